@@ -1,0 +1,34 @@
+"""Was this file or message signed by the holder of these IP addresses and AS numbers?
+
+The names listed here, and those that `rpkicms.signing` lists, are the whole public API.
+"""
+
+from .errors import ConfigurationError, Error, InternalError, Rejected, SigningError
+from .inspection import inspect
+from .jobs import Job
+from .resources import Resources
+from .settings import Fetch, RsmOids
+from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
+from .verifier import Verifier, check_profile
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "ConfigurationError",
+    "Error",
+    "Fetch",
+    "FileOutcome",
+    "Finding",
+    "InternalError",
+    "Job",
+    "Rejected",
+    "Resources",
+    "RsmOids",
+    "Signer",
+    "SigningError",
+    "Verdict",
+    "Verifier",
+    "check_profile",
+    "inspect",
+]

@@ -1,0 +1,1 @@
+"""The only package that sees a C pointer. cffi releases the GIL around every call."""

@@ -1,0 +1,210 @@
+/* Signatures and chains: one crossing from Python for each, and no policy. */
+#include "binding.h"
+
+#include <limits.h>
+#include <string.h>
+
+#include <openssl/cms.h>
+#include <openssl/x509v3.h>
+
+/* A store whose only certificate is one CA that Python has validated. */
+struct rpki_issuer {
+    X509_STORE *store;
+};
+
+/* Both point to static text in libcrypto. */
+static _Thread_local const char *last_reason, *chain_reason;
+
+const char *rpki_last_reason(void)
+{
+    return last_reason != NULL ? last_reason : "no reason given";
+}
+
+static void begin(void)
+{
+    ERR_clear_error(); /* another library's errors must not pass for ours */
+    last_reason = chain_reason = NULL;
+}
+
+static int finish(int outcome)
+{
+    unsigned long error;
+
+    while ((error = ERR_get_error()) != 0) {
+        if (outcome != RPKI_OK && ERR_GET_REASON(error) == ERR_R_MALLOC_FAILURE)
+            outcome = RPKI_FAULT;
+        if (last_reason == NULL)
+            last_reason = ERR_reason_error_string(error);
+    }
+    if (chain_reason != NULL)
+        last_reason = chain_reason;
+    return outcome;
+}
+
+/* Reads one certificate and moves the cursor past it. */
+static X509 *read_certificate(OSSL_LIB_CTX *context, const unsigned char **cursor, const unsigned char *end)
+{
+    if (end - *cursor > INT_MAX)
+        return NULL;
+    return (X509 *)ASN1_item_d2i_ex(NULL, cursor, end - *cursor, ASN1_ITEM_rptr(X509), context, NULL);
+}
+
+static int on_chain_step(int ok, X509_STORE_CTX *state)
+{
+    int error = X509_STORE_CTX_get_error(state);
+
+    /*
+     * libcrypto's RFC 3779 check cannot resolve "inherit" in a CA whose parents are not in the store.
+     * Python checks every certificate's resources against the effective set of its issuer.
+     */
+    if (!ok && error == X509_V_ERR_UNNESTED_RESOURCE)
+        return 1;
+    if (!ok) {
+        chain_reason = X509_verify_cert_error_string(error);
+        return 0;
+    }
+    /* A certificate that is itself in the store would pass with no signature checked. */
+    if (sk_X509_num(X509_STORE_CTX_get0_chain(state)) != 2) {
+        chain_reason = "the certificate is its own issuer";
+        return 0;
+    }
+    return 1;
+}
+
+int rpki_issuer_new(OSSL_LIB_CTX *context, const unsigned char *der, size_t size, rpki_issuer **made)
+{
+    const unsigned char *end = der + size;
+    rpki_issuer *issuer = NULL;
+    X509 *certificate;
+    int outcome = RPKI_UNREADABLE;
+
+    begin();
+    certificate = read_certificate(context, &der, end);
+    if (certificate == NULL || der != end)
+        goto done;
+    outcome = RPKI_FAULT;
+    /* Python checks the dates: it includes the second of notAfter, and reuses a store at other times. */
+    if ((issuer = OPENSSL_zalloc(sizeof *issuer)) == NULL
+        || (issuer->store = X509_STORE_new()) == NULL
+        || !X509_STORE_add_cert(issuer->store, certificate)
+        || !X509_STORE_set_purpose(issuer->store, X509_PURPOSE_ANY)
+        || !X509_STORE_set_flags(issuer->store, X509_V_FLAG_PARTIAL_CHAIN | X509_V_FLAG_NO_CHECK_TIME))
+        goto done;
+    X509_STORE_set_verify_cb(issuer->store, on_chain_step);
+    *made = issuer;
+    issuer = NULL;
+    outcome = RPKI_OK;
+done:
+    rpki_issuer_free(issuer);
+    X509_free(certificate);
+    return finish(outcome);
+}
+
+void rpki_issuer_free(rpki_issuer *issuer)
+{
+    if (issuer != NULL)
+        X509_STORE_free(issuer->store);
+    OPENSSL_free(issuer);
+}
+
+int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+                            const unsigned char *der, size_t size)
+{
+    const unsigned char *end = der + size;
+    X509_STORE_CTX *state = NULL;
+    X509 *certificate;
+    int outcome;
+
+    begin();
+    certificate = read_certificate(context, &der, end);
+    if (certificate == NULL || der != end)
+        outcome = RPKI_UNREADABLE;
+    else if ((state = X509_STORE_CTX_new_ex(context, NULL)) == NULL
+             || !X509_STORE_CTX_init(state, issuer->store, certificate, NULL))
+        outcome = RPKI_FAULT;
+    else
+        outcome = X509_verify_cert(state) == 1 ? RPKI_OK : RPKI_CHAIN;
+    X509_STORE_CTX_free(state);
+    X509_free(certificate);
+    return finish(outcome);
+}
+
+/*
+ * With an issuer, the signer's certificate must also chain to it.
+ * With `signers`, certificates laid end to end, only those can be signers, whatever else is embedded.
+ */
+int rpki_verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+                    const unsigned char *der, size_t size,
+                    const unsigned char *content, size_t content_size,
+                    const unsigned char *signers, size_t signers_size)
+{
+    const unsigned char *end = der + size, *signers_end = signers + signers_size;
+    unsigned int flags = CMS_BINARY | CMS_NOCRL;
+    STACK_OF(X509) *certificates = NULL;
+    ASN1_OCTET_STRING **seen;
+    CMS_ContentInfo *cms;
+    int outcome = RPKI_FAULT;
+
+    begin();
+    if ((cms = CMS_ContentInfo_new_ex(context, NULL)) == NULL)
+        goto done;
+    outcome = RPKI_UNREADABLE;
+    /* A failed d2i frees the object and sets the pointer to NULL. */
+    if (size > INT_MAX || d2i_CMS_ContentInfo(&cms, &der, (long)size) == NULL || der != end)
+        goto done;
+    seen = CMS_get0_content(cms);
+    if (seen == NULL || *seen == NULL || content_size == 0
+        || (size_t)ASN1_STRING_length(*seen) != content_size
+        || memcmp(ASN1_STRING_get0_data(*seen), content, content_size) != 0)
+        goto done;
+
+    while (signers < signers_end) {
+        X509 *signer = read_certificate(context, &signers, signers_end);
+
+        if (signer == NULL)
+            goto done;
+        if ((certificates == NULL && (certificates = sk_X509_new_null()) == NULL)
+            || sk_X509_push(certificates, signer) <= 0) {
+            X509_free(signer);
+            outcome = RPKI_FAULT;
+            goto done;
+        }
+        flags |= CMS_NOINTERN;
+    }
+    if (issuer == NULL)
+        flags |= CMS_NO_SIGNER_CERT_VERIFY;
+
+    if (CMS_verify(cms, certificates, issuer != NULL ? issuer->store : NULL, NULL, NULL, flags) == 1)
+        outcome = RPKI_OK;
+    else
+        outcome = chain_reason != NULL ? RPKI_CHAIN : RPKI_SIGNATURE;
+done:
+    sk_X509_pop_free(certificates, X509_free);
+    CMS_ContentInfo_free(cms);
+    return finish(outcome);
+}
+
+/* RSA PKCS#1 v1.5 with SHA-256 over bytes as received: CRLs, self-signatures and requests. */
+int rpki_verify_signature(OSSL_LIB_CTX *context, const unsigned char *spki, size_t spki_size,
+                          const unsigned char *data, size_t size,
+                          const unsigned char *signature, size_t signature_size)
+{
+    EVP_MD_CTX *state = NULL;
+    EVP_PKEY *key;
+    int outcome;
+
+    begin();
+    key = spki_size > INT_MAX ? NULL : d2i_PUBKEY_ex(NULL, &spki, (long)spki_size, context, NULL);
+    if (key == NULL || EVP_PKEY_get_base_id(key) != EVP_PKEY_RSA)
+        outcome = RPKI_UNREADABLE;
+    else if ((state = EVP_MD_CTX_new()) == NULL
+             || EVP_DigestVerifyInit_ex(state, NULL, "SHA256", context, NULL, key, NULL) != 1)
+        outcome = RPKI_FAULT;
+    else if (EVP_DigestVerify(state, signature, signature_size, data, size) == 1)
+        outcome = RPKI_OK;
+    else
+        outcome = RPKI_SIGNATURE;
+    EVP_MD_CTX_free(state);
+    EVP_PKEY_free(key);
+    return finish(outcome);
+}

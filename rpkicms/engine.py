@@ -1,0 +1,222 @@
+"""The pipeline: bytes, strict decoding, profile, issuer, CMS_verify, content rules, expectations, verdict."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from . import inputs, limits, objects
+from .errors import ConfigurationError
+from .faults import Fault, Refusal
+from .jobs import Demands
+from .objects.base import Content
+from .profile import cms
+from .profile.certificate import UnverifiedCertificate
+from .resources import Sets, difference, spell, within, wrap
+from .settings import Settings
+from .text import some
+from .times import Moment
+from .trust.inquiry import Inquiry, Trust
+from .trust.material import Material, Pool, TrustFiles
+from .trust.search import Link, best_link, issuers_key, issuers_of
+from .trust.validated import Issuer, check_chain, date_fault
+from .verdict import FileOutcome, Finding, Signer, Verdict
+
+T = TypeVar("T")
+
+_ATTEMPTS = 3  # at a path, while the cache keeps changing under us
+_NO_FILES = TrustFiles((), (), (), ())
+
+
+class Engine:
+    """Settings, and the issuers validated under them. Safe to share between threads."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.policy = settings.policy
+        self.types = objects.content_types(settings.rsm)
+        self.version = 0  # counts the caller's refreshes
+        self._fetcher = None
+        if settings.fetch:
+            from .trust.fetch import Fetcher
+
+            self._fetcher = Fetcher(settings.fetch)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Reads the trust files again and forgets every validated issuer. Raises ConfigurationError."""
+        files = (self.settings.files or _NO_FILES).contents()
+        material = Material(files, self.policy)
+        if self.settings.files and not (material.tals or material.pinned or material.roots):
+            raise ConfigurationError(
+                "config.trust", "there is no trust anchor: name a TAL with --tal, or a certificate with --ta"
+            )
+        for cache in self.settings.caches:
+            if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
+                raise ConfigurationError("config.trust", f"the cache {cache} is not a readable directory")
+        self.files = files
+        self._start(material)
+
+    def _start(self, material: Material) -> None:
+        settings = self.settings
+        self._trust = Trust(material, settings.caches, self.policy, settings.manifests, self._fetcher)
+        self._due = time.monotonic() + settings.refresh_interval
+
+    def trust(self) -> Trust:
+        if time.monotonic() >= self._due:
+            self._start(self._trust.material)
+            with suppress(ConfigurationError):  # a file may be half written: keep the last good ones for now
+                self.refresh()
+        return self._trust
+
+    def now(self) -> Moment:
+        at = self.settings.at
+        return Moment(int(time.time()), True) if at is None else Moment(at, False)
+
+    def inquire(self, moment: Moment, work: Callable[[Inquiry], T], embedded: Pool | None = None) -> T:
+        """A refusal stands only if the files behind it are still as they were read."""
+        attempts = _ATTEMPTS
+        while True:
+            inquiry = Inquiry(self.trust(), moment, embedded)
+            try:
+                return work(inquiry)
+            except Refusal:
+                attempts -= 1
+                if not attempts or not inquiry.result.outdated():
+                    raise
+                self._start(inquiry.trust.material)
+
+    def verify(self, source: Any, demands: Demands, moment: Moment) -> Verdict:
+        verdict = Verdict(object=inputs.label_of(source))
+        found: list[Fault] = []
+        try:
+            der = inputs.read_der(source, limits.OBJECT_BYTES)
+            signed = cms.read_object(der, found, self.settings.rsm._type)
+            content = self._read_content(signed, demands, verdict, found)
+            ees = content.read_signers(signed, found)
+            self.policy.enforce(found)
+            links = self.authenticate(signed, ees, content.embedded, moment, found)
+            self.policy.enforce(found)
+            content.check_paths(links, found)
+            self.policy.enforce(found)
+            content.match(demands, verdict, found)
+            if demands.resources and not within(demands.resources, content.resources):
+                lacking = some(spell(difference(demands.resources, content.resources)))
+                found.append(Fault("job.resources", f"the object is not signed with {lacking}"))
+            if self.conclude(verdict, found):
+                attest(verdict, content.resources, ees, links)
+        except Refusal as refusal:
+            self.conclude(verdict, [*found, refusal.fault])
+        if not verdict.files and demands.payloads:
+            verdict.files = tuple(
+                FileOutcome(p.label, p.name, False, None, "not checked", None) for p in demands.payloads
+            )
+        return verdict
+
+    def _read_content(
+        self, signed: cms.UnverifiedObject, demands: Demands, verdict: Verdict, found: list[Fault]
+    ) -> Content:
+        kind = self.types.get(signed.content_type)
+        verdict.type = kind.type if kind else None
+        wants_message = demands.purpose is not None or demands.audiences is not None
+        for wanted in demands.type, "rsm" if wants_message else None:
+            if wanted and wanted != verdict.type:
+                actual = objects.spell_type(signed.content_type, self.settings.rsm)
+                raise Refusal(
+                    f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {actual}"
+                )
+        if kind is None:
+            objects.refuse_old_formats(signed.content_type)
+            actual = objects.spell_type(signed.content_type, self.settings.rsm)
+            raise Refusal(
+                "cms.econtent.type",
+                f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others",
+            )
+        return kind(signed.content, self.settings.rsm, found)
+
+    def authenticate(
+        self,
+        signed: cms.UnverifiedObject,
+        ees: list[UnverifiedCertificate],
+        embedded: Pool | None,
+        moment: Moment,
+        found: list[Fault],
+    ) -> list[Link]:
+        """Checks every signer's path and signature. Raises Refusal if one has no valid issuer."""
+        if len(signed.certificates) == 1 and signed.crls is None:  # one call checks chain and signature
+            (ee,) = ees
+            link = _link(ee, self._issuers(ee, moment), moment.at)
+            authority = link.issuer.authority
+            found += link.faults
+            if failure := authority.store.verify_cms(signed.der, signed.content):
+                found.append(cms.signature_fault(failure, f"the {authority}"))
+            found += link.issuer.warnings
+            return [link]
+
+        cms.check_signatures(signed, ees, found)
+        links = self.inquire(moment, lambda inquiry: _link_all(inquiry, ees), embedded)
+        for link in links:
+            found += link.issuer.warnings
+        return links
+
+    def _issuers(self, ee: UnverifiedCertificate, moment: Moment) -> list[Issuer]:
+        known = self.trust().memo.get(issuers_key(ee))
+        if known is not None and known.value and known.holds(moment.at, moment.at):
+            issuers: list[Issuer] = known.value
+            return issuers
+        return self.inquire(moment, lambda inquiry: issuers_of(inquiry, ee))
+
+    def conclude(self, verdict: Verdict, found: list[Fault]) -> bool:
+        """Sorts the faults into errors and warnings. This is the one place where a verdict becomes valid."""
+        errors, warnings = [], []
+        rejects = self.policy.rejects
+        for fault in dict.fromkeys(found):
+            (errors if rejects(fault) else warnings).append(Finding(fault.reason, fault.message))
+        verdict.warnings = tuple(warnings)
+        verdict.valid = not errors
+        if errors:
+            cause = self.policy.cause(found) or found[0]
+            verdict.errors = tuple(dict.fromkeys([Finding(cause.reason, cause.message), *errors]))
+            verdict.reason, verdict.message = cause.reason, cause.message
+            verdict.purpose = verdict.audience = None
+        return verdict.valid
+
+
+def _link(ee: UnverifiedCertificate, issuers: list[Issuer], at: int) -> Link:
+    link = best_link(ee, issuers)
+    if not ee.not_before <= at <= ee.not_after:
+        link.faults.insert(0, date_fault(ee, at))
+    return link
+
+
+def _link_all(inquiry: Inquiry, ees: list[UnverifiedCertificate]) -> list[Link]:
+    links, failures = [], []
+    for ee in ees:
+        try:
+            link = _link(ee, issuers_of(inquiry, ee), inquiry.at)
+            check_chain(ee, link.issuer.authority, link.faults)
+            inquiry.policy.enforce(link.faults)
+            links.append(link)
+        except Refusal as refusal:
+            failures.append(refusal.fault.about(f"signer {ee.key_id.hex()}"))
+    if failures:
+        raise Refusal.of(failures[0].under("rta.ee.path") if links else failures[0])
+    return links
+
+
+def attest(
+    verdict: Verdict, resources: Sets, ees: Sequence[UnverifiedCertificate], links: Sequence[Link]
+) -> None:
+    """Fills in what a valid verdict proves."""
+    signers = []
+    until, manifests = ees[0].not_after, True
+    for ee, link in zip(ees, links, strict=True):
+        issuer = link.issuer
+        signers.append(Signer(ee.key_id.hex(), ee.serial, ee.der, ee.subject, issuer.authority.chain))
+        until = min(until, ee.not_after, issuer.end)
+        manifests = manifests and issuer.manifests_checked
+    verdict.resources = wrap(resources)
+    verdict.signers = tuple(signers)
+    verdict.manifests_checked = manifests
+    verdict._until = until

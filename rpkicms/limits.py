@@ -1,0 +1,15 @@
+"""Bounds on strangers' input. Each is enforced before the work it bounds; docs/security.md lists them."""
+
+OBJECT_BYTES = 8_000_000
+REPOSITORY_FILE_BYTES = 32_000_000
+JOB_LINE_BYTES = 16_000_000
+CHECKLIST_ENTRIES = 100_000
+MANIFEST_ENTRIES = 500_000  # ten times the largest seen in the global RPKI
+CRL_ENTRIES = 1_000_000
+RESOURCE_ENTRIES = 200_000
+OTHER_LIST_ENTRIES = 512  # extensions, names, URIs, attributes, embedded certificates and CRLs
+RTA_SIGNERS = 64
+URI_CHARACTERS = 2048
+PATH_CAS = 32
+PATH_STEPS = 2048  # certificates and CRLs tried for one object: 64 signers with ordinary paths need a third
+PATH_ALTERNATIVES = 8

@@ -1,0 +1,28 @@
+"""The content types that `verify` takes. A new one is a file here and a line in `content_types`."""
+
+from .. import oids
+from ..faults import Refusal
+from ..settings import RsmOids
+from .attestation import Attestation
+from .base import Content
+from .checklist import Checklist
+from .message import Message
+
+_PRE_RFC = (
+    "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
+)
+
+
+def content_types(rsm: RsmOids) -> dict[bytes, type[Content]]:
+    return {oids.RSC: Checklist, oids.RTA: Attestation, rsm._type: Message}
+
+
+def refuse_old_formats(content_type: bytes) -> None:
+    if content_type == oids.RSC_BEFORE_ASSIGNMENT:
+        raise Refusal("rsc.type", _PRE_RFC)
+
+
+def spell_type(content_type: bytes, rsm: RsmOids) -> str:
+    if content_type == rsm._type:
+        return "an RSM"
+    return oids.CONTENT_NAMES.get(content_type) or f"of content type {oids.dotted(content_type)}"

@@ -1,0 +1,210 @@
+"""Resource Tagged Attestations (draft-michaelson-rpki-rta)."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from hashlib import sha256
+from itertools import islice
+from typing import Any
+
+from .. import limits, oids
+from ..asn1.reader import Schema, algorithm, explicit, octets, sequence, set_of
+from ..faults import Fault, Refusal
+from ..jobs import Demands
+from ..profile import cms, keys, rfc3779
+from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.names import same_name
+from ..profile.roles import Role
+from ..resources import NOTHING, Sets, difference, spell, union
+from ..settings import RsmOids
+from ..text import some
+from ..trust.material import Blob, Origin, Pool
+from ..trust.search import Link
+from ..trust.validated import Issuer
+from ..verdict import Verdict
+from .base import Content, match_one
+
+_ATTESTATION = Schema(
+    sequence(
+        "the attestation",
+        cms.VERSION,
+        set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing("der.set.order"),
+        sequence(
+            "the resources", explicit(0, rfc3779.AS_CHOICE).optional, explicit(1, rfc3779.FAMILIES).optional
+        ),
+        algorithm("the digest algorithm"),
+        octets("the digest"),
+    )
+)
+_EMPTY_LIST = b"\x30\x00"
+
+
+class Attestation(Content):
+    __slots__ = ("_cas", "digest", "embedded", "key_ids")
+
+    type = "rta"
+
+    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+        flaws: list[Fault] = []
+        version, key_ids, inherit, as_list, families, digest_algorithm, digest = _ATTESTATION.read(
+            content, flaws
+        )
+        found += (fault if fault.firm else fault._replace(reason="rta.set.order") for fault in flaws)
+        self.key_ids: tuple[bytes, ...] = key_ids
+        self.digest: bytes = digest
+        self.embedded: Pool = Pool()
+        self._cas: list[tuple[UnverifiedCertificate, list[Fault]]] = []
+        if version == 0:
+            found.append(
+                Fault("rta.version.explicit", "the content writes out version 0, which DER leaves out")
+            )
+        else:
+            cms.check_version(version, "rta.version", found)
+        if not key_ids or len(set(key_ids)) != len(key_ids):
+            found.append(Fault("rta.keys", "the list of key ids is empty, or has one twice"))
+        try:
+            self.resources = _read_resources(inherit, as_list, families, found)
+        except Refusal as refusal:
+            raise Refusal.of(refusal.fault.under("rta.resources.form")) from None
+        if digest_algorithm not in oids.SHA256_ALGORITHMS or len(digest) != 32:
+            found.append(Fault("rta.digestalg", "the attested digest is not a SHA-256"))
+
+    def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
+        if not signed.signer_infos:
+            raise Refusal("rta.signers", f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
+        ees = self._sort_certificates(signed, found)
+        by_key = {ee.ski: ee for ee in ees}
+        signing = [signer_info[1] for signer_info in signed.signer_infos]
+        if None in signing:
+            raise Refusal("cms.signer.sid", "a signer is not named by a key identifier")
+        if len(by_key) != len(ees) or Counter(signing) != Counter(by_key.keys()):
+            # A prepared certificate without its signature is an unfinished RTA all the same.
+            waiting = [key for key in self.key_ids if key not in signing]
+            unfinished = f"; still to sign: {_spell_keys(waiting)}" if waiting else ""
+            raise Refusal(
+                "rta.signers.ee", f"the signers and the EE certificates do not pair off{unfinished}"
+            )
+        for signer_info in signed.signer_infos:
+            cms.check_signer_info(signed, signer_info, by_key[signer_info[1]], found)
+
+        if missing := [key for key in self.key_ids if key not in by_key]:
+            found.append(Fault("rta.keys", f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
+        elif unlisted := [key for key in signing if key not in self.key_ids]:
+            found.append(Fault("rta.keys", f"the content does not list the signer {_spell_keys(unlisted)}"))
+        elif not any(None in ee.holdings for ee in ees):
+            self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), found)
+        return ees
+
+    def _sort_certificates(
+        self, signed: cms.UnverifiedObject, found: list[Fault]
+    ) -> list[UnverifiedCertificate]:
+        """Gives the EE certificates, and puts the rest in the pool."""
+        ees = []
+        for der in signed.certificates:
+            faults: list[Fault] = []
+            certificate = read_certificate(der, faults)
+            if certificate.extensions.is_ca:
+                self._cas.append((certificate, faults))
+                self.embedded.add_certificate(Blob(der, "embedded", Origin.EMBEDDED), certificate)
+            else:
+                ees.append(cms.read_ee(der, Role.FREE_EE, found))
+        for der in signed.crls or ():
+            try:
+                self.embedded.add_crl(Blob(der, "embedded", Origin.EMBEDDED))
+            except Refusal as refusal:
+                raise Refusal.of(refusal.fault.about("an embedded CRL").under("rta.crl.current")) from None
+        return ees
+
+    def _check_equal(self, held: Iterable[Sets], found: list[Fault]) -> None:
+        together = union(held)
+        if excess := some(spell(difference(self.resources, together))):
+            found.append(Fault("rta.resources.equal", f"the content claims {excess}, which no signer holds"))
+        elif spare := some(spell(difference(together, self.resources))):
+            found.append(
+                Fault("rta.resources.equal", f"the signers hold {spare}, which the content leaves out")
+            )
+
+    def check_paths(self, links: Sequence[Link], found: list[Fault]) -> None:
+        self._check_equal((link.resources for link in links), found)
+        if not self.embedded:
+            return
+        issuers = [issuer for link in links for issuer in _upward(link.issuer)]
+        if any(issuer.publication.crl.origin is Origin.EMBEDDED for issuer in issuers):
+            message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
+            found.append(Fault("rta.crl.embedded", message))
+        self._check_leftovers(issuers, found)
+
+    def _check_leftovers(self, issuers: list[Issuer], found: list[Fault]) -> None:
+        """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
+        known = [issuer.authority.certificate for issuer in issuers]
+        used = {certificate.der for certificate in known} | {
+            issuer.publication.crl_hash for issuer in issuers
+        }
+        known += (certificate for certificate, _ in self._cas)
+        cas = [(ca, faults) for ca, faults in self._cas if ca.der not in used]
+        crls = [
+            c
+            for same in self.embedded.crls.values()
+            for c in same
+            if sha256(c.blob.data).digest() not in used
+        ]
+        for ca, faults in cas:
+            found += (fault.about(f"the embedded {ca}") for fault in faults)
+            if _is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer, known):
+                found.append(Fault("path.signature", f"the embedded {ca} was not signed by its issuer"))
+        for blob, crl, crl_faults in crls:
+            found += (fault.about("an embedded CRL").under("rta.crl.current") for fault in crl_faults)
+            if _is_forged(blob.data, crl.aki, crl.issuer, known):
+                found.append(Fault("rta.crl.current", "an embedded CRL was not signed by its issuer"))
+        if cas or crls:
+            message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
+            found.append(Fault("rta.embedded.unused", message))
+
+    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
+        match_one(demands, self.digest, demands.canon, "rta.digest", verdict, found)
+        checked = "the file matches" if demands.payloads else "no file was checked against it"
+        verdict.message = f"valid attestation; {checked}"
+
+    def describe(self) -> dict[str, Any]:
+        return {"key_ids": [key.hex() for key in self.key_ids], "digest": self.digest.hex()}
+
+
+def _spell_keys(key_ids: Iterable[bytes]) -> str:
+    return ", ".join(key[:32].hex() for key in key_ids)
+
+
+def _upward(issuer: Issuer | None) -> Iterator[Issuer]:
+    while issuer:
+        yield issuer
+        issuer = issuer.authority.parent
+
+
+def _is_forged(der: bytes, aki: bytes | None, issuer: Any, known: list[UnverifiedCertificate]) -> bool:
+    """True if its issuer is at hand, by key id or else by name, and did not sign it."""
+    matching = [ca.spki for ca in known if ca.key_id == aki] or [
+        ca.spki for ca in known if same_name(ca.subject, issuer)
+    ]
+    return bool(matching) and not any(
+        keys.signed_by(der, spki) for spki in islice(dict.fromkeys(matching), 2)
+    )
+
+
+def _read_resources(
+    inherit: bytes | None,
+    as_list: bytes | None,
+    families: Sequence[rfc3779.Family] | None,
+    found: list[Fault],
+) -> Sets:
+    faults: list[Fault] = []
+    asns = () if as_list is None else rfc3779.read_as_choice(None, as_list, None, faults)
+    ipv4, ipv6 = ((), ()) if families is None else rfc3779.read_families(families, faults, len(asns or ()))
+    if inherit is not None or ipv4 is None or ipv6 is None:
+        found.append(Fault("rta.resources.form", "the content's resources use inherit"))
+    elif not (asns or ipv4 or ipv6) and all(fault.reason == "res.empty" for fault in faults):
+        found.append(Fault("rta.resources.missing", "the content names no resources"))
+    excused = families and as_list != _EMPTY_LIST
+    for fault in faults:
+        if fault.reason == "res.empty" and excused:
+            found.append(Fault("rta.resources.emptyfamily", fault.message))
+        else:
+            found.append(fault.about("the content").under("rta.resources.form"))
+    return asns or (), ipv4 or (), ipv6 or ()

@@ -1,0 +1,73 @@
+"""What the verifier needs of each content type."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from ..faults import Fault, Refusal
+from ..jobs import Demands
+from ..payloads import Payload
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import UnverifiedObject
+from ..resources import Sets
+from ..settings import RsmOids
+from ..trust.material import Pool
+from ..trust.search import Link
+from ..verdict import FileOutcome, Verdict
+
+
+class Content(ABC):
+    """Decoded signed content. Nothing in it is believed until the verifier has checked every signer."""
+
+    __slots__ = ("resources",)
+
+    type: ClassVar[str]
+    embedded: Pool | None = None  # certificates and CRLs that came with the object
+    resources: Sets
+
+    @abstractmethod
+    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+        """Applies the rules for the content on its own."""
+
+    @abstractmethod
+    def read_signers(self, signed: UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
+        """Applies the rules that tie content, wrapper and EE certificates together."""
+
+    def check_paths(self, links: Sequence[Link], found: list[Fault]) -> None:  # noqa: B027
+        """Applies the rules that need the signers' validated paths."""
+
+    @abstractmethod
+    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
+        """Compares authentic content with the caller's files, and sets the verdict's files and message."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """For `inspect`."""
+
+
+def outcome(payload: Payload, digest: bytes | None, fault: Fault | None, found: list[Fault]) -> FileOutcome:
+    shown = digest.hex() if digest else None
+    if fault is None:
+        return FileOutcome(payload.label, payload.name, True, None, "matches", shown)
+    found.append(fault.about(payload.label))
+    return FileOutcome(payload.label, payload.name, False, fault.reason, fault.message, shown)
+
+
+def match_one(
+    demands: Demands, signed: bytes, form: str, reason: str, verdict: Verdict, found: list[Fault]
+) -> None:
+    """For content that signs a single file, whose name plays no part."""
+    if len(demands.payloads) > 1:
+        raise Refusal("job.files", f"the object signs one file, but {len(demands.payloads)} were given")
+    for payload in demands.payloads:
+        digest = fault = None
+        try:
+            if (digest := payload.digest(form)) != signed:
+                other = payload.form_matching(signed) if reason == "rta.digest" else None
+                hint = (
+                    f"; it would match with --canon {other}" if other else payload.explain_mismatch([signed])
+                )
+                fault = Fault(reason, f"is not the data that was signed{hint}")
+        except Refusal as refusal:
+            fault = refusal.fault
+        verdict.files = (outcome(payload, digest, fault, found),)

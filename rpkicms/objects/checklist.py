@@ -1,0 +1,187 @@
+"""RPKI Signed Checklists (RFC 9323)."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+from .. import limits
+from ..asn1.reader import Schema, algorithm, fields, ia5, list_of, octets, sequence
+from ..faults import Fault, Refusal
+from ..jobs import Demands
+from ..payloads import Payload
+from ..profile import cms
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.roles import Role
+from ..settings import RsmOids
+from ..text import quoted, some
+from ..verdict import Verdict
+from . import block
+from .base import Content, outcome
+
+Entry = tuple[bytes | None, bytes]  # name, hash
+
+_ENTRY = sequence("a checklist entry", ia5("a file name").optional, octets("a file hash"))
+_CHECKLIST = Schema(
+    sequence(
+        "the checklist",
+        cms.VERSION,
+        block.BLOCK,
+        algorithm("the digest algorithm"),
+        list_of("the list of files", _ENTRY, limits.CHECKLIST_ENTRIES),
+    )
+)
+_PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
+_FREE_EE = Role.FREE_EE
+
+
+def name_fault(name: bytes) -> Fault | None:
+    if not _PORTABLE.fullmatch(name):
+        return Fault(
+            "rsc.filename.chars", f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -"
+        )
+    if name in (b"", b".", b"..") or len(name) > 255:
+        return Fault("rsc.filename.odd", f"the name {quoted(name, 40)} cannot be that of a file")
+    return None
+
+
+class Checklist(Content):
+    __slots__ = ("entries",)
+
+    type = "rsc"
+
+    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+        try:
+            version, as_part, inherit, as_list, rdi, families, digest_algorithm, entries = _CHECKLIST.read(
+                content, found
+            )
+        except Refusal:
+            _refuse_legacy_layout(content)
+            raise
+        cms.check_version(version, "rsc.version", found)
+        self.resources = block.read_block(as_part, inherit, as_list, rdi, families, found)
+        block.check_digest_algorithm(digest_algorithm, "rsc.digestalg", found)
+        self.entries: tuple[Entry, ...] = entries
+        _check_entries(entries, found)
+
+    def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
+        ee = cms.read_signer(signed, _FREE_EE, found)
+        block.check_ee(ee, self.resources, found)
+        return [ee]
+
+    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
+        unused = self.entries
+        if demands.payloads:
+            unused = self._match_files(demands.payloads, verdict, found)
+            count = len(demands.payloads)
+            verdict.message = (
+                f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
+            )
+        else:
+            verdict.message = "valid checklist; no file was checked against it"
+        if unused:
+            found.append(Fault("rsc.entry.unused", f"no file was matched to {some(map(_spell, unused))}"))
+
+    def _match_files(
+        self, payloads: tuple[Payload, ...], verdict: Verdict, found: list[Fault]
+    ) -> tuple[Entry, ...]:
+        """RFC 9323 §6. Names and nameless hashes are unique by now. Gives the entries left unused."""
+        unused = dict.fromkeys(self.entries)
+        listed = frozenset(unused)
+        index = None
+        outcomes = []
+        for payload in payloads:
+            digest = fault = None
+            try:
+                digest = payload.digest()
+                entry = _encoded(payload.name), digest
+                if entry in listed:
+                    unused.pop(entry, None)
+                else:
+                    index = index or _Index(self.entries, payloads)
+                    fault = index.explain(payload, digest, found)
+            except Refusal as refusal:
+                fault = refusal.fault
+            outcomes.append(outcome(payload, digest, fault, found))
+        verdict.files = tuple(outcomes)
+        return tuple(unused)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "checklist": [
+                {"name": None if name is None else name.decode("latin-1"), "digest": digest.hex()}
+                for name, digest in self.entries
+            ]
+        }
+
+
+def _encoded(name: str | None) -> bytes | None:
+    return None if name is None else name.encode("utf-8", "surrogatepass")
+
+
+def _spell(entry: Entry) -> str:
+    return f"the nameless entry {entry[1].hex()[:16]}" if entry[0] is None else quoted(entry[0])
+
+
+class _Index:
+    """Words the reason why a file does not match."""
+
+    def __init__(self, entries: tuple[Entry, ...], payloads: tuple[Payload, ...]) -> None:
+        self._hashes = dict(entries)
+        self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
+        given = {_encoded(payload.name) for payload in payloads}
+        self._spare: dict[bytes, bytes] = {}  # for each hash, a name that no file has
+        for name, digest in entries:
+            self._names[digest].append(name)
+            if name is not None and name not in given:
+                self._spare[digest] = name
+
+    def explain(self, payload: Payload, digest: bytes, found: list[Fault]) -> Fault:
+        if digest not in self._names:
+            known = payload.name is not None and _encoded(payload.name) in self._hashes
+            problem = "differs from the file that was signed" if known else "is not on the checklist"
+            return Fault("rsc.file.hash", problem + payload.explain_mismatch(self._names))
+        if spare := self._spare.get(digest):
+            message = f"{payload.label} has the hash of {quoted(spare)}; it may have been renamed"
+            found.append(Fault("rsc.file.renamed", message))
+        names = some(quoted(name) for name in self._names[digest] if name is not None)
+        if payload.name is None:
+            return Fault("rsc.file.nameless", f"is on the checklist only as {names}; give it with --file")
+        if not names:
+            return Fault("rsc.file.name", "is on the checklist only without a name; give it with --nameless")
+        return Fault("rsc.file.name", f"is on the checklist as {names}, not under this name")
+
+
+def _check_entries(entries: tuple[Entry, ...], found: list[Fault]) -> None:
+    if not entries:
+        found.append(Fault("rsc.checklist.empty", "the checklist has no entries"))
+    first: dict[str, Fault] = {}  # one fault for each rule
+    seen: set[bytes | Entry] = set()
+    for entry in entries:
+        name, digest = entry
+        fault = None if name is None else name_fault(name)
+        if fault:
+            first.setdefault(fault.reason, fault)
+        if len(digest) != 32:
+            first.setdefault(
+                "rsc.hash.length", Fault("rsc.hash.length", f"a hash has {len(digest)} octets, not 32")
+            )
+        key = entry if name is None else name
+        if key in seen:
+            reason = "rsc.hash.duplicate" if name is None else "rsc.filename.duplicate"
+            first.setdefault(reason, Fault(reason, f"{_spell(entry)} is listed twice"))
+        seen.add(key)
+    if first:
+        found += first.values()
+
+
+def _refuse_legacy_layout(content: bytes) -> None:
+    """The early drafts had AS entries with no wrapper, and one bare prefix in each address family."""
+    resources = next((field for field in fields(content) if field[0] == 0x30), b"")
+    for part in fields(resources):
+        for member in (member for listed in fields(part) for member in fields(listed)):
+            bare_prefix = part[0] == 0xA1 and [field[0] for field in fields(member)] == [0x04, 0x03]
+            if bare_prefix or (part[0] == 0xA0 and member[0] in (0x02, 0x30)):
+                raise Refusal(
+                    "rsc.resources.legacy",
+                    "the checklist has the pre-RFC layout of the drafts before May 2022; have it signed again",
+                )

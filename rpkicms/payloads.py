@@ -1,0 +1,175 @@
+"""The signed files: streamed into a digest, and never normalised."""
+
+import os
+import re
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import suppress
+from hashlib import sha256
+from itertools import chain
+from typing import Any
+
+from . import canon, inputs
+from .faults import Refusal
+
+_HINT_BYTES = 16_000_000  # a larger file is not read again just to word a refusal
+
+
+def _crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    return (chunk.replace(b"\n", b"\r\n") for chunk in canon.with_lf(chunks))
+
+
+_LINE_ENDS: dict[str, canon.Transform] = {"": iter, "LF line ends": canon.with_lf, "CR LF line ends": _crlf}
+_MARKS: dict[str, canon.Transform] = {
+    "": iter,
+    "no byte-order mark": canon.without_boms,
+    "a byte-order mark": lambda chunks: chain([canon.BOM], canon.without_boms(chunks)),
+}
+
+
+def _hash(chunks: Iterable[bytes]) -> bytes:
+    state = sha256()
+    for chunk in chunks:
+        state.update(chunk)
+    return state.digest()
+
+
+class Payload:
+    """One file. Each digest is computed once, so many jobs can share it."""
+
+    def __init__(self, source: Any, name: str | None = None, label: str | None = None) -> None:
+        self.name = name
+        self.label = label or inputs.label_of(source) or name or "(data)"
+        self._source = source  # None once it cannot be read again
+        self._size = 0
+        self._digests: dict[str, bytes] = {}
+        self._failure: str | None = None
+        self._variants: dict[bytes, str] | None = None
+
+    @classmethod
+    def of_digest(cls, digest: object) -> "Payload":
+        if isinstance(digest, str):
+            bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
+            digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
+        if not isinstance(digest, bytes) or len(digest) != 32:
+            raise Refusal("job.syntax", "a digest is a SHA-256: 64 hex digits, or 32 bytes")
+        payload = cls(None, label=f"sha256:{digest.hex()}")
+        payload._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
+        return payload
+
+    def digest(self, form: str = "raw") -> bytes:
+        """Raises Refusal if the file cannot be read."""
+        if form not in self._digests and not self._failure:
+            try:
+                self._read(form)
+            except (OSError, ValueError) as error:
+                self._failure, self._source = inputs.unreadable(error).fault.message, None
+        if self._failure:
+            raise Refusal("input.unreadable", self._failure)
+        return self._digests[form]
+
+    def settle(self, form: str = "raw") -> None:
+        """Reads it now, so that it can travel to another process. A failure is kept for later."""
+        with suppress(Refusal):
+            self.digest(form)
+
+    @property
+    def is_stream(self) -> bool:
+        return hasattr(self._source, "read") and not inputs.is_path(self._source)
+
+    @property
+    def bytes_held(self) -> int:
+        return len(self._source) if isinstance(self._source, bytes) else 0
+
+    def _read(self, form: str) -> None:
+        source = self._source
+        if source is None:
+            raise ValueError("a large stream can be read only once, in one canonical form")
+        if isinstance(source, bytes):
+            self._size = len(source)
+            self._digests[form] = _hash(canon.FORMS[form](self._slices(source)))
+        elif self.is_stream:
+            self._read_once(inputs.chunks_of(source), form)
+        else:
+            descriptor, size = inputs.open_path(source)
+            try:
+                chunks = iter(lambda: os.read(descriptor, inputs.CHUNK), b"")
+                if size is None:
+                    self._read_once(chunks, form)
+                else:
+                    self._size = size
+                    self._digests[form] = _hash(canon.FORMS[form](chunks))
+            finally:
+                os.close(descriptor)
+
+    @staticmethod
+    def _slices(data: bytes) -> Iterator[bytes]:
+        return (data[at : at + inputs.CHUNK] for at in range(0, len(data), inputs.CHUNK))
+
+    def _read_once(self, chunks: Iterable[bytes], form: str) -> None:
+        raw, kept = sha256(), bytearray()
+
+        def watched() -> Iterator[bytes]:
+            for chunk in chunks:
+                if form != "raw":
+                    raw.update(chunk)
+                self._size += len(chunk)
+                if self._size <= _HINT_BYTES:
+                    kept.extend(chunk)
+                yield chunk
+
+        self._digests[form] = _hash(canon.FORMS[form](watched()))
+        self._digests.setdefault("raw", raw.digest())
+        self._source = bytes(kept) if self._size <= _HINT_BYTES else None
+
+    def form_matching(self, digest: bytes) -> str | None:
+        """The canonical form, if any, in which the file has this digest."""
+        try:
+            cheap = self._source is not None and self._size <= _HINT_BYTES
+            return next(
+                (f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None
+            )
+        except Refusal:
+            return None
+
+    def explain_mismatch(self, signed: Container[bytes]) -> str:
+        """A clause for the refusal if only line ends or a byte-order mark differ from what was signed."""
+        if self._variants is None:
+            self._variants = self._hash_variants()
+        for digest, change in self._variants.items():
+            if digest in signed:
+                return f"; it would match with {change}, so it was probably converted on the way"
+        return ""
+
+    def _hash_variants(self) -> dict[bytes, str]:
+        try:
+            data = b"\0" if self._source is None else inputs.read(self._source, _HINT_BYTES)
+        except Refusal:
+            return {}
+        variants: dict[bytes, str] = {}
+        for ends, convert in _LINE_ENDS.items() if b"\0" not in data else ():
+            for mark, remark in _MARKS.items():
+                change = " and ".join(filter(None, (ends, mark)))
+                variants.setdefault(_hash(convert(remark(self._slices(data)))), change)
+        return {digest: change for digest, change in variants.items() if change}
+
+
+def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[Payload]:
+    """`files` is paths, matched by their last component, or a mapping from names to data."""
+    if isinstance(files, Mapping):
+        named = list(files.items())
+    else:
+        named = [(os.path.basename(inputs.label_of(path) or ""), path) for path in inputs.listed(files)]
+        if not all(inputs.is_path(path) or isinstance(path, Payload) for _, path in named):
+            raise Refusal("job.syntax", "data needs a name: give files={name: data}, or use nameless")
+    if not all(isinstance(name, str) for name, _ in named):
+        raise Refusal("job.syntax", "the names of files must be strings")
+    payloads = []
+    for name, source in named + [(None, source) for source in inputs.listed(nameless)]:
+        if isinstance(source, bytearray | memoryview):
+            source = bytes(source)
+        if isinstance(source, bytes) or inputs.is_path(source) or hasattr(source, "read"):
+            source = Payload(inputs.located(base, source), name)
+        if not isinstance(source, Payload):
+            raise Refusal("job.syntax", f"a file is a path, bytes or a stream, not {type(source).__name__}")
+        payloads.append(source)
+    return payloads + [Payload.of_digest(digest) for digest in inputs.listed(digests)]

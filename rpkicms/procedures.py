@@ -1,0 +1,60 @@
+"""What a batch does with each of its items. Procedures are pickled and sent to workers."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from . import checker, inputs, jobs
+from .engine import Engine
+from .faults import Fault, Refusal
+from .jobs import NO_DEMANDS, BadJob, Demands, Job, JobLine
+from .times import Moment
+from .verdict import Finding, Verdict
+
+
+class Procedure(Protocol):
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
+        """`base` is the directory that relative paths start from, if it may not be this process's."""
+
+
+@dataclass
+class Verify:
+    """Takes a Job, a JobLine or a bare object."""
+
+    common: Demands = NO_DEMANDS
+
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
+        if not isinstance(item, Job | JobLine):
+            return engine.verify(inputs.located(base, item), self.common, moment)
+        try:
+            job = item if isinstance(item, Job) else jobs.parse_line(item)
+            demands = jobs.demands_of(job, engine.settings.rsm, base, self.common)
+        except Refusal as refusal:
+            return refused(item, refusal.fault)
+        verdict = engine.verify(inputs.located(base, job.object), demands, moment)
+        verdict.id = job.id
+        return verdict
+
+
+@dataclass
+class Check:
+    complete: bool
+
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
+        return checker.check(engine, inputs.located(base, item), self.complete, moment)
+
+
+def refused(item: Any, fault: Fault) -> Verdict:
+    """The record for an item whose object was never judged."""
+    verdict = Verdict(
+        reason=fault.reason, message=fault.message, errors=(Finding(fault.reason, fault.message),)
+    )
+    if isinstance(item, JobLine):
+        try:
+            item = jobs.parse_line(item)
+        except BadJob as bad:
+            verdict.object, verdict.id = bad.label, bad.id
+            return verdict
+    if isinstance(item, Job):
+        item, verdict.id = item.object, item.id
+    verdict.object = inputs.label_of(item)
+    return verdict

@@ -1,0 +1,72 @@
+"""Manifests (RFC 9286)."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from .. import limits, oids
+from ..asn1.reader import Schema, bits, ia5, integer, list_of, oid, sequence, time
+from ..faults import Fault
+from ..text import quoted
+from .certificate import NUMBER_LIMIT, UnverifiedCertificate
+from .cms import VERSION, check_version
+
+_ENTRY = sequence("a manifest entry", ia5("a file name"), bits("a file hash"))
+_MANIFEST = Schema(
+    sequence(
+        "the manifest",
+        VERSION,
+        integer("the manifest number"),
+        time("thisUpdate, a GeneralizedTime", 24),
+        time("nextUpdate, a GeneralizedTime", 24),
+        oid("the hash algorithm"),
+        list_of("the file list", _ENTRY, limits.MANIFEST_ENTRIES),
+    )
+)
+FILE_NAME = re.compile(rb"[A-Za-z0-9_-]+\.[A-Za-z]{3}")
+
+
+@dataclass(slots=True, eq=False)
+class UnverifiedManifest:
+    number: int
+    this_update: int
+    next_update: int
+    files: dict[bytes, bytes]  # name to SHA-256; only well-formed entries
+    crl_name: bytes | None
+
+
+def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
+    version, number, this_update, next_update, hash_algorithm, entries = _MANIFEST.read(content, found)
+    check_version(version, "mft.version", found)
+    if not 0 <= number < NUMBER_LIMIT:
+        found.append(Fault("mft.number", "the manifest number is negative or too long"))
+    if this_update >= next_update:
+        found.append(Fault("mft.times", "the manifest's thisUpdate is not before its nextUpdate"))
+    if hash_algorithm != oids.SHA256:
+        found.append(Fault("mft.hash", f"the hash algorithm is {oids.dotted(hash_algorithm)}, not SHA-256"))
+
+    well_named = FILE_NAME.fullmatch
+    files = {
+        name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)
+    }
+    if len(files) != len(entries):
+        found += _entry_faults(entries)
+    crls = [name for name in files if name.endswith(b".crl")]
+    if len(crls) != 1:
+        found.append(Fault("mft.crl", f"the manifest lists {len(crls)} CRLs, not one"))
+    return UnverifiedManifest(number, this_update, next_update, files, crls[0] if len(crls) == 1 else None)
+
+
+def _entry_faults(entries: tuple[tuple[bytes, bytes], ...]) -> list[Fault]:
+    counts = Counter(name for name, _ in entries)
+    breaches = (
+        ("mft.filename", "is not an allowed file name", [n for n in counts if not FILE_NAME.fullmatch(n)]),
+        ("mft.hash", "has a hash that is not 256 bits", [n for n, h in entries if len(h) != 33 or h[0]]),
+        ("mft.duplicate", "is listed twice", [n for n, count in counts.items() if count > 1]),
+    )
+    return [Fault(reason, f"{quoted(names[0])} {problem}") for reason, problem, names in breaches if names]
+
+
+def check_manifest_ee(ee: UnverifiedCertificate, found: list[Fault]) -> None:
+    if any(ee.holdings):
+        found.append(Fault("mft.ee.inherit", "the manifest's EE certificate lists resources, not inherit"))

@@ -1,0 +1,61 @@
+"""Issuer and subject names."""
+
+from .. import oids
+from ..asn1.reader import Node, anything, choice, list_of, oid, primitive, sequence, set_of
+from ..faults import Fault
+from ..text import printable
+
+# For each RDN, its attributes: type, then the value as PrintableString, as UTF8String, or encoded as it is.
+Name = tuple[tuple[tuple[bytes, bytes | None, bytes | None, bytes | None], ...], ...]
+
+_LABELS = {oids.COMMON_NAME: "CN", oids.SERIAL_NUMBER: "serialNumber"}
+
+
+def name(role: str) -> Node:
+    value = choice(role, primitive(role, 19), primitive(role, 12), anything(role))
+    return list_of(role, set_of(role, sequence(role, oid(role), value), most=16), most=16)
+
+
+def check_name(checked: Name, role: str, found: list[Fault]) -> None:
+    common = serials = others = 0
+    for rdn in checked:
+        others += not rdn
+        for kind, as_printable, as_utf8, _ in rdn:
+            if kind == oids.COMMON_NAME and (as_printable or as_utf8):
+                common += 1
+                if as_utf8:
+                    found.append(Fault("cert.name.string", f"the {role} commonName is a UTF8String"))
+            elif kind == oids.SERIAL_NUMBER and as_printable:
+                serials += 1
+            else:
+                others += 1
+    if common != 1 or serials > 1 or others:
+        found.append(
+            Fault(
+                "cert.name",
+                f"the {role} name ({spell_name(checked)}) is not one printable commonName "
+                "with at most one serialNumber",
+            )
+        )
+
+
+def same_name(first: Name, second: Name) -> bool:
+    """Compares values, whichever of the two string types carries them."""
+    return first == second or _values(first) == _values(second)
+
+
+def _values(of: Name) -> list[list[tuple[bytes, bytes, bytes]]]:
+    return [
+        sorted((kind, plain or utf8 or b"", other or b"") for kind, plain, utf8, other in rdn) for rdn in of
+    ]
+
+
+def spell_name(of: Name) -> str:
+    return printable(
+        ", ".join(
+            f"{_LABELS.get(kind) or oids.dotted(kind)}="
+            + (f"#{other[:40].hex()}" if other else (plain or utf8 or b"")[:200].decode("utf-8", "replace"))
+            for rdn in of
+            for kind, plain, utf8, other in rdn
+        )
+    )

@@ -1,0 +1,195 @@
+"""Certificate requests: PKCS#10 and CRMF, the latter bare or in a CMP message (RFC 6487 §6)."""
+
+from dataclasses import dataclass
+
+from .. import oids
+from .._ossl.crypto import signature_holds
+from ..asn1.reader import (
+    SKIP,
+    WHOLE,
+    Schema,
+    algorithm,
+    anything,
+    bits,
+    choice,
+    explicit,
+    fields,
+    integer,
+    list_of,
+    null,
+    oid,
+    sequence,
+    set_of,
+)
+from ..faults import Fault, Refusal
+from . import keys
+from .extensions import EXTENSIONS, KNOWN, Extension, Extensions, read_extensions
+from .names import Name, name, spell_name
+from .roles import ca_sia_faults, ee_sia_faults
+from .shapes import Shape, shape_of
+
+_ATTRIBUTE = sequence("an attribute", oid("its type"), set_of("its values", anything("a value")))
+_PKCS10 = Schema(
+    sequence(
+        "the request",
+        sequence(
+            "the request body",
+            integer("the version"),
+            name("the subject name"),
+            anything("the public key", 0x30),
+            set_of("the attributes", _ATTRIBUTE).implicit(0),
+        ),
+        algorithm("the signature algorithm"),
+        bits("the signature", SKIP),
+    )
+)
+_TEMPLATE = sequence(
+    "the template",
+    integer("the version").implicit(0).optional,
+    anything("serial number", 0x81).optional,
+    anything("signing algorithm", 0xA2).optional,
+    anything("issuer", 0xA3).optional,
+    anything("the validity", 0xA4, SKIP).optional,
+    explicit(5, name("the subject name")).optional,
+    anything("the public key", 0xA6).optional,
+    anything("issuer UID", 0x87).optional,
+    anything("subject UID", 0x88).optional,
+    EXTENSIONS.implicit(9).optional,
+)
+_CONTROLS = list_of("the controls", sequence("a control", oid("its type"), anything("its value", 0, SKIP)))
+_PROOF = choice(
+    "the proof of possession",
+    null("raVerified").implicit(0),
+    sequence("the proof", anything("poposkInput", 0xA0).optional, algorithm("its algorithm"), bits("its signature"))
+    .implicit(1),
+    anything("keyEncipherment", 0xA2, SKIP),
+    anything("keyAgreement", 0xA3, SKIP),
+)  # fmt: skip
+_CRMF = Schema(
+    list_of(
+        "the request",
+        sequence(
+            "a request message",
+            sequence("certReq", integer("its id", SKIP), _TEMPLATE, _CONTROLS.optional, capture=WHOLE),
+            _PROOF.optional,
+            anything("regInfo", 0x30, SKIP).optional,
+        ),
+        most=64,
+    )
+)
+_REQUESTED = Schema(EXTENSIONS)
+_CMP = Schema(anything("the CMP message", 0x30, SKIP))
+_CMP_REQUESTS = (0xA0, 0xA2, 0xA4, 0xA7)  # ir, cr, p10cr, kur
+_ALLOWED = frozenset({oids.BASIC_CONSTRAINTS, oids.KEY_USAGE, oids.EKU, oids.SIA})
+
+
+@dataclass(slots=True, eq=False)
+class UnverifiedRequest:
+    format: str  # "pkcs10" or "crmf"
+    subject: Name
+    spki: bytes
+    extensions: Extensions
+
+
+def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
+    """Applies every rule, proof of possession included. A CRMF file may hold several requests."""
+    shape = shape_of(der)
+    if shape is Shape.CMP:  # its protection is between the CMP peers, and is not judged
+        _CMP.read(der, found)
+        body = fields(der)[1]
+        if body[0] not in _CMP_REQUESTS or len(fields(body)) != 1:
+            raise Refusal("input.format", "the CMP message holds no certificate request")
+        (der,) = fields(body)
+        shape = Shape.PKCS10 if body[0] == 0xA4 else Shape.CRMF
+    return _read_crmf(der, found) if shape is Shape.CRMF else [_read_pkcs10(der, found)]
+
+
+def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
+    version, subject, spki, attributes, signature_algorithm = _PKCS10.read(der, found)
+    if version != 0:
+        found.append(Fault("req.version", f"the version is {version}, not 0"))
+    requested = [value for kind, values in attributes if kind == oids.EXTENSION_REQUEST for value in values]
+    if len(attributes) > 1 or len(requested) != len(attributes):
+        found.append(Fault("req.attrs", "the attributes are not just one extensionRequest"))
+    extensions = _REQUESTED.read(requested[0], found)[0] if requested else ()
+    request = _judge("pkcs10", subject, spki, extensions, found)
+    if _is_sha256_rsa(signature_algorithm, found) and not keys.signed_by(der, spki):
+        found.append(Fault("req.signature", "the request was not signed with the key it carries"))
+    return request
+
+
+def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
+    requests = []
+    for row in _CRMF.read(der, found)[0]:
+        signed, version, serial, signing, issuer, subject, key, uid, other_uid, extensions, controls = row[
+            :11
+        ]
+        ra_verified, proof_input, proof_algorithm, signature = row[11:]
+        if version not in (None, 2):
+            found.append(Fault("crmf.version", f"the template asks for version {version + 1}"))
+        forbidden = {
+            "a serial": serial,
+            "an algorithm": signing,
+            "an issuer": issuer,
+            "a UID": uid or other_uid,
+        }
+        found += (Fault("crmf.forbidden", f"the template sets {what}") for what, v in forbidden.items() if v)
+        if key is None:
+            raise Refusal("crmf.key", "the template has no public key")
+        spki = b"\x30" + key[1:]
+        requests.append(_judge("crmf", subject or (), spki, extensions or (), found))
+        if any(control != oids.AUTHENTICATOR for control in controls or ()):
+            found.append(Fault("crmf.controls", "the request has a control other than the authenticator"))
+
+        if ra_verified is not None:
+            found.append(Fault("crmf.pop", "the requester claims raVerified, which only an RA may"))
+        elif signature is None:
+            found.append(Fault("crmf.pop.absent", "there is no signature to prove possession of the key"))
+        elif (proof_input is None) == (subject is None):
+            found.append(
+                Fault("crmf.pop", "poposkInput must be there exactly when the template has no subject")
+            )
+        elif proof_input is not None and fields(proof_input)[1:] != (spki,):
+            found.append(Fault("crmf.pop", "the key in poposkInput is not the template's"))
+        elif _is_sha256_rsa(proof_algorithm, found) and not signature_holds(
+            spki, b"\x30" + proof_input[1:] if proof_input else signed, signature
+        ):
+            found.append(Fault("crmf.pop", "the proof was not signed with the requested key"))
+    if not requests:
+        raise Refusal("der.syntax", "the CRMF message holds no request")
+    return requests
+
+
+def _is_sha256_rsa(signature_algorithm: bytes, found: list[Fault]) -> bool:
+    if signature_algorithm not in oids.SHA256_RSA_ALGORITHMS:
+        found.append(Fault("req.sigalg", "the signature algorithm is not sha256WithRSAEncryption"))
+        return False
+    return True
+
+
+def _judge(
+    form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], found: list[Fault]
+) -> UnverifiedRequest:
+    if subject:
+        found.append(Fault("req.subject", f"the request names a subject, {spell_name(subject)}"))
+    if problem := keys.rsa_problem(spki):
+        found.append(Fault("req.key", problem))
+    for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):
+        label = KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
+        found.append(Fault("req.ext", f"the {label} extension cannot be requested"))
+
+    extensions = read_extensions(tuple(extension for extension in listed if extension[0] in _ALLOWED))
+    sia_rule = "req.sia.ca" if extensions.is_ca else "req.ext"
+    renamed = {"cert.ext.duplicate": "req.ext", "cert.bc.pathlen": "req.bc", "cert.sia.notify": sia_rule}
+    for fault in extensions.faults:
+        if fault.reason != "cert.ext.critical":  # the issuer sets the flags
+            found.append(fault._replace(reason=renamed.get(fault.reason, fault.reason)))
+    if extensions.is_ca:
+        found += (Fault("req.sia.ca", fault.message) for fault in ca_sia_faults(extensions))
+        if oids.EKU in extensions.present:
+            found.append(Fault("req.eku", "a CA asks for an extended key usage"))
+    else:
+        found += (Fault("req.sia.ee", fault.message) for fault in ee_sia_faults(extensions))
+        if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & 0x06:
+            found.append(Fault("req.keyusage", "keyCertSign or cRLSign is requested without cA"))
+    return UnverifiedRequest(form, subject, spki, extensions)

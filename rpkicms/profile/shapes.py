@@ -1,0 +1,33 @@
+"""Tells the kinds of file apart by their outer structure, never by name."""
+
+from enum import Enum
+
+from ..asn1.reader import fields
+
+
+class Shape(Enum):
+    CMS = "a signed object"
+    CERTIFICATE = "a certificate"
+    CRL = "a CRL"
+    PKCS10 = "a PKCS#10 request"
+    CRMF = "a CRMF request"
+    CMP = "a CMP message"
+
+
+def shape_of(der: bytes) -> Shape | None:
+    """A guess that picks the reader. It is the reader that judges."""
+    outer = fields(der)
+    if not outer:
+        return None
+    if outer[0][0] == 0x06:
+        return Shape.CMS
+    inner = bytes(field[0] for field in fields(outer[0]))
+    if bytes(field[0] for field in outer) == b"\x30\x30\x03":
+        if 0x17 in inner or 0x18 in inner:
+            return Shape.CRL
+        return Shape.PKCS10 if len(inner) <= 4 else Shape.CERTIFICATE
+    if inner[:1] == b"\x02" and len(outer) > 1 and outer[1][0] & 0xE0 == 0xA0:
+        return Shape.CMP
+    if inner[:1] == b"\x30" and [field[0] for field in fields(fields(outer[0])[0])[:2]] == [0x02, 0x30]:
+        return Shape.CRMF
+    return None

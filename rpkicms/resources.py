@@ -1,0 +1,205 @@
+"""Sets of AS numbers and IP addresses: arithmetic, parsing and printing."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
+
+from .text import quoted
+
+Ranges = tuple[tuple[int, int], ...]  # inclusive, ascending, neither overlapping nor touching
+Sets = tuple[Ranges, Ranges, Ranges]  # indexed by kind
+
+AS, IPV4, IPV6 = 0, 1, 2  # the kinds; the last two are also their AFI numbers
+BITS = (32, 32, 128)
+NOTHING: Sets = ((), (), ())
+
+_FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
+_ABOVE_ALL = 1 << 128
+_AS_NUMBER = re.compile(r"(?:ASN?)?([0-9]{1,10})|ASN?([0-9]{1,5})\.([0-9]{1,5})", re.IGNORECASE)
+
+
+def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
+    result: list[tuple[int, int]] = []
+    for low, high in sorted(ranges):
+        if result and low <= result[-1][1] + 1:
+            result[-1] = result[-1][0], max(high, result[-1][1])
+        else:
+            result.append((low, high))
+    return tuple(result)
+
+
+def within(inner: Sets, outer: Sets) -> bool:
+    for kind in AS, IPV4, IPV6:
+        ranges = outer[kind]
+        if inner[kind] is not ranges:
+            for low, high in inner[kind]:
+                index = bisect_right(ranges, (low, _ABOVE_ALL))
+                if not index or ranges[index - 1][1] < high:
+                    return False
+    return True
+
+
+def union(sets: Iterable[Sets]) -> Sets:
+    listed = list(sets)
+    asns, ipv4, ipv6 = (merged(r for one in listed for r in one[kind]) for kind in (AS, IPV4, IPV6))
+    return asns, ipv4, ipv6
+
+
+def difference(first: Sets, second: Sets) -> Sets:
+    asns, ipv4, ipv6 = (tuple(_without(a, b)) for a, b in zip(first, second, strict=True))
+    return asns, ipv4, ipv6
+
+
+def _without(ranges: Ranges, holes: Ranges) -> Iterator[tuple[int, int]]:
+    for low, high in ranges:
+        index = max(bisect_right(holes, (low, _ABOVE_ALL)) - 1, 0)
+        while index < len(holes) and holes[index][0] <= high:
+            if holes[index][0] > low:
+                yield low, holes[index][0] - 1
+            low = max(low, holes[index][1] + 1)
+            index += 1
+        if low <= high:
+            yield low, high
+
+
+def host_bits(low: int, high: int) -> int | None:
+    """How many low bits vary, if the range is exactly a prefix."""
+    span = high - low
+    return None if span < 0 or span & (span + 1) or low & span else span.bit_length()
+
+
+def spell_range(kind: int, low: int, high: int) -> str:
+    if kind == AS:
+        return f"AS{low}" if low == high else f"AS{low}-AS{high}"
+    family, width = _FAMILIES[kind], BITS[kind]
+    first = inet_ntop(family, low.to_bytes(width >> 3, "big"))
+    varying = host_bits(low, high)
+    if varying is None:
+        return f"{first}-{inet_ntop(family, high.to_bytes(width >> 3, 'big'))}"
+    return f"{first}/{width - varying}"
+
+
+def spell(sets: Sets) -> Iterator[str]:
+    for kind in AS, IPV4, IPV6:
+        for low, high in sets[kind]:
+            yield spell_range(kind, low, high)
+
+
+def _point(text: str) -> tuple[int, int]:
+    if match := _AS_NUMBER.fullmatch(text):
+        if match[1] and int(match[1]) >> 32 == 0:
+            return AS, int(match[1])
+        if match[2] and (int(match[2]) | int(match[3])) >> 16 == 0:
+            return AS, int(match[2]) << 16 | int(match[3])
+        raise ValueError("AS numbers end at 4294967295")
+    kind = IPV6 if ":" in text else IPV4
+    try:
+        return kind, int.from_bytes(inet_pton(_FAMILIES[kind], text), "big")
+    except (OSError, ValueError):
+        raise ValueError("write AS64496, AS64496-AS64511, 192.0.2.0/24 or 192.0.2.1-192.0.2.9") from None
+
+
+def _entry(text: str) -> tuple[int, int, int]:
+    first, slash, length = text.partition("/")
+    if slash:
+        kind, low = _point(first)
+        if kind == AS or not re.fullmatch("[0-9]{1,3}", length) or int(length) > BITS[kind]:
+            raise ValueError("a prefix is a whole address, a slash and a length that fits it")
+        span = (1 << BITS[kind] - int(length)) - 1
+        if low & span:
+            raise ValueError(
+                f"it has host bits set; the prefix is {spell_range(kind, low & ~span, low | span)}"
+            )
+        return kind, low, low | span
+    first, dash, last = text.partition("-")
+    kind, low = _point(first)
+    other_kind, high = _point(last) if dash else (kind, low)
+    if other_kind != kind or high < low:
+        raise ValueError("a range runs upward, between two ends of one kind")
+    return kind, low, high
+
+
+def _parse(items: Iterable[object]) -> Sets:
+    ranges: tuple[list[tuple[int, int]], ...] = [], [], []
+    for item in items:
+        text = re.sub(r" ?([-\u2013/]) ?", r"\1", " ".join(str(item).split())).replace("\u2013", "-")
+        for word in re.findall(r"[^ ,;]+", re.sub(r"(?i)\b(ASN?) (?=[0-9])", r"\1", text)):
+            try:
+                kind, low, high = _entry(word)
+            except ValueError as error:
+                raise ValueError(f"{quoted(word, 100)} is not a resource: {error}") from None
+            ranges[kind].append((low, high))
+    return merged(ranges[AS]), merged(ranges[IPV4]), merged(ranges[IPV6])
+
+
+class Resources:
+    """An immutable set of AS numbers and IP addresses.
+
+    Made from text such as "AS64496, 192.0.2.0/24", or from an iterable of such texts or of `ipaddress`
+    networks; anything unreadable raises ValueError. Iterating gives the canonical spellings, in order.
+    `a <= b`, `"192.0.2.0/25" in b`, `a | b`, `a - b` and `==` work as for sets.
+    """
+
+    __slots__ = ("_sets",)
+    _sets: Sets
+
+    def __init__(self, resources: str | Iterable[object] = ()) -> None:
+        if isinstance(resources, Resources):
+            self._sets = resources._sets
+        elif isinstance(resources, bytes | bytearray):
+            raise ValueError("resources are text, not bytes")
+        else:
+            # A network is iterable too, but stands for itself.
+            single = isinstance(resources, str) or hasattr(resources, "prefixlen")
+            self._sets = _parse([resources] if single else resources)
+
+    def __iter__(self) -> Iterator[str]:
+        return spell(self._sets)
+
+    def __bool__(self) -> bool:
+        return any(self._sets)
+
+    def __eq__(self, other: object) -> bool:
+        return self._sets == other._sets if isinstance(other, Resources) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._sets)
+
+    def __le__(self, other: Resources) -> bool:
+        return within(self._sets, other._sets) if isinstance(other, Resources) else NotImplemented
+
+    def __contains__(self, item: str | Iterable[object]) -> bool:
+        wanted = Resources(item)
+        return bool(wanted) and wanted <= self
+
+    def __or__(self, other: Resources) -> Resources:
+        return wrap(union((self._sets, other._sets)))
+
+    def __sub__(self, other: Resources) -> Resources:
+        return wrap(difference(self._sets, other._sets))
+
+    def __str__(self) -> str:
+        return ", ".join(self)
+
+    def __repr__(self) -> str:
+        return f"Resources({str(self)!r})"
+
+
+ResourcesLike = Resources | str | Iterable[object]
+
+
+def wrap(sets: Sets) -> Resources:
+    resources = Resources.__new__(Resources)
+    resources._sets = sets
+    return resources
+
+
+def sets_of(resources: ResourcesLike) -> Sets:
+    """Raises ValueError if they are unreadable or there are none."""
+    sets = Resources(resources)._sets
+    if not any(sets):
+        raise ValueError("the list of resources is empty")
+    return sets

@@ -1,0 +1,66 @@
+"""Times are whole seconds since the epoch, in UTC."""
+
+import re
+import time
+from datetime import date, datetime, timedelta, timezone
+from typing import NamedTuple
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_LAST = 253402300799  # the end of year 9999
+_WRITTEN = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?"
+    r" ?(?:Z|UTC|GMT|([+-])(\d\d):?([0-5]\d)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+
+TimeLike = datetime | date | int | float | str
+
+
+class Moment(NamedTuple):
+    """When an object is judged."""
+
+    at: int
+    # True when `at` was read from the clock. Repository data issued since then is not premature:
+    # a long batch must survive its cache being updated.
+    live: bool
+    # In a batch, when it began, in nanoseconds: what was fetched since is not fetched again.
+    began: int | None = None
+
+
+def as_datetime(seconds: int) -> datetime:
+    return _EPOCH + timedelta(seconds=seconds)
+
+
+def rfc3339(seconds: int) -> str:
+    return "%04d-%02d-%02dT%02d:%02d:%02dZ" % time.gmtime(seconds)[:6]  # noqa: UP031
+
+
+def parse_time(value: TimeLike) -> int:
+    """Raises ValueError. Text with no offset is UTC; a datetime must carry its zone."""
+    if isinstance(value, str):
+        value = _from_text(value.strip())
+    if isinstance(value, datetime):
+        if value.utcoffset() is None:
+            raise ValueError("a datetime needs a time zone")
+        value = value.timestamp()
+    elif isinstance(value, date):
+        value = (value - _EPOCH.date()).total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= _LAST:
+        raise ValueError(f"{value!r} is not a time between 1970 and 9999; epoch times are in seconds")
+    return int(value)
+
+
+def _from_text(text: str) -> datetime | float:
+    # Eight digits are a date (20260601): as epoch seconds they would fall before 1974.
+    if re.fullmatch(r"@\d+(\.\d+)?|(\d{1,7}|\d{9,11}|\d{13})(\.\d+)?", text, re.ASCII):
+        return float(text.lstrip("@"))
+    match = _WRITTEN.fullmatch(text)
+    if not match:
+        raise ValueError(f"{text!r} is not a time; write 2026-06-01T12:00:00Z, 2026-06-01 or epoch seconds")
+    year, month, day, hour, minute, second = (int(field or 0) for field in match.groups()[:6])
+    offset = timedelta(hours=int(match[8] or 0), minutes=int(match[9] or 0))
+    try:
+        zone = timezone(-offset if match[7] == "-" else offset)
+        return datetime(year, month, day, hour, minute, second, tzinfo=zone)
+    except ValueError as error:
+        raise ValueError(f"{text!r} is not a time: {error}") from None

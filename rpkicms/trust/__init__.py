@@ -1,0 +1,1 @@
+"""From configured anchors, caches and loose files to validated issuers."""

@@ -1,0 +1,37 @@
+"""Builds the libcrypto binding. The package metadata is in pyproject.toml."""
+
+import tempfile
+from pathlib import Path
+
+from setuptools import setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError
+
+NEEDS = """
+rpkicms needs a C compiler, the Python headers, and OpenSSL 3.0 or later with its headers.
+  Debian, Ubuntu:  apt-get install gcc libssl-dev python3-dev
+  Fedora, RHEL:    dnf install gcc openssl-devel python3-devel
+  Alpine:          apk add build-base openssl-dev python3-dev
+For an OpenSSL outside the compiler's search path, set OPENSSL_DIR to its prefix.
+"""
+
+
+class BuildBinding(build_ext):
+    """Tries a tiny file first, so that a missing prerequisite is named instead of buried in errors."""
+
+    def build_extensions(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, "probe.c")
+            probe.write_text('#include <Python.h>\n#include "requirements.h"\n')
+            try:
+                self.compiler.compile([str(probe)], folder, include_dirs=self.extensions[0].include_dirs)
+            except (CCompilerError, ExecError):
+                raise SystemExit(NEEDS) from None
+        super().build_extensions()
+
+
+setup(
+    cffi_modules=["_build_ossl.py:ffi"],
+    cmdclass={"build_ext": BuildBinding},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+)
