@@ -133,9 +133,7 @@ def _size(item: Any) -> int:
 
 def _is_death(error: BaseException) -> bool:
     """By name, so that neither our pool nor Dask need be imported."""
-    return any(
-        kind.__name__ in ("WorkerDied", "KilledWorker", "BrokenExecutor") for kind in type(error).__mro__
-    )
+    return any(kind.__name__ in ("WorkerDied", "KilledWorker", "BrokenExecutor") for kind in type(error).__mro__)
 
 
 class Batch(Generic[R]):
@@ -180,7 +178,8 @@ class Batch(Generic[R]):
         if executor is not None:
             self.for_export()
         elif count == 1 or workers is None:
-            if not (yield from self._inline(remaining, _WORTH_WORKERS if count > 1 else float("inf"))):
+            more = yield from self._inline(remaining, _WORTH_WORKERS if count > 1 else float("inf"))
+            if not more:
                 return
         try:
             self._executor = executor or self._own_pool(count)
@@ -219,9 +218,7 @@ class Batch(Generic[R]):
             if item is not PAUSE:
                 taken.append(item := _portable(item))
                 size += _size(item)
-            if taken and (
-                item is PAUSE or len(taken) >= min(1 << made // 4, _CHUNK_ITEMS) or size > _CHUNK_BYTES
-            ):
+            if taken and (item is PAUSE or len(taken) >= min(1 << made // 4, _CHUNK_ITEMS) or size > _CHUNK_BYTES):
                 yield _Chunk(taken, self._moment())
                 taken, size, made = [], 0, min(made + 1, 64)
             if item is PAUSE:

@@ -11,7 +11,7 @@ from . import inputs, limits, objects, oids
 from .engine import Engine, attest
 from .faults import Fault, Refusal
 from .files import CERTIFICATE_TYPES, read_any, require_shape
-from .profile import cms, rfc3779, uris
+from .profile import cms, keys, rfc3779, uris
 from .profile.anchor_object import read_anchor_object
 from .profile.certificate import UnverifiedCertificate, read_certificate
 from .profile.crl import UnverifiedCrl, check_crl_issuer, read_crl
@@ -25,6 +25,7 @@ from .times import Moment
 from .trust import publication, two_tier
 from .trust.cache import Cache
 from .trust.inquiry import Inquiry
+from .trust.material import Pool
 from .trust.search import Link, authorities, issuers_of, link_published, untrusted_anchor
 from .trust.tal import Tal
 from .trust.validated import Authority, Issuer, date_fault, is_unlisted
@@ -87,6 +88,17 @@ class _Check:
         self.proof._until = min(until, self.proof._until or until)
         self.proof.resources = wrap(resources)
 
+    def _is_flawed(self) -> bool:
+        return any(self.engine.policy.rejects(f) for f in self.found if f.reason.startswith(("cms.", "cert.", "res.")))
+
+    def _drop_echoes(self, certificates: list[UnverifiedCertificate], links: list[Link]) -> None:
+        """libcrypto refuses some flaws that are already named. That is no finding about a signature."""
+        echoes = {"cms.signature"}
+        pairs = zip(certificates, links, strict=False)
+        if all(keys.signed_by(one.der, link.issuer.authority.certificate.spki) for one, link in pairs):
+            echoes.add("path.signature")
+        self.found[:] = [fault for fault in self.found if fault.reason not in echoes]
+
     # Certificates
 
     def _certificate(self, der: bytes) -> None:
@@ -96,17 +108,13 @@ class _Check:
         role = apparent_role(certificate)
         located = any(tal.spki == certificate.spki for tal in material.tals)
         if located and not (role is Role.CA and certificate.extensions.issuer_uris):
-            role = (
-                Role.ANCHOR
-            )  # however flawed: only a certificate that points to an issuer is not meant as one
+            role = Role.ANCHOR  # however flawed: only a certificate that points to an issuer is not meant as one
         self.verdict.type, self.what = CERTIFICATE_TYPES[role]
         check_role(certificate, role, self.found)
         self._dates(certificate)
         if not self.with_path:
             return
-        if any(p.blob.data == der for p in material.pinned + material.roots) or (
-            located and role is Role.ANCHOR
-        ):
+        if any(p.blob.data == der for p in material.pinned + material.roots) or (located and role is Role.ANCHOR):
             self._lasts(certificate.not_after, rfc3779.effective(certificate.holdings, NOTHING))
         elif role in (Role.ANCHOR, Role.REGISTRY_ROOT):
             self._enclosed_anchor(certificate)
@@ -115,7 +123,10 @@ class _Check:
                 self.moment,
                 lambda inquiry: link_published(inquiry, certificate, issuers_of(inquiry, certificate)),
             )
+            flawed = self._is_flawed()
             self.found += [*link.faults, *link.issuer.warnings]
+            if flawed:
+                self._drop_echoes([certificate], [link])
             self._proves(link.resources, [certificate], [link])
 
     def _enclosed_anchor(self, certificate: UnverifiedCertificate) -> None:
@@ -150,7 +161,7 @@ class _Check:
                 return two_tier.root_authority(inquiry, root), None
         ca = authorities(inquiry, crl.aki or b"", next(self._issuer_hints(crl.aki), ()))[0]
         current = publication.manifest_publication(inquiry, ca)
-        return ca, current and Issuer(ca, current)
+        return ca, Issuer(ca, current) if current else None
 
     def _issuer_hints(self, key_id: bytes | None) -> Iterator[tuple[str, ...]]:
         """A CRL does not say where its issuer is, but the manifest or a certificate beside it does."""
@@ -193,40 +204,39 @@ class _Check:
             for link in self._authenticate(signed, [ee], None):
                 self._proves(link.resources, [ee], [link])
                 if is_unlisted(der, link.issuer):
-                    self.found.append(
-                        Fault("mft.object.listed", "it is not on its issuer's current manifest")
-                    )
+                    self.found.append(Fault("mft.object.listed", "it is not on its issuer's current manifest"))
 
     def _authenticate(
-        self, signed: cms.UnverifiedObject, ees: list[UnverifiedCertificate], embedded: Any
+        self, signed: cms.UnverifiedObject, ees: list[UnverifiedCertificate], embedded: Pool | None
     ) -> list[Link]:
         """No links if there is no path, or none was asked for."""
+        flawed = self._is_flawed()
         for ee in ees:
             self._dates(ee)
+        links = []
         if self.with_path and all(ee.extensions.aki for ee in ees):
             try:
-                return self.engine.authenticate(signed, ees, embedded, self.moment, self.found)
+                links = self.engine.authenticate(signed, ees, embedded, self.moment, self.found)
             except Refusal as refusal:
                 self.found.append(refusal.fault)
-        cms.check_signatures(signed, ees, self.found)
-        return []
+        if not links:
+            cms.check_signatures(signed, ees, self.found)
+        if flawed:
+            self._drop_echoes(ees, links)
+        return links
 
     def _detached(self, signed: cms.UnverifiedObject) -> None:
         kind = self.engine.types[signed.content_type]
         self.verdict.type, self.what = kind.type, f"{kind.type.upper()}; no file was checked against it"
         if len(signed.der) > limits.OBJECT_BYTES:
-            raise Refusal(
-                "der.limit", f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes"
-            )
+            raise Refusal("der.limit", f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
         content = kind(signed.content, self.engine.settings.rsm, self.found)
         ees = content.read_signers(signed, self.found)
         if links := self._authenticate(signed, ees, content.embedded):
             content.check_paths(links, self.found)
             self._proves(content.resources, ees, links)
         if kind.type == "rsm" and self.with_path:
-            message = (
-                "a signed message is valid only with its message, purpose and audience: use `rpkicms verify`"
-            )
+            message = "a signed message is valid only with its message, purpose and audience: use `rpkicms verify`"
             self.found.append(Fault("rsm.purpose", message))
 
     def _anchor_object(self, signed: cms.UnverifiedObject) -> None:
@@ -276,13 +286,9 @@ class _Check:
 
     def _manifest_of(self, issuer: Issuer, ee: UnverifiedCertificate, manifest: UnverifiedManifest) -> None:
         current = issuer.publication
-        publication.check_manifest_uri(
-            ee, issuer.authority.certificate.extensions.manifest_uris(), self.found
-        )
+        publication.check_manifest_uri(ee, issuer.authority.certificate.extensions.manifest_uris(), self.found)
         if current.manifest_order and (manifest.number, manifest.this_update) < current.manifest_order:
-            self.found.append(
-                Fault("mft.replay", f"the CA's current manifest is number {current.manifest_order[0]}")
-            )
+            self.found.append(Fault("mft.replay", f"the CA's current manifest is number {current.manifest_order[0]}"))
         elif name := manifest.crl_name:
             at_hand = [current.crl_hash, *(sha256(data).digest() for data in self._beside(name.decode()))]
             if manifest.files[name] not in at_hand:
@@ -302,6 +308,4 @@ class _Check:
                 changed.append(name)
         for names, problem in (missing, "missing"), (changed, "with another hash"):
             if names:
-                self.found.append(
-                    Fault("mft.complete", f"listed files {problem} ({len(names)}): {some(names, 20)}")
-                )
+                self.found.append(Fault("mft.complete", f"listed files {problem} ({len(names)}): {some(names, 20)}"))

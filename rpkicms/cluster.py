@@ -36,9 +36,7 @@ def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
             client.wait_for_workers(1, timeout=_WAIT_SECONDS)
             problems = client.run(_install, batch.token, batch.for_export())
         except (OSError, ValueError, ImportError) as error:
-            raise ConfigurationError(
-                "config.value", f"the Dask cluster at {address} is unusable: {error}"
-            ) from None
+            raise ConfigurationError("config.value", f"the Dask cluster at {address} is unusable: {error}") from None
         for worker, problem in problems.items():
             if problem:
                 raise ConfigurationError("config.trust", f"on the Dask worker {worker}: {problem}")

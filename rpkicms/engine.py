@@ -123,9 +123,7 @@ class Engine:
         for wanted in demands.type, "rsm" if wants_message else None:
             if wanted and wanted != verdict.type:
                 actual = objects.spell_type(signed.content_type, self.settings.rsm)
-                raise Refusal(
-                    f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {actual}"
-                )
+                raise Refusal(f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {actual}")
         if kind is None:
             objects.refuse_old_formats(signed.content_type)
             actual = objects.spell_type(signed.content_type, self.settings.rsm)
@@ -169,7 +167,8 @@ class Engine:
 
     def conclude(self, verdict: Verdict, found: list[Fault]) -> bool:
         """Sorts the faults into errors and warnings. This is the one place where a verdict becomes valid."""
-        errors, warnings = [], []
+        errors: list[Finding] = []
+        warnings: list[Finding] = []
         rejects = self.policy.rejects
         for fault in dict.fromkeys(found):
             (errors if rejects(fault) else warnings).append(Finding(fault.reason, fault.message))
@@ -205,9 +204,7 @@ def _link_all(inquiry: Inquiry, ees: list[UnverifiedCertificate]) -> list[Link]:
     return links
 
 
-def attest(
-    verdict: Verdict, resources: Sets, ees: Sequence[UnverifiedCertificate], links: Sequence[Link]
-) -> None:
+def attest(verdict: Verdict, resources: Sets, ees: Sequence[UnverifiedCertificate], links: Sequence[Link]) -> None:
     """Fills in what a valid verdict proves."""
     signers = []
     until, manifests = ees[0].not_after, True

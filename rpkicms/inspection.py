@@ -63,9 +63,7 @@ def _time(seconds: int | None) -> str | None:
 
 
 def _sia(extensions: Extensions) -> Record:
-    return {
-        _METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in extensions.sia.items()
-    }
+    return {_METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in extensions.sia.items()}
 
 
 def _certificate(certificate: UnverifiedCertificate) -> Record:
@@ -125,9 +123,7 @@ def _signed_object(der: bytes, rsm: RsmOids, record: Record) -> None:
             number=manifest.number,
             this_update=rfc3339(manifest.this_update),
             next_update=rfc3339(manifest.next_update),
-            files=[
-                {"name": name.decode(), "digest": digest.hex()} for name, digest in manifest.files.items()
-            ],
+            files=[{"name": name.decode(), "digest": digest.hex()} for name, digest in manifest.files.items()],
         )
     elif signed.content_type == oids.ANCHOR_OBJECT:
         record.update(type="anchor-object", anchor=_certificate(read_certificate(signed.content, [])))

@@ -163,9 +163,7 @@ def parse_line(line: JobLine) -> Job:
         return _job_of(fields)
     except ValueError as error:
         label = fields.get("object")
-        raise BadJob(
-            f"{where}: {error}", label if isinstance(label, str) else None, fields.get("id")
-        ) from None
+        raise BadJob(f"{where}: {error}", label if isinstance(label, str) else None, fields.get("id")) from None
 
 
 def _job_of(fields: dict[str, Any]) -> Job:

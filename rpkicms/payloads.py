@@ -125,9 +125,7 @@ class Payload:
         """The canonical form, if any, in which the file has this digest."""
         try:
             cheap = self._source is not None and self._size <= _HINT_BYTES
-            return next(
-                (f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None
-            )
+            return next((f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None)
         except Refusal:
             return None
 

@@ -110,9 +110,7 @@ def _entry(text: str) -> tuple[int, int, int]:
             raise ValueError("a prefix is a whole address, a slash and a length that fits it")
         span = (1 << BITS[kind] - int(length)) - 1
         if low & span:
-            raise ValueError(
-                f"it has host bits set; the prefix is {spell_range(kind, low & ~span, low | span)}"
-            )
+            raise ValueError(f"it has host bits set; the prefix is {spell_range(kind, low & ~span, low | span)}")
         return kind, low, low | span
     first, dash, last = text.partition("-")
     kind, low = _point(first)

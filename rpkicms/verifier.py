@@ -28,9 +28,7 @@ if TYPE_CHECKING:
 Sources: TypeAlias = "Source | Iterable[Source]"
 
 
-def profile_settings(
-    at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids
-) -> Settings:
+def profile_settings(at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids) -> Settings:
     try:
         return Settings(Policy(strict, tolerate), None if at is None else parse_time(at), rsm)
     except ValueError as error:

@@ -91,7 +91,7 @@ class WorkerPool(Executor):
             if self._closed:
                 raise WorkerDied
             if worker is None or worker.process.returncode is not None:
-                self._workers.discard(worker)  # type: ignore[arg-type]
+                self._workers.discard(worker)
                 worker = self._own.worker = _Worker()
                 self._workers.add(worker)
         if not worker.ready:

@@ -60,17 +60,13 @@ class Store:
 
     def verify_cms(self, der: bytes, content: bytes) -> Failure | None:
         """Checks that the object's one certificate chains to this CA and that it signed `content`."""
-        return _failure(
-            lib.rpki_verify_cms(_CONTEXT, self._issuer, der, len(der), content, len(content), b"", 0)
-        )
+        return _failure(lib.rpki_verify_cms(_CONTEXT, self._issuer, der, len(der), content, len(content), b"", 0))
 
 
 def verify_cms_signatures(der: bytes, content: bytes, signers: Sequence[bytes]) -> Failure | None:
     """Checks that every SignerInfo signs `content` with one of these certificates. No chain is checked."""
     joined = b"".join(signers)
-    return _failure(
-        lib.rpki_verify_cms(_CONTEXT, ffi.NULL, der, len(der), content, len(content), joined, len(joined))
-    )
+    return _failure(lib.rpki_verify_cms(_CONTEXT, ffi.NULL, der, len(der), content, len(content), joined, len(joined)))
 
 
 def signature_holds(spki: bytes, data: bytes, bit_string: bytes) -> bool:

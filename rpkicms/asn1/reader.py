@@ -168,9 +168,7 @@ class Schema:
         node = self._nodes[index]
         reason, message = _PROBLEMS[problem]
         place = f"offset {offset} of {self._nodes[0].name}" if index else f"offset {offset}"
-        return Fault(
-            reason, f"{message.format(node.name, most=node.most)} ({place})", reason not in node.excused
-        )
+        return Fault(reason, f"{message.format(node.name, most=node.most)} ({place})", reason not in node.excused)
 
 
 _FIELDS = Schema(list_of("the structure", opaque("a field"), tag=0))

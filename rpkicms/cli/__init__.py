@@ -15,7 +15,7 @@ from . import ca, judging, sign
 from .common import Parser, Status, UsageError, say
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> Parser:
     parser = Parser(
         prog="rpkicms",
         description="Was this file or message signed by the holder of these IP addresses and AS numbers?",

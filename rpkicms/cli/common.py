@@ -48,11 +48,10 @@ class Parser(argparse.ArgumentParser):
         self.exit(Status.USAGE, f"{self.prog}: {printable(message)}\nSee `{self.prog} --help`.\n")
 
     @staticmethod
-    def parse(parser: Any, arguments: Sequence[str]) -> argparse.Namespace:
+    def parse(parser: "Parser", arguments: Sequence[str]) -> argparse.Namespace:
         """Lets options stand between a command's file names, which argparse does not do below a subcommand."""
         while arguments and arguments[0] in parser.commands:
             parser, arguments = parser.commands[arguments[0]], arguments[1:]
-        options: argparse.Namespace
         options, left = parser.parse_known_args(arguments)
         cut = left.index("--") if "--" in left else len(left)
         unknown = [word for word in left[:cut] if word.startswith("-") and word != "-"]
@@ -74,15 +73,9 @@ def positive(text: str) -> int:
 
 
 def add_rsm_oids(parser: Any) -> None:
-    group = parser.add_argument_group(
-        "RSM identifiers (IANA has assigned none; the defaults are provisional)"
-    )
-    group.add_argument(
-        "--rsm-type", metavar="OID", default=PROVISIONAL_OIDS.content_type, help="the content type"
-    )
-    group.add_argument(
-        "--rsm-arc", metavar="OID", default=PROVISIONAL_OIDS.arc, help="the arc of the audiences"
-    )
+    group = parser.add_argument_group("RSM identifiers (IANA has assigned none; the defaults are provisional)")
+    group.add_argument("--rsm-type", metavar="OID", default=PROVISIONAL_OIDS.content_type, help="the content type")
+    group.add_argument("--rsm-arc", metavar="OID", default=PROVISIONAL_OIDS.arc, help="the arc of the audiences")
 
 
 def rsm_oids(options: argparse.Namespace) -> RsmOids:

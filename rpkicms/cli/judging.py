@@ -31,9 +31,7 @@ _TRUST_OPTIONS = ("tal", "ta", "cache", "cert", "crl", "fetch")
 def register(commands: Any) -> None:
     verify = commands.add_parser("verify", help="verify checklists, messages and attestations")
     verify.set_defaults(run=_verify)
-    verify.add_argument(
-        "inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -"
-    )
+    verify.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
     group = verify.add_argument_group("what the objects must sign")
     _repeated(group, "--file", "PATH", "a signed file, matched by name and hash")
     _repeated(group, "--nameless", "PATH", "a signed file or -, matched by hash alone")
@@ -42,9 +40,7 @@ def register(commands: Any) -> None:
     group.add_argument("--type", choices=("rsc", "rsm", "rta"), help="demand this type of object")
     group.add_argument("--purpose", metavar="OID", help="demand an RSM for this purpose")
     _repeated(group, "--audience", "WHO", "demand an RSM for one of these: an OID, AS64496 or everyone")
-    group.add_argument(
-        "--canon", choices=("raw", "text", "xml"), help="the form in which an RTA signs its file"
-    )
+    group.add_argument("--canon", choices=("raw", "text", "xml"), help="the form in which an RTA signs its file")
     verify.add_argument("--batch", metavar="JOBS", help="read one JSON job a line from this file, or from -")
     _add_shared(verify)
 
@@ -68,9 +64,7 @@ def _repeated(group: Any, flag: str, metavar: str, help: str) -> None:
 
 def _add_shared(parser: Any) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object a line")
-    parser.add_argument(
-        "--jobs", type=positive, metavar="N", help="processes (default: all cores, for a big batch)"
-    )
+    parser.add_argument("--jobs", type=positive, metavar="N", help="processes (default: all cores, for a big batch)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     group = parser.add_argument_group("trust (default: the system's TALs and validator cache)")
     _repeated(group, "--tal", "FILE|DIR", "trust this TAL, or each *.tal in this directory")
@@ -92,12 +86,8 @@ def _add_shared(parser: Any) -> None:
     group = parser.add_argument_group("fetching")
     group.add_argument("--fetch", action="store_true", help="fetch what each path needs, by rsync and HTTPS")
     group.add_argument("--fetch-cache", metavar="DIR", help="keep it here (default: ~/.cache/rpkicms)")
-    group.add_argument(
-        "--fetch-timeout", type=float, default=30, metavar="SECONDS", help="for each file (30)"
-    )
-    group.add_argument(
-        "--fetch-allow-private", action="store_true", help="allow loopback and private addresses"
-    )
+    group.add_argument("--fetch-timeout", type=float, default=30, metavar="SECONDS", help="for each file (30)")
+    group.add_argument("--fetch-allow-private", action="store_true", help="allow loopback and private addresses")
     add_rsm_oids(parser)
 
 
@@ -259,9 +249,7 @@ def _report(
             from tqdm import tqdm
 
             # Verdicts that scroll by on the same terminal would tear a bar drawn at once.
-            bar = stack.enter_context(
-                tqdm(total=total, unit=" objects", leave=False, delay=sys.stdout.isatty())
-            )
+            bar = stack.enter_context(tqdm(total=total, unit=" objects", leave=False, delay=sys.stdout.isatty()))
         write = sys.stdout.write
         for result in stack.enter_context(contextlib.closing(batch.run(items, workers, executor))):
             if isinstance(result, Pause):
@@ -277,9 +265,7 @@ def _report(
     if not counts:
         raise UsageError("there are no inputs")
     if (judged := counts.total()) > 1:
+        tally = f"{counts[Status.VALID]:,} valid, {counts[Status.INVALID]:,} invalid"
         lost = f", {counts[Status.FAILURE]:,} without a verdict" if counts[Status.FAILURE] else ""
-        seconds = time.monotonic() - began
-        say(
-            f"{judged:,} inputs: {counts[Status.VALID]:,} valid, {counts[Status.INVALID]:,} invalid{lost} ({seconds:.1f} s)"
-        )
+        say(f"{judged:,} inputs: {tally}{lost} ({time.monotonic() - began:.1f} s)")
     return max(counts)

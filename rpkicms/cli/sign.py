@@ -1,2 +1,172 @@
-def register(commands):
-    pass
+"""`rpkicms sign`. The signing package is imported only when a command runs: it is slow to load."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from . import issuing
+from .common import UsageError, add_rsm_oids, rsm_oids
+
+if TYPE_CHECKING:
+    from ..signing import EndEntity, Issuer
+
+
+def register(commands: Any) -> None:
+    kinds = commands.add_parser("sign", help="sign a checklist, message or attestation").add_subparsers(
+        title="commands", metavar="COMMAND", required=True
+    )
+    rsc = _signing_parser(kinds, "rsc", "sign a checklist of files", _rsc)
+    rsc.add_argument("inputs", nargs="*", metavar="FILE", help="a file to list by name")
+    rsc.add_argument("--nameless", action="append", metavar="PATH", help="a file, or -, to list without a name")
+    rsc.add_argument("--digest", action="append", metavar="HEX", help="a SHA-256 to list without a name")
+
+    rsm = _signing_parser(kinds, "rsm", "sign a message for one purpose and audience", _rsm)
+    rsm.add_argument("file", metavar="FILE", help="the message, or -")
+    rsm.add_argument("--purpose", required=True, metavar="OID")
+    rsm.add_argument("--audience", required=True, metavar="WHO", help="an OID, AS64496 or everyone")
+    add_rsm_oids(rsm)
+
+    rta = _signing_parser(kinds, "rta", "attest a file, alone or as the first of several signers", _rta)
+    rta.add_argument("--cosigner", action="append", metavar="KEY_ID", help="the prepared key of another signer")
+    cosign = _signing_parser(kinds, "cosign", "add a signature to an unfinished attestation", _cosign)
+    cosign.add_argument("attestation", metavar="RTA")
+    for parser in rta, cosign:
+        parser.add_argument("file", metavar="FILE", help="the attested file, or -")
+        parser.add_argument("--canon", choices=("raw", "text", "xml"), default="raw", help="the form to sign")
+        parser.add_argument(
+            "--share", action="append", metavar="LIST", help="this signer's part (default: all it holds)"
+        )
+        parser.add_argument("--embed", action="append", metavar="FILE", help="CA certificates or CRLs to include")
+    for parser in rsc, rsm, rta:
+        parser.add_argument("--resources", action="append", required=True, metavar="LIST", help="sign with these")
+
+    prepare = kinds.add_parser("prepare", help="make a key ahead of signing, with its key id and a request")
+    prepare.set_defaults(run=_prepare)
+    prepare.add_argument("--key-out", required=True, metavar="FILE", help="where the private key goes")
+    prepare.add_argument("--request-out", metavar="FILE", help="where a PKCS#10 request for a CA elsewhere goes")
+    prepare.add_argument("--encrypt", action="store_true", help="protect the key with a passphrase")
+    issuing.add_common(prepare)
+
+
+def _signing_parser(kinds: Any, name: str, help: str, run: Any) -> Any:
+    parser = kinds.add_parser(name, help=help)
+    parser.set_defaults(run=run)
+    parser.add_argument("-o", "--out", required=True, metavar="OUT", help="the file to write, or -")
+    issuing.add_common(parser, "365")
+    group = parser.add_argument_group("the signer: --ca, or the four --ca-* and --crl-uri options, or --ee-*")
+    group.add_argument("--ca", metavar="DIR", help="a folder made by `rpkicms ca create`")
+    group.add_argument("--ca-cert", metavar="CERT")
+    group.add_argument("--ca-key", metavar="KEY")
+    group.add_argument("--ca-uri", metavar="RSYNC", help="where the CA's certificate is published")
+    group.add_argument("--crl-uri", metavar="RSYNC", help="where the CA's CRL is published")
+    group.add_argument("--parent-cert", action="append", metavar="CERT", help="resolves what the CA inherits")
+    group.add_argument("--ee-cert", metavar="CERT", help="an EE certificate from a CA elsewhere")
+    group.add_argument("--ee-key", metavar="KEY", help="its key; for an RTA, also a prepared key for a CA to certify")
+    return parser
+
+
+def _signer(options: argparse.Namespace, *signed: str, prepared: bool = False) -> Issuer | EndEntity:
+    from ..signing import CertificateAuthority, EndEntity, Issuer
+
+    issuing.demand_writable(options, options.out, *signed, options.ca_key, options.ca_cert, options.ee_key)
+    if signed.count("-") > 1:
+        raise UsageError("standard input (-) can be used only once")
+    parts = [options.ca_cert, options.ca_key, options.ca_uri, options.crl_uri]
+    ways = [options.ca, any(parts), options.ee_cert]
+    whole = all(parts) if any(parts) else options.ee_key if options.ee_cert else True
+    if sum(map(bool, ways)) != 1 or not whole or (options.ee_key and not (options.ee_cert or prepared)):
+        raise UsageError(
+            "name one signer: --ca DIR; or --ca-cert, --ca-key, --ca-uri and --crl-uri; or --ee-cert and --ee-key"
+        )
+    if options.ca:
+        return CertificateAuthority(options.ca, passphrase=issuing.passphrase(options, options.ca)).issuer()
+    if options.ee_cert:
+        return EndEntity(options.ee_cert, options.ee_key, passphrase=issuing.passphrase(options, options.ee_key))
+    return Issuer(
+        options.ca_cert,
+        options.ca_key,
+        certificate_uri=options.ca_uri,
+        crl_uri=options.crl_uri,
+        passphrase=issuing.passphrase(options, options.ca_key),
+        parents=options.parent_cert or (),
+    )
+
+
+def _data(path: str) -> Any:
+    return sys.stdin.buffer if path == "-" else path
+
+
+def _rsc(options: argparse.Namespace) -> int:
+    from ..signing import sign_checklist
+
+    every = [*options.inputs, *(options.nameless or ())]
+    signed = sign_checklist(
+        _signer(options, *every),
+        options.resources,
+        files=[path for path in options.inputs if path != "-"],
+        nameless=[_data(path) for path in options.nameless or ()] + [_data("-")] * options.inputs.count("-"),
+        digests=options.digest or (),
+        **issuing.lifetime(options),
+    )
+    return issuing.deliver(options, signed)
+
+
+def _rsm(options: argparse.Namespace) -> int:
+    from ..signing import sign_message
+
+    signed = sign_message(
+        _signer(options, options.file),
+        options.resources,
+        _data(options.file),
+        purpose=options.purpose,
+        audience=options.audience,
+        rsm_oids=rsm_oids(options),
+        **issuing.lifetime(options),
+    )
+    return issuing.deliver(options, signed)
+
+
+def _attesting(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "signer": _signer(options, options.file, prepared=True),
+        "data": _data(options.file),
+        "canon": options.canon,
+        "share": options.share,
+        "key": None if options.ee_cert else options.ee_key,
+        "passphrase": issuing.passphrase(options, options.ee_key),
+        "embed": options.embed or (),
+        **issuing.lifetime(options),
+    }
+
+
+def _rta(options: argparse.Namespace) -> int:
+    from ..signing import sign_attestation
+
+    signed = sign_attestation(resources=options.resources, cosigners=options.cosigner or (), **_attesting(options))
+    return issuing.deliver(options, signed)
+
+
+def _cosign(options: argparse.Namespace) -> int:
+    from ..signing import cosign_attestation
+
+    return issuing.deliver(options, cosign_attestation(attestation=options.attestation, **_attesting(options)))
+
+
+def _prepare(options: argparse.Namespace) -> int:
+    from ..signing import prepare_key
+
+    paths = [path for path in (options.key_out, options.request_out) if path is not None]
+    if "-" in paths or len(set(map(os.path.realpath, paths))) != len(paths):
+        raise UsageError("the key and the request each need a file of their own")
+    for path in paths:
+        issuing.demand_writable(options, path)
+    prepared = prepare_key(
+        passphrase=issuing.passphrase(options, options.key_out, new=True) if options.encrypt else None
+    )
+    issuing.write(options, options.key_out, prepared.key_pem, 0o600)
+    if options.request_out:
+        issuing.write(options, options.request_out, prepared.request)
+    return issuing.report(options, key=options.key_out, request=options.request_out, key_id=prepared.key_id)

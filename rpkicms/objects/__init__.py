@@ -8,9 +8,7 @@ from .base import Content
 from .checklist import Checklist
 from .message import Message
 
-_PRE_RFC = (
-    "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
-)
+_PRE_RFC = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
 
 
 def content_types(rsm: RsmOids) -> dict[bytes, type[Content]]:

@@ -28,9 +28,7 @@ _ATTESTATION = Schema(
         "the attestation",
         cms.VERSION,
         set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing("der.set.order"),
-        sequence(
-            "the resources", explicit(0, rfc3779.AS_CHOICE).optional, explicit(1, rfc3779.FAMILIES).optional
-        ),
+        sequence("the resources", explicit(0, rfc3779.AS_CHOICE).optional, explicit(1, rfc3779.FAMILIES).optional),
         algorithm("the digest algorithm"),
         octets("the digest"),
     )
@@ -45,18 +43,14 @@ class Attestation(Content):
 
     def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
         flaws: list[Fault] = []
-        version, key_ids, inherit, as_list, families, digest_algorithm, digest = _ATTESTATION.read(
-            content, flaws
-        )
+        version, key_ids, inherit, as_list, families, digest_algorithm, digest = _ATTESTATION.read(content, flaws)
         found += (fault if fault.firm else fault._replace(reason="rta.set.order") for fault in flaws)
         self.key_ids: tuple[bytes, ...] = key_ids
         self.digest: bytes = digest
         self.embedded: Pool = Pool()
         self._cas: list[tuple[UnverifiedCertificate, list[Fault]]] = []
         if version == 0:
-            found.append(
-                Fault("rta.version.explicit", "the content writes out version 0, which DER leaves out")
-            )
+            found.append(Fault("rta.version.explicit", "the content writes out version 0, which DER leaves out"))
         else:
             cms.check_version(version, "rta.version", found)
         if not key_ids or len(set(key_ids)) != len(key_ids):
@@ -80,9 +74,7 @@ class Attestation(Content):
             # A prepared certificate without its signature is an unfinished RTA all the same.
             waiting = [key for key in self.key_ids if key not in signing]
             unfinished = f"; still to sign: {_spell_keys(waiting)}" if waiting else ""
-            raise Refusal(
-                "rta.signers.ee", f"the signers and the EE certificates do not pair off{unfinished}"
-            )
+            raise Refusal("rta.signers.ee", f"the signers and the EE certificates do not pair off{unfinished}")
         for signer_info in signed.signer_infos:
             cms.check_signer_info(signed, signer_info, by_key[signer_info[1]], found)
 
@@ -94,9 +86,7 @@ class Attestation(Content):
             self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), found)
         return ees
 
-    def _sort_certificates(
-        self, signed: cms.UnverifiedObject, found: list[Fault]
-    ) -> list[UnverifiedCertificate]:
+    def _sort_certificates(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
         """Gives the EE certificates, and puts the rest in the pool."""
         ees = []
         for der in signed.certificates:
@@ -119,9 +109,7 @@ class Attestation(Content):
         if excess := some(spell(difference(self.resources, together))):
             found.append(Fault("rta.resources.equal", f"the content claims {excess}, which no signer holds"))
         elif spare := some(spell(difference(together, self.resources))):
-            found.append(
-                Fault("rta.resources.equal", f"the signers hold {spare}, which the content leaves out")
-            )
+            found.append(Fault("rta.resources.equal", f"the signers hold {spare}, which the content leaves out"))
 
     def check_paths(self, links: Sequence[Link], found: list[Fault]) -> None:
         self._check_equal((link.resources for link in links), found)
@@ -136,17 +124,10 @@ class Attestation(Content):
     def _check_leftovers(self, issuers: list[Issuer], found: list[Fault]) -> None:
         """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
         known = [issuer.authority.certificate for issuer in issuers]
-        used = {certificate.der for certificate in known} | {
-            issuer.publication.crl_hash for issuer in issuers
-        }
+        used = {certificate.der for certificate in known} | {issuer.publication.crl_hash for issuer in issuers}
         known += (certificate for certificate, _ in self._cas)
         cas = [(ca, faults) for ca, faults in self._cas if ca.der not in used]
-        crls = [
-            c
-            for same in self.embedded.crls.values()
-            for c in same
-            if sha256(c.blob.data).digest() not in used
-        ]
+        crls = [c for same in self.embedded.crls.values() for c in same if sha256(c.blob.data).digest() not in used]
         for ca, faults in cas:
             found += (fault.about(f"the embedded {ca}") for fault in faults)
             if _is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer, known):
@@ -183,9 +164,7 @@ def _is_forged(der: bytes, aki: bytes | None, issuer: Any, known: list[Unverifie
     matching = [ca.spki for ca in known if ca.key_id == aki] or [
         ca.spki for ca in known if same_name(ca.subject, issuer)
     ]
-    return bool(matching) and not any(
-        keys.signed_by(der, spki) for spki in islice(dict.fromkeys(matching), 2)
-    )
+    return bool(matching) and not any(keys.signed_by(der, spki) for spki in islice(dict.fromkeys(matching), 2))
 
 
 def _read_resources(

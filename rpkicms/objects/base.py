@@ -53,9 +53,7 @@ def outcome(payload: Payload, digest: bytes | None, fault: Fault | None, found: 
     return FileOutcome(payload.label, payload.name, False, fault.reason, fault.message, shown)
 
 
-def match_one(
-    demands: Demands, signed: bytes, form: str, reason: str, verdict: Verdict, found: list[Fault]
-) -> None:
+def match_one(demands: Demands, signed: bytes, form: str, reason: str, verdict: Verdict, found: list[Fault]) -> None:
     """For content that signs a single file, whose name plays no part."""
     if len(demands.payloads) > 1:
         raise Refusal("job.files", f"the object signs one file, but {len(demands.payloads)} were given")
@@ -64,9 +62,7 @@ def match_one(
         try:
             if (digest := payload.digest(form)) != signed:
                 other = payload.form_matching(signed) if reason == "rta.digest" else None
-                hint = (
-                    f"; it would match with --canon {other}" if other else payload.explain_mismatch([signed])
-                )
+                hint = f"; it would match with --canon {other}" if other else payload.explain_mismatch([signed])
                 fault = Fault(reason, f"is not the data that was signed{hint}")
         except Refusal as refusal:
             fault = refusal.fault

@@ -68,9 +68,7 @@ def check_ee(ee: UnverifiedCertificate, resources: Sets, found: list[Fault]) -> 
     explicit_holdings = rfc3779.effective(held, NOTHING)
     if sound and not within(resources, explicit_holdings):
         excess = some(spell(difference(resources, explicit_holdings)))
-        found.append(
-            Fault("rsc.resources.subset", f"the content claims {excess}, which the EE certificate lacks")
-        )
+        found.append(Fault("rsc.resources.subset", f"the content claims {excess}, which the EE certificate lacks"))
 
 
 def check_digest_algorithm(encoded: bytes, reason: str, found: list[Fault]) -> None:

@@ -36,9 +36,7 @@ _FREE_EE = Role.FREE_EE
 
 def name_fault(name: bytes) -> Fault | None:
     if not _PORTABLE.fullmatch(name):
-        return Fault(
-            "rsc.filename.chars", f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -"
-        )
+        return Fault("rsc.filename.chars", f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
     if name in (b"", b".", b"..") or len(name) > 255:
         return Fault("rsc.filename.odd", f"the name {quoted(name, 40)} cannot be that of a file")
     return None
@@ -73,17 +71,13 @@ class Checklist(Content):
         if demands.payloads:
             unused = self._match_files(demands.payloads, verdict, found)
             count = len(demands.payloads)
-            verdict.message = (
-                f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
-            )
+            verdict.message = f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
         else:
             verdict.message = "valid checklist; no file was checked against it"
         if unused:
             found.append(Fault("rsc.entry.unused", f"no file was matched to {some(map(_spell, unused))}"))
 
-    def _match_files(
-        self, payloads: tuple[Payload, ...], verdict: Verdict, found: list[Fault]
-    ) -> tuple[Entry, ...]:
+    def _match_files(self, payloads: tuple[Payload, ...], verdict: Verdict, found: list[Fault]) -> tuple[Entry, ...]:
         """RFC 9323 §6. Names and nameless hashes are unique by now. Gives the entries left unused."""
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
@@ -162,9 +156,7 @@ def _check_entries(entries: tuple[Entry, ...], found: list[Fault]) -> None:
         if fault:
             first.setdefault(fault.reason, fault)
         if len(digest) != 32:
-            first.setdefault(
-                "rsc.hash.length", Fault("rsc.hash.length", f"a hash has {len(digest)} octets, not 32")
-            )
+            first.setdefault("rsc.hash.length", Fault("rsc.hash.length", f"a hash has {len(digest)} octets, not 32"))
         key = entry if name is None else name
         if key in seen:
             reason = "rsc.hash.duplicate" if name is None else "rsc.filename.duplicate"

@@ -49,9 +49,7 @@ class Message(Content):
         except Refusal:
             tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
             if tags and not tags.startswith(b"\x06\x06"):
-                raise Refusal(
-                    "rsm.fields", "the content does not begin with a purpose and an audience"
-                ) from None
+                raise Refusal("rsm.fields", "the content does not begin with a purpose and an audience") from None
             raise
         self.rsm = rsm
         self.purpose: bytes = purpose
@@ -76,25 +74,17 @@ class Message(Content):
         faults: list[Fault] = []
         block.check_ee(ee, self.resources, faults)
         if faults:
-            found[:0] = (
-                f.under("rsm.resources" if f.reason == "rsc.resources.subset" else "rsm.ee") for f in faults
-            )
+            found[:0] = (f.under("rsm.resources" if f.reason == "rsc.resources.subset" else "rsm.ee") for f in faults)
         return [ee]
 
     def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
         purpose, audience = _dotted(self.purpose), _spell_audience(self.rsm, self.audience)
         if demands.purpose is None:
-            found.append(
-                Fault("rsm.purpose", "a signed message is valid only for a stated purpose: give --purpose")
-            )
+            found.append(Fault("rsm.purpose", "a signed message is valid only for a stated purpose: give --purpose"))
         elif demands.purpose != self.purpose:
-            found.append(
-                Fault("rsm.purpose", f"it was signed for purpose {purpose}, not {_dotted(demands.purpose)}")
-            )
+            found.append(Fault("rsm.purpose", f"it was signed for purpose {purpose}, not {_dotted(demands.purpose)}"))
         if not demands.audiences:
-            found.append(
-                Fault("rsm.audience", "a signed message is valid only for a stated audience: give --audience")
-            )
+            found.append(Fault("rsm.audience", "a signed message is valid only for a stated audience: give --audience"))
         elif self.audience not in demands.audiences:
             if self.audience == self.rsm._everyone:
                 message = "it is addressed to everyone, which counts only if --audience lists everyone"
@@ -103,9 +93,7 @@ class Message(Content):
                 wanted = some(map(self.rsm._spell, demands.audiences))
                 found.append(Fault("rsm.audience", f"it is addressed to {audience}, not to {wanted}"))
         if not demands.payloads:
-            found.append(
-                Fault("rsm.hash", "a signed message is valid only with the message itself: give --file")
-            )
+            found.append(Fault("rsm.hash", "a signed message is valid only with the message itself: give --file"))
         match_one(demands, self.digest, "raw", "rsm.hash", verdict, found)
         verdict.purpose, verdict.audience = purpose, audience
         verdict.message = "valid signed message; the message, purpose and audience match"

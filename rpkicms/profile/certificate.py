@@ -37,9 +37,7 @@ _CERTIFICATE = Schema(
             name("the issuer name"),
             sequence("the validity", x509_time("notBefore"), x509_time("notAfter")),
             name("the subject name"),
-            sequence(
-                "the public key", anything("its algorithm", 0x30, SKIP), bits("its value"), capture=WHOLE
-            ),
+            sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value"), capture=WHOLE),
             anything("issuerUniqueID", 0x81).optional,
             anything("subjectUniqueID", 0x82).optional,
             explicit(3, EXTENSIONS).optional,
@@ -144,7 +142,5 @@ def _read_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes |
         return None
     ski: bytes = _KEY_ID.read(value, found)[0]
     if ski != key_id:
-        found.append(
-            Fault("cert.ski.value", f"the subject key identifier is not {key_id.hex()}, its key's SHA-1")
-        )
+        found.append(Fault("cert.ski.value", f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
     return ski

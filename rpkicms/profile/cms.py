@@ -47,9 +47,7 @@ _ATTRIBUTE = sequence(
 _SIGNER = sequence(
     "a SignerInfo",
     integer("the SignerInfo version"),
-    choice(
-        "the signer identifier", octets("the key id").implicit(0), anything("issuer and serial", 0x30, SKIP)
-    ),
+    choice("the signer identifier", octets("the key id").implicit(0), anything("issuer and serial", 0x30, SKIP)),
     algorithm("the signer's digest algorithm"),
     set_of("the signed attributes", _ATTRIBUTE, most=64).implicit(0).optional,
     algorithm("the signer's signature algorithm"),
@@ -65,9 +63,7 @@ _SIGNED_DATA = sequence(
     "the signed data",
     integer("the version"),
     _wrapping(set_of("the digest algorithms", algorithm("a digest algorithm"))),
-    _wrapping(
-        sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)
-    ),
+    _wrapping(sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)),
     _members(set_of("the certificates", opaque("a certificate", 0x30))).implicit(0).optional,
     _members(set_of("the CRLs", opaque("a CRL", 0x30))).implicit(1).optional,
     _members(set_of("the signers", _SIGNER, limits.RTA_SIGNERS)),
@@ -99,9 +95,7 @@ def read_object(der: bytes, found: list[Fault], rsm_type: bytes | None = None) -
     """Reads the wrapper. The signers are left to `read_signer`, or for an RTA to its own rules."""
     flaws: list[Fault] = []
     try:
-        kind, version, digests, content_type, content, pieces, certificates, crls, signers = _OBJECT.read(
-            der, flaws
-        )
+        kind, version, digests, content_type, content, pieces, certificates, crls, signers = _OBJECT.read(der, flaws)
     except Refusal:
         _refuse_other_shapes(der)
         found += flaws
@@ -118,9 +112,7 @@ def read_object(der: bytes, found: list[Fault], rsm_type: bytes | None = None) -
     if len(digests) != 1 or digests[0] not in oids.SHA256_ALGORITHMS:
         found.append(Fault("cms.digestalgs", "the digest algorithms are not just SHA-256"))
     if not content:
-        raise Refusal(
-            "cms.econtent.missing", "the object has no content: it is empty, or a detached signature"
-        )
+        raise Refusal("cms.econtent.missing", "the object has no content: it is empty, or a detached signature")
     return UnverifiedObject(der, content_type, content, certificates or (), crls, signers)
 
 
@@ -130,9 +122,7 @@ def _refuse_other_shapes(der: bytes) -> None:
         if fields(der)[0] != b"\x06\x09" + oids.SIGNED_DATA:
             raise Refusal("cms.type", "the file is CMS, but not signed data")
     elif shape is not None:
-        raise Refusal(
-            "cms.type", f"the file is {shape.value}, not a signed object; `rpkicms check` takes those"
-        )
+        raise Refusal("cms.type", f"the file is {shape.value}, not a signed object; `rpkicms check` takes those")
 
 
 def _weigh(flaws: list[Fault], content_type: bytes, rsm_type: bytes | None) -> list[Fault]:
@@ -168,15 +158,11 @@ def read_signer(signed: UnverifiedObject, role: Role, found: list[Fault]) -> Unv
     if len(signed.signer_infos) != 1:
         found.append(Fault("cms.signer.count", f"the object has {len(signed.signer_infos)} signers, not one"))
     if len(signed.certificates) != 1:
-        raise Refusal(
-            "cms.certs.count", f"the object carries {len(signed.certificates)} certificates, not one"
-        )
+        raise Refusal("cms.certs.count", f"the object carries {len(signed.certificates)} certificates, not one")
     before = len(found)
     ee = read_ee(signed.certificates[0], role, found)
     if ee.extensions.is_ca:
-        found.insert(
-            before, Fault("cms.certs.count", "the object is signed with a CA certificate, not an EE")
-        )
+        found.insert(before, Fault("cms.certs.count", "the object is signed with a CA certificate, not an EE"))
     for signer_info in signed.signer_infos:
         check_signer_info(signed, signer_info, ee, found)
     return ee
@@ -187,9 +173,7 @@ def check_signer_info(
 ) -> None:
     version, key_id, digest_algorithm, attributes, signature_algorithm, unsigned = signer_info
     if key_id is None or key_id != ee.ski:
-        found.append(
-            Fault("cms.signer.sid", "the signer is not named by the EE certificate's key identifier")
-        )
+        found.append(Fault("cms.signer.sid", "the signer is not named by the EE certificate's key identifier"))
     if version != 3:
         found.append(Fault("cms.signer.version", f"the SignerInfo has version {version}, not 3"))
     if digest_algorithm not in oids.SHA256_ALGORITHMS:
@@ -203,9 +187,7 @@ def check_signer_info(
     for kind, listed in attributes or ():
         if kind in values or len(listed) != 1:
             label = _ATTRIBUTE_NAMES.get(kind) or oids.dotted(kind)
-            found.append(
-                Fault("cms.attrs.duplicate", f"the {label} attribute does not have exactly one value")
-            )
+            found.append(Fault("cms.attrs.duplicate", f"the {label} attribute does not have exactly one value"))
         values[kind] = listed[0] if listed else (None, None)
 
     content_type = values.pop(oids.CONTENT_TYPE, None)
@@ -251,14 +233,10 @@ def signature_fault(failure: Failure, issuer: str = "its issuer") -> Fault:
         return Fault("path.signature", f"the EE certificate was not signed by {issuer} ({failure.reason})")
     if failure.stage is Stage.DECODING:
         return Fault("der.syntax", f"libcrypto cannot read the object ({failure.reason})")
-    return Fault(
-        "cms.signature", f"the signature was not made with the EE certificate's key ({failure.reason})"
-    )
+    return Fault("cms.signature", f"the signature was not made with the EE certificate's key ({failure.reason})")
 
 
-def check_signatures(
-    signed: UnverifiedObject, signers: list[UnverifiedCertificate], found: list[Fault]
-) -> None:
+def check_signatures(signed: UnverifiedObject, signers: list[UnverifiedCertificate], found: list[Fault]) -> None:
     """Checks the signatures alone: it proves nothing about who holds the keys."""
     if failure := verify_cms_signatures(signed.der, signed.content, [signer.der for signer in signers]):
         fault = signature_fault(failure)

@@ -85,22 +85,16 @@ def read_crl(der: bytes, found: list[Fault]) -> UnverifiedCrl:
     return UnverifiedCrl(der, issuer, this_update, next_update, aki, number, frozenset(serials))
 
 
-def _read_extensions(
-    extensions: tuple[Extension, ...], found: list[Fault]
-) -> tuple[bytes | None, int | None]:
+def _read_extensions(extensions: tuple[Extension, ...], found: list[Fault]) -> tuple[bytes | None, int | None]:
     if sorted(kind for kind, _, _ in extensions) != [oids.CRL_NUMBER, oids.AKI]:
-        found.append(
-            Fault("crl.ext", "the extensions are not one authority key identifier and one CRL number")
-        )
+        found.append(Fault("crl.ext", "the extensions are not one authority key identifier and one CRL number"))
     aki = number = None
     for kind, flag, value in extensions:
         critical = read_flag(flag, "a critical flag", found)
         if kind == oids.AKI:
             aki, issuer, serial = AKI.read(value, found)
             if critical or len(aki or b"") != 20 or issuer or serial:
-                found.append(
-                    Fault("crl.aki", "the authority key identifier is critical or not just a key id")
-                )
+                found.append(Fault("crl.aki", "the authority key identifier is critical or not just a key id"))
         elif kind == oids.CRL_NUMBER:
             (number,) = _NUMBER.read(value, found)
             if critical or not 0 <= number < NUMBER_LIMIT:
@@ -112,8 +106,6 @@ def check_crl_issuer(crl: UnverifiedCrl, ca: UnverifiedCertificate, found: list[
     if crl.aki not in (None, ca.key_id):
         found.append(Fault("crl.aki", f"the CRL is for another key than that of {ca}"))
     if not same_name(crl.issuer, ca.subject):
-        found.append(
-            Fault("crl.issuer", f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {ca}")
-        )
+        found.append(Fault("crl.issuer", f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {ca}"))
     if not keys.signed_by(crl.der, ca.spki):
         found.append(Fault("crl.signature", f"the CRL was not signed with the key of {ca}"))

@@ -14,9 +14,7 @@ _P256_START = bytes.fromhex("3059301306072a8648ce3d020106082a8648ce3d03010703420
 
 _SPKI = Schema(sequence("the public key", algorithm("its algorithm"), bits("its value")))
 _RSA_KEY = Schema(sequence("the RSA key", integer("its modulus", BODY), integer("its exponent", BODY)))
-_SIGNED = Schema(
-    sequence("the object", opaque("its body"), algorithm("its algorithm"), bits("its signature"))
-)
+_SIGNED = Schema(sequence("the object", opaque("its body"), algorithm("its algorithm"), bits("its signature")))
 
 
 def key_id(spki: bytes) -> bytes:

@@ -46,9 +46,7 @@ def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
         found.append(Fault("mft.hash", f"the hash algorithm is {oids.dotted(hash_algorithm)}, not SHA-256"))
 
     well_named = FILE_NAME.fullmatch
-    files = {
-        name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)
-    }
+    files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)}
     if len(files) != len(entries):
         found += _entry_faults(entries)
     crls = [name for name in files if name.endswith(b".crl")]

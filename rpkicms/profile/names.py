@@ -45,9 +45,7 @@ def same_name(first: Name, second: Name) -> bool:
 
 
 def _values(of: Name) -> list[list[tuple[bytes, bytes, bytes]]]:
-    return [
-        sorted((kind, plain or utf8 or b"", other or b"") for kind, plain, utf8, other in rdn) for rdn in of
-    ]
+    return [sorted((kind, plain or utf8 or b"", other or b"") for kind, plain, utf8, other in rdn) for rdn in of]
 
 
 def spell_name(of: Name) -> str:

@@ -121,9 +121,7 @@ def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
 def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
     requests = []
     for row in _CRMF.read(der, found)[0]:
-        signed, version, serial, signing, issuer, subject, key, uid, other_uid, extensions, controls = row[
-            :11
-        ]
+        signed, version, serial, signing, issuer, subject, key, uid, other_uid, extensions, controls = row[:11]
         ra_verified, proof_input, proof_algorithm, signature = row[11:]
         if version not in (None, 2):
             found.append(Fault("crmf.version", f"the template asks for version {version + 1}"))
@@ -146,9 +144,7 @@ def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
         elif signature is None:
             found.append(Fault("crmf.pop.absent", "there is no signature to prove possession of the key"))
         elif (proof_input is None) == (subject is None):
-            found.append(
-                Fault("crmf.pop", "poposkInput must be there exactly when the template has no subject")
-            )
+            found.append(Fault("crmf.pop", "poposkInput must be there exactly when the template has no subject"))
         elif proof_input is not None and fields(proof_input)[1:] != (spki,):
             found.append(Fault("crmf.pop", "the key in poposkInput is not the template's"))
         elif _is_sha256_rsa(proof_algorithm, found) and not signature_holds(

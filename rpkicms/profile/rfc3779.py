@@ -71,7 +71,8 @@ def read_extensions(as_value: bytes | None, ip_value: bytes | None, found: list[
     ipv6: Ranges | None = ()
     faults: list[Fault] = []
     if as_value is not None:
-        asns = read_as_choice(*_AS_EXTENSION.read(as_value, found), faults)
+        inherit, listed, rdi = _AS_EXTENSION.read(as_value, found)
+        asns = read_as_choice(inherit, listed, rdi, faults)
     if ip_value is not None:
         ipv4, ipv6 = read_families(_IP_EXTENSION.read(ip_value, found)[0], faults, len(asns or ()))
     if faults:
@@ -79,9 +80,7 @@ def read_extensions(as_value: bytes | None, ip_value: bytes | None, found: list[
     return asns, ipv4, ipv6
 
 
-def read_as_choice(
-    inherit: bytes | None, listed: bytes | None, rdi: bytes | None, found: list[Fault]
-) -> Ranges | None:
+def read_as_choice(inherit: bytes | None, listed: bytes | None, rdi: bytes | None, found: list[Fault]) -> Ranges | None:
     if rdi is not None:
         found.append(Fault("res.as.rdi", "the AS resources include routing domain identifiers"))
     if listed is not None:
@@ -92,9 +91,7 @@ def read_as_choice(
     return None
 
 
-def read_families(
-    families: Sequence[Family], found: list[Fault], counted: int
-) -> tuple[Ranges | None, Ranges | None]:
+def read_families(families: Sequence[Family], found: list[Fault], counted: int) -> tuple[Ranges | None, Ranges | None]:
     """`counted` is the number of AS entries, which count toward the same limit."""
     held: list[Ranges | None] = [(), (), ()]
     previous = AS
@@ -105,17 +102,13 @@ def read_families(
         if kind is None:
             found.append(Fault("res.ip.afi", f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
         elif kind <= previous:
-            found.append(
-                Fault("res.ip.family.order", f"the {_NAMES[kind]} family is repeated or out of order")
-            )
+            found.append(Fault("res.ip.family.order", f"the {_NAMES[kind]} family is repeated or out of order"))
         else:
             previous = kind
             ranges = held[kind] = None if listed is None else _list(kind, listed, found)
             counted += len(ranges or ())
             if counted > limits.RESOURCE_ENTRIES:
-                raise Refusal(
-                    "der.limit", f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries"
-                )
+                raise Refusal("der.limit", f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
     return held[IPV4], held[IPV6]
 
 
@@ -150,9 +143,7 @@ def _read_list(kind: int, encoded: bytes) -> tuple[Ranges, tuple[Fault, ...]]:
 _read_short_list = lru_cache(maxsize=256)(_read_list)
 
 
-def _as_entries(
-    encoded: bytes, flaws: list[Fault], first: dict[str, tuple[str, int, int]]
-) -> list[tuple[int, int]]:
+def _as_entries(encoded: bytes, flaws: list[Fault], first: dict[str, tuple[str, int, int]]) -> list[tuple[int, int]]:
     (entries,) = _AS_LIST.read(encoded, flaws)
     if not entries:
         flaws.append(Fault("res.empty", "the AS list is empty"))

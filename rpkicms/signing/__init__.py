@@ -1,0 +1,18 @@
+"""Signing, and a small offline CA. Every refusal is a SigningError, raised before anything is written."""
+
+from .authority import CertificateAuthority
+from .objects import cosign_attestation, sign_attestation, sign_checklist, sign_message
+from .signers import EndEntity, Issuer, PreparedKey, Signed, prepare_key
+
+__all__ = [
+    "CertificateAuthority",
+    "EndEntity",
+    "Issuer",
+    "PreparedKey",
+    "Signed",
+    "cosign_attestation",
+    "prepare_key",
+    "sign_attestation",
+    "sign_checklist",
+    "sign_message",
+]

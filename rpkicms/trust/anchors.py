@@ -32,9 +32,7 @@ def two_tier_anchors(inquiry: Inquiry, key_id: bytes, failures: list[Fault]) -> 
     anchors = []
     for root in inquiry.trust.material.roots:
         try:
-            under = inquiry.remember(
-                ("root", root.blob.data), partial(anchors_under, inquiry, root), shared=True
-            )
+            under = inquiry.remember(("root", root.blob.data), partial(anchors_under, inquiry, root), shared=True)
             anchors += [anchor for anchor in under if anchor.certificate.key_id == key_id]
         except Refusal as refusal:
             failures.append(refusal.fault)
@@ -74,9 +72,7 @@ def _located(inquiry: Inquiry, tal: Tal) -> list[Authority]:
     elsewhere += inquiry.trust.material.loose.certificates.get(tal.key_id, ())
     blobs = [blob for blob in at_uris + elsewhere if _has_key(blob, tal)]
     if not blobs and at_uris:
-        raise Refusal(
-            "tal.key", f"{at_uris[0].location} is not a certificate with the key of the TAL {tal.name}"
-        )
+        raise Refusal("tal.key", f"{at_uris[0].location} is not a certificate with the key of the TAL {tal.name}")
     # It is the TAL's key that confers trust, so an embedded copy will do when there is no other.
     blobs = blobs or [b for b in inquiry.embedded.certificates.get(tal.key_id, ()) if _has_key(b, tal)]
     if not blobs:

@@ -48,9 +48,7 @@ class Fetcher:
             self.downloads.mkdir(parents=True, exist_ok=True)
             self.repository.mkdir(exist_ok=True)
         except OSError as error:
-            raise ConfigurationError(
-                "config.trust", f"the fetch cache {self.folder}: {error.strerror}"
-            ) from None
+            raise ConfigurationError("config.trust", f"the fetch cache {self.folder}: {error.strerror}") from None
         for attempt in self.downloads.iterdir():
             with contextlib.suppress(OSError):
                 if attempt.stat().st_mtime < time.time() - _ATTEMPT_SECONDS:
@@ -108,19 +106,14 @@ class Session:
             problems.append(f"{uri} {why}")
         note = Fault("fetch.failed", f"{uri} {why}; the copy from an earlier fetch was used")
         fetched = [blob.data for blob in blobs]
-        return blobs + [
-            Blob(d, uri, Origin.STORED, (note,)) for d in self._fetcher.stored(uri) if d not in fetched
-        ]
+        return blobs + [Blob(d, uri, Origin.STORED, (note,)) for d in self._fetcher.stored(uri) if d not in fetched]
 
     def _once(self, uri: str, result: Result) -> bytes:
         options = self._fetcher.options
         path = self._fetcher.downloads / sha256(f"{options.allow_private} {uri}".encode()).hexdigest()
         with atomic.locked(path.with_suffix(".lock")):
             record = path.read_bytes() if path.exists() else b""
-            if (
-                len(record) < _ATTEMPT.size
-                or not self._since <= _ATTEMPT.unpack_from(record)[0] <= time.time_ns()
-            ):
+            if len(record) < _ATTEMPT.size or not self._since <= _ATTEMPT.unpack_from(record)[0] <= time.time_ns():
                 record = self._attempt(uri, result)
                 atomic.write(path, record, sync=False)
         if not _ATTEMPT.unpack_from(record)[1]:
@@ -136,9 +129,7 @@ class Session:
         object_spent = self._files > FILES_FOR_AN_OBJECT or time.monotonic() > self._deadline
         if object_spent or files >= FILES_FOR_A_BATCH or size >= BYTES_FOR_A_BATCH:
             result.partial = True
-            raise DownloadError(
-                f"the limit on fetching for one {'object' if object_spent else 'batch'} was reached"
-            )
+            raise DownloadError(f"the limit on fetching for one {'object' if object_spent else 'batch'} was reached")
         try:
             ok, data = (
                 True,

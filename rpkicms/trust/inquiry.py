@@ -110,9 +110,7 @@ class Inquiry:
                 blobs = self._fetches.read(uri, self.result, problems)
                 fetched = any(blob.origin is Origin.FETCHED for blob in blobs)
             for cache in self.trust.caches:
-                blobs += (
-                    Blob(d, uri, Origin.CACHE) for d in cache.read(segments, self.result.files, problems)
-                )
+                blobs += (Blob(d, uri, Origin.CACHE) for d in cache.read(segments, self.result.files, problems))
             for blob in blobs:
                 copies.setdefault(blob.data, blob)
         return list(copies.values())

@@ -75,9 +75,7 @@ def given(sources: Any, what: str) -> tuple[Given, ...]:
             result.append(Given(label, os.path.abspath(label) if label else label))
         else:
             with _blaming(f"{what} {number}"):
-                result.append(
-                    Given(f"{what} {number}", None, inputs.read(source, limits.REPOSITORY_FILE_BYTES))
-                )
+                result.append(Given(f"{what} {number}", None, inputs.read(source, limits.REPOSITORY_FILE_BYTES)))
     return tuple(result)
 
 
@@ -162,9 +160,7 @@ class Material:
             self.anchor_objects += objects
             matching = [blob for shape, blob in shaped if shape is wanted]
             if file.named and not (matching or objects):
-                raise ConfigurationError(
-                    "config.trust", f"{file.label}: the file does not hold {wanted.value}"
-                )
+                raise ConfigurationError("config.trust", f"{file.label}: the file does not hold {wanted.value}")
             yield from matching
 
     def _pin(self, blob: Blob, policy: Policy) -> None:
@@ -178,9 +174,7 @@ class Material:
             check_anchor_resources(certificate, found)
         policy.enforce([fault.under("tao.root") for fault in found] if role is Role.REGISTRY_ROOT else found)
         warnings = tuple(fault.about(f"the trust anchor {blob.location}") for fault in found)
-        (self.roots if role is Role.REGISTRY_ROOT else self.pinned).append(
-            Pinned(blob, certificate, warnings)
-        )
+        (self.roots if role is Role.REGISTRY_ROOT else self.pinned).append(Pinned(blob, certificate, warnings))
 
 
 def _unwrap(file: Given) -> list[bytes]:

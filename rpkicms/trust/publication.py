@@ -42,9 +42,7 @@ def manifest_publication(inquiry: Inquiry, ca: Authority) -> Publication | None:
 
 def _no_manifest(inquiry: Inquiry, ca: Authority) -> Refusal:
     sought = ca.certificate.extensions.manifest_uris()
-    return inquiry.missing(
-        "mft.missing", f"the manifest of the {ca}", sought, "a cache, or use --no-manifests"
-    )
+    return inquiry.missing("mft.missing", f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
 
 
 def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -> Publication:
@@ -61,9 +59,7 @@ def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -
         return current
     if embedded := inquiry.embedded.crls.get(certificate.key_id):
         try:
-            return inquiry.remember(
-                ("embedded crl", certificate.der), lambda: _newest_crl(inquiry, ca, embedded)
-            )
+            return inquiry.remember(("embedded crl", certificate.der), lambda: _newest_crl(inquiry, ca, embedded))
         except Refusal as refusal:
             raise Refusal.of(refusal.fault.under("rta.crl.current")) from None
     reason = "rta.ca.crl" if ca.origin is Origin.EMBEDDED else "path.crl.missing"
@@ -86,9 +82,7 @@ def _from_crl_alone(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) 
 
 
 def check_crl_dates(inquiry: Inquiry, crl: UnverifiedCrl, found: list[Fault]) -> None:
-    _check_dates(
-        inquiry, "crl", crl.this_update, FOREVER if crl.next_update is None else crl.next_update, found
-    )
+    _check_dates(inquiry, "crl", crl.this_update, FOREVER if crl.next_update is None else crl.next_update, found)
 
 
 def check_manifest_dates(inquiry: Inquiry, manifest: UnverifiedManifest, found: list[Fault]) -> None:
@@ -133,9 +127,7 @@ def _newest_crl(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl]) -> 
         check_crl_issuer(crl, ca.certificate, found)
     check_crl_dates(inquiry, crl, found)
     embedded = blob.origin is Origin.EMBEDDED
-    warnings = inquiry.accept(
-        found, f"the embedded CRL of the {ca}" if embedded else f"the CRL {blob.location}"
-    )
+    warnings = inquiry.accept(found, f"the embedded CRL of the {ca}" if embedded else f"the CRL {blob.location}")
     inquiry.result.weight += _ENTRY_BYTES * len(crl.revoked)
     return Publication(
         crl.revoked,
@@ -181,9 +173,7 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
     # Of several copies the newest counts, so that a cache that lags cannot undo a revocation.
     issued = [m for m in signed if inquiry.within(m.content.this_update, FOREVER)] or signed
     newest = max(issued, key=lambda m: (m.content.number, m.content.this_update))
-    fetched, stored = (
-        next((m for m in issued if m.blob.origin is o), None) for o in (Origin.FETCHED, Origin.STORED)
-    )
+    fetched, stored = (next((m for m in issued if m.blob.origin is o), None) for o in (Origin.FETCHED, Origin.STORED))
     replayed = bool(fetched and stored and not supersedes(fetched.content, stored.content))
     if replayed and stored and newest is fetched:
         newest = stored
@@ -196,9 +186,7 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
             except Refusal:
                 raise refusal from None
         if replayed:
-            message = (
-                f"{newest.blob.location} is older than the copy fetched before, and {refusal.fault.message}"
-            )
+            message = f"{newest.blob.location} is older than the copy fetched before, and {refusal.fault.message}"
             raise Refusal("mft.replay", message) from None
         raise
 
@@ -261,9 +249,7 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
     current.warnings += warnings + inquiry.accept(found, subject) + blob.notes
     inquiry.keep(listed[0], blob)
     # A user who hands us a CRL expects it to count, even if the cache has yet to catch up with it.
-    for other in _signed_crls(inquiry, ca, [c for c in loose if c.crl.this_update >= manifest.this_update])[
-        -1:
-    ]:
+    for other in _signed_crls(inquiry, ca, [c for c in loose if c.crl.this_update >= manifest.this_update])[-1:]:
         current.revoked |= other.crl.revoked
         current.crl = current.crl._replace(location=f"{uri} or {other.blob.location}")
     return current

@@ -104,9 +104,7 @@ def authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) ->
     specific = [fault for fault in failures if fault.reason not in _DEAD_ENDS]
     for fault in specific + roots + failures:
         raise Refusal.of(fault)
-    raise inquiry.missing(
-        "path.issuer.missing", f"the issuer with key id {key_id.hex()}", located_at, "--cert"
-    )
+    raise inquiry.missing("path.issuer.missing", f"the issuer with key id {key_id.hex()}", located_at, "--cert")
 
 
 def _read_ca(inquiry: Inquiry, blob: Blob, key_id: bytes, found: list[Fault]) -> UnverifiedCertificate:
@@ -130,9 +128,7 @@ def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, locat
         at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
         if at_its_uri and tal.spki != certificate.spki:
             return Fault("tal.key", f"{location} does not have the key of the TAL {tal.name}")
-    return Fault(
-        "path.anchor", f"the path ends at the {certificate} ({location}), which is not a trust anchor"
-    )
+    return Fault("path.anchor", f"the path ends at the {certificate} ({location}), which is not a trust anchor")
 
 
 def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]:

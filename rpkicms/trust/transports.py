@@ -43,9 +43,7 @@ def is_public(address: str) -> bool:
     """False for loopback, link-local, private and other special addresses, however they are wrapped."""
     ip = ipaddress.ip_address(address.partition("%")[0])
     if isinstance(ip, ipaddress.IPv6Address):
-        inner = (
-            ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
-        )
+        inner = ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
         if inner is None:
             return ip in _GLOBAL_UNICAST and ip.is_global and ip.teredo is None
         ip = inner

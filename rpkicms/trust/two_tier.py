@@ -21,18 +21,14 @@ def root_authority(inquiry: Inquiry, root: Pinned) -> Authority:
     certificate = root.certificate
     if not inquiry.within(certificate.not_before, certificate.not_after):
         raise Refusal.of(date_fault(certificate, inquiry.at).under("tao.root"))
-    return new_authority(
-        root.blob, certificate, new_store(certificate), root.blob.location, NOTHING, root.warnings
-    )
+    return new_authority(root.blob, certificate, new_store(certificate), root.blob.location, NOTHING, root.warnings)
 
 
 def anchors_under(inquiry: Inquiry, root: Pinned) -> list[Authority]:
     authority = root_authority(inquiry, root)
     sought = root.certificate.extensions.rsync(oids.SIGNED_OBJECT)
     published = inquiry.read(sought) or [
-        blob
-        for uri in islice(_listing(inquiry, root), _MOST_FILES)
-        for blob in inquiry.read([uri], fetch=False)
+        blob for uri in islice(_listing(inquiry, root), _MOST_FILES) for blob in inquiry.read([uri], fetch=False)
     ]
     anchors, refusals = [], []
     for blob in published + inquiry.trust.material.anchor_objects:

@@ -79,9 +79,7 @@ def new_authority(
     warnings += blob.notes
     if isinstance(above, str):
         chain = Chain((own,), above)
-        return Authority(
-            certificate, blob.origin, store, resources, None, chain, certificate.not_after, warnings
-        )
+        return Authority(certificate, blob.origin, store, resources, None, chain, certificate.not_after, warnings)
     chain = Chain((own, *above.authority.chain.certificates), above.authority.chain.anchor)
     end = min(certificate.not_after, above.end)
     return Authority(certificate, blob.origin, store, resources, above, chain, end, above.warnings + warnings)
@@ -91,9 +89,7 @@ def date_fault(certificate: UnverifiedCertificate, at: int) -> Fault:
     """For a certificate known to be out of date."""
     if certificate.not_after < at:
         return Fault("path.expired", f"the {certificate} expired at {rfc3339(certificate.not_after)}")
-    return Fault(
-        "path.notyetvalid", f"the {certificate} is not valid until {rfc3339(certificate.not_before)}"
-    )
+    return Fault("path.notyetvalid", f"the {certificate} is not valid until {rfc3339(certificate.not_before)}")
 
 
 def check_issued(certificate: UnverifiedCertificate, issuer: Issuer, found: list[Fault]) -> Sets:
@@ -101,13 +97,9 @@ def check_issued(certificate: UnverifiedCertificate, issuer: Issuer, found: list
     authority, publication = issuer.authority, issuer.publication
     if not same_name(certificate.issuer, authority.certificate.subject):
         named = spell_name(certificate.issuer)
-        found.append(
-            Fault("path.issuer.name", f"the {certificate} names {named} as issuer, not the {authority}")
-        )
+        found.append(Fault("path.issuer.name", f"the {certificate} names {named} as issuer, not the {authority}"))
     if certificate.serial in publication.revoked:
-        message = (
-            f"the {certificate}, serial {certificate.serial:x}, is revoked by {publication.crl.location}"
-        )
+        message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {publication.crl.location}"
         found.append(Fault("path.revoked", message))
     crl_uris = certificate.extensions.crl_uris
     if publication.crl_uri and crl_uris and publication.crl_uri not in crl_uris:
@@ -116,9 +108,7 @@ def check_issued(certificate: UnverifiedCertificate, issuer: Issuer, found: list
     resources = rfc3779.effective(certificate.holdings, authority.resources)
     if not within(resources, authority.resources):
         excess = some(spell(difference(resources, authority.resources)))
-        found.append(
-            Fault("path.resources", f"the {certificate} claims {excess}, which the {authority} lacks")
-        )
+        found.append(Fault("path.resources", f"the {certificate} claims {excess}, which the {authority} lacks"))
     return resources
 
 
@@ -129,9 +119,7 @@ def is_unlisted(der: bytes, issuer: Issuer) -> bool:
 
 def check_published(certificate: UnverifiedCertificate, issuer: Issuer, found: list[Fault]) -> None:
     if is_unlisted(certificate.der, issuer):
-        message = (
-            f"the {certificate} is not on the manifest of the {issuer.authority}, or has another hash there"
-        )
+        message = f"the {certificate} is not on the manifest of the {issuer.authority}, or has another hash there"
         found.append(Fault("mft.cert.listed", message))
 
 

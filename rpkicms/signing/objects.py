@@ -1,0 +1,221 @@
+"""Makes checklists, messages and attestations."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .. import checker, inputs, limits, oids, payloads
+from ..canon import FORMS, Canon
+from ..engine import Engine
+from ..errors import SigningError
+from ..faults import LENIENT, Fault
+from ..inputs import Data, Source
+from ..jobs import Digests, Files, Nameless
+from ..objects.attestation import Attestation
+from ..objects.checklist import name_fault
+from ..profile import cms
+from ..profile.certificate import read_certificate
+from ..profile.shapes import Shape, shape_of
+from ..resources import ResourcesLike, Sets, difference, sets_of, spell
+from ..settings import PROVISIONAL_OIDS, RsmOids, Settings
+from ..text import quoted, some
+from . import encode, keys
+from .keys import Key, KeySource, Passphrase
+from .refusals import reading
+from .signers import EndEntity, Issuer, Lifetime, Signed, each_der, signed
+
+_UNFINISHED = "signing is unfinished"
+
+
+def resources_of(resources: ResourcesLike) -> Sets:
+    with reading("the resources"):
+        return sets_of(resources)
+
+
+def _digest(payload: payloads.Payload, canon: str = "raw") -> bytes:
+    with reading(payload.label):
+        if canon not in FORMS:
+            raise ValueError("canon must be raw, text or xml")
+        return payload.digest(canon)
+
+
+def _data_digest(data: Data, canon: str = "raw") -> bytes:
+    with reading("the data"):
+        (payload,) = payloads.gather((), [data], (), None)
+    return _digest(payload, canon)
+
+
+def proofread(der: bytes, rsm: RsmOids = PROVISIONAL_OIDS) -> list[Fault]:
+    """Nothing leaves here that our own rules refuse. Gives the warnings."""
+    engine = Engine(Settings(LENIENT, None, rsm))
+    verdict = checker.check(engine, der, False, engine.now())
+    for error in verdict.errors:
+        if not (error.reason == "rta.keys" and error.message.startswith(_UNFINISHED)):
+            raise SigningError(error.reason, f"the result would not be valid: {error.message}")
+    return [Fault(finding.reason, finding.message) for finding in verdict.errors + verdict.warnings]
+
+
+def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> bytes:
+    signer_info = encode.signer_info(key, content_type, content, int(time.time()))
+    return encode.signed_object(content_type, content, [certificate], [signer_info])
+
+
+def _sign(
+    signer: Issuer | EndEntity, resources: Sets, lifetime: Lifetime | None, kind: bytes, content: bytes, rsm: RsmOids
+) -> Signed:
+    key = signer._new_key()
+    certificate = signer._certify(key, resources, lifetime)
+    der = wrap(kind, content, key, certificate)
+    return signed(der, certificate, proofread(der, rsm))
+
+
+def sign_checklist(
+    signer: Issuer | EndEntity,
+    resources: ResourcesLike,
+    *,
+    files: Files = (),
+    nameless: Nameless = (),
+    digests: Digests = (),
+    lifetime: Lifetime | None = None,
+) -> Signed:
+    """Makes an RSC. The files are given as for `Verifier.verify`. The default lifetime is a year."""
+    sets = resources_of(resources)
+    with reading("the files"):
+        listed = payloads.gather(files, nameless, digests, None)
+        if not listed:
+            raise ValueError("a checklist needs at least one")
+    names = set()
+    for name in (payload.name for payload in listed if payload.name is not None):
+        fault = name_fault(name.encode("utf-8", "surrogatepass"))
+        if fault or name in names:
+            problem = fault.message if fault else f"two files are named {quoted(name)}"
+            raise SigningError("sign.filename", f"{problem}; rename the file, or sign it with --nameless")
+        names.add(name)
+    entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
+    return _sign(signer, sets, lifetime, oids.RSC, encode.checklist(sets, entries), PROVISIONAL_OIDS)
+
+
+def sign_message(
+    signer: Issuer | EndEntity,
+    resources: ResourcesLike,
+    message: Data,
+    *,
+    purpose: str,
+    audience: str,
+    lifetime: Lifetime | None = None,
+    rsm_oids: RsmOids = PROVISIONAL_OIDS,
+) -> Signed:
+    """Makes an RSM. A `str` is the path of the message. The audience is an OID, "AS64496" or "everyone"."""
+    sets = resources_of(resources)
+    with reading("the purpose or audience"):
+        addressed = oids.parse(purpose), rsm_oids._audience(audience)
+    content = encode.message(sets, *addressed, _data_digest(message))
+    return _sign(signer, sets, lifetime, rsm_oids._type, content, rsm_oids)
+
+
+def sign_attestation(
+    signer: Issuer | EndEntity,
+    resources: ResourcesLike,
+    data: Data,
+    *,
+    canon: Canon = "raw",
+    cosigners: str | Iterable[str] = (),
+    share: ResourcesLike | None = None,
+    key: KeySource | None = None,
+    passphrase: Passphrase = None,
+    embed: Source | Iterable[Source] = (),
+    lifetime: Lifetime | None = None,
+) -> Signed:
+    """Makes an RTA, fixing its content, and adds the first signature.
+
+    `resources` are those of all the signers together, and `cosigners` the key ids of the others. `share` is this
+    signer's part, by default all of them that it holds. `key` is a prepared key to use instead of a fresh one.
+    `embed` takes CA certificates and CRLs.
+    """
+    sets = resources_of(resources)
+    others = {_key_id(text) for text in inputs.listed(cosigners)}
+    digest = _data_digest(data, canon)
+    own = signer._new_key() if key is None else keys.load(key, passphrase, None)
+    content = encode.attestation(sets, others | {own.key_id}, digest)
+    alone = not others - {own.key_id}
+    part = sets if alone and share is None else _share(signer, sets, share)
+    return _add_signature(content, own, signer._certify(own, part, lifetime), each_der(embed, "embed"), ())
+
+
+def cosign_attestation(
+    signer: Issuer | EndEntity,
+    attestation: Source,
+    data: Data,
+    *,
+    canon: Canon = "raw",
+    share: ResourcesLike | None = None,
+    key: KeySource | None = None,
+    passphrase: Passphrase = None,
+    embed: Source | Iterable[Source] = (),
+    lifetime: Lifetime | None = None,
+) -> Signed:
+    """Adds a signature to an unfinished RTA, which must attest `data` and list this signer's key.
+
+    An Issuer needs the `key` that was prepared for it. The content is kept byte for byte.
+    """
+    with reading(inputs.label_of(attestation) or "the attestation"):
+        der = inputs.read_der(attestation, limits.OBJECT_BYTES)
+        before = cms.read_object(der, [])
+        if before.content_type != oids.RTA:
+            raise SigningError("rta.type", "only an RTA can be co-signed")
+        content = Attestation(before.content, PROVISIONAL_OIDS, [])
+    proofread(der)
+    if _data_digest(data, canon) != content.digest:
+        raise SigningError("rta.digest", f"the attestation is not about this data in its {canon} form")
+    if key is None and isinstance(signer, Issuer):
+        raise SigningError("sign.value", "co-signing needs the key that was prepared for it")
+    own = signer._new_key() if key is None else keys.load(key, passphrase, None)
+    if own.key_id not in content.key_ids:
+        raise SigningError("sign.key", f"the attestation does not list key id {own.key_id.hex()}")
+    if any(key_id == own.key_id for key_id, _ in cms.claims(before)):
+        raise SigningError("sign.key", f"key id {own.key_id.hex()} has signed already")
+    certificate = signer._certify(own, _share(signer, content.resources, share), lifetime)
+    embedded = each_der(embed, "embed")
+    carried = [*before.certificates, *(before.crls or ())]
+    return _add_signature(before.content, own, certificate, embedded, carried, encode.signer_infos_of(der))
+
+
+def _key_id(text: Any) -> bytes:
+    bare = re.sub(r"[:\s]", "", str(text))
+    if not re.fullmatch("[0-9a-fA-F]{40}", bare):
+        raise SigningError("sign.value", f"{quoted(bare, 60)} is not a key id of 40 hex digits")
+    return bytes.fromhex(bare)
+
+
+def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | None) -> Sets:
+    if isinstance(signer, EndEntity):
+        part = signer._held  # all of it counts toward the union
+    else:
+        part = difference(attested, difference(attested, signer._held)) if share is None else resources_of(share)
+    if not any(part):
+        raise SigningError("sign.resources", "the signer holds none of the attested resources")
+    if excess := some(spell(difference(part, attested))):
+        raise SigningError("sign.resources", f"the signer's share includes {excess}, which is not attested")
+    return part
+
+
+def _add_signature(
+    content: bytes,
+    key: Key,
+    certificate: bytes,
+    embedded: Sequence[bytes],
+    carried: Sequence[bytes],
+    signer_infos: Sequence[bytes] = (),
+) -> Signed:
+    for der in embedded:
+        with reading("what is to be embedded"):
+            if shape_of(der) is not Shape.CRL and not read_certificate(der, []).extensions.is_ca:
+                raise ValueError("it must be CA certificates and CRLs")
+    crls = [der for der in (*embedded, *carried) if shape_of(der) is Shape.CRL]
+    certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
+    infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
+    der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
+    return signed(der, certificate, proofread(der))
