@@ -20,17 +20,17 @@ class Failure(NamedTuple):
     reason: str  # in libcrypto's words
 
 
-def _new_context() -> Any:
+def _new_contexts() -> tuple[Any, Any]:
+    plain = lib.rpki_context_plain()
+    if not plain:
+        raise InternalError("libcrypto cannot load its default provider")
     # The narrow context is proven on 3.0 alone. Later releases cache their decoders and need it less.
     old = (lib.OPENSSL_version_major(), lib.OPENSSL_version_minor()) == (3, 0)
     narrow = old and not os.environ.get("RPKICMS_PLAIN_CONTEXT")
-    context = (narrow and lib.rpki_context_narrow()) or lib.rpki_context_plain()
-    if not context:
-        raise InternalError("libcrypto cannot load its default provider")
-    return context
+    return plain, (narrow and lib.rpki_context_narrow()) or plain
 
 
-_CONTEXT = ffi.init_once(_new_context, "context")
+_PLAIN_CONTEXT, _CONTEXT = ffi.init_once(_new_contexts, "contexts")
 _OK = lib.RPKI_OK
 
 
@@ -55,8 +55,9 @@ class Store:
             raise ValueError(failure.reason)
         self._issuer = ffi.gc(made[0], lib.rpki_issuer_free)  # sole owner
 
-    def verify_certificate(self, der: bytes) -> Failure | None:
-        return _failure(lib.rpki_verify_certificate(_CONTEXT, self._issuer, der, len(der)))
+    def verify_certificate(self, der: bytes, has_rsa_key: bool) -> Failure | None:
+        context = _CONTEXT if has_rsa_key else _PLAIN_CONTEXT  # the narrow one cannot read a router's key
+        return _failure(lib.rpki_verify_certificate(context, self._issuer, der, len(der)))
 
     def verify_cms(self, der: bytes, content: bytes) -> Failure | None:
         """Checks that the object's one certificate chains to this CA and that it signed `content`."""

@@ -1,6 +1,5 @@
 """The rpkicms command: arguments and printing only."""
 
-import argparse
 import contextlib
 import os
 import signal

@@ -47,7 +47,7 @@ def check_ee(ee: UnverifiedCertificate, resources: Sets, found: list[Fault]) -> 
     present, held = ee.extensions.present, ee.holdings
     if oids.SIA in present:
         message = "the EE certificate has subject information access, as if the object were in a repository"
-        found.insert(0, Fault("rsc.ee.sia", message))  # before any complaint about what the SIA holds
+        found.append(Fault("rsc.ee.sia", message))
     sound = True
     for label, extension, needed, inherits in (
         ("AS", oids.AS_RESOURCES, resources[AS], held[AS] is None),

@@ -31,7 +31,6 @@ _CHECKLIST = Schema(
     )
 )
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
-_FREE_EE = Role.FREE_EE
 
 
 def name_fault(name: bytes) -> Fault | None:
@@ -62,7 +61,7 @@ class Checklist(Content):
         _check_entries(entries, found)
 
     def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        ee = cms.read_signer(signed, _FREE_EE, found)
+        ee = cms.read_signer(signed, Role.UNPUBLISHED_EE, found)
         block.check_ee(ee, self.resources, found)
         return [ee]
 

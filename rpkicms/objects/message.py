@@ -70,11 +70,11 @@ class Message(Content):
             found.append(_PROVISIONAL)
 
     def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        ee = cms.read_signer(signed, Role.FREE_EE, found)
+        ee = cms.read_signer(signed, Role.UNPUBLISHED_EE, found)
         faults: list[Fault] = []
         block.check_ee(ee, self.resources, faults)
         if faults:
-            found[:0] = (f.under("rsm.resources" if f.reason == "rsc.resources.subset" else "rsm.ee") for f in faults)
+            found += (f.under("rsm.resources" if f.reason == "rsc.resources.subset" else "rsm.ee") for f in faults)
         return [ee]
 
     def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:

@@ -20,6 +20,7 @@ class Role(IntEnum):
     CA = auto()
     PUBLISHED_EE = auto()  # signs an object in a repository
     FREE_EE = auto()  # signs an object that need not be in one
+    UNPUBLISHED_EE = auto()  # signs an RSC or RSM, whose own rules forbid an SIA
     ROUTER = auto()
     REGISTRY_ROOT = auto()  # the upper tier of a two-tier anchor
     REGISTRY_EE = auto()
@@ -46,11 +47,11 @@ def check_role(certificate: UnverifiedCertificate, role: Role, found: list[Fault
     faults = extensions.faults_by_role.get(role)
     if faults is None:
         faults = extensions.faults_by_role[role] = tuple(_extension_faults(extensions, role))
-    found += faults
     if role in _SELF_SIGNED:
         found += _self_signed_faults(certificate, role)
     elif extensions.aki == certificate.key_id:
         found.append(Fault("cert.aki.self", "the certificate names its own key as its issuer's"))
+    found += faults
     if role is _ROUTER:
         if not keys.is_p256(certificate.spki):
             found.append(Fault("cert.router", "the router's key is not an uncompressed P-256 key"))
@@ -114,7 +115,7 @@ def _extension_faults(extensions: Extensions, role: Role) -> Iterator[Fault]:
             yield Fault("tao.root", "the registry root gives no rsync URI for its repository")
     elif is_ca:
         yield from ca_sia_faults(extensions)
-    elif role is Role.PUBLISHED_EE or (oids.SIA in present and role is not Role.ROUTER):
+    elif role is Role.PUBLISHED_EE or (oids.SIA in present and role in (Role.FREE_EE, Role.REGISTRY_EE)):
         yield from ee_sia_faults(extensions)
 
 

@@ -5,7 +5,7 @@ from hashlib import sha256
 
 from .._ossl.crypto import Store
 from ..faults import Fault, Refusal
-from ..profile import rfc3779
+from ..profile import keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.names import same_name, spell_name
 from ..resources import Sets, difference, spell, within
@@ -124,6 +124,6 @@ def check_published(certificate: UnverifiedCertificate, issuer: Issuer, found: l
 
 
 def check_chain(certificate: UnverifiedCertificate, authority: Authority, found: list[Fault]) -> None:
-    if failure := authority.store.verify_certificate(certificate.der):
+    if failure := authority.store.verify_certificate(certificate.der, keys.rsa_problem(certificate.spki) is None):
         message = f"the {certificate} was not signed by the {authority} ({failure.reason})"
         found.append(Fault("path.signature", message))

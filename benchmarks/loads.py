@@ -1,0 +1,143 @@
+"""Makes the benchmark's objects, each load once, in a folder of its own."""
+
+import json
+import os
+import random
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from hashlib import sha256
+
+from rpkicms import oids
+from rpkicms.resources import sets_of
+from rpkicms.signing import encode
+from vectors import lab
+
+OBJECTS = 20_000
+_FIRST_CA_KEY = 20_000  # the objects take the keys before it
+
+
+def once(make):
+    """The load's folder is named after the call, and is complete or absent."""
+
+    def load(work, *arguments):
+        folder = work / "-".join([make.__name__, *map(str, arguments)])
+        if not folder.exists():
+            print(f"making {folder}", flush=True)
+            draft = folder.with_suffix(".draft")
+            shutil.rmtree(draft, ignore_errors=True)
+            draft.mkdir(parents=True)
+            make(draft, *arguments)
+            draft.rename(folder)
+        return folder
+
+    return load
+
+
+def _upper():
+    anchor = lab.Ca("ta", lab.EVERYTHING)
+    return anchor, anchor.child("registry", lab.EVERYTHING).child("region", lab.EVERYTHING)
+
+
+def _publish(folder, anchor, files=None):
+    anchor.write(folder / "cache", files)
+    lab.write(folder / "ta.tal", anchor.tal())
+
+
+@cache
+def _member(number):
+    """Holds a /18, a /32 and 1,024 AS numbers."""
+    v4, asn = (16 << 24) + (number << 14), 4_200_000_000 + (number << 10)
+    v6 = (0x2A00 << 112) + (number << 96)
+    held = ((asn, asn + 1023),), ((v4, v4 + 16383),), ((v6, v6 + (1 << 96) - 1),)
+    return _region().child(f"m{number}", held, key=_FIRST_CA_KEY + number), held
+
+
+@cache
+def _region():
+    return _upper()[1]
+
+
+def _member_files(number):
+    member, _ = _member(number)
+    member.revoked = set(range(1 << 100, (1 << 100) + 10))
+    return member.der, member.own_files()
+
+
+def _object(arguments):
+    """No two share a key, serial, lifetime, resource or file."""
+    kind, index, members = arguments
+    member, (((asn, _),), ((v4, _),), _) = _member(index % members)
+    nth = index // members
+    resources = ((asn + nth,) * 2,), ((v4 + 64 * nth, v4 + 64 * nth + 63),), ()
+    data = b"Letter of authority %d\n" % index
+    options = {"key": index, "start": lab.START + index, "end": lab.END - index}
+    if kind == "rsm":
+        return member.rsm(resources, data=data, **options), data
+    return member.rsc(resources, [(f"{index:05}.txt", data)], **options), data
+
+
+@once
+def signed(folder, kind, members):
+    """Objects under anchor > registry > region > members, shuffled, with their files and a job list."""
+    anchor, region = _upper()
+    indexes = list(range(OBJECTS))
+    random.Random(1).shuffle(indexes)
+    files = {}
+    with ProcessPoolExecutor() as pool:
+        for number, (der, own) in enumerate(pool.map(_member_files, range(members), chunksize=50)):
+            files |= {f"{region.repository}m{number}.cer": der, **own}
+            region.listed[f"m{number}.cer"] = sha256(der).digest()
+        made = pool.map(_object, [(kind, index, members) for index in indexes], chunksize=100)
+        with open(folder / "jobs.jsonl", "w") as jobs:
+            for place, (index, (der, data)) in enumerate(zip(indexes, made, strict=True)):
+                job = {"object": f"objects/{place:05}.sig", "files": [f"files/{index:05}.txt"]}
+                lab.write(folder / job["object"], der)
+                lab.write(folder / job["files"][0], data)
+                if kind == "rsm":
+                    job |= {"purpose": lab.PURPOSE, "audience": lab.AUDIENCE}
+                print(json.dumps(job), file=jobs)
+    _publish(folder, anchor, anchor.files() | files)
+
+
+def _one(folder, anchor, der):
+    _publish(folder, anchor)
+    lab.write(folder / "object.sig", der)
+
+
+def _serials(count):
+    generator = random.Random(count)
+    return {generator.getrandbits(127) + 1 for _ in range(count)}
+
+
+@once
+def big_parent(folder):
+    anchor, region = _upper()
+    region.listed = {f"{n:027}.cer": sha256(b"%d" % n).digest() for n in range(49_000 - 2)}
+    region.revoked = _serials(65_000)
+    _one(folder, anchor, region.child("member").rsc())
+
+
+@once
+def scaled(folder, what, count):
+    anchor, region = _upper()
+    if what == "checklist":
+        der = region.rsc(entries=[(f"{n}.txt", b"%d" % n) for n in range(count)])
+    elif what == "resources":
+        spread = (), tuple((n << 9, (n << 9) + 255) for n in range(count)), ()
+        der = region.child("member", spread).rsc(spread)
+    else:
+        region.revoked = _serials(count)
+        der = region.rsc()
+    _one(folder, anchor, der)
+
+
+@once
+def big_file(folder):
+    state, block = sha256(), os.urandom(1_000_000)
+    with open(folder / "big.bin", "wb") as file:
+        for _ in range(2000):
+            file.write(block)
+            state.update(block)
+    anchor, region = _upper()
+    _one(folder, anchor, region.sign(oids.RSC, encode.checklist(sets_of(lab.SIGNED), [("big.bin", state.digest())])))
