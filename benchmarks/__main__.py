@@ -1,10 +1,13 @@
 """Prints the rows of docs/performance.md: `python -m benchmarks [ROW...]`."""
 
 import argparse
+import compileall
 import shutil
 import sys
 import tempfile
 from pathlib import Path
+
+import rpkicms as package
 
 from . import breakdown, loads
 from .loads import OBJECTS
@@ -90,6 +93,7 @@ def main():
         parser.error(f"no such row: {', '.join(unknown)}")
     if not shutil.which("rpki-client") and {"bulk", "issuers"} & set(options.rows or ROWS):
         parser.error("rpki-client is not on the PATH; Debian's package puts it in /usr/sbin")
+    compileall.compile_dir(Path(package.__file__).parent, quiet=1)  # as an installation would have
     for name in options.rows or ROWS:
         for line in ROWS[name](options.work.absolute(), options.rounds):
             print(line, flush=True)

@@ -7,10 +7,10 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 
 from rpkicms import Verifier, inputs, limits
-from rpkicms.jobs import NO_DEMANDS
 from rpkicms.objects.checklist import Checklist
 from rpkicms.profile import cms
 from rpkicms.settings import PROVISIONAL_OIDS
+from rpkicms.steps import tune_collector
 from vectors import lab
 
 
@@ -21,10 +21,12 @@ def _decode(der):
 
 def microseconds(folder, rounds):
     paths = sorted(map(str, (folder / "objects").iterdir()))[:5000]
-    engine = Verifier(tals=folder / "ta.tal", caches=folder / "cache")._engine
+    verifier = Verifier(tals=folder / "ta.tal", caches=folder / "cache")
+    engine = verifier._engine
     moment = engine.now()
     ders = [inputs.read_der(path, limits.OBJECT_BYTES) for path in paths]
-    verdicts = [engine.verify(der, NO_DEMANDS, moment) for der in ders]
+    verdicts = list(verifier.verify_many(ders))
+    tune_collector()
     if not all(verdicts):
         raise SystemExit("the benchmark's objects are not valid")
     ready = [(engine._issuers(ee, moment)[0].authority.store, signed) for signed, ee in map(_decode, ders)]
@@ -36,7 +38,8 @@ def microseconds(folder, rounds):
         "Strict DER, profile and content rules": (_decode, ders),
         "libcrypto: parsing, X509_STORE and CMS_verify": (lambda p: p[0].verify_cms(p[1].der, p[1].content), ready),
         "Writing JSON": (lambda verdict: verdict.to_json(), verdicts),
-        "Whole": (lambda path: engine.verify(path, NO_DEMANDS, moment).to_json(), paths),
+        "Whole, in a batch": (lambda _: [v.to_json() for v in verifier.verify_many(paths)], [None]),
+        "Whole, one call at a time": (lambda path: verifier.verify(path).to_json(), paths),
         "Floor: two RSA verifications with a ready key": (lambda _: public.verify(signature, *scheme), paths * 2),
     }
     times = {name: [] for name in stages}

@@ -17,6 +17,7 @@ from .faults import Fault, Refusal
 from .jobs import Job, JobLine
 from .procedures import Procedure, refused
 from .settings import Settings
+from .steps import Steps, abreast, at_once
 from .times import Moment
 from .verdict import Verdict
 
@@ -33,7 +34,7 @@ _KEPT_IN_WORKER = 4  # plans, and engines
 
 
 class Pause:
-    """Among the items, says that the next one is not ready. It comes out after all the results before it."""
+    """Among the items, says that the next one is not ready, so all the results before it must come out."""
 
 
 PAUSE = Pause()
@@ -70,13 +71,22 @@ def usable_cores() -> int:
         return cores
 
 
-def _judge(engine: Engine, plan: Plan, item: Any, moment: Moment) -> Any:
+def _failed(item: Any, error: Exception) -> Verdict:
+    message = f"rpkicms failed, so there is no verdict: {type(error).__name__}: {error}"
+    return refused(item, Fault("job.internal", message))
+
+
+def _start(engine: Engine, plan: Plan, item: Any, moment: Moment) -> Steps:
     try:
-        verdict = item.verdict if type(item) is _Refused else plan.procedure(engine, item, moment, plan.base)
+        return at_once(item.verdict) if type(item) is _Refused else plan.procedure(engine, item, moment, plan.base)
     except Exception as error:
-        message = f"rpkicms failed, so there is no verdict: {type(error).__name__}: {error}"
-        verdict = refused(item, Fault("job.internal", message))
-    return plan.finish(verdict)
+        return at_once(_failed(item, error))
+
+
+def _judge(engine: Engine, plan: Plan, chunk: _Chunk) -> Iterator[list[Any]]:
+    work = ((item, _start(engine, plan, item, chunk.moment)) for item in chunk.items)
+    for verdicts in abreast(work, _failed):
+        yield list(map(plan.finish, verdicts))
 
 
 # The worker's side
@@ -107,14 +117,14 @@ def _prepare(token: str, plan: Plan) -> None:
 def run_chunk(token: str, plan: Plan | None, chunk: _Chunk) -> list[Any] | None:
     """None asks to be sent the plan."""
     ready = _plans.get(token) or (plan and install(token, plan))
-    return [_judge(*ready, item, chunk.moment) for item in chunk.items] if ready else None
+    return [result for group in _judge(*ready, chunk) for result in group] if ready else None
 
 
 # The caller's side
 
 
 def _portable(item: Any) -> Any:
-    if isinstance(item, str | bytes | JobLine | inputs.Named):
+    if isinstance(item, (str, bytes, JobLine, inputs.Named, Pause)):
         return item
     try:
         if isinstance(item, Job):
@@ -125,10 +135,15 @@ def _portable(item: Any) -> Any:
 
 
 def _size(item: Any) -> int:
+    """Roughly what it adds to a message."""
+    if isinstance(item, str):
+        return 0
+    if isinstance(item, JobLine):
+        return len(item.text or b"")
     if isinstance(item, Job):
-        return _size(item.object) + sum(payload.bytes_held for payload in inputs.listed(item.nameless))
-    data = item.text if isinstance(item, JobLine) else item
-    return len(data) if isinstance(data, bytes) else 0
+        held = item.nameless if isinstance(item.nameless, list) else ()
+        return _size(item.object) + sum(getattr(payload, "bytes_held", 0) for payload in held)
+    return len(item) if isinstance(item, bytes) else 0
 
 
 def _is_death(error: BaseException) -> bool:
@@ -140,15 +155,23 @@ class Batch(Generic[R]):
     """One run. `finish` turns each verdict into the result, in the worker.
 
     A batch is judged as of its start. One that is `endless`, fed by another program, follows the clock.
+    Without `read_ahead`, a run in this process takes no item before the last verdict is consumed.
     """
 
     def __init__(
-        self, engine: Engine, procedure: Procedure, finish: Callable[[Verdict], R], *, endless: bool = False
+        self,
+        engine: Engine,
+        procedure: Procedure,
+        finish: Callable[[Verdict], R],
+        *,
+        endless: bool = False,
+        read_ahead: bool = True,
     ) -> None:
         self._engine = engine
         self.plan = Plan(engine.settings, engine.version, procedure, finish, None)
         self.token = os.urandom(16).hex()
         self._endless = endless
+        self._read_ahead = read_ahead
         self._began = time.time_ns()
         self._start = engine.now()._replace(began=self._began)
         self._pool: Executor | None = None
@@ -171,8 +194,8 @@ class Batch(Generic[R]):
 
     def run(
         self, items: Iterable[Any], workers: int | None = 1, executor: Executor | None = None
-    ) -> Generator[R | Pause, None, None]:
-        """With `workers` None, worker processes start once the batch proves big enough."""
+    ) -> Generator[list[R], None, None]:
+        """Gives the results in groups, as they are ready. With `workers` None, worker processes start once the batch proves big enough."""
         remaining = iter(items)
         count = workers or usable_cores()
         if executor is not None:
@@ -194,50 +217,48 @@ class Batch(Generic[R]):
         self._pool = self._pool or WorkerPool(count, partial(_prepare, self.token, self.plan))
         return self._pool
 
-    def _inline(self, items: Iterator[Any], seconds: float) -> Generator[R | Pause, None, bool]:
+    def _inline(self, items: Iterator[Any], seconds: float) -> Generator[list[R], None, bool]:
         """True if it stopped early because it has been busy for `seconds`."""
-        engine, plan = self._engine, self.plan
         busy_since = None
-        for item in items:
-            if item is PAUSE:
+        for chunk in self._chunks(items, _CHUNK_ITEMS if self._read_ahead else 1):
+            if isinstance(chunk, Pause):
                 busy_since = None
-                yield PAUSE
                 continue
-            yield _judge(engine, plan, item, self._moment())
+            yield from _judge(self._engine, self.plan, chunk)
             now = time.monotonic()
             busy_since = busy_since or now  # not counting the first, which validates the upper CAs
             if now - busy_since > seconds:
                 return True
         return False
 
-    def _chunks(self, items: Iterator[Any]) -> Iterator[_Chunk | Pause]:
-        """They start small, so that a few slow jobs are spread too."""
+    def _chunks(self, items: Iterator[Any], most: int = _CHUNK_ITEMS) -> Iterator[_Chunk | Pause]:
+        """They start small, so that the first verdict comes soon and a few slow jobs are spread too."""
         taken: list[Any] = []
         size = made = 0
+        full = 1
         for item in items:
             if item is not PAUSE:
-                taken.append(item := _portable(item))
+                taken.append(item)
                 size += _size(item)
-            if taken and (item is PAUSE or len(taken) >= min(1 << made // 4, _CHUNK_ITEMS) or size > _CHUNK_BYTES):
+            if taken and (item is PAUSE or len(taken) >= full or size > _CHUNK_BYTES):
                 yield _Chunk(taken, self._moment())
-                taken, size, made = [], 0, min(made + 1, 64)
+                taken, size, made = [], 0, made + 1
+                full = min(2 * full, most) if made % 4 == 0 else full
             if item is PAUSE:
                 yield PAUSE
         if taken:
             yield _Chunk(taken, self._moment())
 
-    def _spread(self, items: Iterator[Any], window: int) -> Iterator[R | Pause]:
+    def _spread(self, items: Iterator[Any], window: int) -> Iterator[list[R]]:
         pending: deque[tuple[_Chunk, Future[Any]]] = deque()
         try:
-            for chunk in self._chunks(items):
+            for chunk in self._chunks(map(_portable, items)):
                 if not isinstance(chunk, Pause):
                     pending.append((chunk, self._submit(chunk, None)))
                 while pending and (chunk is PAUSE or len(pending) >= window or pending[0][1].done()):
-                    yield from self._collect(*pending.popleft())
-                if chunk is PAUSE:
-                    yield PAUSE
+                    yield self._collect(*pending.popleft())
             while pending:
-                yield from self._collect(*pending.popleft())
+                yield self._collect(*pending.popleft())
         finally:
             for _, future in pending:
                 future.cancel()

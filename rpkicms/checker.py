@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from . import inputs, limits, objects, oids
-from .engine import Engine, attest
+from .engine import Engine, attest, check_signatures
 from .faults import Fault, Refusal
 from .files import CERTIFICATE_TYPES, read_any, require_shape
 from .profile import cms, keys, rfc3779, uris
@@ -216,11 +216,10 @@ class _Check:
         links = []
         if self.with_path and all(ee.extensions.aki for ee in ees):
             try:
-                links = self.engine.authenticate(signed, ees, embedded, self.moment, self.found)
+                links = self.engine.find_paths(signed, ees, embedded, self.moment, self.found)
             except Refusal as refusal:
                 self.found.append(refusal.fault)
-        if not links:
-            cms.check_signatures(signed, ees, self.found)
+        check_signatures(signed, ees, links, self.found)
         if flawed:
             self._drop_echoes(ees, links)
         return links

@@ -15,6 +15,7 @@ from .profile import cms
 from .profile.certificate import UnverifiedCertificate
 from .resources import Sets, difference, spell, within, wrap
 from .settings import Settings
+from .steps import Steps
 from .text import some
 from .times import Moment
 from .trust.inquiry import Inquiry, Trust
@@ -87,32 +88,39 @@ class Engine:
                     raise
                 self._start(inquiry.trust.material)
 
-    def verify(self, source: Any, demands: Demands, moment: Moment) -> Verdict:
-        verdict = Verdict(object=inputs.label_of(source))
+    def verify(self, source: Any, demands: Demands, moment: Moment, id: Any = None) -> Steps:
+        verdict = Verdict(inputs.label_of(source), id)
         found: list[Fault] = []
+        enforce = self.policy.enforce
         try:
             der = inputs.read_der(source, limits.OBJECT_BYTES)
+            yield len(der)
             signed = cms.read_object(der, found, self.settings.rsm._type)
             content = self._read_content(signed, demands, verdict, found)
+            yield None
             ees = content.read_signers(signed, found)
-            self.policy.enforce(found)
-            links = self.authenticate(signed, ees, content.embedded, moment, found)
-            self.policy.enforce(found)
+            enforce(found)
+            yield None
+            links = self.find_paths(signed, ees, content.embedded, moment, found)
+            yield None
+            check_signatures(signed, ees, links, found)
+            enforce(found)
+            yield None
             content.check_paths(links, found)
-            self.policy.enforce(found)
+            enforce(found)
             content.match(demands, verdict, found)
             if demands.resources and not within(demands.resources, content.resources):
                 lacking = some(spell(difference(demands.resources, content.resources)))
                 found.append(Fault("job.resources", f"the object is not signed with {lacking}"))
+            yield None
             if self.conclude(verdict, found):
                 attest(verdict, content.resources, ees, links)
         except Refusal as refusal:
             self.conclude(verdict, [*found, refusal.fault])
-        if not verdict.files and demands.payloads:
-            verdict.files = tuple(
-                FileOutcome(p.label, p.name, False, None, "not checked", None) for p in demands.payloads
-            )
-        return verdict
+        if demands.payloads and not verdict.files:
+            unchecked = (FileOutcome(p.label, p.name, False, None, "not checked", None) for p in demands.payloads)
+            verdict.files = tuple(unchecked)
+        yield verdict
 
     def _read_content(
         self, signed: cms.UnverifiedObject, demands: Demands, verdict: Verdict, found: list[Fault]
@@ -133,7 +141,7 @@ class Engine:
             )
         return kind(signed.content, self.settings.rsm, found)
 
-    def authenticate(
+    def find_paths(
         self,
         signed: cms.UnverifiedObject,
         ees: list[UnverifiedCertificate],
@@ -141,20 +149,13 @@ class Engine:
         moment: Moment,
         found: list[Fault],
     ) -> list[Link]:
-        """Checks every signer's path and signature. Raises Refusal if one has no valid issuer."""
-        if len(signed.certificates) == 1 and signed.crls is None:  # one call checks chain and signature
-            (ee,) = ees
-            link = _link(ee, self._issuers(ee, moment), moment.at)
-            authority = link.issuer.authority
-            found += link.faults
-            if failure := authority.store.verify_cms(signed.der, signed.content):
-                found.append(cms.signature_fault(failure, f"the {authority}"))
-            found += link.issuer.warnings
-            return [link]
-
-        cms.check_signatures(signed, ees, found)
-        links = self.inquire(moment, lambda inquiry: _link_all(inquiry, ees), embedded)
+        """Raises Refusal if a signer has no valid issuer. The caller must go on to `check_signatures`."""
+        if _is_simple(signed):
+            links = [_link(ees[0], self._issuers(ees[0], moment), moment.at)]
+        else:
+            links = self.inquire(moment, lambda inquiry: _link_all(inquiry, ees), embedded)
         for link in links:
+            found += link.faults
             found += link.issuer.warnings
         return links
 
@@ -180,6 +181,23 @@ class Engine:
             verdict.reason, verdict.message = cause.reason, cause.message
             verdict.purpose = verdict.audience = None
         return verdict.valid
+
+
+def _is_simple(signed: cms.UnverifiedObject) -> bool:
+    """With one certificate, one call to CMS_verify checks its chain too. Otherwise each chain has its own call."""
+    return len(signed.certificates) == 1 and signed.crls is None
+
+
+def check_signatures(
+    signed: cms.UnverifiedObject, ees: list[UnverifiedCertificate], links: list[Link], found: list[Fault]
+) -> None:
+    """With no links, as for `check` without a path, only the object's own signatures."""
+    if links and _is_simple(signed):
+        authority = links[0].issuer.authority
+        if failure := authority.store.verify_cms(signed.der, signed.content):
+            found.append(cms.signature_fault(failure, f"the {authority}"))
+    else:
+        cms.check_signatures(signed, ees, found)
 
 
 def _link(ee: UnverifiedCertificate, issuers: list[Issuer], at: int) -> Link:

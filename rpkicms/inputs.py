@@ -31,6 +31,7 @@ Source: TypeAlias = "Data | Foreign"
 
 CHUNK = 1 << 18
 _WRITER_WAIT_MS = 2000
+_OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 
 
 class Located(os.PathLike[str]):
@@ -81,7 +82,7 @@ def unreadable(error: Exception) -> Refusal:
 
 def open_path(path: Any) -> tuple[int, int | None]:
     """A descriptor, and the size if it is a regular file. Neither a device nor an idle FIFO can hang us."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    descriptor = os.open(path, _OPEN_FLAGS)
     try:
         status = os.fstat(descriptor)
         if stat.S_ISREG(status.st_mode):

@@ -7,12 +7,13 @@ from . import checker, inputs, jobs
 from .engine import Engine
 from .faults import Fault, Refusal
 from .jobs import NO_DEMANDS, BadJob, Demands, Job, JobLine
+from .steps import Steps, at_once
 from .times import Moment
 from .verdict import Finding, Verdict
 
 
 class Procedure(Protocol):
-    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Steps:
         """`base` is the directory that relative paths start from, if it may not be this process's."""
 
 
@@ -22,25 +23,23 @@ class Verify:
 
     common: Demands = NO_DEMANDS
 
-    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Steps:
         if not isinstance(item, Job | JobLine):
             return engine.verify(inputs.located(base, item), self.common, moment)
         try:
             job = item if isinstance(item, Job) else jobs.parse_line(item)
             demands = jobs.demands_of(job, engine.settings.rsm, base, self.common)
         except Refusal as refusal:
-            return refused(item, refusal.fault)
-        verdict = engine.verify(inputs.located(base, job.object), demands, moment)
-        verdict.id = job.id
-        return verdict
+            return at_once(refused(item, refusal.fault))
+        return engine.verify(inputs.located(base, job.object), demands, moment, job.id)
 
 
 @dataclass
 class Check:
     complete: bool
 
-    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Verdict:
-        return checker.check(engine, inputs.located(base, item), self.complete, moment)
+    def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Steps:
+        yield checker.check(engine, inputs.located(base, item), self.complete, moment)
 
 
 def refused(item: Any, fault: Fault) -> Verdict:

@@ -106,7 +106,7 @@ _NO_RESOURCES = Resources()
 _LITERALS = {None: "null", True: "true", False: "false"}
 
 
-@dataclass(slots=True, kw_only=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Verdict:
     """The outcome for one input. It is true only if the input is valid.
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from collections.abc import Generator, Iterable, Iterator, Sized
+from contextlib import closing
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from . import checker, inputs
 from .batch import Batch
@@ -17,6 +18,7 @@ from .jobs import Audiences, Digests, Files, Job, Nameless, ObjectType
 from .procedures import Check, Procedure, Verify
 from .resources import ResourcesLike
 from .settings import PROVISIONAL_OIDS, Fetch, RsmOids, Settings
+from .steps import complete_steps
 from .times import TimeLike, parse_time
 from .trust import system
 from .trust.material import TrustFiles, given
@@ -37,6 +39,12 @@ def profile_settings(at: TimeLike | None, strict: bool, tolerate: str | Iterable
 
 def _itself(verdict: Verdict) -> Verdict:
     return verdict
+
+
+def _one_by_one(groups: Generator[list[Verdict], None, None]) -> Iterator[Verdict]:
+    with closing(groups):
+        for group in groups:
+            yield from group
 
 
 class Verifier:
@@ -126,7 +134,7 @@ class Verifier:
             resources=resources,
             type=type,
         )
-        return _demand_valid(Verify()(self._engine, job, self._engine.now(), None))
+        return _demand_valid(complete_steps(Verify()(self._engine, job, self._engine.now(), None)))
 
     def verify_message(
         self,
@@ -183,7 +191,8 @@ class Verifier:
         if isinstance(items, str | bytes):
             raise ConfigurationError("config.value", "a batch is an iterable of jobs, not one object")
         workers = None if executor and processes == 1 else processes
-        return cast(Iterator[Verdict], Batch(self._engine, procedure, _itself).run(items, workers, executor))
+        batch = Batch(self._engine, procedure, _itself, read_ahead=isinstance(items, Sized))
+        return _one_by_one(batch.run(items, workers, executor))
 
 
 def check_profile(

@@ -18,6 +18,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 from .errors import InternalError
+from .steps import tune_collector
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from rpkicms.workers import serve; serve()"
 
@@ -120,6 +121,7 @@ def serve() -> None:
     requests, replies = open(os.dup(0), "rb"), open(os.dup(1), "wb", buffering=0)  # noqa: SIM115
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    tune_collector()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, so that a running rsync is ended too
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt, pickle.UnpicklingError):
         threading.Thread(target=_end_with_parent, args=[requests.fileno()], daemon=True).start()

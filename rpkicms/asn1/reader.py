@@ -5,7 +5,7 @@ taken, gives None for each of its captures. A list gives one tuple of rows; a ro
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import limits
 from .._ossl import der
@@ -142,33 +142,19 @@ def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node
     return Node(name, Kind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
 
 
-class Schema:
+class Schema(der.Reader):
     def __init__(self, root: Node) -> None:
         self._nodes = list(root.walk())
         fields = ("kind", "tag", "type", "capture", "flags", "width", "most")
-        self._compiled = der.compile_schema(
+        super().__init__(
             [{"span": len(list(n.walk())), **{f: int(getattr(n, f)) for f in fields}} for n in self._nodes]
         )
 
-    def read(self, data: bytes, found: list[Fault]) -> Any:
-        """Appends the flaws that leave the data readable; raises Refusal if it is not."""
-        values, problems = der.read(self._compiled, data)
-        if problems:
-            faults = [self._fault(*problem) for problem in problems]
-            if values is None:
-                found += faults[:-1]
-                raise Refusal.of(faults[-1])
-            found += faults
-        return values
-
-    def matches(self, data: bytes) -> bool:
-        return der.read(self._compiled, data)[0] is not None
-
-    def _fault(self, problem: str, index: int, offset: int) -> Fault:
-        node = self._nodes[index]
+    def word(self, problem: str, node: int, offset: int) -> Fault:
+        at = self._nodes[node]
         reason, message = _PROBLEMS[problem]
-        place = f"offset {offset} of {self._nodes[0].name}" if index else f"offset {offset}"
-        return Fault(reason, f"{message.format(node.name, most=node.most)} ({place})", reason not in node.excused)
+        place = f"offset {offset} of {self._nodes[0].name}" if node else f"offset {offset}"
+        return Fault(reason, f"{message.format(at.name, most=at.most)} ({place})", reason not in at.excused)
 
 
 _FIELDS = Schema(list_of("the structure", opaque("a field"), tag=0))

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .. import armor, inputs, jobs, limits
-from ..batch import Batch, Pause
+from ..batch import Batch
 from ..engine import Engine
 from ..errors import ConfigurationError
 from ..faults import Refusal
@@ -20,6 +20,7 @@ from ..inspection import inspect
 from ..payloads import Payload
 from ..procedures import Check, Procedure, Verify
 from ..settings import Fetch
+from ..steps import tune_collector
 from ..verifier import Verifier, profile_settings
 from . import render
 from .common import Status, UsageError, add_rsm_oids, positive, rsm_oids, say
@@ -236,6 +237,7 @@ def _report(
     endless: bool = False,
 ) -> int:
     began = time.monotonic()
+    tune_collector()
     counts: Counter[int] = Counter()
     batch = Batch(engine, procedure, render.as_json if options.json else render.as_text, endless=endless)
     with contextlib.ExitStack() as stack:
@@ -250,18 +252,15 @@ def _report(
 
             # Verdicts that scroll by on the same terminal would tear a bar drawn at once.
             bar = stack.enter_context(tqdm(total=total, unit=" objects", leave=False, delay=sys.stdout.isatty()))
-        write = sys.stdout.write
-        for result in stack.enter_context(contextlib.closing(batch.run(items, workers, executor))):
-            if isinstance(result, Pause):
-                sys.stdout.flush()
-                continue
-            counts[result[0]] += 1
+        for group in stack.enter_context(contextlib.closing(batch.run(items, workers, executor))):
+            statuses, texts = zip(*group, strict=True)
+            counts.update(statuses)
+            if bar is not None and sys.stdout.isatty() and bar.format_dict["elapsed"] > 1:
+                bar.clear()
+            sys.stdout.write("\n".join(texts) + "\n")
+            sys.stdout.flush()
             if bar is not None:
-                if sys.stdout.isatty() and bar.format_dict["elapsed"] > 1:
-                    bar.clear()
-                bar.update()
-            write(result[1] + "\n")
-    sys.stdout.flush()
+                bar.update(len(group))
     if not counts:
         raise UsageError("there are no inputs")
     if (judged := counts.total()) > 1:

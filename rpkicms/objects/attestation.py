@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from .. import limits, oids
-from ..asn1.reader import Schema, algorithm, explicit, octets, sequence, set_of
+from ..asn1.reader import Schema, algorithm, octets, sequence, set_of
 from ..faults import Fault, Refusal
 from ..jobs import Demands
 from ..profile import cms, keys, rfc3779
@@ -22,13 +22,14 @@ from ..trust.search import Link
 from ..trust.validated import Issuer
 from ..verdict import Verdict
 from .base import Content, match_one
+from .block import BLOCK
 
 _ATTESTATION = Schema(
     sequence(
         "the attestation",
         cms.VERSION,
         set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing("der.set.order"),
-        sequence("the resources", explicit(0, rfc3779.AS_CHOICE).optional, explicit(1, rfc3779.FAMILIES).optional),
+        BLOCK,
         algorithm("the digest algorithm"),
         octets("the digest"),
     )
@@ -43,7 +44,7 @@ class Attestation(Content):
 
     def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
         flaws: list[Fault] = []
-        version, key_ids, inherit, as_list, families, digest_algorithm, digest = _ATTESTATION.read(content, flaws)
+        version, key_ids, as_part, ip_part, digest_algorithm, digest = _ATTESTATION.read(content, flaws)
         found += (fault if fault.firm else fault._replace(reason="rta.set.order") for fault in flaws)
         self.key_ids: tuple[bytes, ...] = key_ids
         self.digest: bytes = digest
@@ -56,7 +57,7 @@ class Attestation(Content):
         if not key_ids or len(set(key_ids)) != len(key_ids):
             found.append(Fault("rta.keys", "the list of key ids is empty, or has one twice"))
         try:
-            self.resources = _read_resources(inherit, as_list, families, found)
+            self.resources = _read_resources(as_part, ip_part, found)
         except Refusal as refusal:
             raise Refusal.of(refusal.fault.under("rta.resources.form")) from None
         if digest_algorithm not in oids.SHA256_ALGORITHMS or len(digest) != 32:
@@ -167,23 +168,15 @@ def _is_forged(der: bytes, aki: bytes | None, issuer: Any, known: list[Unverifie
     return bool(matching) and not any(keys.signed_by(der, spki) for spki in islice(dict.fromkeys(matching), 2))
 
 
-def _read_resources(
-    inherit: bytes | None,
-    as_list: bytes | None,
-    families: Sequence[rfc3779.Family] | None,
-    found: list[Fault],
-) -> Sets:
-    faults: list[Fault] = []
-    asns = () if as_list is None else rfc3779.read_as_choice(None, as_list, None, faults)
-    ipv4, ipv6 = ((), ()) if families is None else rfc3779.read_families(families, faults, len(asns or ()))
-    if inherit is not None or ipv4 is None or ipv6 is None:
+def _read_resources(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:
+    held, faults = rfc3779.read_holdings(as_part, ip_part, bare_as=True)
+    if None in held:
         found.append(Fault("rta.resources.form", "the content's resources use inherit"))
-    elif not (asns or ipv4 or ipv6) and all(fault.reason == "res.empty" for fault in faults):
+    elif not any(held) and all(fault.reason == "res.empty" for fault in faults):
         found.append(Fault("rta.resources.missing", "the content names no resources"))
-    excused = families and as_list != _EMPTY_LIST
     for fault in faults:
-        if fault.reason == "res.empty" and excused:
+        if fault.reason == "res.empty" and _EMPTY_LIST not in (as_part, ip_part):
             found.append(Fault("rta.resources.emptyfamily", fault.message))
         else:
             found.append(fault.about("the content").under("rta.resources.form"))
-    return asns or (), ipv4 or (), ipv6 or ()
+    return rfc3779.effective(held, NOTHING)

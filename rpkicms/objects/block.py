@@ -1,19 +1,15 @@
 """The ResourceBlock of RFC 9323 §4.2 and its demands on the EE certificate, which an RSM shares."""
 
-from collections.abc import Sequence
-
 from .. import oids
-from ..asn1.reader import WHOLE, explicit, sequence
+from ..asn1.reader import explicit, opaque, sequence
 from ..faults import Fault
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
-from ..resources import AS, IPV4, IPV6, NOTHING, Ranges, Sets, difference, spell, within
+from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
 from ..text import some
 
 BLOCK = sequence(
-    "the resources",
-    explicit(0, rfc3779.AS_IDENTIFIERS._replace(capture=WHOLE)).optional,
-    explicit(1, rfc3779.FAMILIES).optional,
+    "the resources", explicit(0, opaque("the AS part")).optional, explicit(1, opaque("the IP part")).optional
 )
 _BROADER = {
     "res.empty": "rsc.resources.missing",
@@ -22,19 +18,10 @@ _BROADER = {
 }
 
 
-def read_block(
-    as_part: bytes | None,
-    inherit: bytes | None,
-    as_list: bytes | None,
-    rdi: bytes | None,
-    families: Sequence[rfc3779.Family] | None,
-    found: list[Fault],
-) -> Sets:
+def read_block(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:
     """Takes what BLOCK captures."""
-    faults: list[Fault] = []
-    asns: Ranges | None = () if as_part is None else rfc3779.read_as_choice(inherit, as_list, rdi, faults)
-    ipv4, ipv6 = ((), ()) if families is None else rfc3779.read_families(families, faults, len(asns or ()))
-    if as_part is None and families is None:
+    (asns, ipv4, ipv6), faults = rfc3779.read_holdings(as_part, ip_part)
+    if as_part is None and ip_part is None:
         found.append(Fault("rsc.resources.missing", "the content names no resources"))
     if asns is None or ipv4 is None or ipv6 is None:
         found.append(Fault("rsc.resources.form", "the content's resources use inherit"))
@@ -48,27 +35,24 @@ def check_ee(ee: UnverifiedCertificate, resources: Sets, found: list[Fault]) -> 
     if oids.SIA in present:
         message = "the EE certificate has subject information access, as if the object were in a repository"
         found.append(Fault("rsc.ee.sia", message))
-    sound = True
-    for label, extension, needed, inherits in (
-        ("AS", oids.AS_RESOURCES, resources[AS], held[AS] is None),
-        (
-            "IP",
-            oids.IP_RESOURCES,
-            resources[IPV4] or resources[IPV6],
-            held[IPV4] is None or held[IPV6] is None,
-        ),
-    ):
-        if needed and extension not in present:
-            sound = False
-            found.append(Fault("rsc.ee.extension", f"the EE certificate has no {label} resources extension"))
-        elif inherits:
-            sound = sound and not needed
-            reason = "rsc.ee.inherit" if needed else "rsc.ee.inherit.unused"
-            found.append(Fault(reason, f"the EE certificate inherits {label} resources"))
-    explicit_holdings = rfc3779.effective(held, NOTHING)
-    if sound and not within(resources, explicit_holdings):
-        excess = some(spell(difference(resources, explicit_holdings)))
-        found.append(Fault("rsc.resources.subset", f"the content claims {excess}, which the EE certificate lacks"))
+    asns, ipv4, ipv6 = held
+    sound = _check_extension("AS", bool(resources[AS]), oids.AS_RESOURCES in present, asns is None, found)
+    needed = bool(resources[IPV4] or resources[IPV6])
+    sound &= _check_extension("IP", needed, oids.IP_RESOURCES in present, ipv4 is None or ipv6 is None, found)
+    if sound and resources != held:
+        lacking = difference(resources, rfc3779.effective(held, NOTHING))
+        if excess := some(spell(lacking)):
+            found.append(Fault("rsc.resources.subset", f"the content claims {excess}, which the EE certificate lacks"))
+
+
+def _check_extension(label: str, needed: bool, present: bool, inherits: bool, found: list[Fault]) -> bool:
+    """False if the content's resources cannot be compared with it."""
+    if needed and not present:
+        found.append(Fault("rsc.ee.extension", f"the EE certificate has no {label} resources extension"))
+    elif inherits:
+        reason = "rsc.ee.inherit" if needed else "rsc.ee.inherit.unused"
+        found.append(Fault(reason, f"the EE certificate inherits {label} resources"))
+    return not needed or (present and not inherits)
 
 
 def check_digest_algorithm(encoded: bytes, reason: str, found: list[Fault]) -> None:

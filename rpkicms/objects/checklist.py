@@ -48,14 +48,12 @@ class Checklist(Content):
 
     def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
         try:
-            version, as_part, inherit, as_list, rdi, families, digest_algorithm, entries = _CHECKLIST.read(
-                content, found
-            )
+            version, as_part, ip_part, digest_algorithm, entries = _CHECKLIST.read(content, found)
+            cms.check_version(version, "rsc.version", found)
+            self.resources = block.read_block(as_part, ip_part, found)
         except Refusal:
             _refuse_legacy_layout(content)
             raise
-        cms.check_version(version, "rsc.version", found)
-        self.resources = block.read_block(as_part, inherit, as_list, rdi, families, found)
         block.check_digest_algorithm(digest_algorithm, "rsc.digestalg", found)
         self.entries: tuple[Entry, ...] = entries
         _check_entries(entries, found)

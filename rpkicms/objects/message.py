@@ -43,9 +43,7 @@ class Message(Content):
 
     def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
         try:
-            version, purpose, audience, as_part, inherit, as_list, rdi, families, digest_algorithm, digest = (
-                _MESSAGE.read(content, found)
-            )
+            version, purpose, audience, as_part, ip_part, digest_algorithm, digest = _MESSAGE.read(content, found)
         except Refusal:
             tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
             if tags and not tags.startswith(b"\x06\x06"):
@@ -58,7 +56,7 @@ class Message(Content):
         cms.check_version(version, "rsm.version", found)
         faults: list[Fault] = []
         try:
-            self.resources = block.read_block(as_part, inherit, as_list, rdi, families, faults)
+            self.resources = block.read_block(as_part, ip_part, faults)
         except Refusal as refusal:
             raise Refusal.of(refusal.fault.under("rsm.resources")) from None
         for fault in faults:

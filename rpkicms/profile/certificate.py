@@ -123,7 +123,9 @@ def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
     key_id = sha1(key[1:], usedforsecurity=False).digest()
     ski = _read_ski(own.get(oids.SKI), key_id, found)
     try:
-        holdings = rfc3779.read_extensions(own.get(oids.AS_RESOURCES), own.get(oids.IP_RESOURCES), found)
+        holdings, faults = rfc3779.read_holdings(own.get(oids.AS_RESOURCES), own.get(oids.IP_RESOURCES))
+        for fault in faults:
+            found.append(fault._replace(firm=True))  # a certificate is excused nothing
     except Refusal as refusal:
         found.append(refusal.fault)
         holdings = NOTHING

@@ -1,7 +1,7 @@
 """RFC 3779 resource lists, in certificate extensions and in signed content."""
 
-from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 from .. import limits
 from ..asn1.reader import (
@@ -14,45 +14,27 @@ from ..asn1.reader import (
     list_of,
     null,
     octets,
-    opaque,
     sequence,
 )
 from ..faults import Fault, Refusal
 from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits, merged, spell_range
 
 Holdings = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
-Family = tuple[bytes, bytes | None, bytes | None]  # AFI, inherit, encoded list
+_Breaches = dict[str, tuple[str, int, int]]  # for each rule, what the first entry that breaks it does, and its ends
 
 _KINDS = {b"\0\1": IPV4, b"\0\2": IPV6}
 _NAMES = ("AS", "IPv4", "IPv6")
 
-AS_CHOICE = choice("the AS list", null("inherit"), opaque("the AS list", 0x30))
-AS_IDENTIFIERS = sequence(
-    "the AS resources", explicit(0, AS_CHOICE).optional, anything("routing domain ids", 0xA1).optional
+_AS_ENTRY = choice("an AS entry", integer("an AS number"), sequence("a range", integer("min"), integer("max")))
+_IP_ENTRY = choice("an address entry", bits("a prefix"), sequence("a range", bits("min"), bits("max")))
+_AS_CHOICE = choice("the AS list", null("inherit"), list_of("the AS list", _AS_ENTRY, limits.RESOURCE_ENTRIES))
+_IP_CHOICE = choice("the addresses", null("inherit"), list_of("the address list", _IP_ENTRY, limits.RESOURCE_ENTRIES))
+_BARE_AS_LIST = Schema(_AS_CHOICE)
+_AS_IDENTIFIERS = Schema(
+    sequence("the AS resources", explicit(0, _AS_CHOICE).optional, anything("routing domain ids", 0xA1).optional)
 )
-FAMILIES = list_of(
-    "the IP resources",
-    sequence(
-        "an address family",
-        octets("the address family identifier"),
-        choice("the address list", null("inherit"), opaque("the address list", 0x30)),
-    ),
-)
-_AS_EXTENSION = Schema(AS_IDENTIFIERS)
-_IP_EXTENSION = Schema(FAMILIES)
-_AS_LIST = Schema(
-    list_of(
-        "the AS list",
-        choice("an AS entry", integer("an AS number"), sequence("a range", integer("min"), integer("max"))),
-        limits.RESOURCE_ENTRIES,
-    )
-)
-_IP_LIST = Schema(
-    list_of(
-        "the address list",
-        choice("an address entry", bits("a prefix"), sequence("a range", bits("min"), bits("max"))),
-        limits.RESOURCE_ENTRIES,
-    )
+_FAMILIES = Schema(
+    list_of("the IP resources", sequence("an address family", octets("its identifier"), _IP_CHOICE), most=4)
 )
 
 
@@ -65,63 +47,56 @@ def effective(holdings: Holdings, issuer: Sets) -> Sets:
     )
 
 
-def read_extensions(as_value: bytes | None, ip_value: bytes | None, found: list[Fault]) -> Holdings:
-    asns: Ranges | None = ()
-    ipv4: Ranges | None = ()
-    ipv6: Ranges | None = ()
-    faults: list[Fault] = []
-    if as_value is not None:
-        inherit, listed, rdi = _AS_EXTENSION.read(as_value, found)
-        asns = read_as_choice(inherit, listed, rdi, faults)
-    if ip_value is not None:
-        ipv4, ipv6 = read_families(_IP_EXTENSION.read(ip_value, found)[0], faults, len(asns or ()))
-    if faults:
-        found += (fault._replace(firm=True) for fault in faults)  # a certificate is excused nothing
-    return asns, ipv4, ipv6
+def read_holdings(as_part: bytes | None, ip_part: bytes | None, bare_as: bool = False) -> tuple[Holdings, list[Fault]]:
+    """Takes an encoded ASIdentifiers, or with `bare_as` just its list, and an encoded IPAddrBlocks.
+
+    The list of faults may be shared: do not change it.
+    """
+    short = len(as_part or b"") + len(ip_part or b"") <= 512
+    return (_read_short if short else _read)(as_part, ip_part, bare_as)
 
 
-def read_as_choice(inherit: bytes | None, listed: bytes | None, rdi: bytes | None, found: list[Fault]) -> Ranges | None:
-    if rdi is not None:
-        found.append(Fault("res.as.rdi", "the AS resources include routing domain identifiers"))
-    if listed is not None:
-        return _list(AS, listed, found)
-    if inherit is None:
-        found.append(Fault("res.empty", "the AS resources list no AS number"))
-        return ()
-    return None
-
-
-def read_families(families: Sequence[Family], found: list[Fault], counted: int) -> tuple[Ranges | None, Ranges | None]:
-    """`counted` is the number of AS entries, which count toward the same limit."""
+def _read(as_part: bytes | None, ip_part: bytes | None, bare_as: bool) -> tuple[Holdings, list[Fault]]:
+    found: list[Fault] = []
     held: list[Ranges | None] = [(), (), ()]
-    previous = AS
-    if not families:
-        found.append(Fault("res.empty", "the IP resources list no address family"))
-    for afi, _, listed in families:
-        kind = _KINDS.get(afi)
-        if kind is None:
-            found.append(Fault("res.ip.afi", f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
-        elif kind <= previous:
-            found.append(Fault("res.ip.family.order", f"the {_NAMES[kind]} family is repeated or out of order"))
-        else:
-            previous = kind
-            ranges = held[kind] = None if listed is None else _list(kind, listed, found)
-            counted += len(ranges or ())
-            if counted > limits.RESOURCE_ENTRIES:
+    count = 0
+    if as_part is not None:
+        inherit, entries, rdi = (
+            (*_BARE_AS_LIST.read(as_part, found), None) if bare_as else _AS_IDENTIFIERS.read(as_part, found)
+        )
+        if rdi is not None:
+            found.append(Fault("res.as.rdi", "the AS resources include routing domain identifiers"))
+        count = len(entries or ())
+        held[AS] = _ranges(AS, entries or (), found) if inherit is None else None
+    if ip_part is not None:
+        (families,) = _FAMILIES.read(ip_part, found)
+        if not families:
+            found.append(Fault("res.empty", "the IP resources list no address family"))
+        previous = AS
+        for afi, _, entries in families:
+            kind = _KINDS.get(afi)
+            count += len(entries or ())
+            if count > limits.RESOURCE_ENTRIES:
                 raise Refusal("der.limit", f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
-    return held[IPV4], held[IPV6]
+            if kind is None:
+                found.append(Fault("res.ip.afi", f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
+            elif kind <= previous:
+                found.append(Fault("res.ip.family.order", f"the {_NAMES[kind]} family is repeated or out of order"))
+            else:
+                previous = kind
+                held[kind] = None if entries is None else _ranges(kind, entries, found)
+    return (held[AS], held[IPV4], held[IPV6]), found
 
 
-def _list(kind: int, encoded: bytes, found: list[Fault]) -> Ranges:
-    ranges, faults = (_read_short_list if len(encoded) <= 256 else _read_list)(kind, encoded)
-    found += faults
-    return ranges
+# An object and its EE certificate usually hold the very same bytes.
+_read_short = lru_cache(maxsize=256)(_read)
 
 
-def _read_list(kind: int, encoded: bytes) -> tuple[Ranges, tuple[Fault, ...]]:
-    flaws: list[Fault] = []
-    first: dict[str, tuple[str, int, int]] = {}  # for each rule, the first entry that breaks it
-    ranges = _as_entries(encoded, flaws, first) if kind == AS else _ip_entries(kind, encoded, flaws, first)
+def _ranges(kind: int, entries: tuple[Any, ...], found: list[Fault]) -> Ranges:
+    if not entries:
+        found.append(Fault("res.empty", f"the {_NAMES[kind]} list is empty"))
+    first: _Breaches = {}
+    ranges = _as_entries(entries, first) if kind == AS else _ip_entries(kind, entries, first)
     last_low = last_high = -2
     for low, high in ranges:
         if low <= last_high + 1:
@@ -133,20 +108,13 @@ def _read_list(kind: int, encoded: bytes) -> tuple[Ranges, tuple[Fault, ...]]:
                 first.setdefault("res.adjacent", ("should be merged with the entry before it", low, high))
         last_low, last_high = low, high
     if not first:
-        return tuple(ranges), tuple(flaws)
+        return tuple(ranges)
     for reason, (problem, low, high) in first.items():
-        flaws.append(Fault(reason, f"{spell_range(kind, low, high)} {problem}"))
-    return merged(ranges), tuple(flaws)
+        found.append(Fault(reason, f"{spell_range(kind, low, high)} {problem}"))
+    return merged(ranges)
 
 
-# An object and its EE certificate usually list the very same bytes.
-_read_short_list = lru_cache(maxsize=256)(_read_list)
-
-
-def _as_entries(encoded: bytes, flaws: list[Fault], first: dict[str, tuple[str, int, int]]) -> list[tuple[int, int]]:
-    (entries,) = _AS_LIST.read(encoded, flaws)
-    if not entries:
-        flaws.append(Fault("res.empty", "the AS list is empty"))
+def _as_entries(entries: tuple[Any, ...], first: _Breaches) -> list[tuple[int, int]]:
     ranges = []
     for single, low, high in entries:
         if single is not None:
@@ -161,12 +129,7 @@ def _as_entries(encoded: bytes, flaws: list[Fault], first: dict[str, tuple[str, 
     return ranges
 
 
-def _ip_entries(
-    kind: int, encoded: bytes, flaws: list[Fault], first: dict[str, tuple[str, int, int]]
-) -> list[tuple[int, int]]:
-    (entries,) = _IP_LIST.read(encoded, flaws)
-    if not entries:
-        flaws.append(Fault("res.empty", f"the {_NAMES[kind]} list is empty"))
+def _ip_entries(kind: int, entries: tuple[Any, ...], first: _Breaches) -> list[tuple[int, int]]:
     ranges = []
     for prefix, least, greatest in entries:
         if prefix is not None:
@@ -179,7 +142,7 @@ def _ip_entries(
         if host_bits(low, high) is not None:
             first.setdefault("res.ip.range.prefix", ("is written as a range, not as a prefix", low, high))
         # The size of a block is the weight of the last bit that was written.
-        elif (len(least) > 1 and not low & low_end - low + 1) or high & high - high_start + 1:
+        elif (len(least) > 1 and not low & (low_end - low + 1)) or high & (high - high_start + 1):
             first.setdefault("res.ip.range.bits", ("has an end written with spare bits", low, high))
         ranges.append((low, high))
     return ranges
