@@ -2,8 +2,10 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import lru_cache
+from itertools import starmap
 from typing import Any, TypeVar
 
 from . import inputs, limits, objects
@@ -20,6 +22,7 @@ from .text import some
 from .times import Moment
 from .trust.inquiry import Inquiry, Trust
 from .trust.material import Material, Pool, TrustFiles
+from .trust.memo import FOREVER
 from .trust.search import Link, best_link, issuers_key, issuers_of
 from .trust.validated import Issuer, check_chain, date_fault
 from .verdict import FileOutcome, Finding, Signer, Verdict
@@ -38,6 +41,7 @@ class Engine:
         self.policy = settings.policy
         self.types = objects.content_types(settings.rsm)
         self.version = 0  # counts the caller's refreshes
+        self._sort_few = lru_cache(maxsize=1024)(self._sort)  # most objects of a batch earn the same warnings
         self._fetcher = None
         if settings.fetch:
             from .trust.fetch import Fetcher
@@ -127,11 +131,8 @@ class Engine:
     ) -> Content:
         kind = self.types.get(signed.content_type)
         verdict.type = kind.type if kind else None
-        wants_message = demands.purpose is not None or demands.audiences is not None
-        for wanted in demands.type, "rsm" if wants_message else None:
-            if wanted and wanted != verdict.type:
-                actual = objects.spell_type(signed.content_type, self.settings.rsm)
-                raise Refusal(f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {actual}")
+        if demands.type is not None or demands.purpose is not None or demands.audiences is not None:
+            self._check_type(signed, demands, verdict.type)
         if kind is None:
             objects.refuse_old_formats(signed.content_type)
             actual = objects.spell_type(signed.content_type, self.settings.rsm)
@@ -140,6 +141,13 @@ class Engine:
                 f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others",
             )
         return kind(signed.content, self.settings.rsm, found)
+
+    def _check_type(self, signed: cms.UnverifiedObject, demands: Demands, actual: str | None) -> None:
+        wants_message = demands.purpose is not None or demands.audiences is not None
+        for wanted in demands.type, "rsm" if wants_message else None:
+            if wanted and wanted != actual:
+                what = objects.spell_type(signed.content_type, self.settings.rsm)
+                raise Refusal(f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {what}")
 
     def find_paths(
         self,
@@ -168,19 +176,23 @@ class Engine:
 
     def conclude(self, verdict: Verdict, found: list[Fault]) -> bool:
         """Sorts the faults into errors and warnings. This is the one place where a verdict becomes valid."""
-        errors: list[Finding] = []
-        warnings: list[Finding] = []
-        rejects = self.policy.rejects
-        for fault in dict.fromkeys(found):
-            (errors if rejects(fault) else warnings).append(Finding(fault.reason, fault.message))
-        verdict.warnings = tuple(warnings)
-        verdict.valid = not errors
-        if errors:
-            cause = self.policy.cause(found) or found[0]
-            verdict.errors = tuple(dict.fromkeys([Finding(cause.reason, cause.message), *errors]))
-            verdict.reason, verdict.message = cause.reason, cause.message
+        sort = self._sort_few if len(found) < 8 else self._sort
+        verdict.errors, verdict.warnings = sort(tuple(found))
+        verdict.valid = not verdict.errors
+        if verdict.errors:
+            verdict.reason, verdict.message = verdict.errors[0].reason, verdict.errors[0].message
             verdict.purpose = verdict.audience = None
         return verdict.valid
+
+    def _sort(self, found: tuple[Fault, ...]) -> tuple[tuple[Finding, ...], tuple[Finding, ...]]:
+        """The errors, with the cause first, and the warnings."""
+        cause = self.policy.cause(found)
+        errors = [fault for fault in (cause, *found) if fault and self.policy.rejects(fault)]
+        return _findings(errors), _findings(fault for fault in found if not self.policy.rejects(fault))
+
+
+def _findings(faults: Iterable[Fault]) -> tuple[Finding, ...]:
+    return tuple(starmap(Finding, dict.fromkeys([fault[:2] for fault in faults])))
 
 
 def _is_simple(signed: cms.UnverifiedObject) -> bool:
@@ -225,9 +237,9 @@ def _link_all(inquiry: Inquiry, ees: list[UnverifiedCertificate]) -> list[Link]:
 def attest(verdict: Verdict, resources: Sets, ees: Sequence[UnverifiedCertificate], links: Sequence[Link]) -> None:
     """Fills in what a valid verdict proves."""
     signers = []
-    until, manifests = ees[0].not_after, True
-    for ee, link in zip(ees, links, strict=True):
-        issuer = link.issuer
+    until, manifests = FOREVER, True
+    for number, ee in enumerate(ees):
+        issuer = links[number].issuer
         signers.append(Signer(ee.key_id.hex(), ee.serial, ee.der, ee.subject, issuer.authority.chain))
         until = min(until, ee.not_after, issuer.end)
         manifests = manifests and issuer.manifests_checked

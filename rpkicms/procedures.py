@@ -24,7 +24,7 @@ class Verify:
     common: Demands = NO_DEMANDS
 
     def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Steps:
-        if not isinstance(item, Job | JobLine):
+        if not isinstance(item, (Job, JobLine)):
             return engine.verify(inputs.located(base, item), self.common, moment)
         try:
             job = item if isinstance(item, Job) else jobs.parse_line(item)

@@ -3,7 +3,6 @@
 import re
 import time
 from datetime import date, datetime, timedelta, timezone
-from functools import lru_cache
 from typing import NamedTuple
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
@@ -32,7 +31,6 @@ def as_datetime(seconds: int) -> datetime:
     return _EPOCH + timedelta(seconds=seconds)
 
 
-@lru_cache(maxsize=8192)  # most verdicts lapse with their issuer's CRL
 def rfc3339(seconds: int) -> str:
     return "%04d-%02d-%02dT%02d:%02d:%02dZ" % time.gmtime(seconds)[:6]  # noqa: UP031
 

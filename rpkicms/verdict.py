@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import lru_cache
 from json.encoder import encode_basestring_ascii as _string
 from typing import TYPE_CHECKING, Any
 
 from .profile.names import Name, spell_name
-from .resources import Resources
+from .resources import Resources, spell
 from .rules import RULES
 from .times import as_datetime, rfc3339
 
@@ -139,21 +140,16 @@ class Verdict:
 
     def to_json(self) -> str:
         """The line that `--json` prints, in ASCII and without its line end."""
-        # Written out because a general encoder would take a tenth of the time of a whole verification.
-        signers = ", ".join(
-            [f'{{"key_id": "{s.key_id}", "serial": "{s.serial:x}", {s._chain.json}}}' for s in self.signers]
-        )
-        resources = '", "'.join(self.resources)
+        # Written out, because a general encoder would take a tenth of the time of a whole verification.
+        signers = [f'{{"key_id": "{s.key_id}", "serial": "{s.serial:x}", {s._chain.json}}}' for s in self.signers]
+        resources = '", "'.join(spell(self.resources._sets))
+        outcome = _short_outcome if self.valid and len(self.warnings) < 8 else _outcome
         return (
-            f'{{"object": {_value(self.object)}, "id": {_value(self.id)}, "type": {_value(self.type)}, '
-            f'"valid": {_LITERALS[self.valid]}, "reason": {_value(self.reason)}, '
-            f'"message": {_string(self.message)}, '
-            f'"errors": [{_findings(self.errors)}], "warnings": [{_findings(self.warnings)}], '
+            f'{{"object": {_value(self.object)}, "id": {_value(self.id)}, '
+            f"{outcome(self.type, self.valid, self.reason, self.message, self.errors, self.warnings)}, "
             f'"resources": [{resources and _QUOTE + resources + _QUOTE}], '
-            f'"files": [{", ".join(map(_file, self.files))}], "signers": [{signers}], '
-            f'"purpose": {_value(self.purpose)}, "audience": {_value(self.audience)}, '
-            f'"manifests_checked": {_LITERALS[self.manifests_checked]}, '
-            f'"valid_until": {"null" if self._until is None else _string(rfc3339(self._until))}}}'
+            f'"files": [{", ".join(map(_file, self.files))}], "signers": [{", ".join(signers)}], '
+            f"{_scope(self.purpose, self.audience, self.manifests_checked, self._until)}}}"
         )
 
 
@@ -166,12 +162,32 @@ def _value(value: object) -> str:
     return _string(value) if isinstance(value, str) else json.dumps(value, default=str)
 
 
-def _findings(findings: tuple[Finding, ...]) -> str:
-    return ", ".join(
-        [
-            f'{{"reason": "{f.reason}", "message": {_string(f.message)}, "source": {_string(f.source)}}}'
-            for f in findings
-        ]
+def _members(**members: object) -> str:
+    return json.dumps(members)[1:-1]
+
+
+def _outcome(
+    kind: str | None,
+    valid: bool,
+    reason: str | None,
+    message: str,
+    errors: tuple[Finding, ...],
+    warnings: tuple[Finding, ...],
+) -> str:
+    listed = [[{"reason": f.reason, "message": f.message, "source": f.source} for f in fs] for fs in (errors, warnings)]
+    return _members(type=kind, valid=valid, reason=reason, message=message, errors=listed[0], warnings=listed[1])
+
+
+# These two parts are the same for most objects of a batch.
+_short_outcome = lru_cache(maxsize=1024)(_outcome)
+
+
+@lru_cache(maxsize=8192)
+def _scope(purpose: str | None, audience: str | None, manifests_checked: bool, until: int | None) -> str:
+    return (
+        f'"purpose": {_value(purpose)}, "audience": {_value(audience)}, '
+        f'"manifests_checked": {_LITERALS[manifests_checked]}, '
+        f'"valid_until": {"null" if until is None else _string(rfc3339(until))}'
     )
 
 

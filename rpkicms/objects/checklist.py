@@ -31,6 +31,8 @@ _CHECKLIST = Schema(
     )
 )
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
+_NO_FILE = Fault("rsc.entry.unused", "no file was given, so none of the entries was matched")
+_ROLE = Role.UNPUBLISHED_EE
 
 
 def name_fault(name: bytes) -> Fault | None:
@@ -59,20 +61,19 @@ class Checklist(Content):
         _check_entries(entries, found)
 
     def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        ee = cms.read_signer(signed, Role.UNPUBLISHED_EE, found)
+        ee = cms.read_signer(signed, _ROLE, found)
         block.check_ee(ee, self.resources, found)
         return [ee]
 
     def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
-        unused = self.entries
-        if demands.payloads:
-            unused = self._match_files(demands.payloads, verdict, found)
-            count = len(demands.payloads)
-            verdict.message = f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
-        else:
+        if not demands.payloads:
             verdict.message = "valid checklist; no file was checked against it"
-        if unused:
+            found.append(_NO_FILE)
+            return
+        if unused := self._match_files(demands.payloads, verdict, found):
             found.append(Fault("rsc.entry.unused", f"no file was matched to {some(map(_spell, unused))}"))
+        count = len(demands.payloads)
+        verdict.message = f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
 
     def _match_files(self, payloads: tuple[Payload, ...], verdict: Verdict, found: list[Fault]) -> tuple[Entry, ...]:
         """RFC 9323 §6. Names and nameless hashes are unique by now. Gives the entries left unused."""

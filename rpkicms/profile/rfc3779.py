@@ -89,7 +89,7 @@ def _read(as_part: bytes | None, ip_part: bytes | None, bare_as: bool) -> tuple[
 
 
 # An object and its EE certificate usually hold the very same bytes.
-_read_short = lru_cache(maxsize=256)(_read)
+_read_short = lru_cache(maxsize=1024)(_read)
 
 
 def _ranges(kind: int, entries: tuple[Any, ...], found: list[Fault]) -> Ranges:

@@ -1,7 +1,7 @@
 """Builds paths upward from a certificate, and validates them downward from an anchor."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 from .. import limits
 from ..faults import Fault, Refusal
@@ -29,7 +29,8 @@ _TOO_LONG = f"the path has more than {limits.PATH_CAS} CAs"
 _DEAD_ENDS = ("path.anchor", "path.issuer.missing")
 
 
-class Link(NamedTuple):
+@dataclass(slots=True)
+class Link:
     """A certificate's place below a validated issuer."""
 
     issuer: Issuer
