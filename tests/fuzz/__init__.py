@@ -1,0 +1,1 @@
+"""Fuzz targets. atheris drives them in `python -m tests.fuzz`; test_properties.py drives them briefly, seeded."""
