@@ -21,8 +21,8 @@ _SIGNED_LABELS = ("CMS", "PKCS")
 
 
 def is_der(data: bytes) -> bool:
-    """Text may begin with "0" too, but then its second character is not a long-form length."""
-    return data[:1] == b"0" and (len(data) < 2 or not 0x20 <= data[1] < 0x7F or data[1] + 2 == len(data))
+    """Text may begin with "0" too, but then its second byte is not a long-form length, nor as a rule an exact one."""
+    return data[:1] == b"0" and (len(data) < 2 or data[1] >= 0x80 or data[1] + 2 == len(data))
 
 
 def may_hold_der(start: bytes) -> bool:

@@ -1,0 +1,72 @@
+"""Disables each rule in turn and confirms that a test fails: `python -m tests.disabling [RULE...]`.
+
+As a pytest plugin it disables the rule named in RPKICMS_DISABLE_RULE. A fault that is reported in passing is
+dropped, as if its check were gone. A refusal that ends the reading cannot be dropped, so it loses its id.
+"""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from rpkicms import errors, faults
+from rpkicms.engine import Engine
+from rpkicms.rules import RULES
+
+RULE = os.environ.get("RPKICMS_DISABLE_RULE")
+
+
+def _renaming(initialise):
+    def renamed(self, reason, message):
+        initialise(self, ("der.length" if RULE == "der.limit" else "der.limit") if reason == RULE else reason, message)
+
+    return renamed
+
+
+def pytest_configure():
+    if RULE:
+        rejects, sort = faults.Policy.rejects, Engine._sort
+        faults.Policy.rejects = lambda self, fault: fault.reason != RULE and rejects(self, fault)
+        Engine._sort = lambda self, found: sort(self, tuple(fault for fault in found if fault.reason != RULE))
+        faults.Refusal.__init__ = _renaming(faults.Refusal.__init__)
+        errors.Error.__init__ = _renaming(errors.Error.__init__)
+        if RULE in ("job.crashed", "job.internal"):  # these two go straight into a record
+            from rpkicms import batch
+
+            refused = batch.refused
+            batch.refused = lambda item, fault: refused(item, fault._replace(reason="der.limit"))
+
+
+def _selections(rule):
+    """The likeliest tests first, to save time; the whole suite last."""
+    from .support import CASES, ROOT
+
+    for name, case in CASES.items():
+        if rule in (case["reason"], case["warning"]):
+            yield [f"tests/test_vectors.py::test_default_verdict[{name}]"]
+    for path in sorted((ROOT / "tests").glob("test_*.py")):
+        if f'"{rule}"' in path.read_text():
+            yield [str(path)]
+    yield []
+
+
+def _caught(rule):
+    for selection in _selections(rule):
+        command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:xdist", "-p", "no:cacheprovider", *selection]
+        done = subprocess.run(command, env={**os.environ, "RPKICMS_DISABLE_RULE": rule}, capture_output=True, text=True)
+        if done.returncode == 1:
+            return next(line.split()[1] for line in done.stdout.splitlines() if line.startswith(("FAILED", "ERROR")))
+    return None
+
+
+def main(rules):
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        caught = dict(zip(rules, pool.map(_caught, rules), strict=True))
+    for rule, test in caught.items():
+        print(f"{rule}: {test or 'NO TEST FAILS'}")
+    print(f"{sum(map(bool, caught.values()))} of {len(rules)} rules are guarded by a test")
+    return not all(caught.values())
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:] or list(RULES)))

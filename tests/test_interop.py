@@ -1,0 +1,137 @@
+"""Our signer against openssl and rpki-client, and our verifier against rpki-client."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+from random import Random
+
+import pytest
+
+import rpkicms
+from rpkicms import signing
+from vectors import lab
+from vectors.lab import HELD, LETTER, SIGNED
+
+from .fuzz import targets
+from .support import CASES, DATA, needs, spawn, tool, vector
+
+RPKI_CLIENT = shutil.which("rpki-client", path=os.environ["PATH"] + ":/usr/sbin")
+with_rpki_client = needs(RPKI_CLIENT, "rpki-client")
+
+
+@pytest.fixture
+def public(monkeypatch):
+    """A working directory that rpki-client can still read after it gives up root."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        monkeypatch.chdir(folder)
+        yield Path(folder)
+
+
+def rpki_client_accepts(paths):
+    """Which of the files it calls valid."""
+    outcome = spawn("-j", "-d", "cache", "-t", "ta.tal", "-f", *paths, command=[RPKI_CLIENT])
+    if outcome.status != 0 and len(paths) > 1:  # some inputs end it altogether
+        return rpki_client_accepts(paths[: len(paths) // 2]) | rpki_client_accepts(paths[len(paths) // 2 :])
+    reports = re.split(r'(?=\t"file": )', outcome.out)[1:]
+    return {json.loads(re.match(r'\t"file": (".*")', r)[1]) for r in reports if '"validation": "OK"' in r}
+
+
+@pytest.fixture
+def member(public):
+    anchor = signing.CertificateAuthority.create("ta", resources=HELD, uri="rsync://rpki.example/repo")
+    member = signing.CertificateAuthority.create("member", resources=HELD, parent=anchor)
+    for ca in anchor, member:
+        ca.publish("cache")
+    shutil.copy(anchor.tal, "ta.tal")
+    return member
+
+
+@with_rpki_client
+@pytest.mark.parametrize("resources", [HELD, "AS64496", "192.0.2.1-192.0.2.6, 2001:db8::1-2001:db8::9"])
+def test_rpki_client_accepts_what_we_sign_until_we_revoke_it(member, resources):
+    made = signing.sign_checklist(member.issuer(), resources, files={"loa.txt": LETTER}, nameless=b"more")
+    Path("a.sig").write_bytes(made.der)
+    published = [str(path) for path in Path("cache/rpki.example").rglob("*") if path.suffix in (".cer", ".mft")]
+    assert len(published) == 4
+    for path in "a.sig", *published:
+        assert "Validation: OK" in tool(RPKI_CLIENT, "-d", "cache", "-t", "ta.tal", "-f", path).out
+    member.revoke(made.der)
+    member.publish("cache")
+    outcome = spawn("-d", "cache", "-t", "ta.tal", "-f", "a.sig", command=[RPKI_CLIENT])
+    assert "Validation: Failed" in outcome.out and "revoked" in outcome.out
+
+
+def test_openssl_verifies_everything_that_we_sign(member):
+    issuer, prepared = member.issuer(), signing.prepare_key()
+    first = signing.sign_attestation(issuer, SIGNED, LETTER, cosigners=prepared.key_id, share="AS64496")
+    root = signing.CertificateAuthority.create("root", registry_root=True, uri="rsync://rpki.example/repo")
+    made = [
+        signing.sign_checklist(issuer, SIGNED, nameless=LETTER),
+        signing.sign_message(issuer, SIGNED, LETTER, purpose=lab.PURPOSE, audience="everyone"),
+        signing.sign_attestation(issuer, SIGNED, LETTER, embed=["member/ca.cer", "member/ca.crl"]),
+        signing.cosign_attestation(issuer, first.der, LETTER, key=prepared.key_pem),
+        root.sign_anchor("ta/ca.cer"),
+    ]
+    root.publish("cache")
+    kinds = ("x509", "cer"), ("crl", "crl")
+    bundle = [
+        tool("openssl", kind, "-inform", "DER", "-in", f"{ca}/ca.{end}").out
+        for ca in ("ta", "member", "root")
+        for kind, end in kinds
+    ]
+    Path("bundle.pem").write_text("".join(bundle))
+    verify = (
+        "cms -verify -inform DER -CAfile bundle.pem -no-CApath -no-CAstore -purpose any -crl_check -x509_strict -binary"
+    )
+    for der in [one.der for one in made] + [Path("member/ca.mft").read_bytes()]:
+        assert "successful" in tool("openssl", *verify.split(), stdin=der).err
+    outcome = tool("openssl", "req", "-inform", "DER", "-verify", "-noout", stdin=prepared.request)
+    assert "verify OK" in outcome.out + outcome.err
+
+
+def test_we_verify_what_openssl_signs(world, here):
+    lab.write(here / "ee.key", signing.keys.as_pem(lab.private_key(1), None))
+    lab.write(here / "ee.cer", world.member.ee(lab.key_for(1)))
+    sign = "cms -sign -binary -nodetach -keyid -md sha256 -econtent_type 1.2.840.113549.1.9.16.1.48 -signer ee.cer -inkey ee.key -outform PEM"
+    made = [tool("openssl", *sign.split(), *more, stdin=lab.checklist()).out.encode() for more in (["-nosmimecap"], [])]
+    assert [verdict.reason for verdict in world.verifier(strict=True).verify_many(made)] == [None, "cms.attrs.unknown"]
+
+
+def looser_than_rpki_client(public, objects, verifier):
+    """Of the objects that we accept with no warning, those that it refuses."""
+    verdicts = verifier.verify_many(list(objects.values()))
+    clean = [
+        n
+        for n, v in zip(objects, verdicts, strict=True)
+        if v and [w.reason for w in v.warnings] == ["rsc.entry.unused"]
+    ]
+    names = {str(lab.write(public / f"{number}.sig", objects[name]).name): name for number, name in enumerate(clean)}
+    accepted = rpki_client_accepts(list(names))
+    assert len(accepted) > 10
+    return {name for file, name in names.items() if file not in accepted}
+
+
+@with_rpki_client
+def test_where_we_accept_a_vector_that_rpki_client_refuses_the_docs_say_why(public, verifier):
+    shutil.copytree(DATA / "cache", "cache")
+    shutil.copy(DATA / "ta.tal", "ta.tal")
+    objects = {n: vector(n).read_bytes() for n in CASES if vector(n).suffix == ".sig"}
+    assert looser_than_rpki_client(public, objects, verifier) == set()
+
+
+@with_rpki_client
+def test_rpki_client_accepts_the_mutants_that_we_accept(public, world):
+    world.anchor.write("cache")
+    shutil.copy(world.tal, "ta.tal")
+    random, seeds = Random(1), [seed for seed in targets.resigned_seeds() if seed[0] % 3 == 0]
+    mutants = {}
+    for _ in range(int(os.environ.get("RPKICMS_MUTANTS", 4000))):
+        data = targets.mutate_part(random.choice(seeds), random)
+        mutants[data] = targets.signed_anew(data)[1]
+    verifier = rpkicms.Verifier(tals="ta.tal", caches="cache")
+    looser = looser_than_rpki_client(public, mutants, verifier)
+    assert [rpkicms.inspect(mutants[data]) for data in looser] == []
