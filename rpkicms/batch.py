@@ -195,7 +195,7 @@ class Batch(Generic[R]):
     def run(
         self, items: Iterable[Any], workers: int | None = 1, executor: Executor | None = None
     ) -> Generator[list[R], None, None]:
-        """Gives the results in groups, as they are ready. With `workers` None, worker processes start once the batch proves big enough."""
+        """Gives the results in groups. With `workers` None, processes start once the batch proves big enough."""
         remaining = iter(items)
         count = workers or usable_cores()
         if executor is not None:

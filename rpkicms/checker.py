@@ -1,29 +1,25 @@
 """`check`: every finding for any RPKI file, by the same rules that guard verification."""
 
 import os
-from collections.abc import Iterator
-from contextlib import suppress
 from hashlib import sha256
-from itertools import islice
 from typing import Any
 
 from . import inputs, limits, objects, oids
 from .engine import Engine, attest, check_signatures
-from .faults import Fault, Refusal
+from .faults import Fault, Policy, Refusal
 from .files import CERTIFICATE_TYPES, read_any, require_shape
-from .profile import cms, keys, rfc3779, uris
+from .profile import cms, rfc3779
 from .profile.anchor_object import read_anchor_object
 from .profile.certificate import UnverifiedCertificate, read_certificate
 from .profile.crl import UnverifiedCrl, check_crl_issuer, read_crl
-from .profile.manifest import UnverifiedManifest, check_manifest_ee, read_manifest
+from .profile.manifest import check_manifest_ee, read_manifest
 from .profile.request import read_requests
 from .profile.roles import Role, apparent_role, check_role
-from .profile.shapes import Shape, shape_of
+from .profile.shapes import Shape
 from .resources import NOTHING, Sets, wrap
-from .text import some
+from .surroundings import Surroundings
 from .times import Moment
 from .trust import publication, two_tier
-from .trust.cache import Cache
 from .trust.inquiry import Inquiry
 from .trust.material import Pool
 from .trust.search import Link, authorities, issuers_of, link_published, untrusted_anchor
@@ -31,17 +27,19 @@ from .trust.tal import Tal
 from .trust.validated import Authority, Issuer, date_fault, is_unlisted
 from .verdict import Verdict
 
-_NEIGHBOURS = 32  # files beside a CRL that are asked where its issuer is
+# libcrypto refuses an object with one of these flaws whether or not its signature is sound.
+_HIDE_THE_SIGNATURE = ("cms.attrs.", "cms.digestalgs", "cms.signer.", "cms.unsignedattrs", "cert.key")
 
 
 def check(engine: Engine, source: Any, complete: bool, moment: Moment) -> Verdict:
-    run = _Check(engine, source, complete, moment)
+    verdict = Verdict(inputs.label_of(source))
+    found: list[Fault] = []
     try:
+        run = _Check(engine, source, complete, moment, verdict, found)
         run.dispatch(read_any(source))
     except Refusal as refusal:
-        run.found.append(refusal.fault)
-    verdict = run.verdict
-    if engine.conclude(verdict, run.found):
+        found.append(refusal.fault)
+    if engine.conclude(verdict, _without_echoes(found, engine.policy)):
         scope = "" if run.with_path else "; profile only: no issuer, path or revocation was checked"
         verdict.message = f"valid {run.what}{scope}"
         verdict.resources, verdict.signers = run.proof.resources, run.proof.signers
@@ -49,14 +47,23 @@ def check(engine: Engine, source: Any, complete: bool, moment: Moment) -> Verdic
     return verdict
 
 
+def _without_echoes(found: list[Fault], policy: Policy) -> list[Fault]:
+    """Leaves out libcrypto's refusal where an error that explains it is already named."""
+    errors = {fault.reason for fault in found if policy.rejects(fault)} - {"cert.unusable", "cms.signature"}
+    echoes = {"cert.unusable"} if errors else set()
+    if any(reason.startswith(_HIDE_THE_SIGNATURE) for reason in errors - {"cms.signer.version", "cert.keyusage"}):
+        echoes.add("cms.signature")
+    return [fault for fault in found if fault.reason not in echoes]
+
+
 class _Check:
-    def __init__(self, engine: Engine, source: Any, complete: bool, moment: Moment) -> None:
-        self.engine, self.complete, self.moment = engine, complete, moment
-        self.verdict = Verdict(object=inputs.label_of(source))
-        self.path = os.path.abspath(source) if inputs.is_path(source) else None
+    def __init__(
+        self, engine: Engine, source: Any, complete: bool, moment: Moment, verdict: Verdict, found: list[Fault]
+    ) -> None:
+        self.engine, self.complete, self.moment, self.verdict, self.found = engine, complete, moment, verdict, found
         self.with_path = engine.settings.files is not None
-        self.clock = Inquiry(engine.trust(), moment)  # for dates, and for reading beside the path
-        self.found: list[Fault] = []
+        self.clock = Inquiry(engine.trust(), moment)  # for dates, and for what is not on the path
+        self.surroundings = Surroundings(os.path.abspath(source) if inputs.is_path(source) else None, self.clock)
         self.what = ""
         self.proof = Verdict()  # what the verdict gains if it turns out valid
 
@@ -74,7 +81,7 @@ class _Check:
         else:
             self.verdict.type = "pkcs10" if shape is Shape.PKCS10 else "crmf"
             self.verdict.type = read_requests(file, self.found)[0].format
-            self.what, self.with_path = "certificate request", True
+            self.what, self.with_path = "certificate request", True  # it has no path to leave out
 
     def _dates(self, certificate: UnverifiedCertificate, broader: str | None = None) -> None:
         if not certificate.not_before <= self.moment.at <= certificate.not_after:
@@ -87,17 +94,6 @@ class _Check:
     def _lasts(self, until: int, resources: Sets = NOTHING) -> None:
         self.proof._until = min(until, self.proof._until or until)
         self.proof.resources = wrap(resources)
-
-    def _is_flawed(self) -> bool:
-        return any(self.engine.policy.rejects(f) for f in self.found if f.reason.startswith(("cms.", "cert.", "res.")))
-
-    def _drop_echoes(self, certificates: list[UnverifiedCertificate], links: list[Link]) -> None:
-        """libcrypto refuses some flaws that are already named. That is no finding about a signature."""
-        echoes = {"cms.signature"}
-        pairs = zip(certificates, links, strict=False)
-        if all(keys.signed_by(one.der, link.issuer.authority.certificate.spki) for one, link in pairs):
-            echoes.add("path.signature")
-        self.found[:] = [fault for fault in self.found if fault.reason not in echoes]
 
     # Certificates
 
@@ -123,10 +119,7 @@ class _Check:
                 self.moment,
                 lambda inquiry: link_published(inquiry, certificate, issuers_of(inquiry, certificate)),
             )
-            flawed = self._is_flawed()
             self.found += [*link.faults, *link.issuer.warnings]
-            if flawed:
-                self._drop_echoes([certificate], [link])
             self._proves(link.resources, [certificate], [link])
 
     def _enclosed_anchor(self, certificate: UnverifiedCertificate) -> None:
@@ -159,28 +152,9 @@ class _Check:
         for root in inquiry.trust.material.roots:
             if root.certificate.key_id == crl.aki:
                 return two_tier.root_authority(inquiry, root), None
-        ca = authorities(inquiry, crl.aki or b"", next(self._issuer_hints(crl.aki), ()))[0]
+        ca = authorities(inquiry, crl.aki or b"", self.surroundings.issuer_uris(crl.aki))[0]
         current = publication.manifest_publication(inquiry, ca)
         return ca, Issuer(ca, current) if current else None
-
-    def _issuer_hints(self, key_id: bytes | None) -> Iterator[tuple[str, ...]]:
-        """A CRL does not say where its issuer is, but the manifest or a certificate beside it does."""
-        if self.path is None:
-            return
-        folder, name = os.path.split(self.path)
-        own = name.removesuffix(".crl") + ".mft"
-        with suppress(OSError):
-            names = sorted(os.listdir(folder), key=lambda n: (n != own, not n.endswith(".mft"), n))
-            for der in (der for neighbour in islice(names, _NEIGHBOURS) for der in self._beside(neighbour)):
-                with suppress(Refusal, IndexError):
-                    if shape_of(der) is Shape.CMS:
-                        der = cms.read_object(der, []).certificates[0]
-                    extensions = read_certificate(der, []).extensions
-                    if extensions.aki == key_id and extensions.issuer_uris:
-                        yield extensions.issuer_uris
-
-    def _beside(self, name: str) -> list[bytes]:
-        return Cache(os.path.dirname(self.path)).read_plain([name]) if self.path else []
 
     # Signed objects
 
@@ -210,7 +184,6 @@ class _Check:
         self, signed: cms.UnverifiedObject, ees: list[UnverifiedCertificate], embedded: Pool | None
     ) -> list[Link]:
         """No links if there is no path, or none was asked for."""
-        flawed = self._is_flawed()
         for ee in ees:
             self._dates(ee)
         links = []
@@ -220,8 +193,6 @@ class _Check:
             except Refusal as refusal:
                 self.found.append(refusal.fault)
         check_signatures(signed, ees, links, self.found)
-        if flawed:
-            self._drop_echoes(ees, links)
         return links
 
     def _detached(self, signed: cms.UnverifiedObject) -> None:
@@ -277,34 +248,8 @@ class _Check:
             if not any(uri.endswith("/" + name) for uri in ee.extensions.crl_uris):
                 self.found.append(Fault("mft.crl", f"it lists {name}, which is not its EE certificate's CRL"))
         for link in links:
-            self._manifest_of(link.issuer, ee, manifest)
+            self.surroundings.check_manifest(signed.der, ee, manifest, link.issuer, self.found)
             self._proves(NOTHING, [ee], [link])
             self._lasts(manifest.next_update)
         if self.complete:
-            self._complete(ee, manifest)
-
-    def _manifest_of(self, issuer: Issuer, ee: UnverifiedCertificate, manifest: UnverifiedManifest) -> None:
-        current = issuer.publication
-        publication.check_manifest_uri(ee, issuer.authority.certificate.extensions.manifest_uris(), self.found)
-        if current.manifest_order and (manifest.number, manifest.this_update) < current.manifest_order:
-            self.found.append(Fault("mft.replay", f"the CA's current manifest is number {current.manifest_order[0]}"))
-        elif name := manifest.crl_name:
-            at_hand = [current.crl_hash, *(sha256(data).digest() for data in self._beside(name.decode()))]
-            if manifest.files[name] not in at_hand:
-                self.found.append(Fault("mft.crl", f"the CRL {name.decode()} does not have the listed hash"))
-
-    def _complete(self, ee: UnverifiedCertificate, manifest: UnverifiedManifest) -> None:
-        """Looks beside the manifest first, so that a publication point can be checked before it is published."""
-        folders = [uris.directory(uri) for uri in ee.extensions.rsync(oids.SIGNED_OBJECT)]
-        missing, changed = [], []
-        for raw, digest in manifest.files.items():
-            name = raw.decode()
-            wanted = [folder + name for folder in folders if uris.problem(folder + name) is None]
-            copies = self._beside(name) or [blob.data for blob in self.clock.read(wanted)]
-            if not copies:
-                missing.append(name)
-            elif all(sha256(data).digest() != digest for data in copies):
-                changed.append(name)
-        for names, problem in (missing, "missing"), (changed, "with another hash"):
-            if names:
-                self.found.append(Fault("mft.complete", f"listed files {problem} ({len(names)}): {some(names, 20)}"))
+            self.surroundings.check_complete(ee, manifest, self.found)

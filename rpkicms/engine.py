@@ -1,9 +1,9 @@
 """The pipeline: bytes, strict decoding, profile, issuer, CMS_verify, content rules, expectations, verdict."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from functools import lru_cache
 from itertools import starmap
 from typing import Any, TypeVar
@@ -47,10 +47,12 @@ class Engine:
             from .trust.fetch import Fetcher
 
             self._fetcher = Fetcher(settings.fetch)
+        self._read_at = -math.inf
         self.refresh()
 
     def refresh(self) -> None:
         """Reads the trust files again and forgets every validated issuer. Raises ConfigurationError."""
+        began = time.monotonic()
         files = (self.settings.files or _NO_FILES).contents()
         material = Material(files, self.policy)
         if self.settings.files and not (material.tals or material.pinned or material.roots):
@@ -60,19 +62,17 @@ class Engine:
         for cache in self.settings.caches:
             if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
                 raise ConfigurationError("config.trust", f"the cache {cache} is not a readable directory")
-        self.files = files
-        self._start(material)
-
-    def _start(self, material: Material) -> None:
-        settings = self.settings
-        self._trust = Trust(material, settings.caches, self.policy, settings.manifests, self._fetcher)
-        self._due = time.monotonic() + settings.refresh_interval
+        trust = Trust(material, self.settings.caches, self.policy, self.settings.manifests, self._fetcher)
+        if began >= self._read_at:  # unless another thread has read them later
+            self.files, self._trust, self._read_at = files, trust, began
 
     def trust(self) -> Trust:
-        if time.monotonic() >= self._due:
-            self._start(self._trust.material)
-            with suppress(ConfigurationError):  # a file may be half written: keep the last good ones for now
+        """Raises Refusal for as long as the trust files, once due, cannot be read again."""
+        if time.monotonic() >= self._read_at + self.settings.refresh_interval:
+            try:
                 self.refresh()
+            except ConfigurationError as error:
+                raise Refusal("config.trust", f"the trust settings have become unusable: {error.message}") from None
         return self._trust
 
     def now(self) -> Moment:
@@ -90,7 +90,7 @@ class Engine:
                 attempts -= 1
                 if not attempts or not inquiry.result.outdated():
                     raise
-                self._start(inquiry.trust.material)
+                inquiry.trust.forget()
 
     def verify(self, source: Any, demands: Demands, moment: Moment, id: Any = None) -> Steps:
         verdict = Verdict(inputs.label_of(source), id)

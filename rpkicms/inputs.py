@@ -73,6 +73,7 @@ def listed(sources: Any) -> list[Any]:
     if sources is None:
         return []
     one = isinstance(sources, str | bytes | bytearray | memoryview) or hasattr(sources, "read")
+    one = one or hasattr(sources, "public_bytes")  # a CRL object is iterable too
     return list(sources) if isinstance(sources, Iterable) and not one else [sources]
 
 

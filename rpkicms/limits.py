@@ -10,6 +10,7 @@ RESOURCE_ENTRIES = 200_000
 OTHER_LIST_ENTRIES = 512  # extensions, names, URIs, attributes, embedded certificates and CRLs
 RTA_SIGNERS = 64
 URI_CHARACTERS = 2048
+URIS_TRIED = 4  # of those that a certificate gives for one file
 PATH_CAS = 32
 PATH_STEPS = 2048  # certificates and CRLs tried for one object: 64 signers with ordinary paths need a third
 PATH_ALTERNATIVES = 8

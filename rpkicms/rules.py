@@ -95,6 +95,7 @@ cert.policy | E | 6487 §4.8.9 | The RPKI policy is the only certificate policy.
 cert.policy.qualifier | E | 7318 §2 | The policy has no qualifier, or one CPS pointer.
 cert.policy.v2 | E | 8360 §4.2 | The alternative OIDs of RFC 8360 are not used.
 cert.resources.missing | E | 6487 §4.8.10 | The certificate has IP resources, AS resources or both.
+cert.unusable | E | - | libcrypto accepts the certificate too, any extension from outside the profile included.
 cert.router | E | 8209 §3.1 | A BGPsec router certificate has a P-256 key and listed AS numbers, and no addresses or SIA.
 # Resource sets
 res.ip.afi | E | 6487 §4.8.10 | An address family is IPv4 or IPv6, without a SAFI.
@@ -121,9 +122,10 @@ crl.nextupdate | E | 5280 §5.1.2.5 | The CRL has a nextUpdate, no earlier than 
 crl.premature | E | - | The CRL had been issued by the validation time.
 crl.stale | E | 5280 §6.3.3 | The CRL's nextUpdate has not passed.
 crl.entry.ext | E | 6487 §5 | CRL entries have no extensions.
-crl.entry.serial | E | 5280 §4.1.2.2 | Each revoked serial number is one that a certificate could have.
+crl.entry.serial | T | 5280 §4.1.2.2 | Each revoked serial number is one that a certificate could have.
 crl.entries.empty | T | 5280 §5.1.2.6 | A CRL that revokes nothing leaves the list out.
 crl.entry.date | W | TAO §4.6.2 | No revocation is dated after the CRL itself. Such a certificate still counts as revoked.
+crl.ignored | W | - | Every CRL at hand that claims to be a CA's was signed by that CA.
 # Paths and anchors
 path.issuer.missing | E | 6487 §7.2 | The certificate of each issuer can be found.
 path.issuer.name | E | 6487 §7.2 | A certificate's issuer name is its issuer's subject.

@@ -153,7 +153,8 @@ def test_an_embedded_certificate_cannot_stand_in_for_the_signer(verifier, world)
     tree = Tree(lab.rta(world.member))
     tree[1, 0, 3].children.insert(0, decoy)
     tree[1, 0, 4].children = [lab.signer_info(victim._replace(sign=thief.key.sign), oids.RTA, tree[1, 0, 2, 1, 0].body)]
-    assert refusal(verifier.verify, bytes(tree)).reason == "cms.signature"
+    assert refusal(verifier.verify, bytes(tree)).reason == "cert.ski.value"
+    assert "cms.signature" in reasons(refusal(verifier.check, bytes(tree)).verdict.errors)
 
 
 @pytest.mark.parametrize(

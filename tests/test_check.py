@@ -178,3 +178,21 @@ def test_requests_from_openssl_cmp(key, here, options, reason, warning):
         (record,) = run("check", "--json", lab.write(here / "b.der", der)).records
         assert (record["type"], record["reason"]) == ("crmf", reason)
         assert warning in [finding["reason"] for finding in record["warnings"]]
+
+
+@pytest.mark.parametrize(
+    ("number", "this", "revoked", "reason"),
+    [(2, 1, 5, None), (1, 1, 5, "mft.replay"), (2, 0, 5, "mft.replay"), (2, 1, 7, "mft.signed")],
+)
+def test_the_next_manifest_can_be_checked_before_it_is_published(world, tmp_path, number, this, revoked, reason):
+    member = world.member
+    member.number, member.revoked = number, {revoked}
+    member.manifest_options = {"this": lab.START + this, "serial": 7}
+    manifest = next(member.write(tmp_path / "staged").rglob("*.mft"))
+    assert next(world.verifier().check_many([manifest], complete=True)).reason == reason
+
+
+def test_profile_only_judges_what_an_attestation_embeds(world):
+    flawed = world.anchor.child("flawed", edit=without(oids.POLICIES))
+    der = lab.rta(world.member, embed=[flawed.der], crls=[world.member.crl(edit=put((0, 0), integer(0)))])
+    assert reasons(refusal(rpkicms.check_profile, der).verdict.errors) == ["cert.policy", "rta.crl.current"]

@@ -18,11 +18,13 @@ from .support import CASES, DATA, ROOT, case_job, case_verifier, spawn, vector
 
 GOOD = vector("rsc/valid")
 PYTHON = [sys.executable, "-c"]
-VERIFY = f"import rpkicms; rpkicms.Verifier(tals={str(DATA / 'ta.tal')!r}, caches={str(DATA / 'cache')!r}).verify({str(GOOD)!r})"
+SETTINGS = {"tals": str(DATA / "ta.tal"), "caches": str(DATA / "cache")}
+VERIFY = f"import rpkicms; rpkicms.Verifier(**{SETTINGS}).verify({str(GOOD)!r})"
 # Each uses algorithms that our own library context does not offer.
 OTHERS = [
     "import ssl, hashlib; assert ssl.create_default_context().get_ciphers() and hashlib.new('sha512')",
-    "from cryptography.hazmat.primitives.asymmetric import ec; ec.generate_private_key(ec.SECP256R1()); import OpenSSL.SSL",
+    "import OpenSSL.SSL; from cryptography.hazmat.primitives.asymmetric import ec\n"
+    "ec.generate_private_key(ec.SECP256R1())",
 ]
 
 

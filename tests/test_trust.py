@@ -9,8 +9,10 @@ from datetime import timezone
 import pytest
 
 import rpkicms
+from rpkicms import oids
 from rpkicms.trust import memo, publication, system
 from vectors import lab
+from vectors.tree import without
 
 from .support import reasons, refusal, run
 
@@ -266,3 +268,62 @@ def test_a_cache_rewritten_as_we_read_never_passes_a_revoked_object(world):
         writer.join()
     assert not seen & {None, "job.internal"}
     assert verifier.verify(world.member.rsc())
+
+
+def test_unusable_trust_files_refuse_everything_until_they_are_mended(world, clock, tmp_path):
+    crl = lab.write(tmp_path / "crls" / "member.crl", world.member.crl())
+    verifier, der = rpkicms.Verifier(anchors=world.member.der, crls=crl.parent), world.member.rsc()
+    unrelated = lab.write(crl.with_name("unrelated.crl"), b"")
+    clock[0] += 60
+    assert refusal(verifier.verify, der).reason == refusal(verifier.check, der).reason == "config.trust"
+    unrelated.unlink()
+    assert verifier.verify(der)
+
+
+def test_retries_after_changes_in_a_cache_do_not_put_off_a_refresh(world, clock):
+    verifier, stray = world.verifier(), lab.Ca("ta").child("stray").rsc()
+    world.tal.write_bytes(lab.Ca("other").tal())
+    for step in range(4):
+        assert refusal(verifier.verify, stray).reason == "path.issuer.missing"
+        (world.cache / f"host{step}").mkdir()
+        clock[0] += 20
+    assert refusal(verifier.verify, world.member.rsc()).reason == "path.anchor"
+
+
+@pytest.mark.parametrize("manifests", [True, False])
+def test_a_lagging_cache_does_not_stand_in_for_a_half_written_one(world, tmp_path, manifests):
+    world.revoke(5)
+    newer = world.anchor.write(tmp_path / "newer")
+    world.member.write(newer, {uri: der[:200] for uri, der in world.member.own_files().items()})
+    verifier = world.verifier(caches=[world.cache, newer], manifests=manifests)
+    assert refusal(verifier.verify, world.member.rsc(serial=5)).reason == ("mft.signed" if manifests else "der.syntax")
+
+
+def test_another_cas_manifest_in_a_second_cache_is_no_obstacle(world, tmp_path):
+    before = lab.Ca("member", parent=lab.Ca("ta"), key="an earlier key")
+    assert world.verifier(caches=[before.write(tmp_path / "old"), world.cache]).verify(world.member.rsc())
+
+
+def test_a_newer_embedded_crl_beats_a_loose_one(world):
+    verifier = rpkicms.Verifier(anchors=world.member.der, crls=world.member.crl())
+    world.revoke(5)
+    assert refusal(verifier.verify, lab.rta(world.member, crls=[world.member.crl()], serial=5)).reason == "path.revoked"
+
+
+def test_a_loose_crl_is_never_dropped_in_silence(world):
+    forged = world.member.crl(key=world.anchor.key)
+    assert "crl.ignored" in reasons(world.verifier(crls=forged).verify(world.member.rsc()).warnings)
+    assert refusal(world.verifier, crls=world.member.crl(edit=without(oids.AKI))).reason == "crl.ext"
+
+
+def test_a_host_folder_in_upper_case(world):
+    (world.cache / "rpki.example").rename(world.cache / "RPKI.Example")
+    assert world.verifier().verify(world.member.rsc())
+
+
+def test_an_unrelated_registry_root_is_not_blamed(world):
+    root = lab.registry_root("root", lab.Ca("other"), root={"end": lab.PAST})
+    assert (
+        refusal(world.verifier(anchors=root.der).verify, world.anchor.child("new").rsc()).reason
+        == "path.issuer.missing"
+    )

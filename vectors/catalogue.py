@@ -33,7 +33,7 @@ class Suite:
         assert self.files.setdefault(name, data) == data, name
         return name
 
-    def case(self, name, rule, description, der, *, command="verify", trust=None, firm=False, **job):
+    def case(self, name, rule, description, der, *, command="verify", trust=None, firm=False, strict=None, **job):
         """`rule` is the one that the object breaks, or None. Its level decides what is expected."""
         level = "E" if firm else RULES[rule].level if rule else None
         group = name.partition("/")[0]
@@ -50,7 +50,7 @@ class Suite:
                 "job": {"object": path, **{key: value for key, value in job.items() if value is not None}},
                 "trust": {"tals": ["ta.tal"], "caches": ["cache"], **(trust or {})},
                 "reason": rule if level == "E" else None,
-                "strict_reason": rule if level in ("E", "T") else None,
+                "strict_reason": strict or (rule if level in ("E", "T") else None),
                 "warning": rule if level in ("T", "W") else None,
             }
         )

@@ -11,6 +11,7 @@ from ._binding import ffi, lib
 
 class Stage(Enum):
     DECODING = lib.RPKI_UNREADABLE
+    CERTIFICATE = lib.RPKI_UNUSABLE
     CHAIN = lib.RPKI_CHAIN
     SIGNATURE = lib.RPKI_SIGNATURE
 

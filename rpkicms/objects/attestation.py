@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from hashlib import sha256
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 from .. import limits, oids
@@ -12,8 +12,8 @@ from ..faults import Fault, Refusal
 from ..jobs import Demands
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate, read_certificate
-from ..profile.names import same_name
-from ..profile.roles import Role
+from ..profile.names import Name
+from ..profile.roles import Role, check_role
 from ..resources import NOTHING, Sets, difference, spell, union
 from ..settings import RsmOids
 from ..text import some
@@ -49,7 +49,7 @@ class Attestation(Content):
         self.key_ids: tuple[bytes, ...] = key_ids
         self.digest: bytes = digest
         self.embedded: Pool = Pool()
-        self._cas: list[tuple[UnverifiedCertificate, list[Fault]]] = []
+        self._cas: list[UnverifiedCertificate] = []
         if version == 0:
             found.append(Fault("rta.version.explicit", "the content writes out version 0, which DER leaves out"))
         else:
@@ -94,7 +94,9 @@ class Attestation(Content):
             faults: list[Fault] = []
             certificate = read_certificate(der, faults)
             if certificate.extensions.is_ca:
-                self._cas.append((certificate, faults))
+                check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, faults)
+                found += (fault.about(f"the {certificate} (embedded)") for fault in faults)
+                self._cas.append(certificate)
                 self.embedded.add_certificate(Blob(der, "embedded", Origin.EMBEDDED), certificate)
             else:
                 ees.append(cms.read_ee(der, Role.FREE_EE, found))
@@ -103,6 +105,8 @@ class Attestation(Content):
                 self.embedded.add_crl(Blob(der, "embedded", Origin.EMBEDDED))
             except Refusal as refusal:
                 raise Refusal.of(refusal.fault.about("an embedded CRL").under("rta.crl.current")) from None
+        for crl in chain.from_iterable(self.embedded.crls.values()):
+            found += (fault.about("an embedded CRL").under("rta.crl.current") for fault in crl.faults)
         return ees
 
     def _check_equal(self, held: Iterable[Sets], found: list[Fault]) -> None:
@@ -126,17 +130,21 @@ class Attestation(Content):
         """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
         known = [issuer.authority.certificate for issuer in issuers]
         used = {certificate.der for certificate in known} | {issuer.publication.crl_hash for issuer in issuers}
-        known += (certificate for certificate, _ in self._cas)
-        cas = [(ca, faults) for ca, faults in self._cas if ca.der not in used]
-        crls = [c for same in self.embedded.crls.values() for c in same if sha256(c.blob.data).digest() not in used]
-        for ca, faults in cas:
-            found += (fault.about(f"the embedded {ca}") for fault in faults)
-            if _is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer, known):
+        known += self._cas
+        # By name as well, so that damage to the key id does not hide whose signature it should bear.
+        spkis: dict[object, bytes] = {key: ca.spki for ca in reversed(known) for key in (ca.key_id, ca.subject)}
+
+        def is_forged(der: bytes, aki: bytes | None, issuer: Name) -> bool:
+            spki = spkis.get(aki) or spkis.get(issuer)
+            return spki is not None and not keys.signed_by(der, spki)
+
+        cas = [ca for ca in self._cas if ca.der not in used]
+        crls = [c for c in chain.from_iterable(self.embedded.crls.values()) if sha256(c.blob.data).digest() not in used]
+        for ca in cas:
+            if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
                 found.append(Fault("path.signature", f"the embedded {ca} was not signed by its issuer"))
-        for blob, crl, crl_faults in crls:
-            found += (fault.about("an embedded CRL").under("rta.crl.current") for fault in crl_faults)
-            if _is_forged(blob.data, crl.aki, crl.issuer, known):
-                found.append(Fault("rta.crl.current", "an embedded CRL was not signed by its issuer"))
+        if any(is_forged(blob.data, crl.aki, crl.issuer) for blob, crl, _ in crls):
+            found.append(Fault("rta.crl.current", "an embedded CRL was not signed by its issuer"))
         if cas or crls:
             message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
             found.append(Fault("rta.embedded.unused", message))
@@ -158,14 +166,6 @@ def _upward(issuer: Issuer | None) -> Iterator[Issuer]:
     while issuer:
         yield issuer
         issuer = issuer.authority.parent
-
-
-def _is_forged(der: bytes, aki: bytes | None, issuer: Any, known: list[UnverifiedCertificate]) -> bool:
-    """True if its issuer is at hand, by key id or else by name, and did not sign it."""
-    matching = [ca.spki for ca in known if ca.key_id == aki] or [
-        ca.spki for ca in known if same_name(ca.subject, issuer)
-    ]
-    return bool(matching) and not any(keys.signed_by(der, spki) for spki in islice(dict.fromkeys(matching), 2))
 
 
 def _read_resources(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:

@@ -228,9 +228,11 @@ def _is_oid(encoded: bytes | None, body: bytes) -> bool:
     return encoded == (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body
 
 
-def signature_fault(failure: Failure, issuer: str = "its issuer") -> Fault:
+def signature_fault(failure: Failure, issuer: str = "its issuer", subject: str = "the EE certificate") -> Fault:
     if failure.stage is Stage.CHAIN:
-        return Fault("path.signature", f"the EE certificate was not signed by {issuer} ({failure.reason})")
+        return Fault("path.signature", f"{subject} was not signed by {issuer} ({failure.reason})")
+    if failure.stage is Stage.CERTIFICATE:
+        return Fault("cert.unusable", f"libcrypto will not use {subject} ({failure.reason})")
     if failure.stage is Stage.DECODING:
         return Fault("der.syntax", f"libcrypto cannot read the object ({failure.reason})")
     return Fault("cms.signature", f"the signature was not made with the EE certificate's key ({failure.reason})")

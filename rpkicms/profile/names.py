@@ -8,6 +8,7 @@ from ..text import printable
 # For each RDN, its attributes: type, then the value as PrintableString, as UTF8String, or encoded as it is.
 Name = tuple[tuple[tuple[bytes, bytes | None, bytes | None, bytes | None], ...], ...]
 
+_OLD_STRINGS = (20, 22, 30)  # Teletex, IA5 and BMP
 _LABELS = {oids.COMMON_NAME: "CN", oids.SERIAL_NUMBER: "serialNumber"}
 
 
@@ -20,11 +21,13 @@ def check_name(checked: Name, role: str, found: list[Fault]) -> None:
     common = serials = others = 0
     for rdn in checked:
         others += not rdn
-        for kind, as_printable, as_utf8, _ in rdn:
-            if kind == oids.COMMON_NAME and (as_printable or as_utf8):
+        for kind, as_printable, as_utf8, other in rdn:
+            if kind == oids.COMMON_NAME and (
+                as_printable or as_utf8 or (other and other[0] in _OLD_STRINGS and other[1])
+            ):
                 common += 1
-                if as_utf8:
-                    found.append(Fault("cert.name.string", f"the {role} commonName is a UTF8String"))
+                if not as_printable:
+                    found.append(Fault("cert.name.string", f"the {role} commonName is not a PrintableString"))
             elif kind == oids.SERIAL_NUMBER and as_printable:
                 serials += 1
             else:

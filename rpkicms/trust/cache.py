@@ -45,8 +45,9 @@ class Layout:
 
     def _base(self, parts: Parts) -> list[str]:
         hosts = self.folders(parts)
-        for host in hosts if parts else ():
-            self.bases[host.lower()].append((*parts, host))
+        for host in hosts:
+            if parts or host != host.lower():  # else it is where we always look
+                self.bases[host.lower()].append((*parts, host))
         return hosts
 
     def _top(self, parts: Parts, nested: bool) -> None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Hashable, Iterable
+from itertools import islice
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from .. import limits
 from ..faults import Fault, Policy, Refusal
 from ..profile import uris
+from ..profile.certificate import UnverifiedCertificate
 from ..text import some
 from ..times import Moment
 from .cache import Cache
@@ -33,12 +35,17 @@ class Trust:
         fetcher: Fetcher | None,
     ) -> None:
         self.material = material
-        self.caches = [Cache(root) for root in caches]
+        self._roots = tuple(caches)
         self.policy = policy
         self.manifests = manifests
         self.fetcher = fetcher
-        self.memo = Memo()
         self.began = time.time_ns()
+        self.forget()
+
+    def forget(self) -> None:
+        """Drops all that was learnt from the caches."""
+        self.caches = [Cache(root) for root in self._roots]
+        self.memo = Memo()
 
 
 class Inquiry:
@@ -52,6 +59,7 @@ class Inquiry:
         self.above: list[bytes] = []  # the CA certificates whose issuers are being sought
         # Whatever may rest on an object's own certificates or CRLs dies with this inquiry.
         self._memo = Memo() if embedded else trust.memo
+        self.decoded: dict[bytes, tuple[UnverifiedCertificate, tuple[Fault, ...]]] = {}  # CAs, which a loop revisits
         self._steps = 0
         self._problems: dict[str, list[str]] = {}
         self._fetches = trust.fetcher and trust.fetcher.session(moment.began or trust.began)
@@ -102,7 +110,7 @@ class Inquiry:
         """The distinct copies of one file, which may have several URIs."""
         copies: dict[bytes, Blob] = {}
         fetched = False
-        for uri in wanted:
+        for uri in islice(dict.fromkeys(wanted), limits.URIS_TRIED):
             problems = self._problems[uri] = []
             segments = uris.segments(uri)
             blobs = []

@@ -150,6 +150,8 @@ class Material:
         for blob in self._blobs(files.crls, Shape.CRL):
             with _blaming(blob.location):
                 self.loose.add_crl(blob)
+                if None in self.loose.crls:
+                    raise Refusal("crl.ext", "the CRL has no authority key identifier to say whose it is")
 
     def _blobs(self, files: tuple[Given, ...], wanted: Shape) -> Iterator[Blob]:
         for file in files:

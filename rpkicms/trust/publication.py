@@ -14,9 +14,13 @@ from ..times import rfc3339
 from .inquiry import Inquiry
 from .material import Blob, LooseCrl, Origin
 from .memo import FOREVER
-from .validated import Authority, Issuer, Publication, check_issued, date_fault
+from .validated import Authority, Issuer, ManifestMark, Publication, check_issued, date_fault
 
 _ENTRY_BYTES = 110  # what a serial or a hash costs in a set
+
+
+class _NotThisCas(Refusal):
+    """The file is another CA's, so it says nothing about this one."""
 
 
 class _SignedManifest(NamedTuple):
@@ -55,11 +59,14 @@ def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -
         outside = ca.origin is Origin.EMBEDDED or any(certificate.key_id in pool.crls for pool in pools)
         if not outside or inquiry.read(crl_uris):
             raise _no_manifest(inquiry, ca)
-    if current := _from_crl_alone(inquiry, ca, crl_uris):
+    embedded = inquiry.embedded.crls.get(certificate.key_id)
+    current = _from_crl_alone(inquiry, ca, crl_uris)
+    if current and not (embedded and current.crl.origin is Origin.LOOSE):
         return current
-    if embedded := inquiry.embedded.crls.get(certificate.key_id):
+    if embedded:  # a cache's CRL beats these, but a loose one only if it is as new
+        either = embedded + inquiry.trust.material.loose.crls.get(certificate.key_id, [])
         try:
-            return inquiry.remember(("embedded crl", certificate.der), lambda: _newest_crl(inquiry, ca, embedded))
+            return inquiry.remember(("embedded crl", certificate.der), lambda: _newest_crl(inquiry, ca, either))
         except Refusal as refusal:
             raise Refusal.of(refusal.fault.under("rta.crl.current")) from None
     reason = "rta.ca.crl" if ca.origin is Origin.EMBEDDED else "path.crl.missing"
@@ -106,21 +113,24 @@ def _decode_crl(blob: Blob) -> LooseCrl:
         raise Refusal.of(refusal.fault.about(f"the CRL {blob.location}")) from None
 
 
-def _signed_crls(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl]) -> list[LooseCrl]:
+def _signed_crls(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl], notes: list[Fault]) -> list[LooseCrl]:
     """Those that the CA signed and had issued by the validation time, the newest last."""
     signed = []
     for candidate in candidates:
         inquiry.step()
         faults: list[Fault] = []
         check_crl_issuer(candidate.crl, ca.certificate, faults)
-        if not faults and inquiry.within(candidate.crl.this_update, FOREVER):
+        if faults:
+            notes.append(Fault("crl.ignored", f"{candidate.blob.location} was not used: {faults[0].message}"))
+        elif inquiry.within(candidate.crl.this_update, FOREVER):
             signed.append(candidate)
     return sorted(signed, key=lambda c: (c.crl.this_update, c.crl.number or 0))
 
 
 def _newest_crl(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl]) -> Publication:
     """An older CRL never stands in for a newer one that is stale or flawed."""
-    signed = _signed_crls(inquiry, ca, candidates)
+    notes: list[Fault] = []
+    signed = _signed_crls(inquiry, ca, candidates, notes)
     blob, crl, faults = signed[-1] if signed else candidates[0]
     found = list(faults)
     if not signed:
@@ -134,7 +144,7 @@ def _newest_crl(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl]) -> 
         blob._replace(location="an embedded CRL") if embedded else blob._replace(data=b""),
         sha256(blob.data).digest(),
         crl.next_update or 0,
-        warnings + blob.notes,
+        (*warnings, *notes, *blob.notes),
     )
 
 
@@ -146,6 +156,8 @@ def _without_manifest(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]
         try:
             candidates.append(_decode_crl(blob))
         except Refusal as refusal:
+            if blob.origin is Origin.CACHE:  # it may be a newer one, half written
+                raise
             damage = damage or refusal
     if not candidates:
         if damage:
@@ -165,6 +177,8 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
             signed.append(_read_signed_manifest(inquiry, ca, blob))
         except Refusal as refusal:
             refusals.append(refusal.fault.under("mft.signed").about(f"the manifest {blob.location}"))
+            if blob.origin is Origin.CACHE and not isinstance(refusal, _NotThisCas):  # it may be a newer one
+                raise Refusal.of(refusals[-1]) from None
     if not signed:
         if refusals:
             raise Refusal.of(refusals[0])
@@ -192,6 +206,7 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
 
 
 def supersedes(new: UnverifiedManifest, old: UnverifiedManifest) -> bool:
+    """RFC 9286 wants a later time too, but to refuse one from the same second would keep its revocations out."""
     return new.number > old.number and new.this_update >= old.this_update
 
 
@@ -201,7 +216,7 @@ def check_manifest_uri(ee: UnverifiedCertificate, expected: list[str], found: li
 
 
 def _read_signed_manifest(inquiry: Inquiry, ca: Authority, blob: Blob) -> _SignedManifest:
-    """Refuses only what this CA did not sign: flaws in what it did sign must not let an older copy win."""
+    """Only reports the flaws that leave it readable, so that it can be ranked among the other copies."""
     inquiry.step()
     found: list[Fault] = []
     signed = cms.read_object(blob.data, found)
@@ -209,7 +224,7 @@ def _read_signed_manifest(inquiry: Inquiry, ca: Authority, blob: Blob) -> _Signe
         raise Refusal("cms.econtent.type", f"it has content type {oids.dotted(signed.content_type)}")
     ee = cms.read_signer(signed, Role.PUBLISHED_EE, found)
     if ee.extensions.aki != ca.certificate.key_id:
-        raise Refusal("mft.signed", f"it was not issued by the {ca}")
+        raise _NotThisCas("mft.signed", f"it was not issued by the {ca}")
     if failure := ca.store.verify_cms(blob.data, signed.content):
         raise Refusal.of(inquiry.policy.cause(found) or cms.signature_fault(failure, f"the {ca}"))
     found = [fault.under("mft.signed") for fault in found]
@@ -239,7 +254,7 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
     current = _newest_crl(inquiry, ca, [_decode_crl(listed[0])])
     current.listed = frozenset(manifest.files.values())
     current.crl_uri = uri
-    current.manifest_order = manifest.number, manifest.this_update
+    current.manifest = ManifestMark(manifest.number, manifest.this_update, sha256(blob.data).digest())
     current.end = min(current.end, manifest.next_update, ee.not_after)
     inquiry.result.weight += _ENTRY_BYTES * len(current.listed)
 
@@ -249,7 +264,9 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
     current.warnings += warnings + inquiry.accept(found, subject) + blob.notes
     inquiry.keep(listed[0], blob)
     # A user who hands us a CRL expects it to count, even if the cache has yet to catch up with it.
-    for other in _signed_crls(inquiry, ca, [c for c in loose if c.crl.this_update >= manifest.this_update])[-1:]:
+    notes: list[Fault] = []
+    for other in _signed_crls(inquiry, ca, loose, notes)[-1:]:
         current.revoked |= other.crl.revoked
         current.crl = current.crl._replace(location=f"{uri} or {other.blob.location}")
+    current.warnings += tuple(notes)
     return current

@@ -103,8 +103,11 @@ def authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) ->
     if valid:
         return valid[: limits.PATH_ALTERNATIVES]
     specific = [fault for fault in failures if fault.reason not in _DEAD_ENDS]
-    for fault in specific + roots + failures:
-        raise Refusal.of(fault)
+    # A failed registry root is to blame only if it could have vouched for where the path ended.
+    material = inquiry.trust.material
+    blamed = any(fault.reason == "path.anchor" for fault in failures) or not (material.tals or material.pinned)
+    if causes := specific + (roots if blamed else []) + failures:
+        raise Refusal.of(causes[0])
     raise inquiry.missing("path.issuer.missing", f"the issuer with key id {key_id.hex()}", located_at, "--cert")
 
 
@@ -135,9 +138,12 @@ def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, locat
 def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]:
     """One Authority for each distinct set of resources that a path gives this certificate."""
     inquiry.result.weight += _CA_BYTES + 16 * len(blob.data)
-    found: list[Fault] = []
-    certificate = _read_ca(inquiry, blob, key_id, found)
-    warnings = inquiry.accept(found, f"the {certificate} ({blob.location})")
+    certificate, warnings = inquiry.decoded.get(blob.data) or (None, ())
+    if certificate is None or certificate.key_id != key_id:
+        found: list[Fault] = []
+        certificate = _read_ca(inquiry, blob, key_id, found)
+        warnings = inquiry.accept(found, f"the {certificate} ({blob.location})")
+        inquiry.decoded[blob.data] = certificate, warnings
     if blob.data in inquiry.above:
         raise inquiry.give_up(f"the path loops at the {certificate} ({blob.location})")
     if len(inquiry.above) >= limits.PATH_CAS:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from hashlib import sha256
+from typing import NamedTuple
 
 from .._ossl.crypto import Store
 from ..faults import Fault, Refusal
 from ..profile import keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import signature_fault
 from ..profile.names import same_name, spell_name
 from ..resources import Sets, difference, spell, within
 from ..text import some
@@ -32,6 +34,12 @@ class Authority:
         return f"{self.certificate} ({self.chain.certificates[0].location})"
 
 
+class ManifestMark(NamedTuple):
+    number: int
+    this_update: int
+    digest: bytes
+
+
 @dataclass(slots=True, eq=False)
 class Publication:
     """A CA's current CRL, and its current manifest if one was used."""
@@ -43,7 +51,7 @@ class Publication:
     warnings: tuple[Fault, ...]
     listed: frozenset[bytes] | None = None  # the hashes on the manifest
     crl_uri: str | None = None  # of the CRL on the manifest
-    manifest_order: tuple[int, int] | None = None  # number and thisUpdate
+    manifest: ManifestMark | None = None
 
 
 class Issuer:
@@ -125,5 +133,4 @@ def check_published(certificate: UnverifiedCertificate, issuer: Issuer, found: l
 
 def check_chain(certificate: UnverifiedCertificate, authority: Authority, found: list[Fault]) -> None:
     if failure := authority.store.verify_certificate(certificate.der, keys.rsa_problem(certificate.spki) is None):
-        message = f"the {certificate} was not signed by the {authority} ({failure.reason})"
-        found.append(Fault("path.signature", message))
+        found.append(signature_fault(failure, f"the {authority}", f"the {certificate}"))

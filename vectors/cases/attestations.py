@@ -101,7 +101,7 @@ def add_to(suite):
             "damaged-leftover",
             "path.signature",
             "An unused embedded CA has a wrong signature.",
-            rta(ca, embed=[flip_last_bit(second_anchor.der)]),
+            rta(ca, embed=[flip_last_bit(pair[1][0].der)]),
         ),
         ("checklist-content", "der.syntax", "An RSC's content has the RTA type.", ca.sign(oids.RTA, lab.checklist())),
     ]:

@@ -122,6 +122,7 @@ def add_to(suite):
             extension("1.2.3", NULL, True),
         ),
         ("unknown", "cert.ext.unknown", "has an unknown extension", extension("1.2.3", NULL)),
+        ("ia5-name", "cert.name.string", "has an IA5String name", put((0, 5), name((CN, 22, b"a")))),
         (
             "basic-constraints",
             "cert.bc",
@@ -193,6 +194,9 @@ def add_to(suite):
         ),
     ]:
         suite.case(f"cert/{label}", rule, f"The EE certificate {description}.", ca.rsc(ee=edit))
+    der = ca.rsc(ee=extension("2.5.29.17", NULL))
+    description = "The EE certificate has a malformed subjectAltName."
+    suite.case("cert/unreadable-extension", "cert.unusable", description, der, strict="cert.ext.unknown")
 
     for label, rule, description, edit in [
         ("safi", "res.ip.afi", "a SAFI", families((octets(b"\0\1\1"), seq(NET)))),

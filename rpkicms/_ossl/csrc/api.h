@@ -8,7 +8,8 @@ OSSL_LIB_CTX *rpki_context_narrow(void);
 enum rpki_outcome {
     RPKI_OK = 1,     /* the only success */
     RPKI_UNREADABLE, /* libcrypto cannot decode the input, or reads other content than the caller did */
-    RPKI_CHAIN,      /* the certificate does not chain to the store's CA */
+    RPKI_UNUSABLE,   /* libcrypto objects to a certificate for some other reason than its signature */
+    RPKI_CHAIN,      /* the store's CA did not sign the certificate */
     RPKI_SIGNATURE,
     RPKI_FAULT       /* libcrypto itself failed: no verdict */
 };

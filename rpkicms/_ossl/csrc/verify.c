@@ -14,6 +14,7 @@ struct rpki_issuer {
 
 /* Both point to static text in libcrypto. */
 static _Thread_local const char *last_reason, *chain_reason;
+static _Thread_local int chain_error;
 
 const char *rpki_last_reason(void)
 {
@@ -24,6 +25,7 @@ static void begin(void)
 {
     ERR_clear_error(); /* another library's errors must not pass for ours */
     last_reason = chain_reason = NULL;
+    chain_error = X509_V_OK;
 }
 
 static int finish(int outcome)
@@ -33,11 +35,16 @@ static int finish(int outcome)
     while ((error = ERR_get_error()) != 0) {
         if (outcome != RPKI_OK && ERR_GET_REASON(error) == ERR_R_MALLOC_FAILURE)
             outcome = RPKI_FAULT;
+        if (outcome == RPKI_SIGNATURE && ERR_GET_LIB(error) == ERR_LIB_CMS
+            && ERR_GET_REASON(error) == CMS_R_SIGNER_CERTIFICATE_NOT_FOUND)
+            outcome = RPKI_UNUSABLE; /* it passes over a certificate with an extension that it cannot read */
         if (last_reason == NULL)
             last_reason = ERR_reason_error_string(error);
     }
     if (chain_reason != NULL)
         last_reason = chain_reason;
+    if (outcome == RPKI_CHAIN && chain_error != X509_V_ERR_CERT_SIGNATURE_FAILURE)
+        outcome = RPKI_UNUSABLE;
     return outcome;
 }
 
@@ -60,7 +67,7 @@ static int on_chain_step(int ok, X509_STORE_CTX *state)
     if (!ok && error == X509_V_ERR_UNNESTED_RESOURCE)
         return 1;
     if (!ok) {
-        chain_reason = X509_verify_cert_error_string(error);
+        chain_reason = X509_verify_cert_error_string(chain_error = error);
         return 0;
     }
     /* A certificate that is itself in the store would pass with no signature checked. */
