@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -95,3 +96,15 @@ def tool(*arguments, **options):
     outcome = spawn(*arguments, command=[], **options)
     assert outcome.status == 0, outcome.err
     return outcome
+
+
+@contextlib.contextmanager
+def serving(server):
+    thread = threading.Thread(target=server.serve_forever, args=[0.01])
+    thread.start()
+    with server:
+        try:
+            yield server.server_address[1]
+        finally:
+            server.shutdown()
+            thread.join()

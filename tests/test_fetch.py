@@ -21,21 +21,9 @@ from rpkicms.trust import fetch, transports
 from vectors import lab
 from vectors.tree import access, extension
 
-from .support import needs, reasons, refusal, run, tool
+from .support import needs, reasons, refusal, run, serving, tool
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
-
-
-@contextlib.contextmanager
-def serving(server):
-    thread = threading.Thread(target=server.serve_forever, args=[0.01])
-    thread.start()
-    with server:
-        try:
-            yield server.server_address[1]
-        finally:
-            server.shutdown()
-            thread.join()
 
 
 class Remote:
@@ -221,7 +209,7 @@ def test_the_number_of_fetches_is_bounded(remote, monkeypatch, limit):
 def https(remote, tmp_path, monkeypatch):
     """Serves the anchor, well or badly as the path says. Gives a verifier for a path."""
     key, certificate = tmp_path / "tls.key", tmp_path / "tls.pem"
-    made = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    made = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
     tool("openssl", *made.split(), "-keyout", key, "-out", certificate)
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
     done = threading.Event()
@@ -278,7 +266,8 @@ def test_tls_is_verified(remote, https, monkeypatch):
 
 # Pure functions: no connection is made below this line.
 
-SPECIAL = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.2 169.254.1.1 172.31.0.1 192.0.0.9 192.0.2.1 192.168.1.1 198.18.0.1 224.0.0.1 255.255.255.255"
+SPECIAL = """0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.2 169.254.1.1 172.31.0.1
+192.0.0.9 192.0.2.1 192.168.1.1 198.18.0.1 224.0.0.1 255.255.255.255"""
 
 
 @pytest.mark.parametrize(("address", "public"), [(a, False) for a in SPECIAL.split()] + [("193.0.0.1", True)])
