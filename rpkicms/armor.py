@@ -53,7 +53,8 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
         except ValueError:
             der = b""
         if not is_der(der):
-            raise Refusal("input.format", "the file is not DER, nor PEM or base64 that holds DER")
+            hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
+            raise Refusal("input.format", f"the file is not DER, nor PEM or base64 that holds DER{hint}")
         return [("", der)]
 
     found = []

@@ -7,14 +7,15 @@ import pickle
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
-from . import inputs, jobs, limits
+from . import inputs, jobs
 from .engine import Engine
 from .faults import Fault, Refusal
-from .jobs import Job, JobLine
+from .jobs import Job, JobLine, Prepared
 from .procedures import Procedure, refused
 from .settings import Settings
 from .steps import Steps, abreast, at_once
@@ -123,27 +124,20 @@ def run_chunk(token: str, plan: Plan | None, chunk: _Chunk) -> list[Any] | None:
 # The caller's side
 
 
-def _portable(item: Any) -> Any:
-    if isinstance(item, (str, bytes, JobLine, inputs.Named, Pause)):
-        return item
-    try:
-        if isinstance(item, Job):
-            return jobs.portable(item)
-        return os.fsdecode(item) if inputs.is_path(item) else inputs.read(item, 2 * limits.OBJECT_BYTES)
-    except Refusal as refusal:
-        return _Refused(refused(item, refusal.fault))
-
-
 def _size(item: Any) -> int:
     """Roughly what it adds to a message."""
     if isinstance(item, str):
         return 0
     if isinstance(item, JobLine):
         return len(item.text or b"")
-    if isinstance(item, Job):
-        held = item.nameless if isinstance(item.nameless, list) else ()
-        return _size(item.object) + sum(getattr(payload, "bytes_held", 0) for payload in held)
-    return len(item) if isinstance(item, bytes) else 0
+    return item.size if isinstance(item, Prepared) else len(item) if isinstance(item, bytes) else 0
+
+
+def _until_failure(items: Iterable[Any], failure: list[Exception]) -> Iterator[Any]:
+    try:
+        yield from items
+    except Exception as error:
+        failure.append(error)
 
 
 def _is_death(error: BaseException) -> bool:
@@ -189,14 +183,21 @@ class Batch(Generic[R]):
         settings = self.plan.settings
         if settings.files:
             settings = settings._replace(files=self._engine.files)
-        self.plan = self.plan._replace(settings=settings, base=os.getcwd())
+        self.plan = self.plan._replace(settings=settings, base=inputs.working_directory())
         return self.plan
 
     def run(
         self, items: Iterable[Any], workers: int | None = 1, executor: Executor | None = None
     ) -> Generator[list[R], None, None]:
         """Gives the results in groups. With `workers` None, processes start once the batch proves big enough."""
-        remaining = iter(items)
+        failure: list[Exception] = []
+        yield from self._run(_until_failure(items, failure), workers, executor)
+        if failure:  # only now, so that it costs none of the verdicts before it
+            raise failure[0]
+
+    def _run(
+        self, remaining: Iterator[Any], workers: int | None, executor: Executor | None
+    ) -> Generator[list[R], None, None]:
         count = workers or usable_cores()
         if executor is not None:
             self.for_export()
@@ -231,6 +232,16 @@ class Batch(Generic[R]):
                 return True
         return False
 
+    def _portable(self, item: Any) -> Any:
+        if isinstance(item, (str, bytes, JobLine, inputs.Named, Pause)):
+            return item
+        try:
+            if isinstance(item, Job):
+                return jobs.prepare(item, self.plan.settings.rsm, self.plan.base)
+            return jobs.portable_source(item)
+        except Refusal as refusal:
+            return _Refused(replace(refused(item, refusal.fault), id=None))
+
     def _chunks(self, items: Iterator[Any], most: int = _CHUNK_ITEMS) -> Iterator[_Chunk | Pause]:
         """They start small, so that the first verdict comes soon and a few slow jobs are spread too."""
         taken: list[Any] = []
@@ -252,7 +263,7 @@ class Batch(Generic[R]):
     def _spread(self, items: Iterator[Any], window: int) -> Iterator[list[R]]:
         pending: deque[tuple[_Chunk, Future[Any]]] = deque()
         try:
-            for chunk in self._chunks(map(_portable, items)):
+            for chunk in self._chunks(map(self._portable, items)):
                 if not isinstance(chunk, Pause):
                     pending.append((chunk, self._submit(chunk, None)))
                 while pending and (chunk is PAUSE or len(pending) >= window or pending[0][1].done()):

@@ -15,7 +15,7 @@ _WAIT_SECONDS = 20
 def _install(token: str, plan: Any) -> str | None:
     """Runs on each worker. Gives what keeps it from working."""
     try:
-        install(token, plan)
+        install(token, plan)[0].refresh()
     except ConfigurationError as error:
         return error.message
     return None
@@ -28,6 +28,8 @@ def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
         import distributed
     except ImportError:
         raise ConfigurationError("config.value", '--scheduler needs Dask: install the "dask" extra') from None
+    if not address:  # Dask would start a cluster of its own
+        raise ConfigurationError("config.value", "the address of the Dask scheduler is empty")
     logging.getLogger("distributed").setLevel(logging.ERROR)
     dask: Any = distributed
     with contextlib.ExitStack() as stack:

@@ -47,12 +47,21 @@ class Engine:
             from .trust.fetch import Fetcher
 
             self._fetcher = Fetcher(settings.fetch)
-        self._read_at = -math.inf
-        self.refresh()
+        self.files = _NO_FILES  # as last read
+        self._read_at = -math.inf  # so the first use reads them
 
     def refresh(self) -> None:
         """Reads the trust files again and forgets every validated issuer. Raises ConfigurationError."""
         began = time.monotonic()
+        try:
+            files, trust = self._read()
+        except ConfigurationError:
+            self._read_at = -math.inf  # the old ones must not be used either
+            raise
+        if began >= self._read_at:  # unless another thread has read them later
+            self.files, self._trust, self._read_at = files, trust, began
+
+    def _read(self) -> tuple[TrustFiles, Trust]:
         files = (self.settings.files or _NO_FILES).contents()
         material = Material(files, self.policy)
         if self.settings.files and not (material.tals or material.pinned or material.roots):
@@ -62,13 +71,13 @@ class Engine:
         for cache in self.settings.caches:
             if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
                 raise ConfigurationError("config.trust", f"the cache {cache} is not a readable directory")
-        trust = Trust(material, self.settings.caches, self.policy, self.settings.manifests, self._fetcher)
-        if began >= self._read_at:  # unless another thread has read them later
-            self.files, self._trust, self._read_at = files, trust, began
+        if self._fetcher:
+            self._fetcher.open()
+        return files, Trust(material, self.settings.caches, self.policy, self.settings.manifests, self._fetcher)
 
     def trust(self) -> Trust:
         """Raises Refusal for as long as the trust files, once due, cannot be read again."""
-        if time.monotonic() >= self._read_at + self.settings.refresh_interval:
+        if time.monotonic() - self._read_at >= self.settings.refresh_interval:
             try:
                 self.refresh()
             except ConfigurationError as error:

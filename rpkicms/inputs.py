@@ -6,11 +6,11 @@ import errno
 import os
 import select
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from . import armor
-from .faults import Refusal
+from .faults import Fault, Refusal
 
 if TYPE_CHECKING:
     from cryptography import x509
@@ -39,7 +39,7 @@ class Located(os.PathLike[str]):
 
     def __init__(self, base: str, path: Path) -> None:
         self.label = os.fsdecode(path)
-        self._full = os.path.join(base, self.label)
+        self._full = self.label and os.path.join(base, self.label)
 
     def __fspath__(self) -> str:
         return self._full
@@ -50,10 +50,22 @@ class Named(NamedTuple):
 
     label: str
     data: bytes
+    problem: Fault | None = None  # why it could not be read
+
+
+def working_directory() -> str | None:
+    try:
+        return os.getcwd()
+    except OSError:  # it has been removed, so only absolute paths work anyway
+        return None
 
 
 def located(base: str | None, source: Any) -> Any:
-    return Located(base, source) if base and is_path(source) and not isinstance(source, Located) else source
+    if not base and isinstance(source, str):
+        return source
+    if isinstance(source, Located) or not is_path(source):
+        return source
+    return Located(base, source) if base else os.fsdecode(source)
 
 
 def is_path(source: object) -> bool:
@@ -72,8 +84,9 @@ def listed(sources: Any) -> list[Any]:
     """Several inputs, also when the caller gave just one."""
     if sources is None:
         return []
-    one = isinstance(sources, str | bytes | bytearray | memoryview) or hasattr(sources, "read")
-    one = one or hasattr(sources, "public_bytes")  # a CRL object is iterable too
+    # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
+    one = isinstance(sources, str | bytes | bytearray | memoryview | Mapping)
+    one = one or hasattr(sources, "read") or hasattr(sources, "public_bytes")
     return list(sources) if isinstance(sources, Iterable) and not one else [sources]
 
 
@@ -146,6 +159,8 @@ def read(source: Any, limit: int) -> bytes:
     except (OSError, ValueError) as error:
         raise unreadable(error) from None
     if isinstance(source, Named):
+        if source.problem:
+            raise Refusal.of(source.problem)
         source = source.data
     if hasattr(source, "to_cryptography"):
         source = source.to_cryptography()

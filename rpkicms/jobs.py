@@ -1,10 +1,11 @@
 """What a caller asks about one object."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from . import armor, inputs, limits, oids, payloads
 from .canon import FORMS, Canon
@@ -14,6 +15,8 @@ from .payloads import Payload
 from .resources import ResourcesLike, Sets, sets_of, union
 from .settings import RsmOids
 from .text import quoted
+
+T = TypeVar("T")
 
 ObjectType = Literal["rsc", "rsm", "rta"]
 Files = Path | Iterable[Path] | Mapping[str, Data]
@@ -60,46 +63,64 @@ _audience = lru_cache(maxsize=256)(RsmOids._audience)
 
 
 def demands_of(job: Job, rsm: RsmOids, base: str | None = None, common: Demands = NO_DEMANDS) -> Demands:
-    """The job's files and resources add to the common ones; its other settings replace them."""
+    """A job can add to the common demands, but never escape them."""
     if job.canon is not None and job.canon not in tuple(FORMS):
         raise Refusal("job.syntax", "canon must be raw, text or xml")
     if job.type not in (None, "rsc", "rsm", "rta"):
         raise Refusal("job.syntax", "type must be rsc, rsm or rta")
-    audiences = inputs.listed(job.audience)
-    if not all(isinstance(text, str) for text in audiences) or not isinstance(job.purpose, str | None):
+    listed = inputs.listed(job.audience)
+    if not all(isinstance(text, str) for text in listed) or not isinstance(job.purpose, str | None):
         raise Refusal("job.syntax", "a purpose or an audience must be a string")
     try:
         resources = common.resources
         if job.resources is not None:
             resources = union(filter(None, (resources, sets_of(job.resources))))
+        audiences = common.audiences
+        if job.audience is not None:
+            stated = [_audience(rsm, text) for text in listed]
+            audiences = tuple(stated if audiences is None else [one for one in stated if one in audiences])
+            if stated and not audiences:
+                raise ValueError("the job has none of the audiences on the command line")
         return Demands(
             common.payloads + tuple(payloads.gather(job.files, job.nameless, job.digests, base)),
-            common.purpose if job.purpose is None else _purpose(job.purpose),
-            common.audiences if job.audience is None else tuple([_audience(rsm, text) for text in audiences]),
+            _agreed("purpose", common.purpose, None if job.purpose is None else _purpose(job.purpose)),
+            audiences,
             job.canon or common.canon,
             resources,
-            job.type or common.type,
+            _agreed("type", common.type, job.type),
         )
     except (ValueError, TypeError) as error:
         raise Refusal("job.syntax", str(error)) from None
 
 
-def portable(job: Job) -> Job:
-    """The same job with its streams read and its iterators run, so that it can be pickled."""
-    gathered = payloads.gather(job.files, job.nameless, (), None)
-    for payload in gathered:
+def _agreed(what: str, common: T | None, own: T | None) -> T | None:
+    if common is not None and own not in (None, common):
+        raise ValueError(f"the job has another {what} than the command line")
+    return common if own is None else own
+
+
+class Prepared(NamedTuple):
+    """A job that can be pickled: its streams and iterators are read, and its id stays with the caller."""
+
+    object: Any
+    demands: Demands
+
+    @property
+    def size(self) -> int:
+        own = len(self.object) if isinstance(self.object, bytes) else 0
+        return own + sum(payload.bytes_held for payload in self.demands.payloads)
+
+
+def prepare(job: Job, rsm: RsmOids, base: str | None) -> Prepared:
+    demands = demands_of(job, rsm, base)
+    for payload in demands.payloads:
         if payload.is_stream:
-            payload.settle(job.canon if job.canon in tuple(FORMS) else "raw")
-    source, resources = job.object, job.resources
-    return replace(
-        job,
-        object=source if inputs.is_path(source) else inputs.read(source, 2 * limits.OBJECT_BYTES),
-        files=(),
-        nameless=gathered,  # type: ignore[arg-type]  # each Payload keeps its own name
-        digests=inputs.listed(job.digests),
-        audience=None if job.audience is None else inputs.listed(job.audience),
-        resources=list(resources) if hasattr(resources, "__next__") else resources,  # type: ignore[arg-type]
-    )
+            payload.settle(demands.canon)
+    return Prepared(portable_source(job.object), demands)
+
+
+def portable_source(source: Any) -> str | bytes:
+    return os.fsdecode(source) if inputs.is_path(source) else inputs.read(source, 2 * limits.REPOSITORY_FILE_BYTES)
 
 
 class JobLine(NamedTuple):

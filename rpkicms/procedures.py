@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from . import checker, inputs, jobs
 from .engine import Engine
 from .faults import Fault, Refusal
-from .jobs import NO_DEMANDS, BadJob, Demands, Job, JobLine
+from .jobs import NO_DEMANDS, BadJob, Demands, Job, JobLine, Prepared
 from .steps import Steps, at_once
 from .times import Moment
 from .verdict import Finding, Verdict
@@ -19,13 +19,15 @@ class Procedure(Protocol):
 
 @dataclass
 class Verify:
-    """Takes a Job, a JobLine or a bare object."""
+    """Takes a Job, prepared or not, a JobLine or a bare object."""
 
     common: Demands = NO_DEMANDS
 
     def __call__(self, engine: Engine, item: Any, moment: Moment, base: str | None) -> Steps:
-        if not isinstance(item, (Job, JobLine)):
+        if not isinstance(item, (Job, JobLine, Prepared)):
             return engine.verify(inputs.located(base, item), self.common, moment)
+        if isinstance(item, Prepared):
+            return engine.verify(inputs.located(base, item.object), item.demands, moment)
         try:
             job = item if isinstance(item, Job) else jobs.parse_line(item)
             demands = jobs.demands_of(job, engine.settings.rsm, base, self.common)
@@ -53,5 +55,5 @@ def refused(item: Any, fault: Fault) -> Verdict:
             return verdict
     if isinstance(item, Job):
         item, verdict.id = item.object, item.id
-    verdict.object = inputs.label_of(item)
+    verdict.object = inputs.label_of(item.object if isinstance(item, Prepared) else item)
     return verdict

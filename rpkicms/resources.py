@@ -6,6 +6,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
+from typing import cast
 
 from .text import quoted
 
@@ -138,21 +139,22 @@ class Resources:
 
     Made from text such as "AS64496, 192.0.2.0/24", or from an iterable of such texts or of `ipaddress`
     networks; anything unreadable raises ValueError. Iterating gives the canonical spellings, in order.
-    `a <= b`, `"192.0.2.0/25" in b`, `a | b`, `a - b` and `==` work as for sets.
+    `a <= b`, `"192.0.2.0/25" in b`, `a | b`, `a & b`, `a - b` and `==` work as for sets.
     """
 
     __slots__ = ("_sets",)
     _sets: Sets
 
-    def __init__(self, resources: str | Iterable[object] = ()) -> None:
+    def __init__(self, resources: object = ()) -> None:
         if isinstance(resources, Resources):
             self._sets = resources._sets
         elif isinstance(resources, bytes | bytearray):
             raise ValueError("resources are text, not bytes")
         else:
             # A network is iterable too, but stands for itself.
-            single = isinstance(resources, str) or hasattr(resources, "prefixlen")
-            self._sets = _parse([resources] if single else resources)
+            several = isinstance(resources, Iterable) and not isinstance(resources, str)
+            several = several and not hasattr(resources, "prefixlen")
+            self._sets = _parse(cast(Iterable[object], resources) if several else [resources])
 
     def __iter__(self) -> Iterator[str]:
         return spell(self._sets)
@@ -169,15 +171,18 @@ class Resources:
     def __le__(self, other: Resources) -> bool:
         return within(self._sets, other._sets) if isinstance(other, Resources) else NotImplemented
 
-    def __contains__(self, item: str | Iterable[object]) -> bool:
+    def __contains__(self, item: object) -> bool:
         wanted = Resources(item)
         return bool(wanted) and wanted <= self
 
     def __or__(self, other: Resources) -> Resources:
-        return wrap(union((self._sets, other._sets)))
+        return wrap(union((self._sets, other._sets))) if isinstance(other, Resources) else NotImplemented
+
+    def __and__(self, other: Resources) -> Resources:
+        return self - (self - other) if isinstance(other, Resources) else NotImplemented
 
     def __sub__(self, other: Resources) -> Resources:
-        return wrap(difference(self._sets, other._sets))
+        return wrap(difference(self._sets, other._sets)) if isinstance(other, Resources) else NotImplemented
 
     def __str__(self) -> str:
         return ", ".join(self)
@@ -198,6 +203,6 @@ def wrap(sets: Sets) -> Resources:
 def sets_of(resources: ResourcesLike) -> Sets:
     """Raises ValueError if they are unreadable or there are none."""
     sets = Resources(resources)._sets
-    if not any(sets):
-        raise ValueError("the list of resources is empty")
+    if not any(sets) or (isinstance(resources, list) and any(not str(item).strip() for item in resources)):
+        raise ValueError("a list of resources is empty")
     return sets

@@ -199,6 +199,7 @@ rta.resources.emptyfamily | T | 3779 §2.2.3.3 | No address family has an empty 
 rta.resources.equal | E | RTA §5.3 | The attestation's resources are exactly what the signers hold together.
 rta.digestalg | E | RTA §5.4 | The attested digest is a SHA-256.
 rta.digest | E | RTA §5.5 | The file, in the chosen canonical form, has the attested digest.
+rta.digest.unchecked | W | - | A file was given to compare with the attested digest.
 rta.ee.path | E | RTA §6 | Where one signer has a valid path, all the others do too.
 rta.ca.crl | E | RTA §8 | The CRL of each embedded CA on a path is embedded too, or is otherwise at hand.
 rta.crl.current | E | 9829 §2 | An embedded CRL that is relied on is sound and in date.
@@ -261,6 +262,7 @@ sign.key | E | - | The private key can be read and belongs to its certificate.
 sign.certificate | E | - | The signing certificate is of the right kind and in date.
 sign.resources | E | - | The signer holds the resources.
 sign.filename | E | - | A checklist can carry the file's name.
+sign.lifetime | W | - | A new certificate does not outlast its CA's.
 sign.exists | E | - | No file is replaced unless that was asked for.
 sign.write | E | - | The output can be written.
 ca.folder | E | - | The CA folder is whole and of a known format version.

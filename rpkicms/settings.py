@@ -40,7 +40,7 @@ class RsmOids:
             object.__setattr__(self, name, value)
 
     @property
-    def provisional(self) -> bool:
+    def _provisional(self) -> bool:
         return self.content_type.startswith(_PROVISIONAL) or self.arc.startswith(_PROVISIONAL)
 
     def _audience(self, text: str) -> bytes:

@@ -51,8 +51,8 @@ def parse_time(value: TimeLike) -> int:
 
 
 def _from_text(text: str) -> datetime | float:
-    # Eight digits are a date (20260601): as epoch seconds they would fall before 1974.
-    if re.fullmatch(r"@\d+(\.\d+)?|(\d{1,7}|\d{9,11}|\d{13})(\.\d+)?", text, re.ASCII):
+    # Up to eight digits are a date (20260601) or a slip: as epoch seconds they would fall before 1974.
+    if re.fullmatch(r"@\d+(\.\d+)?|(\d{9,11}|\d{13})(\.\d+)?", text, re.ASCII):
         return float(text.lstrip("@"))
     match = _WRITTEN.fullmatch(text)
     if not match:

@@ -159,7 +159,12 @@ _QUOTE = '"'
 def _value(value: object) -> str:
     if value is None:
         return "null"
-    return _string(value) if isinstance(value, str) else json.dumps(value, default=str)
+    if isinstance(value, str):
+        return _string(value)
+    try:
+        return json.dumps(value, default=str, allow_nan=False)
+    except (ValueError, TypeError):  # an id can be anything
+        return _string(str(value))
 
 
 def _members(**members: object) -> str:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Generator, Iterable, Iterator, Sized
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from . import checker, inputs
@@ -31,6 +33,8 @@ Sources: TypeAlias = "Source | Iterable[Source]"
 
 
 def profile_settings(at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids) -> Settings:
+    if not isinstance(strict, bool) or not isinstance(rsm, RsmOids) or not isinstance(tolerate, Iterable):
+        raise ConfigurationError("config.value", "strict must be a bool, tolerate rule ids and rsm_oids an RsmOids")
     try:
         return Settings(Policy(strict, tolerate), None if at is None else parse_time(at), rsm)
     except ValueError as error:
@@ -41,10 +45,21 @@ def _itself(verdict: Verdict) -> Verdict:
     return verdict
 
 
-def _one_by_one(groups: Generator[list[Verdict], None, None]) -> Iterator[Verdict]:
-    with closing(groups):
-        for group in groups:
-            yield from group
+def _with_ids(
+    batch: Batch[Verdict], items: Iterable[Any], workers: int | None, executor: Executor | None
+) -> Iterator[Verdict]:
+    """An id may be any object, so it never travels to a worker."""
+    ids: deque[Any] = deque()
+
+    def noted() -> Iterator[Any]:
+        for item in items:
+            ids.append(item.id if isinstance(item, Job) else None)
+            yield item
+
+    with closing(batch.run(noted(), workers, executor)) as groups:
+        for verdict in chain.from_iterable(groups):
+            verdict.id = ids.popleft()
+            yield verdict
 
 
 class Verifier:
@@ -77,8 +92,10 @@ class Verifier:
             self._system += (tals := system.tals())
         if caches is None and certificates is None and crls is None and not fetch:
             self._system += (caches := system.caches())
-        if not refresh_interval >= 0:
-            raise ConfigurationError("config.value", "the refresh interval must not be negative")
+        if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
+            raise ConfigurationError("config.value", "the refresh interval must be a number of seconds, 0 or more")
+        if not isinstance(manifests, bool) or not isinstance(fetch, bool | Fetch):
+            raise ConfigurationError("config.value", "manifests must be True or False, and fetch that or a Fetch")
         folders = inputs.listed(caches)
         if not all(inputs.label_of(folder) for folder in folders):
             raise ConfigurationError("config.trust", "a cache must be the path of a directory")
@@ -97,6 +114,7 @@ class Verifier:
                 refresh_interval=refresh_interval,
             )
         )
+        self._engine.refresh()
 
     def __getstate__(self) -> tuple[Settings, list[str]]:
         return self._engine.settings, self._system
@@ -151,14 +169,20 @@ class Verifier:
         )
 
     def verify_many(
-        self, jobs: Iterable[Job | Source], *, processes: int | None = 1, executor: Executor | None = None
+        self,
+        jobs: Iterable[Job | Source],
+        *,
+        processes: int | None = 1,
+        executor: Executor | None = None,
+        follow_clock: bool = False,
     ) -> Iterator[Verdict]:
         """Yields one verdict for each job, valid or not, lazily and in order, all for one validation time.
 
         `processes=None` uses every usable core once the batch is big enough. With an `executor`, `processes`
-        above 1 says how many workers it has, which sets how far ahead jobs are read.
+        above 1 says how many workers it has, which sets how far ahead jobs are read. For jobs that keep coming,
+        `follow_clock` judges each when it is taken, instead of as of the start.
         """
-        return self._many(Verify(), jobs, processes, executor)
+        return self._many(Verify(), jobs, processes, executor, follow_clock)
 
     def check(self, object: Source, *, complete: bool = False) -> Verdict:
         """Like `verify` for any RPKI file, with every finding in the verdict, not only the first.
@@ -176,7 +200,7 @@ class Verifier:
         executor: Executor | None = None,
     ) -> Iterator[Verdict]:
         """Is to `check` what `verify_many` is to `verify`."""
-        return self._many(Check(complete), objects, processes, executor)
+        return self._many(Check(complete), objects, processes, executor, False)
 
     def refresh(self) -> None:
         """Reads the trust files again and forgets every validated CA, CRL and manifest."""
@@ -184,15 +208,20 @@ class Verifier:
         self._engine.version += 1
 
     def _many(
-        self, procedure: Procedure, items: Iterable[Any], processes: int | None, executor: Executor | None
+        self,
+        procedure: Procedure,
+        items: Iterable[Any],
+        processes: int | None,
+        executor: Executor | None,
+        endless: bool,
     ) -> Iterator[Verdict]:
         if processes is not None and processes < 1:
             raise ConfigurationError("config.value", "processes must be 1 or more, or None")
-        if isinstance(items, str | bytes):
-            raise ConfigurationError("config.value", "a batch is an iterable of jobs, not one object")
+        if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
+            raise ConfigurationError("config.value", "a batch is an iterable of jobs, not one object or a mapping")
         workers = None if executor and processes == 1 else processes
-        batch = Batch(self._engine, procedure, _itself, read_ahead=isinstance(items, Sized))
-        return _one_by_one(batch.run(items, workers, executor))
+        batch = Batch(self._engine, procedure, _itself, endless=endless, read_ahead=isinstance(items, Sized))
+        return _with_ids(batch, items, workers, executor)
 
 
 def check_profile(

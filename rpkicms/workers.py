@@ -1,7 +1,7 @@
 """An executor whose worker processes may die.
 
 ProcessPoolExecutor fails every pending task when one worker dies, and can hang if that happens in the middle of
-a reply. Here each worker has its own pipes and its own thread, so a death costs one task. Workers are fresh
+a reply. Here each worker has its own socket and its own thread, so a death costs one task. Workers are fresh
 interpreters: nothing is forked, and the caller's main module is not imported again.
 """
 
@@ -10,6 +10,7 @@ import os
 import pickle
 import select
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -20,7 +21,7 @@ from typing import Any
 from .errors import InternalError
 from .steps import tune_collector
 
-_START = "import sys; sys.path[:] = sys.argv[1:]; from rpkicms.workers import serve; serve()"
+_START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.workers import serve; serve(int(sys.argv[1]))"
 
 
 class WorkerDied(Exception):
@@ -30,25 +31,26 @@ class WorkerDied(Exception):
 class _Worker:
     def __init__(self) -> None:
         home = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
-        # In a session of its own, Ctrl-C reaches only the parent. Inherited descriptors keep /dev/fd/N usable.
-        self.process = subprocess.Popen(
-            [sys.executable, "-c", _START, *map(str, sys.path), home],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-            close_fds=False,
-        )
+        self._socket, theirs = socket.socketpair()
+        self._socket.settimeout(None)
+        self._replies = self._socket.makefile("rb")
+        with theirs:
+            theirs.set_inheritable(True)
+            # In a session of its own, Ctrl-C reaches only the parent. It inherits standard input and the like,
+            # so that /dev/stdin and /dev/fd/N mean what they mean here.
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", _START, str(theirs.fileno()), *map(str, sys.path), home],
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+                close_fds=False,
+            )
         self.ready = False
 
     def call(self, task: bytes) -> Any:
-        requests, replies = self.process.stdin, self.process.stdout
-        if requests is None or replies is None:
-            raise InternalError("a worker process has no pipes")
         try:
-            self.ready = self.ready or pickle.load(replies)
-            requests.write(task)
-            requests.flush()
-            succeeded, value = pickle.load(replies)
+            self.ready = self.ready or pickle.load(self._replies)
+            self._socket.sendall(task)
+            succeeded, value = pickle.load(self._replies)
         except (OSError, EOFError, pickle.UnpicklingError):
             self.close()
             if not self.ready and self.process.returncode > 0:
@@ -68,10 +70,8 @@ class _Worker:
 
     def close(self) -> None:
         self.end()
-        for pipe in self.process.stdin, self.process.stdout:
-            with contextlib.suppress(OSError):
-                if pipe:
-                    pipe.close()
+        self._replies.close()
+        self._socket.close()
 
 
 class WorkerPool(Executor):
@@ -110,29 +110,33 @@ class WorkerPool(Executor):
             worker.close()
 
 
-def _end_with_parent(requests: int) -> None:
+def _end_with_parent(connection: socket.socket) -> None:
     watch = select.poll()
-    watch.register(requests, select.POLLHUP)
+    watch.register(connection, select.POLLHUP)
     watch.poll()
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
-def serve() -> None:
-    requests, replies = open(os.dup(0), "rb"), open(os.dup(1), "wb", buffering=0)  # noqa: SIM115
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
+def _unwind(*_: Any) -> None:
+    """Once only, and by an exception, so that a running rsync is ended too."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise SystemExit
+
+
+def serve(descriptor: int) -> None:
+    connection = socket.socket(fileno=descriptor)
+    connection.set_inheritable(False)
     tune_collector()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, so that a running rsync is ended too
-    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt, pickle.UnpicklingError):
-        threading.Thread(target=_end_with_parent, args=[requests.fileno()], daemon=True).start()
-        reply: Any = True
-        while True:
-            unsent = memoryview(pickle.dumps(reply))
-            while unsent:
-                unsent = unsent[replies.write(unsent) :]
-            function, args, kwargs = pickle.load(requests)
-            try:
-                reply = True, function(*args, **kwargs)
-            except Exception as error:
-                reply = False, error
-    os._exit(0)
+    signal.signal(signal.SIGTERM, _unwind)
+    threading.Thread(target=_end_with_parent, args=[connection], daemon=True).start()
+    reply: Any = True
+    with connection, connection.makefile("rb") as requests:
+        with contextlib.suppress(EOFError, ConnectionError, pickle.UnpicklingError):  # the parent has gone
+            while True:
+                connection.sendall(pickle.dumps(reply))
+                function, args, kwargs = pickle.load(requests)
+                try:
+                    reply = True, function(*args, **kwargs)
+                except Exception as error:
+                    reply = False, error
+        os._exit(0)

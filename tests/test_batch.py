@@ -250,3 +250,28 @@ def test_dask_gives_the_records_of_a_local_run_although_a_worker_is_killed(clust
 def test_an_unusable_scheduler_is_a_usage_error():
     outcome = run("verify", GOOD, *TRUST, "--scheduler", "nonsense://127.0.0.1")
     assert (outcome.status, outcome.out) == (2, "") and "Dask" in outcome.err
+
+
+@pytest.mark.parametrize("in_job", [False, True])
+def test_workers_read_the_real_standard_input(world, tmp_path, in_job):
+    path = lab.write(tmp_path / "a.sig", world.member.rsc(entries=[(None, b"")]))
+    jobs = lab.write(tmp_path / "jobs", json.dumps({"object": str(path), "nameless": "/dev/stdin"}).encode())
+    inputs = ["--batch", jobs] if in_job else [path, "--nameless", "/dev/stdin"]
+    assert spawn("verify", *inputs, "--json", "--jobs", 2, *TRUST, stdin=b"not empty").reasons == ["rsc.file.hash"]
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_ids_and_paths_of_any_kind_and_a_source_that_fails(verifier, processes):
+    ids = [lambda: None, float("nan")]
+
+    def jobs():
+        (entry,) = os.scandir(DATA / "files")
+        yield Job(GOOD, files=[entry], resources={"AS64496": 1}.keys(), id=ids[0])
+        yield Job(GOOD, files=[b"no name"], id=ids[1])
+        raise KeyError
+
+    verdicts = verifier.verify_many(jobs(), processes=processes)
+    first, second = next(verdicts), next(verdicts)
+    assert first.valid and first.id is ids[0] and second.id is ids[1] and json.loads(second.to_json())["id"] == "nan"
+    with pytest.raises(KeyError):
+        next(verdicts)

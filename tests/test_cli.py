@@ -193,3 +193,18 @@ def test_a_full_disk_is_our_failure_not_a_verdict():
     with open("/dev/full", "wb") as full:
         done = subprocess.run([*COMMAND, "verify", GOOD, *TRUST], stdout=full, stderr=subprocess.PIPE)
     assert done.returncode == 70 and b"Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("key", "own", "common"), [("type", "rsc", "rta"), ("purpose", "1.2", "1.3"), ("audience", "AS1", "AS2")]
+)
+def test_a_job_cannot_contradict_a_flag(tmp_path, key, own, common):
+    assert batch(tmp_path, {"object": GOOD, key: own}, options=[f"--{key}", common]).reasons == ["job.syntax"]
+
+
+@pytest.mark.parametrize(
+    ("redirection", "status"), [(">&-", 0), ("2>&-", 0), ("2>/dev/full", 0), ("- <&-", 1), ("- 0>/dev/null", 1)]
+)
+def test_unusable_standard_streams_do_not_change_the_verdict(redirection, status):
+    outcome = spawn("verify", GOOD, GOOD, *TRUST, command=["sh", "-c", f'exec "$@" {redirection}', "sh", *COMMAND])
+    assert outcome.status == status and "Traceback" not in outcome.err

@@ -86,7 +86,7 @@ def test_tals(form, codec):
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_job_lists(tmp_path, codec, end):
-    lines = ["# jobs", json.dumps({"object": str(GOOD), "id": "\u00e9"}, ensure_ascii=False), "", "  ", "{"]
+    lines = ["# jobs", json.dumps({"object": str(GOOD), "id": "\u00e9"}, ensure_ascii=False), "// more", "  ", "{"]
     jobs = lab.write(tmp_path / "jobs", end.join(lines).encode(codec))
     first, second = run("verify", "--json", "--batch", jobs, *TRUST).records
     assert (first["id"], first["valid"]) == ("\u00e9", True)

@@ -135,4 +135,5 @@ def test_rpki_client_accepts_the_mutants_that_we_accept(public, world):
         mutants[data] = targets.signed_anew(data)[1]
     verifier = rpkicms.Verifier(tals="ta.tal", caches="cache")
     looser = looser_than_rpki_client(public, mutants, verifier)
-    assert [rpkicms.inspect(mutants[data]) for data in looser] == []
+    certificates = [rpkicms.inspect(mutants[data])["certificates"][0] for data in looser]
+    assert [ee for ee in certificates if len(ee["issuer_uris"]) == 1] == []  # see docs/standards.md

@@ -45,6 +45,7 @@ def test_arithmetic_agrees_with_sets_of_members(seed):
         assert members(a) == model_a
         assert members(a | b) == model_a | model_b
         assert members(a - b) == model_a - model_b
+        assert members(a & b) == model_a & model_b
         assert (a <= b) == (model_a <= model_b)
         assert (a == b) == (model_a == model_b)
         assert a - b <= a <= a | b
@@ -113,3 +114,4 @@ def test_membership_of_nothing_is_false():
     assert "192.0.2.0/25" in held
     assert "192.0.2.0/23" not in held
     assert "" not in held
+    assert ipaddress.ip_address("192.0.2.1") in held

@@ -345,3 +345,31 @@ def test_an_object_can_go_through_a_pipe(ca):
     sign = [*COMMAND, "sign", "rsc", "-", "-o", "-", "--resources", SIGNED, "--ca", "member"]
     der = subprocess.run(sign, input=LETTER, capture_output=True, check=True).stdout
     assert spawn("verify", "-", "--nameless", "loa.txt", *CHECK, stdin=der).status == 0
+
+
+@pytest.mark.parametrize("target", ["member/ca.key", "ta/ca.json"])
+def test_force_never_replaces_a_cas_own_files(ca, target):
+    before = snapshot()
+    assert (
+        "[sign.exists]"
+        in run("sign", "rsc", "loa.txt", "-o", target, "--force", "--resources", SIGNED, "--ca", "member").err
+    )
+    assert snapshot() == before
+
+
+def test_a_failure_to_make_a_child_leaves_nothing_with_its_parent(ca, monkeypatch):
+    before = snapshot()
+    monkeypatch.setattr("tempfile.mkdtemp", lambda **_: "absent/draft")
+    assert refusal(CertificateAuthority.create, "child", resources=SIGNED, parent=ca).reason == "sign.write"
+    assert snapshot() == before
+
+
+def test_a_passphrase_is_never_ignored(here):
+    ok("sign", "prepare", "--key-out", "a.key", "--passphrase-file", "loa.txt")
+    assert b"ENCRYPTED" in (here / "a.key").read_bytes()
+    assert refusal(signing.prepare_key, passphrase=lambda: None).reason == "sign.key"
+
+
+def test_outlasting_the_ca_earns_a_warning(world):
+    made = signing.sign_checklist(issuer_for(world.member), SIGNED, **FILES, lifetime="2126-01-01")
+    assert reasons(made.warnings) == ["sign.lifetime"]

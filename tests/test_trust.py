@@ -327,3 +327,18 @@ def test_an_unrelated_registry_root_is_not_blamed(world):
         refusal(world.verifier(anchors=root.der).verify, world.anchor.child("new").rsc()).reason
         == "path.issuer.missing"
     )
+
+
+def test_jobs_that_keep_coming_can_follow_the_clock(world, clock):
+    verdicts = world.verifier().verify_many(iter([world.member.rsc(end=lab.PAST)] * 2), follow_clock=True)
+    assert next(verdicts)
+    clock[0] += 1
+    assert next(verdicts).reason == "path.expired"
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_a_failed_refresh_does_not_leave_the_old_trust_in_use(world, processes):
+    verifier = world.verifier()
+    world.tal.unlink()
+    assert refusal(verifier.refresh).reason == "config.trust"
+    assert reasons(verifier.verify_many([world.member.rsc()], processes=processes)) == ["config.trust"]

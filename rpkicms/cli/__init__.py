@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from .. import __version__
 from .._ossl.crypto import library_version
@@ -31,11 +31,27 @@ def _terminate(number: int, _: Any) -> None:
     raise SystemExit(128 + number)
 
 
+def _mend_streams() -> None:
+    """A standard stream that was closed reads as empty, or discards; and no file of ours takes its number."""
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _let_go(stream: TextIO) -> None:
+    """Drops what cannot be written, or Python would try again at exit and change the status."""
+    try:
+        stream.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     with contextlib.suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, _terminate)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _mend_streams()
     try:
         options = Parser.parse(_parser(), sys.argv[1:] if arguments is None else arguments)
         status: int = options.run(options)
@@ -50,12 +66,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("rpkicms: interrupted")
         return 128 + signal.SIGINT
+    except BrokenPipeError:
+        return 128 + signal.SIGPIPE
     except Exception as error:
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-        if isinstance(error, OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python fails again, flushing at exit
-        if isinstance(error, BrokenPipeError):
-            return 128 + signal.SIGPIPE
         say(f"rpkicms: failed, which is not a verdict: {type(error).__name__}: {error}")
         return Status.FAILURE
+    finally:
+        _let_go(sys.stdout)
+        _let_go(sys.stderr)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ def register(commands: Any) -> None:
 
     install = action("install", "take the certificate that a parent issued for this CA", _install)
     install.add_argument("certificate", metavar="CERT")
-    install.add_argument("--uri", required=True, metavar="RSYNC", help="where the parent publishes it")
+    install.add_argument("--uri", metavar="RSYNC", help="where the parent publishes it (default: as before)")
 
     revoke = action("revoke", "revoke by object, certificate or serial", _revoke)
     revoke.add_argument("inputs", nargs="*", metavar="OBJECT")
@@ -70,7 +71,7 @@ def _create(options: argparse.Namespace) -> int:
         parent=None if options.parent is None else _open(options, options.parent),
         registry_root=options.registry_root,
         name=options.name,
-        passphrase=issuing.passphrase(options, options.folder, new=True) if options.encrypt else None,
+        passphrase=issuing.new_passphrase(options, options.folder, other_key=options.parent is not None),
         **issuing.lifetime(options),
     )
     certificate = ca.path / folder.CERTIFICATE
@@ -104,6 +105,9 @@ def _serial(text: str) -> int:
 
 
 def _revoke(options: argparse.Namespace) -> int:
+    for name in options.inputs:
+        if re.fullmatch("[0-9a-fA-F]{8,}", name) and not os.path.exists(name):
+            raise UsageError(f"there is no file {name}; a serial number goes after --serial")
     serials = _open(options, options.folder).revoke(*options.inputs, *map(_serial, options.serial or ()))
     say("rpkicms: verifiers learn of this after the next `rpkicms ca publish`")
     return issuing.report(options, revoked=[f"{serial:x}" for serial in serials])

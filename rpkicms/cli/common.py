@@ -1,6 +1,7 @@
 """What the commands share."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 from enum import IntEnum
@@ -63,7 +64,13 @@ class Parser(argparse.ArgumentParser):
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    with contextlib.suppress(OSError):  # a remark that cannot be shown must not change the exit status
+        print(printable(message), file=sys.stderr, flush=True)
+
+
+def refuse_shared_stdin(*names: str | None) -> None:
+    if names.count("-") > 1:
+        raise UsageError("standard input (-) can be used only once")
 
 
 def positive(text: str) -> int:

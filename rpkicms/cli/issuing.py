@@ -70,13 +70,23 @@ def passphrase(options: argparse.Namespace, of: object, new: bool = False) -> Ca
     return get
 
 
+def new_passphrase(options: argparse.Namespace, of: object, other_key: bool = False) -> Callable[[], bytes] | None:
+    """A passphrase file that can be for no other key asks for encryption too."""
+    wanted = options.encrypt or (options.passphrase_file is not None and not other_key)
+    return passphrase(options, of, new=True) if wanted else None
+
+
 def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
     """So that a refusal comes before the work, and before any other file is written."""
+    from ..signing.folder import is_state
     from ..signing.refusals import exists
 
     if path is None or path == "-":
         return
     if os.path.lexists(path):
+        inputs += (options.passphrase_file,)
+        if is_state(path):
+            raise SigningError("sign.exists", f"{path} is one of a CA's own files")
         if os.path.exists(path) and any(i and os.path.exists(i) and os.path.samefile(i, path) for i in inputs):
             raise SigningError("sign.exists", f"{path} is also an input")
         if not options.force:

@@ -45,7 +45,7 @@ def _as_utf8(blocks: Iterator[bytes | Pause]) -> Iterator[bytes | Pause]:
 
 
 def job_lines(descriptor: int) -> Iterator[JobLine | Pause]:
-    """Blank lines, and lines that begin with #, are not jobs."""
+    """Blank lines, and lines that begin with # or //, are not jobs."""
     number = size = 0
     pieces: list[bytes] = []
 
@@ -59,7 +59,7 @@ def job_lines(descriptor: int) -> Iterator[JobLine | Pause]:
         if too_long:
             return JobLine(number, None)
         line = line.removeprefix(codecs.BOM_UTF8).strip()
-        return JobLine(number, line) if line and not line.startswith(b"#") else None
+        return JobLine(number, line) if line and not line.startswith((b"#", b"//")) else None
 
     after_cr = False
     for block in _as_utf8(_blocks(descriptor)):

@@ -23,7 +23,7 @@ from ..settings import Fetch
 from ..steps import tune_collector
 from ..verifier import Verifier, profile_settings
 from . import render
-from .common import Status, UsageError, add_rsm_oids, positive, rsm_oids, say
+from .common import Status, UsageError, add_rsm_oids, positive, refuse_shared_stdin, rsm_oids, say
 from .joblist import job_lines
 
 _TRUST_OPTIONS = ("tal", "ta", "cache", "cert", "crl", "fetch")
@@ -97,6 +97,8 @@ def _tolerated(options: argparse.Namespace) -> list[str]:
 
 
 def _engine(options: argparse.Namespace) -> Engine:
+    if (options.fetch_cache is not None or options.fetch_allow_private) and not options.fetch:
+        raise UsageError("the --fetch-* options have no effect without --fetch")
     fetch = Fetch(
         directory=options.fetch_cache,
         timeout=options.fetch_timeout,
@@ -124,16 +126,16 @@ def _engine(options: argparse.Namespace) -> Engine:
 def _objects(names: list[str]) -> Iterator[Any]:
     for name in names:
         if name == "-":
-            yield inputs.Named("-", sys.stdin.buffer.read(2 * limits.REPOSITORY_FILE_BYTES + 1))
-        elif os.path.isdir(name):
-            yield from inputs.walk(name)
-        else:
+            try:
+                yield inputs.Named("-", inputs.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
+            except Refusal as refusal:
+                yield inputs.Named("-", b"", refusal.fault)
+        elif not os.path.isdir(name):
             yield name
-
-
-def _refuse_shared_stdin(*names: str | None) -> None:
-    if names.count("-") > 1:
-        raise UsageError("standard input (-) can be used only once")
+        elif below := list(inputs.walk(name)):
+            yield from below
+        else:
+            say(f"rpkicms: there is no file in {name}")
 
 
 def _common_demands(options: argparse.Namespace) -> jobs.Demands:
@@ -151,7 +153,7 @@ def _common_demands(options: argparse.Namespace) -> jobs.Demands:
         type=options.type,
     )
     try:
-        return jobs.demands_of(job, rsm_oids(options), os.getcwd())
+        return jobs.demands_of(job, rsm_oids(options), inputs.working_directory())
     except Refusal as refusal:
         raise UsageError(refusal.fault.message) from None
 
@@ -169,12 +171,12 @@ def _explain_file_option(names: list[str]) -> None:
 def _verify(options: argparse.Namespace) -> int:
     if bool(options.inputs) == (options.batch is not None):
         raise UsageError("name the objects to verify, or a job list with --batch, but not both")
-    _refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()))
+    refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()))
     common = _common_demands(options)
     engine = _engine(options)
-    for payload in common.payloads:
-        if payload.is_stream or options.batch or len(options.inputs) > 1 or os.path.isdir(options.inputs[0]):
-            payload.settle(common.canon)  # once, rather than once in each worker
+    if options.scheduler or options.jobs != 1:
+        for payload in common.payloads:
+            payload.settle(common.canon)  # here and once, rather than in each worker
     if options.batch is None:
         _explain_file_option(options.inputs)
         items = list(_objects(options.inputs))
@@ -199,8 +201,10 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    _refuse_shared_stdin(*options.inputs)
+    refuse_shared_stdin(*options.inputs)
     items = list(_objects(options.inputs))
+    if options.profile_only and any(getattr(options, name) for name in _TRUST_OPTIONS):
+        say("rpkicms: --profile-only uses no trust, so the trust options have no effect")
     bare = profile_settings(options.at, options.strict, _tolerated(options), rsm_oids(options))
     try:
         engine = Engine(bare) if options.profile_only else _engine(options)
@@ -213,7 +217,7 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _inspect(options: argparse.Namespace) -> int:
-    _refuse_shared_stdin(*options.inputs)
+    refuse_shared_stdin(*options.inputs)
     statuses = set()
     for item in _objects(options.inputs):
         record = inspect(item, rsm_oids=rsm_oids(options))
@@ -242,7 +246,7 @@ def _report(
     batch = Batch(engine, procedure, render.as_json if options.json else render.as_text, endless=endless)
     with contextlib.ExitStack() as stack:
         executor, workers = None, options.jobs
-        if options.scheduler:
+        if options.scheduler is not None:
             from ..cluster import connect
 
             executor, workers = stack.enter_context(connect(options.scheduler, batch))

@@ -15,7 +15,7 @@ _NO_VERDICT = ("job.crashed", "job.internal")
 _UPDATE = "bring the cache up to date, or use --fetch; --at judges at an earlier time"
 _SIGN_AGAIN = "ask the holder to sign again"
 _ADVICE = {
-    "path.issuer.missing": "name a validator's cache with --cache, or use --fetch",
+    "path.issuer.missing": "the issuer must be in a current --cache, given with --cert, or reachable by --fetch",
     "path.anchor": "if you trust that anchor, name its TAL with --tal",
     "path.crl.missing": "bring the cache up to date, or give the CRL with --crl",
     "mft.missing": "bring the cache up to date; --no-manifests does without, and is weaker",
@@ -24,7 +24,7 @@ _ADVICE = {
     "mft.crl": "the cache may be in the middle of an update; try again",
     "mft.cert.listed": "the cache may be in the middle of an update; try again",
     "path.expired": f"{_SIGN_AGAIN}; --at judges at an earlier time",
-    "path.notyetvalid": "check this machine's clock",
+    "path.notyetvalid": "check this machine's clock, or the time given with --at",
     "path.revoked": _SIGN_AGAIN,
     "tal.key": "get the current TAL from its registry",
     "rsc.file.hash": "ask for the very file that was signed, sent as binary or in an archive",

@@ -8,7 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from . import issuing
-from .common import UsageError, add_rsm_oids, rsm_oids
+from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
 
 if TYPE_CHECKING:
     from ..signing import EndEntity, Issuer
@@ -71,9 +71,11 @@ def _signing_parser(kinds: Any, name: str, help: str, run: Any) -> Any:
 def _signer(options: argparse.Namespace, *signed: str, prepared: bool = False) -> Issuer | EndEntity:
     from ..signing import CertificateAuthority, EndEntity, Issuer
 
-    issuing.demand_writable(options, options.out, *signed, options.ca_key, options.ca_cert, options.ee_key)
-    if signed.count("-") > 1:
-        raise UsageError("standard input (-) can be used only once")
+    read = [options.ca_key, options.ca_cert, options.ee_key, options.ee_cert, *(options.parent_cert or ())]
+    issuing.demand_writable(options, options.out, *signed, *read, *(getattr(options, "embed", None) or ()))
+    refuse_shared_stdin(*signed)
+    if options.parent_cert and not options.ca_cert:
+        raise UsageError("--parent-cert goes with --ca-cert")
     parts = [options.ca_cert, options.ca_key, options.ca_uri, options.crl_uri]
     ways = [options.ca, any(parts), options.ee_cert]
     whole = all(parts) if any(parts) else options.ee_key if options.ee_cert else True
@@ -163,9 +165,7 @@ def _prepare(options: argparse.Namespace) -> int:
         raise UsageError("the key and the request each need a file of their own")
     for path in paths:
         issuing.demand_writable(options, path)
-    prepared = prepare_key(
-        passphrase=issuing.passphrase(options, options.key_out, new=True) if options.encrypt else None
-    )
+    prepared = prepare_key(passphrase=issuing.new_passphrase(options, options.key_out))
     issuing.write(options, options.key_out, prepared.key_pem, 0o600)
     if options.request_out:
         issuing.write(options, options.request_out, prepared.request)

@@ -34,6 +34,7 @@ _ATTESTATION = Schema(
         octets("the digest"),
     )
 )
+UNFINISHED = "signing is unfinished"
 _EMPTY_LIST = b"\x30\x00"
 
 
@@ -80,7 +81,7 @@ class Attestation(Content):
             cms.check_signer_info(signed, signer_info, by_key[signer_info[1]], found)
 
         if missing := [key for key in self.key_ids if key not in by_key]:
-            found.append(Fault("rta.keys", f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
+            found.append(Fault("rta.keys", f"{UNFINISHED}; still to sign: {_spell_keys(missing)}"))
         elif unlisted := [key for key in signing if key not in self.key_ids]:
             found.append(Fault("rta.keys", f"the content does not list the signer {_spell_keys(unlisted)}"))
         elif not any(None in ee.holdings for ee in ees):
@@ -151,6 +152,8 @@ class Attestation(Content):
 
     def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
         match_one(demands, self.digest, demands.canon, "rta.digest", verdict, found)
+        if not demands.payloads:
+            found.append(Fault("rta.digest.unchecked", "no file was given, so the attested digest was not compared"))
         checked = "the file matches" if demands.payloads else "no file was checked against it"
         verdict.message = f"valid attestation; {checked}"
 

@@ -137,7 +137,7 @@ class _Index:
             found.append(Fault("rsc.file.renamed", message))
         names = some(quoted(name) for name in self._names[digest] if name is not None)
         if payload.name is None:
-            return Fault("rsc.file.nameless", f"is on the checklist only as {names}; give it with --file")
+            return Fault("rsc.file.nameless", f"is on the checklist only as {names}; give a path to it with --file")
         if not names:
             return Fault("rsc.file.name", "is on the checklist only without a name; give it with --nameless")
         return Fault("rsc.file.name", f"is on the checklist as {names}, not under this name")

@@ -64,7 +64,7 @@ class Message(Content):
         block.check_digest_algorithm(digest_algorithm, "rsm.digestalg", found)
         if len(digest) != 32:
             found.append(Fault("rsm.digestalg", f"the hash has {len(digest)} octets, not 32"))
-        if rsm.provisional:
+        if rsm._provisional:
             found.append(_PROVISIONAL)
 
     def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:

@@ -24,7 +24,7 @@ from . import encode, folder, keys
 from .folder import Folder, State
 from .keys import Passphrase
 from .objects import proofread, resources_of, wrap
-from .refusals import exists, reading, writing
+from .refusals import exists, expect_shape, reading, writing
 from .signers import A_YEAR, BACKDATING, Issuer, Lifetime, Signed, period, read_own_certificate, rsync_uri, signed
 
 _TEN_YEARS = timedelta(days=3653)
@@ -97,7 +97,12 @@ class CertificateAuthority:
             proofread(files[folder.CERTIFICATE])
             if not registry_root:
                 files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
-        home.create({**files, folder.STATE: state.encoded()})
+        try:
+            home.create({**files, folder.STATE: state.encoded()})
+        except SigningError:
+            if parent:  # nobody has the key, so the certificate is simply withdrawn
+                (parent.path / folder.CHILDREN / f"{key.key_id.hex()}.cer").unlink()
+            raise
         return cls(path, passphrase=passphrase)
 
     @property
@@ -135,11 +140,16 @@ class CertificateAuthority:
         child = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
         return f"{self._folder.state().repository_uri}{child.key_id.hex()}.cer"
 
-    def install(self, certificate: Source, *, uri: str, replace: bool = False) -> None:
-        """Takes the certificate that a parent issued for this CA's request, and publishes at `uri`."""
+    def install(self, certificate: Source, *, uri: str | None = None, replace: bool = False) -> None:
+        """Takes the certificate that a parent issued for this CA's request, and publishes at `uri`.
+
+        A renewal may leave the URI as it was.
+        """
         issued = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
-        uri = rsync_uri(uri, "the certificate's URI")
         with self._folder.locked() as state:
+            if not (uri := uri or state.certificate_uri):
+                raise SigningError("sign.value", "give the URI at which the parent publishes the certificate")
+            uri = rsync_uri(uri, "the certificate's URI")
             with reading(str(self.path / folder.REQUEST)):
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
@@ -162,7 +172,8 @@ class CertificateAuthority:
         """
         with reading(inputs.label_of(request) or "the request"):
             found: list[Fault] = []
-            asked, *more = read_requests(inputs.read_der(request, limits.OBJECT_BYTES), found)
+            der = inputs.read_der(request, limits.OBJECT_BYTES)
+            asked, *more = read_requests(expect_shape(der, Shape.PKCS10, Shape.CRMF, Shape.CMP), found)
             Policy().enforce(found)
             if more:
                 raise ValueError("it holds several requests; give one at a time")
@@ -172,7 +183,7 @@ class CertificateAuthority:
         proofread(der)
         if is_ca:
             self._store(f"{folder.CHILDREN}/{key_id(asked.spki).hex()}.cer", der, replace)
-        return signed(der, der, [fault for fault in found if fault.reason != "req.sia.ee"])
+        return signed(der, der, self.issuer(), [fault for fault in found if fault.reason != "req.sia.ee"])
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
         """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
@@ -186,7 +197,7 @@ class CertificateAuthority:
         der = wrap(oids.ANCHOR_OBJECT, enclosed.der, key, certificate)
         proofread(der)
         self._store(folder.ANCHOR_OBJECT, der, replace)
-        return signed(der, certificate)
+        return signed(der, certificate, issuer)
 
     def _store(self, name: str, der: bytes, replace: bool) -> None:
         with self._folder.locked() as state:
@@ -200,7 +211,7 @@ class CertificateAuthority:
         """Of the certificates in a file that this CA issued."""
         own = self._certificate()
         with reading(inputs.label_of(source) or "the object"):
-            der = inputs.read_der(source, limits.REPOSITORY_FILE_BYTES)
+            der = expect_shape(inputs.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
             ders = cms.read_object(der, []).certificates if shape_of(der) is Shape.CMS else (der,)
             # Of an object, only the signers: a CA certificate that it embeds is not meant.
             meant = [c for c in (read_certificate(d, []) for d in ders) if c.der == der or not c.extensions.is_ca]
@@ -228,6 +239,8 @@ class CertificateAuthority:
 
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
         """
+        if not os.fspath(cache):
+            raise SigningError("sign.value", "the path of the cache is empty")
         issuer = self.issuer()
         own, key = issuer._certificate, issuer._new_key()
         stem = own.key_id.hex()

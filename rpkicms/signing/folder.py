@@ -43,6 +43,13 @@ class State:
         )
 
 
+def is_state(path: str) -> bool:
+    """Whether a file is one that a CA cannot do without, and so must never be an output."""
+    real = Path(os.path.realpath(path))
+    home = real.parent.parent if real.parent.name == CHILDREN else real.parent
+    return (home / STATE).exists() and (home != real.parent or real.name in (STATE, KEY, CERTIFICATE, REQUEST))
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -90,10 +97,13 @@ class Folder:
             yield self.state()
 
     def demand_free(self) -> None:
-        if os.path.lexists(self.path) and not (self.path.is_dir() and not os.listdir(self.path)):
-            raise SigningError("sign.exists", f"{self.path} already exists; a CA is never replaced")
-        if not os.access(next(p for p in self.path.absolute().parents if p.exists()), os.W_OK):
-            raise SigningError("sign.write", f"{self.path} cannot be created: permission denied")
+        with writing(self.path):
+            vacant = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
+            if os.path.lexists(self.path) and (not vacant or self.path.samefile(".")):
+                raise SigningError("sign.exists", f"{self.path} already exists; a CA needs a new folder")
+            above = next(folder for folder in self.path.absolute().parents if folder.exists())
+        if not above.is_dir() or not os.access(above, os.W_OK):
+            raise SigningError("sign.write", f"{self.path} cannot be made: {above} is not a writable directory")
 
     def create(self, files: Mapping[str, bytes]) -> None:
         """The folder appears whole or not at all."""

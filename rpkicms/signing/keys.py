@@ -51,8 +51,8 @@ def _secret(passphrase: Passphrase) -> bytes | None:
 
 def as_pem(private: rsa.RSAPrivateKey, passphrase: Passphrase) -> bytes:
     secret = _secret(passphrase)
-    if secret == b"":
-        raise SigningError("sign.key", "the passphrase is empty")
+    if passphrase is not None and not 0 < len(secret or b"") < 1024:
+        raise SigningError("sign.key", "a passphrase must have from 1 to 1,023 bytes")
     protection = serialization.BestAvailableEncryption(secret) if secret else serialization.NoEncryption()
     return private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, protection)
 

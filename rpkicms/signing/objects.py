@@ -14,7 +14,7 @@ from ..errors import SigningError
 from ..faults import LENIENT, Fault
 from ..inputs import Data, Source
 from ..jobs import Digests, Files, Nameless
-from ..objects.attestation import Attestation
+from ..objects.attestation import UNFINISHED, Attestation
 from ..objects.checklist import name_fault
 from ..profile import cms
 from ..profile.certificate import read_certificate
@@ -26,8 +26,6 @@ from . import encode, keys
 from .keys import Key, KeySource, Passphrase
 from .refusals import reading
 from .signers import EndEntity, Issuer, Lifetime, Signed, each_der, signed
-
-_UNFINISHED = "signing is unfinished"
 
 
 def resources_of(resources: ResourcesLike) -> Sets:
@@ -53,7 +51,7 @@ def proofread(der: bytes, rsm: RsmOids = PROVISIONAL_OIDS) -> list[Fault]:
     engine = Engine(Settings(LENIENT, None, rsm))
     verdict = checker.check(engine, der, False, engine.now())
     for error in verdict.errors:
-        if not (error.reason == "rta.keys" and error.message.startswith(_UNFINISHED)):
+        if not (error.reason == "rta.keys" and error.message.startswith(UNFINISHED)):
             raise SigningError(error.reason, f"the result would not be valid: {error.message}")
     return [Fault(finding.reason, finding.message) for finding in verdict.errors + verdict.warnings]
 
@@ -69,7 +67,7 @@ def _sign(
     key = signer._new_key()
     certificate = signer._certify(key, resources, lifetime)
     der = wrap(kind, content, key, certificate)
-    return signed(der, certificate, proofread(der, rsm))
+    return signed(der, certificate, signer, proofread(der, rsm))
 
 
 def sign_checklist(
@@ -88,6 +86,9 @@ def sign_checklist(
         if not listed:
             raise ValueError("a checklist needs at least one")
     names = set()
+    for payload in listed:
+        if payload.name == "":  # the path of a folder, whose cause is the better one to give
+            _digest(payload)
     for name in (payload.name for payload in listed if payload.name is not None):
         fault = name_fault(name.encode("utf-8", "surrogatepass"))
         if fault or name in names:
@@ -142,7 +143,7 @@ def sign_attestation(
     content = encode.attestation(sets, others | {own.key_id}, digest)
     alone = not others - {own.key_id}
     part = sets if alone and share is None else _share(signer, sets, share)
-    return _add_signature(content, own, signer._certify(own, part, lifetime), each_der(embed, "embed"), ())
+    return _add_signature(signer, content, own, signer._certify(own, part, lifetime), each_der(embed, "embed"), ())
 
 
 def cosign_attestation(
@@ -180,7 +181,7 @@ def cosign_attestation(
     certificate = signer._certify(own, _share(signer, content.resources, share), lifetime)
     embedded = each_der(embed, "embed")
     carried = [*before.certificates, *(before.crls or ())]
-    return _add_signature(before.content, own, certificate, embedded, carried, encode.signer_infos_of(der))
+    return _add_signature(signer, before.content, own, certificate, embedded, carried, encode.signer_infos_of(der))
 
 
 def _key_id(text: Any) -> bytes:
@@ -192,7 +193,9 @@ def _key_id(text: Any) -> bytes:
 
 def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | None) -> Sets:
     if isinstance(signer, EndEntity):
-        part = signer._held  # all of it counts toward the union
+        if share is not None:
+            raise SigningError("sign.value", "the share of an EE certificate is all that it holds")
+        part = signer._held
     else:
         part = difference(attested, difference(attested, signer._held)) if share is None else resources_of(share)
     if not any(part):
@@ -203,6 +206,7 @@ def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | No
 
 
 def _add_signature(
+    signer: Issuer | EndEntity,
     content: bytes,
     key: Key,
     certificate: bytes,
@@ -218,4 +222,4 @@ def _add_signature(
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
-    return signed(der, certificate, proofread(der))
+    return signed(der, certificate, signer, proofread(der))

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from ..errors import SigningError
 from ..faults import Refusal
+from ..profile.shapes import Shape, shape_of
 
 
 @contextmanager
@@ -22,10 +23,17 @@ def reading(what: str) -> Iterator[None]:
 def writing(path: object) -> Iterator[None]:
     try:
         yield
-    except FileExistsError:
-        raise exists(path) from None
     except OSError as error:
+        if isinstance(error, FileExistsError) and error.filename2:  # from the link that puts a new file in place
+            raise exists(path) from None
         raise SigningError("sign.write", f"{path} cannot be written: {error.strerror}") from None
+
+
+def expect_shape(der: bytes, *wanted: Shape) -> bytes:
+    """For use within `reading`. Damage is left for the reader to name."""
+    if (shape := shape_of(der)) not in (None, *wanted):
+        raise Refusal("input.format", f"the file is {shape and shape.value}, not {wanted[0].value}")
+    return der
 
 
 def exists(what: object) -> SigningError:

@@ -16,13 +16,14 @@ from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.keys import signed_by
 from ..profile.roles import Role, apparent_role, check_role
+from ..profile.shapes import Shape
 from ..resources import NOTHING, Sets, difference, spell
 from ..text import quoted, some
 from ..times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
-from .refusals import reading
+from .refusals import expect_shape, reading
 
 Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
 
@@ -41,8 +42,10 @@ class Signed:
     warnings: tuple[Finding, ...] = ()
 
 
-def signed(der: bytes, certificate: bytes, faults: Iterable[Fault] = ()) -> Signed:
+def signed(der: bytes, certificate: bytes, signer: Issuer | EndEntity, faults: Iterable[Fault] = ()) -> Signed:
     decoded = read_certificate(certificate, [])
+    if decoded.not_after > (end := signer._certificate.not_after):
+        faults = [*faults, Fault("sign.lifetime", f"it is of no use after {rfc3339(end)} unless the CA is renewed")]
     warnings = tuple(Finding(fault.reason, fault.message) for fault in faults)
     return Signed(der, decoded.serial, decoded.key_id.hex(), as_datetime(decoded.not_after), warnings)
 
@@ -66,7 +69,7 @@ def period(lifetime: Lifetime) -> tuple[int, int]:
     with reading("the lifetime"):
         end = parse_time(now + lifetime.total_seconds() if isinstance(lifetime, timedelta) else lifetime)
         if end <= now:
-            raise ValueError(f"it would end at {rfc3339(end)}, which is not in the future")
+            raise ValueError(f"it would end at {rfc3339(end)}, which is not in the future; a number is an epoch time")
     return now - BACKDATING, end
 
 
@@ -83,7 +86,9 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
 def read_own_certificate(source: Any, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
     with reading(inputs.label_of(source) or what):
         found: list[Fault] = []
-        certificate = read_certificate(inputs.read_der(source, limits.REPOSITORY_FILE_BYTES), found)
+        certificate = read_certificate(
+            expect_shape(inputs.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CERTIFICATE), found
+        )
         role = apparent_role(certificate)
         if role not in roles:
             raise SigningError("sign.certificate", f"the {certificate} cannot serve as {what}")
@@ -147,6 +152,8 @@ class Issuer:
         above = [read_own_certificate(der, "a parent certificate", cas) for der in each_der(parents, "a parent")]
         self._held = _effective(self._certificate, above)
         locations = rsync_uri(certificate_uri, "the CA's URI"), rsync_uri(crl_uri, "the CRL's URI")
+        if locations[0].endswith(".crl") or locations[1].endswith(".cer"):
+            raise SigningError("sign.value", "the URIs of the CA and of its CRL are the wrong way round")
         self._issuing = encode.Issuing(
             keys.load(key, passphrase, self._certificate.spki), encode.subject_of(self._certificate.der), *locations
         )

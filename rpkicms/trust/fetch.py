@@ -8,6 +8,7 @@ The attempts are on disk so that all the processes of a batch fetch a URI once b
 
 import contextlib
 import os
+import shutil
 import struct
 import time
 from hashlib import sha256
@@ -43,6 +44,9 @@ class Fetcher:
         self.downloads = self.folder / "downloads"
         self.repository = self.folder / "repository"
         self.spent = 0, 0, 0  # since when, files, bytes
+
+    def open(self) -> None:
+        """Makes the folders, which anyone may have deleted, and clears out old attempts."""
         try:
             self.folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self.downloads.mkdir(parents=True, exist_ok=True)
@@ -52,7 +56,7 @@ class Fetcher:
         for attempt in self.downloads.iterdir():
             with contextlib.suppress(OSError):
                 if attempt.stat().st_mtime < time.time() - _ATTEMPT_SECONDS:
-                    attempt.unlink()
+                    shutil.rmtree(attempt) if attempt.is_dir() else attempt.unlink()
 
     def session(self, since: int) -> "Session":
         return Session(self, since)

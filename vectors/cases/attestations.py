@@ -108,6 +108,7 @@ def add_to(suite):
         case(f"rta/{label}", rule, description, der)
     both_tals = {"tals": ["ta.tal", suite.file("second.tal", second_anchor.tal())]}
     case("rta/two-anchors", None, "Its signers are under two trusted anchors.", rta(*apart), trust=both_tals)
+    case("rta/no-file", "rta.digest.unchecked", "No file is given.", rta(ca), files=[])
     case("rta/given-rsc", "rta.type", "The job demands an RTA and gets an RSC.", ca.rsc(), type="rta")
     case("rta/given-rsm", "rta.type", "The job demands an RTA and gets an RSM.", ca.rsm(), type="rta")
     as_text = rta(ca, data=LETTER.replace(b"\n", b"\r\n"))
