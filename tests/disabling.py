@@ -9,18 +9,20 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from rpkicms import errors, faults
+from rpkicms import Finding, batch, errors, faults
 from rpkicms.engine import Engine
 from rpkicms.rules import RULES
+from rpkicms.signing import signers
 
 RULE = os.environ.get("RPKICMS_DISABLE_RULE")
 
 
-def _renaming(initialise):
-    def renamed(self, reason, message):
-        initialise(self, ("der.length" if RULE == "der.limit" else "der.limit") if reason == RULE else reason, message)
+def _unless_disabled(reason):
+    return reason if reason != RULE else "der.length" if RULE == "der.limit" else "der.limit"
 
-    return renamed
+
+def _renaming(initialise):
+    return lambda self, reason, message: initialise(self, _unless_disabled(reason), message)
 
 
 def pytest_configure():
@@ -30,11 +32,10 @@ def pytest_configure():
         Engine._sort = lambda self, found: sort(self, tuple(fault for fault in found if fault.reason != RULE))
         faults.Refusal.__init__ = _renaming(faults.Refusal.__init__)
         errors.Error.__init__ = _renaming(errors.Error.__init__)
-        if RULE in ("job.crashed", "job.internal"):  # these two go straight into a record
-            from rpkicms import batch
-
-            refused = batch.refused
-            batch.refused = lambda item, fault: refused(item, fault._replace(reason="der.limit"))
+        # These go straight into a record or a signer's warnings.
+        refused = batch.refused
+        batch.refused = lambda item, fault: refused(item, fault._replace(reason=_unless_disabled(fault.reason)))
+        signers.Finding = lambda reason, message: Finding(_unless_disabled(reason), message)
 
 
 def _selections(rule):
