@@ -6,7 +6,7 @@ SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test lint benchmark wheel portable-wheel sanitize fuzz soak disable-rules generated
+.PHONY: demo test lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -39,19 +39,31 @@ wheel: .venv/developed
 portable-wheel: wheel
 	$(BIN)/auditwheel repair --wheel-dir wheelhouse dist/*.whl
 
-# In a copy, so that the ordinary build stays as it is. Python does not free all at exit, so `soak` looks for leaks.
+# Instrumented bindings are built in a copy, so that the ordinary one stays as it is.
+COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
+# Python does not free everything at exit, so it is `soak` that looks for leaks.
+UNDER_ASAN := PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
+
 sanitize: .venv/developed
-	rm -rf build/sanitized
-	mkdir -p build/sanitized
-	cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs build/sanitized
+	$(call COPY,build/sanitized)
 	cd build/sanitized && CFLAGS='-g -O1 $(SANITIZERS)' LDFLAGS='$(SANITIZERS)' $(BIN)/python setup.py -q build_ext -i -f
 	cd build/sanitized && RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD" \
-		PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
+		$(UNDER_ASAN) LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
 		$(BIN)/pytest --quiet --numprocesses auto
 
 fuzz: .venv/developed
 	$(BIN)/pip install --quiet atheris
 	set -e; for target in $(FUZZ_TARGETS); do $(BIN)/python -m tests.fuzz $$target $(SECONDS_EACH); done
+
+fuzz-c: .venv/developed
+	$(BIN)/pip install --quiet atheris
+	$(call COPY,build/fuzz-c)
+	cd build/fuzz-c && CC=clang LDSHARED='clang -shared' CFLAGS='-g -O1 -fsanitize=address,fuzzer-no-link' \
+		$(BIN)/python setup.py -q build_ext -i -f
+	set -e; cd build/fuzz-c; runtime=$$($(BIN)/python -c 'import atheris; print(atheris.path())')/asan_with_fuzzer.so; \
+		for target in der any-file; do \
+			$(UNDER_ASAN) LD_PRELOAD=$$runtime $(BIN)/python -m tests.fuzz $$target $(SECONDS_EACH); \
+		done
 
 soak: .venv/developed
 	$(BIN)/python -m tests.soak

@@ -82,8 +82,8 @@ def label_of(source: Any) -> str | None:
 
 def listed(sources: Any) -> list[Any]:
     """Several inputs, also when the caller gave just one."""
-    if sources is None:
-        return []
+    if sources is None or type(sources) in (list, tuple):
+        return list(sources or ())
     # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
     one = isinstance(sources, str | bytes | bytearray | memoryview | Mapping)
     one = one or hasattr(sources, "read") or hasattr(sources, "public_bytes")

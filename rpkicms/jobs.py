@@ -160,7 +160,7 @@ _decode = json.JSONDecoder(object_pairs_hook=_pairs, parse_float=_finite, parse_
 
 
 def _is_shallow(value: Any, depth: int = 8) -> bool:
-    if not isinstance(value, list | dict):
+    if not isinstance(value, (list, dict)):
         return True
     members = value.values() if isinstance(value, dict) else value
     return depth > 0 and all(_is_shallow(member, depth - 1) for member in members)

@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from hashlib import sha256
 from itertools import chain
 from typing import Any
@@ -92,7 +93,8 @@ class Payload:
         else:
             descriptor, size = inputs.open_path(source)
             try:
-                chunks = iter(lambda: os.read(descriptor, inputs.CHUNK), b"")
+                step = min(inputs.CHUNK, max(size or inputs.CHUNK, 4096))  # a large buffer is dear for a small file
+                chunks = iter(partial(os.read, descriptor, step), b"")
                 if size is None:
                     self._read_once(chunks, form)
                 else:
@@ -151,23 +153,30 @@ class Payload:
         return {digest: change for digest, change in variants.items() if change}
 
 
+def _payload(source: Any, name: str | None, base: str | None) -> Payload:
+    if isinstance(source, (str, bytes)) or inputs.is_path(source) or hasattr(source, "read"):
+        return Payload(inputs.located(base, source), name)
+    if isinstance(source, bytearray | memoryview):
+        return Payload(bytes(source), name)
+    if not isinstance(source, Payload):
+        raise Refusal("job.syntax", f"a file is a path, bytes or a stream, not {type(source).__name__}")
+    return source
+
+
 def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[Payload]:
     """`files` is paths, matched by their last component, or a mapping from names to data."""
-    if isinstance(files, Mapping):
-        named = list(files.items())
-    else:
-        named = [(os.path.basename(inputs.label_of(path) or ""), path) for path in inputs.listed(files)]
-        if not all(inputs.is_path(path) or isinstance(path, Payload) for _, path in named):
-            raise Refusal("job.syntax", "data needs a name: give files={name: data}, or use nameless")
-    if not all(isinstance(name, str) for name, _ in named):
-        raise Refusal("job.syntax", "the names of files must be strings")
     payloads = []
-    for name, source in named + [(None, source) for source in inputs.listed(nameless)]:
-        if isinstance(source, bytearray | memoryview):
-            source = bytes(source)
-        if isinstance(source, bytes) or inputs.is_path(source) or hasattr(source, "read"):
-            source = Payload(inputs.located(base, source), name)
-        if not isinstance(source, Payload):
-            raise Refusal("job.syntax", f"a file is a path, bytes or a stream, not {type(source).__name__}")
-        payloads.append(source)
-    return payloads + [Payload.of_digest(digest) for digest in inputs.listed(digests)]
+    if hasattr(files, "items"):
+        for name, source in files.items():
+            if not isinstance(name, str):
+                raise Refusal("job.syntax", "the names of files must be strings")
+            payloads.append(_payload(source, name, base))
+    else:
+        for path in inputs.listed(files):
+            if (label := inputs.label_of(path)) is None:
+                raise Refusal("job.syntax", "data needs a name: give files={name: data}, or use nameless")
+            payloads.append(_payload(path, label.rpartition("/")[2], base))
+    for source in inputs.listed(nameless):
+        payloads.append(_payload(source, None, base))
+    payloads += map(Payload.of_digest, inputs.listed(digests))
+    return payloads
