@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from . import inputs, limits, objects
 from .errors import ConfigurationError
-from .faults import Fault, Refusal
+from .faults import Fault, Policy, Refusal
 from .jobs import Demands
 from .objects.base import Content
 from .profile import cms
@@ -41,7 +41,6 @@ class Engine:
         self.policy = settings.policy
         self.types = objects.content_types(settings.rsm)
         self.version = 0  # counts the caller's refreshes
-        self._sort_few = lru_cache(maxsize=1024)(self._sort)  # most objects of a batch earn the same warnings
         self._fetcher = None
         if settings.fetch:
             from .trust.fetch import Fetcher
@@ -185,19 +184,22 @@ class Engine:
 
     def conclude(self, verdict: Verdict, found: list[Fault]) -> bool:
         """Sorts the faults into errors and warnings. This is the one place where a verdict becomes valid."""
-        sort = self._sort_few if len(found) < 8 else self._sort
-        verdict.errors, verdict.warnings = sort(tuple(found))
+        sort = _sort_few if len(found) < 8 else _sort
+        verdict.errors, verdict.warnings = sort(self.policy, tuple(found))
         verdict.valid = not verdict.errors
         if verdict.errors:
             verdict.reason, verdict.message = verdict.errors[0].reason, verdict.errors[0].message
             verdict.purpose = verdict.audience = None
         return verdict.valid
 
-    def _sort(self, found: tuple[Fault, ...]) -> tuple[tuple[Finding, ...], tuple[Finding, ...]]:
-        """The errors, with the cause first, and the warnings."""
-        cause = self.policy.cause(found)
-        errors = [fault for fault in (cause, *found) if fault and self.policy.rejects(fault)]
-        return _findings(errors), _findings(fault for fault in found if not self.policy.rejects(fault))
+
+def _sort(policy: Policy, found: tuple[Fault, ...]) -> tuple[tuple[Finding, ...], tuple[Finding, ...]]:
+    """The errors, with the cause first, and the warnings."""
+    errors = [fault for fault in (policy.cause(found), *found) if fault and policy.rejects(fault)]
+    return _findings(errors), _findings(fault for fault in found if not policy.rejects(fault))
+
+
+_sort_few = lru_cache(maxsize=1024)(_sort)  # most objects of a batch earn the same warnings
 
 
 def _findings(faults: Iterable[Fault]) -> tuple[Finding, ...]:

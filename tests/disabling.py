@@ -9,8 +9,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from rpkicms import Finding, batch, errors, faults
-from rpkicms.engine import Engine
+from rpkicms import Finding, batch, engine, errors, faults
 from rpkicms.rules import RULES
 from rpkicms.signing import signers
 
@@ -27,9 +26,9 @@ def _renaming(initialise):
 
 def pytest_configure():
     if RULE:
-        rejects, sort = faults.Policy.rejects, Engine._sort
+        rejects, sort = faults.Policy.rejects, engine._sort
         faults.Policy.rejects = lambda self, fault: fault.reason != RULE and rejects(self, fault)
-        Engine._sort = lambda self, found: sort(self, tuple(fault for fault in found if fault.reason != RULE))
+        engine._sort = engine._sort_few = lambda policy, found: sort(policy, [f for f in found if f.reason != RULE])
         faults.Refusal.__init__ = _renaming(faults.Refusal.__init__)
         errors.Error.__init__ = _renaming(errors.Error.__init__)
         # These go straight into a record or a signer's warnings.

@@ -8,9 +8,10 @@ from pathlib import Path
 from random import Random
 
 import rpkicms
+from rpkicms.profile.extensions import read_short_extensions
 
 from .fuzz.mutate import mutate_bytes
-from .support import CASES, case_job, case_verifier
+from .support import CASES, case_job, case_verifier, vector
 
 ALLOWED_GROWTH_MB = 5  # over the last 80%: a leak of 13 bytes a verification would exceed it
 
@@ -35,7 +36,15 @@ def outcomes():
             yield error.reason
 
 
+def fill_bounded_memos():
+    """The memo of extensions would take most of the run to fill, and its growth would look like a leak."""
+    der = vector("rsc/valid").read_bytes()
+    for number in range(read_short_extensions.cache_info().maxsize):
+        rpkicms.inspect(der.replace(b"member.cer", b"%06d.cer" % number))
+
+
 def main(count=500_000):
+    fill_bounded_memos()
     seen, sizes, source = Counter(), [], outcomes()
     for _ in range(10):
         seen.update(itertools.islice(source, count // 10))
