@@ -15,6 +15,7 @@ from vectors import lab
 
 OBJECTS = 20_000
 _FIRST_CA_KEY = 20_000  # the objects take the keys before it
+_FIRST_UPPER_KEY = 30_000
 
 
 def once(make):
@@ -35,8 +36,9 @@ def once(make):
 
 
 def _upper():
-    anchor = lab.Ca("ta", lab.EVERYTHING)
-    return anchor, anchor.child("registry", lab.EVERYTHING).child("region", lab.EVERYTHING)
+    anchor = lab.Ca("ta", lab.EVERYTHING, key=_FIRST_UPPER_KEY)
+    registry = anchor.child("registry", lab.EVERYTHING, key=_FIRST_UPPER_KEY + 1)
+    return anchor, registry.child("region", lab.EVERYTHING, key=_FIRST_UPPER_KEY + 2)
 
 
 def _publish(folder, anchor, files=None):
