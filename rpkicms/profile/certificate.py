@@ -112,12 +112,15 @@ def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
 
     own: dict[bytes, bytes] = {}
     shared = []
+    recurs = len(der) <= 2048
     for extension in listed or ():
         if extension[0] in _UNSHARED:
             own.setdefault(extension[0], extension[2])
             extension = extension[0], extension[1], b""
+        elif extension[0] == oids.SIA:  # particular to one certificate
+            recurs = False
         shared.append(extension)
-    extensions = (read_short_extensions if len(der) <= 2048 else read_extensions)(tuple(shared))
+    extensions = (read_short_extensions if recurs else read_extensions)(tuple(shared))
     found += extensions.faults
 
     key_id = sha1(key[1:], usedforsecurity=False).digest()

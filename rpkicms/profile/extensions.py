@@ -6,6 +6,7 @@ The rest are alike in all the EE certificates of one issuer, so they are decoded
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from .. import oids
 from ..asn1.reader import (
@@ -27,6 +28,7 @@ from ..text import quoted
 from . import uris
 
 Extension = tuple[bytes, bytes | None, bytes]  # OID, the critical flag if written, the value
+Fields = dict[str, Any]  # of Extensions
 
 EXTENSIONS = list_of(
     "the extensions",
@@ -107,8 +109,8 @@ class Extensions:
 
 
 def read_extensions(listed: tuple[Extension, ...]) -> Extensions:
-    result = Extensions()
-    found = result.faults
+    fields: Fields = {}
+    found: list[Fault] = []
     seen = set()
     for kind, critical, value in listed:
         label, should_be_critical = KNOWN.get(kind) or (oids.dotted(kind), None)
@@ -125,15 +127,23 @@ def read_extensions(listed: tuple[Extension, ...]) -> Extensions:
         elif is_critical != should_be_critical:
             must = "must" if should_be_critical else "must not"
             found.append(Fault("cert.ext.critical", f"the {label} extension {must} be critical"))
-        if reader := _READERS.get(kind):
-            try:
-                reader(result, value, found)
-            except Refusal as refusal:
-                found.append(refusal.fault)
-    result.present = frozenset(seen)
-    return result
+        if kind in _READERS:
+            often_repeated = len(value) <= 512 and kind != oids.SIA
+            read, faults = (_read_short_value if often_repeated else _read_value)(kind, value)
+            fields.update(read)
+            found += faults
+    return Extensions(frozenset(seen), faults=found, **fields)
 
 
+def _read_value(kind: bytes, value: bytes) -> tuple[Fields, list[Fault]]:
+    found: list[Fault] = []
+    try:
+        return _READERS[kind](value, found), found
+    except Refusal as refusal:
+        return {}, [*found, refusal.fault]
+
+
+_read_short_value = lru_cache(maxsize=1024)(_read_value)
 read_short_extensions = lru_cache(maxsize=8192)(read_extensions)
 
 
@@ -165,59 +175,64 @@ def _rsync_files(listed: list[str]) -> tuple[str, ...]:
     return tuple(uri for uri in listed if uri.startswith("rsync://") and not uri.endswith("/"))
 
 
-def _basic_constraints(into: Extensions, value: bytes, found: list[Fault]) -> None:
+def _basic_constraints(value: bytes, found: list[Fault]) -> Fields:
     flag, length = _BASIC_CONSTRAINTS.read(value, found)
-    into.is_ca = read_flag(flag, "cA", found)
+    is_ca = read_flag(flag, "cA", found)
     if length is not None:
         found.append(Fault("cert.bc.pathlen", "the basic constraints set a path length"))
+    return {"is_ca": is_ca}
 
 
-def _key_usage(into: Extensions, value: bytes, found: list[Fault]) -> None:
+def _key_usage(value: bytes, found: list[Fault]) -> Fields:
     (usage,) = _KEY_USAGE.read(value, found)
-    into.key_usage = usage
     if len(usage) > 1 and not usage[-1] >> usage[0] & 1:
         found.append(Fault("der.bitstring", "the key usage ends in zero bits"))
+    return {"key_usage": usage}
 
 
-def _extended_key_usage(into: Extensions, value: bytes, found: list[Fault]) -> None:
-    (into.purposes,) = _PURPOSES.read(value, found)
+def _extended_key_usage(value: bytes, found: list[Fault]) -> Fields:
+    return {"purposes": _PURPOSES.read(value, found)[0]}
 
 
-def _aki(into: Extensions, value: bytes, found: list[Fault]) -> None:
-    into.aki, issuer, serial = AKI.read(value, found)
-    if len(into.aki or b"") != 20 or issuer or serial:
+def _aki(value: bytes, found: list[Fault]) -> Fields:
+    aki, issuer, serial = AKI.read(value, found)
+    if len(aki or b"") != 20 or issuer or serial:
         found.append(Fault("cert.aki.form", "the authority key identifier is not just a 20-octet key id"))
+    return {"aki": aki}
 
 
-def _crldp(into: Extensions, value: bytes, found: list[Fault]) -> None:
+def _crldp(value: bytes, found: list[Fault]) -> Fields:
     (points,) = _CRLDP.read(value, found)
     names, _, reasons, issuer = points[0] if points else (None,) * 4
-    into.crl_uris = _rsync_files([uri for raw, _ in names or () for uri in _uri(raw, found)])
+    crl_uris = _rsync_files([uri for raw, _ in names or () for uri in _uri(raw, found)])
     if len(points) != 1:
         found.append(Fault("cert.crldp.form", f"there are {len(points)} CRL distribution points"))
     elif reasons or issuer or any(other for _, other in names or ()):
         found.append(Fault("cert.crldp.form", "the CRL distribution point holds more than URIs"))
-    elif not into.crl_uris:
+    elif not crl_uris:
         found.append(Fault("cert.crldp.form", "the CRL distribution point has no rsync URI"))
+    return {"crl_uris": crl_uris}
 
 
-def _aia(into: Extensions, value: bytes, found: list[Fault]) -> None:
+def _aia(value: bytes, found: list[Fault]) -> Fields:
     methods = _access(value, found)
-    into.issuer_uris = _rsync_files(methods.pop(oids.CA_ISSUERS, []))
-    if not into.issuer_uris:
+    issuer_uris = _rsync_files(methods.pop(oids.CA_ISSUERS, []))
+    if not issuer_uris:
         found.append(Fault("cert.aia.form", "the authority information access has no caIssuers rsync URI"))
     elif methods:
         found.append(Fault("cert.aia.form", "the authority information access has more than caIssuers"))
+    return {"issuer_uris": issuer_uris}
 
 
-def _sia(into: Extensions, value: bytes, found: list[Fault]) -> None:
-    into.sia = _access(value, found)
-    notify = into.sia.get(oids.RPKI_NOTIFY)
+def _sia(value: bytes, found: list[Fault]) -> Fields:
+    sia = _access(value, found)
+    notify = sia.get(oids.RPKI_NOTIFY)
     if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
         found.append(Fault("cert.sia.notify", "the RRDP notification URI is not https"))
+    return {"sia": sia}
 
 
-def _policies(_: Extensions, value: bytes, found: list[Fault]) -> None:
+def _policies(value: bytes, found: list[Fault]) -> Fields:
     (policies,) = _POLICIES.read(value, found)
     if any(policy in oids.RFC_8360 for policy, _ in policies):
         found.append(Fault("cert.policy.v2", "the certificate policy asks for RFC 8360 validation"))
@@ -227,9 +242,10 @@ def _policies(_: Extensions, value: bytes, found: list[Fault]) -> None:
         (oids.CPS_QUALIFIER, 22)
     ]:
         found.append(Fault("cert.policy.qualifier", "the policy's qualifiers are not one CPS pointer"))
+    return {}
 
 
-_READERS: dict[bytes, Callable[[Extensions, bytes, list[Fault]], None]] = {
+_READERS: dict[bytes, Callable[[bytes, list[Fault]], Fields]] = {
     oids.BASIC_CONSTRAINTS: _basic_constraints,
     oids.KEY_USAGE: _key_usage,
     oids.EKU: _extended_key_usage,

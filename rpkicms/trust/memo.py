@@ -9,7 +9,7 @@ from typing import Any
 from ..faults import Fault
 
 FOREVER = 1 << 62
-MEMO_BYTES = 128_000_000  # by estimate; enough for some 6,000 CAs
+MEMO_BYTES = 144_000_000  # by estimate; enough for some 5,700 ordinary CAs
 
 Stamp = tuple[int, int, int] | None
 

@@ -24,7 +24,8 @@ from .validated import (
     new_store,
 )
 
-_CA_BYTES = 14_000  # what a decoded certificate and its store cost, beyond its resources
+_CA_BYTES = 15_000  # as measured: a decoded certificate and its store, beyond its size and its resources
+_RANGE_BYTES = 400  # in Python and in libcrypto
 _TOO_LONG = f"the path has more than {limits.PATH_CAS} CAs"
 _DEAD_ENDS = ("path.anchor", "path.issuer.missing")
 
@@ -137,7 +138,7 @@ def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, locat
 
 def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]:
     """One Authority for each distinct set of resources that a path gives this certificate."""
-    inquiry.result.weight += _CA_BYTES + 16 * len(blob.data)
+    inquiry.result.weight += len(blob.data)
     certificate, warnings = inquiry.decoded.get(blob.data) or (None, ())
     if certificate is None or certificate.key_id != key_id:
         found: list[Fault] = []
@@ -160,6 +161,8 @@ def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]
         raise Refusal.of(min((link.faults for link in links), key=len)[0].about(blob.location))
     inquiry.keep(blob)
     store = new_store(certificate)
+    ranges = sum(len(held or ()) for held in certificate.holdings)
+    inquiry.result.weight += _CA_BYTES + 2 * len(blob.data) + _RANGE_BYTES * ranges
     return [
         new_authority(blob, certificate, store, issuer, resources, warnings)
         for resources, issuer in reversed(valid.items())
