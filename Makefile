@@ -37,7 +37,7 @@ wheel: .venv/developed
 	$(BIN)/python -m build --quiet
 
 portable-wheel: wheel
-	$(BIN)/auditwheel repair --wheel-dir wheelhouse dist/*.whl
+	PATH="$(BIN):$$PATH" $(BIN)/auditwheel repair --wheel-dir wheelhouse dist/*.whl
 
 # Instrumented bindings are built in a copy, so that the ordinary one stays as it is.
 COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
