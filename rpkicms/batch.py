@@ -182,7 +182,7 @@ class Batch(Generic[R]):
         """Makes the plan stand alone: with the trust files' contents, and this process's directory."""
         settings = self.plan.settings
         if settings.files:
-            settings = settings._replace(files=self._engine.files)
+            settings = settings._replace(files=self._engine.current_files())
         self.plan = self.plan._replace(settings=settings, base=inputs.working_directory())
         return self.plan
 

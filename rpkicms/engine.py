@@ -46,7 +46,7 @@ class Engine:
             from .trust.fetch import Fetcher
 
             self._fetcher = Fetcher(settings.fetch)
-        self.files = _NO_FILES  # as last read
+        self._files = _NO_FILES  # as last read
         self._read_at = -math.inf  # so the first use reads them
 
     def refresh(self) -> None:
@@ -58,7 +58,7 @@ class Engine:
             self._read_at = -math.inf  # the old ones must not be used either
             raise
         if began >= self._read_at:  # unless another thread has read them later
-            self.files, self._trust, self._read_at = files, trust, began
+            self._files, self._trust, self._read_at = files, trust, began
 
     def _read(self) -> tuple[TrustFiles, Trust]:
         files = (self.settings.files or _NO_FILES).contents()
@@ -82,6 +82,14 @@ class Engine:
             except ConfigurationError as error:
                 raise Refusal("config.trust", f"the trust settings have become unusable: {error.message}") from None
         return self._trust
+
+    def current_files(self) -> TrustFiles:
+        """Their contents, read anew if due. None at all if they are unusable, so that whoever gets them refuses too."""
+        try:
+            self.trust()
+        except Refusal:
+            return _NO_FILES
+        return self._files
 
     def now(self) -> Moment:
         at = self.settings.at

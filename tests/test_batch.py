@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from rpkicms import Job, batch
+from rpkicms import Job, Verifier, batch
 from rpkicms.batch import Batch
 from rpkicms.procedures import Verify
 from vectors import lab
@@ -275,3 +275,13 @@ def test_ids_and_paths_of_any_kind_and_a_source_that_fails(verifier, processes):
     assert first.valid and first.id is ids[0] and second.id is ids[1] and json.loads(second.to_json())["id"] == "nan"
     with pytest.raises(KeyError):
         next(verdicts)
+
+
+def test_an_executor_gets_the_trust_files_as_they_are_now(world, tmp_path):
+    crl, der = lab.write(tmp_path / "member.crl", world.member.crl()), world.member.rsc(serial=5)
+    verifier = Verifier(anchors=world.member.der, crls=crl, refresh_interval=0)
+    world.revoke(5)
+    with ThreadPoolExecutor(1) as executor:
+        for contents, reason in (world.member.crl(), "path.revoked"), (b"", "config.trust"):
+            crl.write_bytes(contents)
+            assert reasons(verifier.verify_many([der], executor=executor)) == [reason]
