@@ -67,5 +67,4 @@ class Policy:
             raise Refusal.of(fault)
 
 
-STRICT = Policy(strict=True)
 LENIENT = Policy(tolerate=LAB_RULES)

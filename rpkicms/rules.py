@@ -9,8 +9,6 @@ class Rule(NamedTuple):
     text: str
 
 
-LEVELS = {"E": "error", "T": "strict", "W": "warning"}
-
 # Errors that a lab hierarchy with no repository may ask to have tolerated.
 LAB_RULES = frozenset({"cert.sia.ca", "cert.aia.presence", "cert.crldp.presence"})
 

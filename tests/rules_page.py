@@ -1,6 +1,8 @@
 """Prints docs/rules.md from the catalogue in rpkicms/rules.py."""
 
-from rpkicms.rules import LAB_RULES, LEVELS, SECTIONS
+from rpkicms.rules import LAB_RULES, SECTIONS
+
+LEVELS = {"E": "error", "T": "strict", "W": "warning"}
 
 INTRODUCTION = """\
 # Rule ids
