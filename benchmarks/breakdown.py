@@ -6,11 +6,13 @@ import time
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 
-from rpkicms import Verifier, inputs, limits
+from rpkicms import Verifier
+from rpkicms.inputs import sources
 from rpkicms.objects.checklist import Checklist
+from rpkicms.pipeline.steps import tune_collector
 from rpkicms.profile import cms
+from rpkicms.rules import limits
 from rpkicms.settings import PROVISIONAL_OIDS
-from rpkicms.steps import tune_collector
 from vectors import lab
 
 
@@ -24,7 +26,7 @@ def microseconds(folder, rounds):
     verifier = Verifier(tals=folder / "ta.tal", caches=folder / "cache")
     engine = verifier._engine
     moment = engine.now()
-    ders = [inputs.read_der(path, limits.OBJECT_BYTES) for path in paths]
+    ders = [sources.read_der(path, limits.OBJECT_BYTES) for path in paths]
     verdicts = list(verifier.verify_many(ders))
     tune_collector()
     if not all(verdicts):
@@ -34,7 +36,7 @@ def microseconds(folder, rounds):
     public, scheme = private.public_key(), (b"data", padding.PKCS1v15(), hashes.SHA256())
     signature = private.sign(*scheme)
     stages = {
-        "Reading the file": (lambda path: inputs.read_der(path, limits.OBJECT_BYTES), paths),
+        "Reading the file": (lambda path: sources.read_der(path, limits.OBJECT_BYTES), paths),
         "Strict DER, profile and content rules": (_decode, ders),
         "libcrypto: parsing, X509_STORE and CMS_verify": (lambda p: p[0].verify_cms(p[1].der, p[1].content), ready),
         "Writing JSON": (lambda verdict: verdict.to_json(), verdicts),

@@ -8,9 +8,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from hashlib import sha256
 
-from rpkicms import oids
 from rpkicms.resources import sets_of
 from rpkicms.signing import encode
+from rpkicms.support import oids
 from vectors import lab
 
 OBJECTS = 20_000

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from . import inputs, objects, oids
-from .faults import Refusal
-from .files import CERTIFICATE_TYPES, read_any, require_shape
-from .inputs import Source
+from . import objects
+from .inputs import sources
+from .inputs.sources import Source
+from .pipeline.files import CERTIFICATE_TYPES, read_any, require_shape
 from .profile import cms, keys
 from .profile.certificate import UnverifiedCertificate, read_certificate
 from .profile.crl import read_crl
@@ -15,10 +15,12 @@ from .profile.names import spell_name
 from .profile.request import UnverifiedRequest, read_requests
 from .profile.roles import apparent_role
 from .profile.shapes import Shape
+from .profile.tal import Tal
 from .resources import spell, spell_range
+from .rules.faults import Refusal
 from .settings import PROVISIONAL_OIDS, RsmOids
-from .times import rfc3339
-from .trust.tal import Tal
+from .support import oids
+from .support.times import rfc3339
 
 Record = dict[str, Any]
 
@@ -35,7 +37,7 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
 
     A file that cannot be decoded gives a record with `reason` and `message`.
     """
-    record: Record = {"object": inputs.label_of(object), "type": None, "unverified": True}
+    record: Record = {"object": sources.label_of(object), "type": None, "unverified": True}
     try:
         file = read_any(object)
         if isinstance(file, Tal):

@@ -7,14 +7,16 @@ from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from . import armor, inputs, limits, oids, payloads
-from .canon import FORMS, Canon
-from .faults import Refusal
-from .inputs import Data, Path, Source
-from .payloads import Payload
+from .inputs import armor, signed_files, sources
+from .inputs.canon import FORMS, Canon
+from .inputs.signed_files import Payload
+from .inputs.sources import Data, Path, Source
 from .resources import ResourcesLike, Sets, sets_of, union
+from .rules import limits
+from .rules.faults import Refusal
 from .settings import RsmOids
-from .text import quoted
+from .support import oids
+from .support.text import quoted
 
 T = TypeVar("T")
 
@@ -68,7 +70,7 @@ def demands_of(job: Job, rsm: RsmOids, base: str | None = None, common: Demands 
         raise Refusal("job.syntax", "canon must be raw, text or xml")
     if job.type not in (None, "rsc", "rsm", "rta"):
         raise Refusal("job.syntax", "type must be rsc, rsm or rta")
-    listed = inputs.listed(job.audience)
+    listed = sources.listed(job.audience)
     if not all(isinstance(text, str) for text in listed) or not isinstance(job.purpose, str | None):
         raise Refusal("job.syntax", "a purpose or an audience must be a string")
     try:
@@ -82,7 +84,7 @@ def demands_of(job: Job, rsm: RsmOids, base: str | None = None, common: Demands 
             if stated and not audiences:
                 raise ValueError("the job has none of the audiences on the command line")
         return Demands(
-            common.payloads + tuple(payloads.gather(job.files, job.nameless, job.digests, base)),
+            common.payloads + tuple(signed_files.gather(job.files, job.nameless, job.digests, base)),
             _agreed("purpose", common.purpose, None if job.purpose is None else _purpose(job.purpose)),
             audiences,
             job.canon or common.canon,
@@ -120,7 +122,7 @@ def prepare(job: Job, rsm: RsmOids, base: str | None) -> Prepared:
 
 
 def portable_source(source: Any) -> str | bytes:
-    return os.fsdecode(source) if inputs.is_path(source) else inputs.read(source, 2 * limits.REPOSITORY_FILE_BYTES)
+    return os.fsdecode(source) if sources.is_path(source) else sources.read(source, 2 * limits.REPOSITORY_FILE_BYTES)
 
 
 class JobLine(NamedTuple):

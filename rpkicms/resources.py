@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import cast
 
-from .text import quoted
+from .support.text import quoted
 
 Ranges = tuple[tuple[int, int], ...]  # inclusive, ascending, neither overlapping nor touching
 Sets = tuple[Ranges, Ranges, Ranges]  # indexed by kind

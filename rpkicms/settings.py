@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from . import oids
 from .errors import ConfigurationError
-from .faults import Policy
 from .resources import sets_of
+from .rules.faults import Policy
+from .support import oids
 from .trust.material import TrustFiles
 
 _PROVISIONAL = "2.25.160137292934883194112697745429211358651"  # a UUID, so it needed no registration

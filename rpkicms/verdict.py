@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from .profile.names import Name, spell_name
 from .resources import Resources, spell
-from .rules import RULES
-from .times import as_datetime, rfc3339
+from .rules.catalogue import RULES
+from .support.times import as_datetime, rfc3339
 
 if TYPE_CHECKING:
     from cryptography import x509

@@ -9,20 +9,21 @@ from contextlib import closing
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from . import checker, inputs
-from .batch import Batch
-from .canon import Canon
-from .engine import Engine
+from .batch.scheduling import Batch
 from .errors import ConfigurationError, Rejected
-from .faults import Policy
-from .inputs import Data, Path, Source
+from .inputs import sources
+from .inputs.canon import Canon
+from .inputs.sources import Data, Path, Source
 from .jobs import Audiences, Digests, Files, Job, Nameless, ObjectType
-from .procedures import Check, Procedure, Verify
+from .pipeline import checker
+from .pipeline.engine import Engine
+from .pipeline.procedures import Check, Procedure, Verify
+from .pipeline.steps import complete_steps
+from .repository import system
 from .resources import ResourcesLike
+from .rules.faults import Policy
 from .settings import PROVISIONAL_OIDS, Fetch, RsmOids, Settings
-from .steps import complete_steps
-from .times import TimeLike, parse_time
-from .trust import system
+from .support.times import TimeLike, parse_time
 from .trust.material import TrustFiles, given
 from .verdict import Verdict
 
@@ -96,8 +97,8 @@ class Verifier:
             raise ConfigurationError("config.value", "the refresh interval must be a number of seconds, 0 or more")
         if not isinstance(manifests, bool) or not isinstance(fetch, bool | Fetch):
             raise ConfigurationError("config.value", "manifests must be True or False, and fetch that or a Fetch")
-        folders = inputs.listed(caches)
-        if not all(inputs.label_of(folder) for folder in folders):
+        folders = sources.listed(caches)
+        if not all(sources.label_of(folder) for folder in folders):
             raise ConfigurationError("config.trust", "a cache must be the path of a directory")
         fetch = Fetch() if fetch is True else fetch
         self._engine = Engine(

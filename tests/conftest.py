@@ -1,7 +1,7 @@
 import pytest
 
 import rpkicms
-from rpkicms.trust import system
+from rpkicms.repository import system
 from vectors import lab
 
 from .support import DATA

@@ -9,8 +9,11 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from rpkicms import Finding, batch, engine, errors, faults
-from rpkicms.rules import RULES
+from rpkicms import Finding, errors
+from rpkicms.batch import scheduling
+from rpkicms.pipeline import engine
+from rpkicms.rules import faults
+from rpkicms.rules.catalogue import RULES
 from rpkicms.signing import signers
 
 RULE = os.environ.get("RPKICMS_DISABLE_RULE")
@@ -32,8 +35,8 @@ def pytest_configure():
         faults.Refusal.__init__ = _renaming(faults.Refusal.__init__)
         errors.Error.__init__ = _renaming(errors.Error.__init__)
         # These go straight into a record or a signer's warnings.
-        refused = batch.refused
-        batch.refused = lambda item, fault: refused(item, fault._replace(reason=_unless_disabled(fault.reason)))
+        refused = scheduling.refused
+        scheduling.refused = lambda item, fault: refused(item, fault._replace(reason=_unless_disabled(fault.reason)))
         signers.Finding = lambda reason, message: Finding(_unless_disabled(reason), message)
 
 
@@ -44,7 +47,7 @@ def _selections(rule):
     for name, case in CASES.items():
         if rule in (case["reason"], case["warning"]):
             yield [f"tests/test_vectors.py::test_default_verdict[{name}]"]
-    for path in sorted((ROOT / "tests").glob("test_*.py")):
+    for path in sorted((ROOT / "tests").rglob("test_*.py")):
         if f'"{rule}"' in path.read_text():
             yield [str(path)]
     yield []

@@ -1,6 +1,6 @@
-"""Prints docs/rules.md from the catalogue in rpkicms/rules.py."""
+"""Prints docs/rules.md from the catalogue in rpkicms/rules/catalogue.py."""
 
-from rpkicms.rules import LAB_RULES, SECTIONS
+from rpkicms.rules.catalogue import LAB_RULES, SECTIONS
 
 LEVELS = {"E": "error", "T": "strict", "W": "warning"}
 
@@ -8,7 +8,8 @@ INTRODUCTION = """\
 # Rule ids
 
 Every refusal and warning carries one of these ids. An id keeps its meaning in every release; new ones may be added.
-This page is made from `rpkicms/rules.py` by `make generated`. [Standards](standards.md) explains the choices behind it.
+This page is made from `rpkicms/rules/catalogue.py` by `make generated`.
+[Standards](standards.md) explains the choices behind it.
 
 | Level | Meaning |
 |---|---|

@@ -11,7 +11,8 @@ import pytest
 
 import rpkicms
 import rpkicms.signing
-from rpkicms import Job, Rejected, Resources, RsmOids, oids
+from rpkicms import Job, Rejected, Resources, RsmOids
+from rpkicms.support import oids
 from vectors import lab
 from vectors.lab import AUDIENCE, LETTER, PURPOSE
 from vectors.tree import Tree, both, extension, octets, without

@@ -15,7 +15,7 @@ import pytest
 import rpkicms
 import rpkicms.signing
 from rpkicms import cli
-from rpkicms.rules import RULES
+from rpkicms.rules.catalogue import RULES
 from vectors import lab
 
 from . import rules_page
@@ -42,7 +42,7 @@ def test_every_rule_id_in_the_code_is_in_the_catalogue():
 
 
 def test_every_rule_has_a_vector_or_a_test_that_names_it():
-    named = {name for path in (ROOT / "tests").glob("test_*.py") for name in RULE_ID.findall(path.read_text())}
+    named = {name for path in (ROOT / "tests").rglob("test_*.py") for name in RULE_ID.findall(path.read_text())}
     assert RULES.keys() - named - {case[key] for case in CASES.values() for key in ("reason", "warning")} == set()
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import rpkicms
 from rpkicms.asn1 import reader
-from rpkicms.rules import RULES
+from rpkicms.rules.catalogue import RULES
 from vectors import lab
 from vectors.tree import integer, tlv
 

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from rpkicms.rules import RULES
+from rpkicms.rules.catalogue import RULES
 
 from . import lab
 from .tree import Tree

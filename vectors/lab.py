@@ -11,12 +11,12 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from rpkicms import oids
 from rpkicms.profile import uris
 from rpkicms.resources import NOTHING, sets_of
 from rpkicms.settings import PROVISIONAL_OIDS
 from rpkicms.signing import encode, keys
-from rpkicms.times import parse_time
+from rpkicms.support import oids
+from rpkicms.support.times import parse_time
 
 from .tree import Tree, edited, octets, tlv
 

@@ -1,6 +1,6 @@
 """A DER tree that can be bent out of shape, and the edits that the cases apply to it."""
 
-from rpkicms import oids
+from rpkicms.support import oids
 
 
 def tlv(tag, *parts):

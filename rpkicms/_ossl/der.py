@@ -7,7 +7,7 @@ from enum import IntEnum
 from typing import Any
 
 from ..errors import InternalError
-from ..faults import Fault, Refusal
+from ..rules.faults import Fault, Refusal
 from ._binding import ffi, lib
 
 

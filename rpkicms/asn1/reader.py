@@ -7,10 +7,10 @@ taken, gives None for each of its captures. A list gives one tuple of rows; a ro
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .. import limits
 from .._ossl import der
 from .._ossl.der import Capture, Kind
-from ..faults import Fault, Refusal
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
 
 SKIP, WHOLE, BODY, VALUE = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any, NoReturn
 
 from ..settings import PROVISIONAL_OIDS, RsmOids
-from ..text import printable
+from ..support.text import printable
 
 
 class Status(IntEnum):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import SigningError
-from ..text import printable
+from ..support.text import printable
 from .common import positive, say
 
 if TYPE_CHECKING:
@@ -99,8 +99,8 @@ def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str 
 
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
-    from .. import atomic
     from ..signing.refusals import writing
+    from ..support import atomic
 
     if path == "-":
         sys.stdout.buffer.write(data)

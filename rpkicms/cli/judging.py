@@ -11,20 +11,22 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .. import armor, inputs, jobs, limits
-from ..batch import Batch
-from ..engine import Engine
+from .. import jobs
+from ..batch.scheduling import Batch
 from ..errors import ConfigurationError
-from ..faults import Refusal
+from ..inputs import armor, sources
+from ..inputs.joblists import job_lines
+from ..inputs.signed_files import Payload
 from ..inspection import inspect
-from ..payloads import Payload
-from ..procedures import Check, Procedure, Verify
+from ..pipeline.engine import Engine
+from ..pipeline.procedures import Check, Procedure, Verify
+from ..pipeline.steps import tune_collector
+from ..rules import limits
+from ..rules.faults import Refusal
 from ..settings import Fetch
-from ..steps import tune_collector
 from ..verifier import Verifier, profile_settings
 from . import render
 from .common import Status, UsageError, add_rsm_oids, positive, refuse_shared_stdin, rsm_oids, say
-from .joblist import job_lines
 
 _TRUST_OPTIONS = ("tal", "ta", "cache", "cert", "crl", "fetch")
 
@@ -127,12 +129,12 @@ def _objects(names: list[str]) -> Iterator[Any]:
     for name in names:
         if name == "-":
             try:
-                yield inputs.Named("-", inputs.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
+                yield sources.Named("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
             except Refusal as refusal:
-                yield inputs.Named("-", b"", refusal.fault)
+                yield sources.Named("-", b"", refusal.fault)
         elif not os.path.isdir(name):
             yield name
-        elif below := list(inputs.walk(name)):
+        elif below := list(sources.walk(name)):
             yield from below
         else:
             say(f"rpkicms: there is no file in {name}")
@@ -153,7 +155,7 @@ def _common_demands(options: argparse.Namespace) -> jobs.Demands:
         type=options.type,
     )
     try:
-        return jobs.demands_of(job, rsm_oids(options), inputs.working_directory())
+        return jobs.demands_of(job, rsm_oids(options), sources.working_directory())
     except Refusal as refusal:
         raise UsageError(refusal.fault.message) from None
 
@@ -247,7 +249,7 @@ def _report(
     with contextlib.ExitStack() as stack:
         executor, workers = None, options.jobs
         if options.scheduler is not None:
-            from ..cluster import connect
+            from ..batch.cluster import connect
 
             executor, workers = stack.enter_context(connect(options.scheduler, batch))
         bar = None

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..rules import RULES
-from ..text import printable, some
-from ..times import rfc3339
+from ..rules.catalogue import RULES
+from ..support.text import printable, some
+from ..support.times import rfc3339
 from ..verdict import Verdict
 from .common import Status
 

@@ -1,8 +1,8 @@
 """The content types that `verify` takes. A new one is a file here and a line in `content_types`."""
 
-from .. import oids
-from ..faults import Refusal
+from ..rules.faults import Refusal
 from ..settings import RsmOids
+from ..support import oids
 from .attestation import Attestation
 from .base import Content
 from .checklist import Checklist

@@ -6,17 +6,18 @@ from hashlib import sha256
 from itertools import chain
 from typing import Any
 
-from .. import limits, oids
 from ..asn1.reader import Schema, algorithm, octets, sequence, set_of
-from ..faults import Fault, Refusal
 from ..jobs import Demands
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.names import Name
 from ..profile.roles import Role, check_role
 from ..resources import NOTHING, Sets, difference, spell, union
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
 from ..settings import RsmOids
-from ..text import some
+from ..support import oids
+from ..support.text import some
 from ..trust.material import Blob, Origin, Pool
 from ..trust.search import Link
 from ..trust.validated import Issuer

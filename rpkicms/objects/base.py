@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from ..faults import Fault, Refusal
+from ..inputs.signed_files import Payload
 from ..jobs import Demands
-from ..payloads import Payload
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import UnverifiedObject
 from ..resources import Sets
+from ..rules.faults import Fault, Refusal
 from ..settings import RsmOids
 from ..trust.material import Pool
 from ..trust.search import Link

@@ -1,12 +1,12 @@
 """The ResourceBlock of RFC 9323 §4.2 and its demands on the EE certificate, which an RSM shares."""
 
-from .. import oids
 from ..asn1.reader import explicit, opaque, sequence
-from ..faults import Fault
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
-from ..text import some
+from ..rules.faults import Fault
+from ..support import oids
+from ..support.text import some
 
 BLOCK = sequence(
     "the resources", explicit(0, opaque("the AS part")).optional, explicit(1, opaque("the IP part")).optional

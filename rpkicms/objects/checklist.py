@@ -4,16 +4,16 @@ import re
 from collections import defaultdict
 from typing import Any
 
-from .. import limits
 from ..asn1.reader import Schema, algorithm, fields, ia5, list_of, octets, sequence
-from ..faults import Fault, Refusal
+from ..inputs.signed_files import Payload
 from ..jobs import Demands
-from ..payloads import Payload
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
 from ..settings import RsmOids
-from ..text import quoted, some
+from ..support.text import quoted, some
 from ..verdict import Verdict
 from . import block
 from .base import Content, outcome

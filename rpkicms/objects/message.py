@@ -3,15 +3,15 @@
 from functools import lru_cache
 from typing import Any
 
-from .. import oids
 from ..asn1.reader import Schema, algorithm, fields, octets, oid, sequence
-from ..faults import Fault, Refusal
 from ..jobs import Demands
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role
+from ..rules.faults import Fault, Refusal
 from ..settings import RsmOids
-from ..text import some
+from ..support import oids
+from ..support.text import some
 from ..verdict import Verdict
 from . import block
 from .base import Content, match_one

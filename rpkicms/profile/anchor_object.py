@@ -1,7 +1,7 @@
 """The trust anchor object of draft-ietf-sidr-res-certs-15 §6.3: CMS whose content is an RPKI anchor."""
 
-from .. import oids
-from ..faults import Fault, Refusal
+from ..rules.faults import Fault, Refusal
+from ..support import oids
 from . import cms
 from .certificate import UnverifiedCertificate, read_certificate
 from .roles import Role, check_role

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from hashlib import sha1
 
-from .. import oids
 from ..asn1.reader import (
     SKIP,
     WHOLE,
@@ -17,9 +16,10 @@ from ..asn1.reader import (
     sequence,
     x509_time,
 )
-from ..faults import Fault, Refusal
 from ..resources import NOTHING
-from ..times import rfc3339
+from ..rules.faults import Fault, Refusal
+from ..support import oids
+from ..support.times import rfc3339
 from . import keys, rfc3779
 from .extensions import EXTENSIONS, Extensions, read_extensions, read_short_extensions
 from .names import Name, check_name, name, same_name, spell_name

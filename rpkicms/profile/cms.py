@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
-from .. import limits, oids
 from .._ossl.crypto import Failure, Stage, verify_cms_signatures
 from ..asn1.reader import (
     SKIP,
@@ -24,8 +23,10 @@ from ..asn1.reader import (
     set_of,
     time,
 )
-from ..faults import Fault, Refusal
-from ..times import rfc3339
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
+from ..support import oids
+from ..support.times import rfc3339
 from .certificate import UnverifiedCertificate, read_certificate
 from .roles import Role, check_role
 from .shapes import Shape, shape_of

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from .. import limits, oids
 from ..asn1.reader import (
     SKIP,
     Schema,
@@ -15,7 +14,9 @@ from ..asn1.reader import (
     sequence,
     x509_time,
 )
-from ..faults import Fault
+from ..rules import limits
+from ..rules.faults import Fault
+from ..support import oids
 from . import keys
 from .certificate import NUMBER_LIMIT, UnverifiedCertificate
 from .extensions import AKI, EXTENSIONS, Extension, read_flag

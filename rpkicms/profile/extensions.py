@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from .. import oids
 from ..asn1.reader import (
     Schema,
     anything,
@@ -23,8 +22,9 @@ from ..asn1.reader import (
     oid,
     sequence,
 )
-from ..faults import Fault, Refusal
-from ..text import quoted
+from ..rules.faults import Fault, Refusal
+from ..support import oids
+from ..support.text import quoted
 from . import uris
 
 Extension = tuple[bytes, bytes | None, bytes]  # OID, the critical flag if written, the value

@@ -2,10 +2,10 @@
 
 from hashlib import sha1
 
-from .. import oids
 from .._ossl.crypto import signature_holds
 from ..asn1.reader import BODY, Schema, algorithm, bits, integer, opaque, sequence
-from ..faults import Refusal
+from ..rules.faults import Refusal
+from ..support import oids
 
 # All of a conforming SubjectPublicKeyInfo but its modulus is fixed.
 _RSA_START = bytes.fromhex("30820122300d06092a864886f70d01010105000382010f003082010a0282010100")

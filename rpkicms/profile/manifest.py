@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from .. import limits, oids
 from ..asn1.reader import Schema, bits, ia5, integer, list_of, oid, sequence, time
-from ..faults import Fault
-from ..text import quoted
+from ..rules import limits
+from ..rules.faults import Fault
+from ..support import oids
+from ..support.text import quoted
 from .certificate import NUMBER_LIMIT, UnverifiedCertificate
 from .cms import VERSION, check_version
 

@@ -1,9 +1,9 @@
 """Issuer and subject names."""
 
-from .. import oids
 from ..asn1.reader import Node, anything, choice, list_of, oid, primitive, sequence, set_of
-from ..faults import Fault
-from ..text import printable
+from ..rules.faults import Fault
+from ..support import oids
+from ..support.text import printable
 
 # For each RDN, its attributes: type, then the value as PrintableString, as UTF8String, or encoded as it is.
 Name = tuple[tuple[tuple[bytes, bytes | None, bytes | None, bytes | None], ...], ...]

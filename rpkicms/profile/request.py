@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from .. import oids
 from .._ossl.crypto import signature_holds
 from ..asn1.reader import (
     SKIP,
@@ -21,7 +20,8 @@ from ..asn1.reader import (
     sequence,
     set_of,
 )
-from ..faults import Fault, Refusal
+from ..rules.faults import Fault, Refusal
+from ..support import oids
 from . import keys
 from .extensions import EXTENSIONS, KNOWN, Extension, Extensions, read_extensions
 from .names import Name, name, spell_name

@@ -3,7 +3,6 @@
 from functools import lru_cache
 from typing import Any
 
-from .. import limits
 from ..asn1.reader import (
     Schema,
     anything,
@@ -16,8 +15,9 @@ from ..asn1.reader import (
     octets,
     sequence,
 )
-from ..faults import Fault, Refusal
 from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits, merged, spell_range
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
 
 Holdings = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
 _Breaches = dict[str, tuple[str, int, int]]  # for each rule, what the first entry that breaks it does, and its ends

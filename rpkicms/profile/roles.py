@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from enum import IntEnum, auto
 
-from .. import oids
-from ..faults import Fault
 from ..resources import AS
+from ..rules.faults import Fault
+from ..support import oids
 from . import keys
 from .certificate import UnverifiedCertificate
 from .extensions import Extensions

@@ -2,7 +2,7 @@
 
 import re
 
-from .. import limits
+from ..rules import limits
 
 _VISIBLE = re.compile(r"[!-~]+")
 _LOCATED = re.compile(r"(rsync|https)://([^/]*)(/.*)?", re.IGNORECASE)

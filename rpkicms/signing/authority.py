@@ -9,10 +9,9 @@ from datetime import timedelta
 from hashlib import sha256
 from pathlib import Path
 
-from .. import atomic, inputs, limits, oids
 from ..errors import SigningError
-from ..faults import Fault, Policy, Refusal
-from ..inputs import Source
+from ..inputs import sources
+from ..inputs.sources import Source
 from ..profile import cms, uris
 from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate, read_certificate
 from ..profile.keys import key_id, signed_by
@@ -20,6 +19,9 @@ from ..profile.request import read_requests
 from ..profile.roles import Role, apparent_role
 from ..profile.shapes import Shape, shape_of
 from ..resources import NOTHING, ResourcesLike
+from ..rules import limits
+from ..rules.faults import Fault, Policy, Refusal
+from ..support import atomic, oids
 from . import encode, folder, keys
 from .folder import Folder, State
 from .keys import Passphrase
@@ -40,7 +42,7 @@ def _sia(state: State, spki: bytes, registry_root: bool = False) -> encode.Acces
 class CertificateAuthority:
     """Opens the CA in a folder. Any number of processes may work on one CA at once."""
 
-    def __init__(self, path: inputs.Path, *, passphrase: Passphrase = None) -> None:
+    def __init__(self, path: sources.Path, *, passphrase: Passphrase = None) -> None:
         self._folder = Folder(Path(path))
         self._passphrase = passphrase
         self._issuer: Issuer | None = None
@@ -49,7 +51,7 @@ class CertificateAuthority:
     @classmethod
     def create(
         cls,
-        path: inputs.Path,
+        path: sources.Path,
         *,
         resources: ResourcesLike | None = None,
         uri: str | None = None,
@@ -170,9 +172,9 @@ class CertificateAuthority:
 
         A CA's is published with the next `publish`. `replace` revokes an earlier one for the same key.
         """
-        with reading(inputs.label_of(request) or "the request"):
+        with reading(sources.label_of(request) or "the request"):
             found: list[Fault] = []
-            der = inputs.read_der(request, limits.OBJECT_BYTES)
+            der = sources.read_der(request, limits.OBJECT_BYTES)
             asked, *more = read_requests(expect_shape(der, Shape.PKCS10, Shape.CRMF, Shape.CMP), found)
             Policy().enforce(found)
             if more:
@@ -210,14 +212,14 @@ class CertificateAuthority:
     def _serials(self, source: Source) -> list[int]:
         """Of the certificates in a file that this CA issued."""
         own = self._certificate()
-        with reading(inputs.label_of(source) or "the object"):
-            der = expect_shape(inputs.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
+        with reading(sources.label_of(source) or "the object"):
+            der = expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
             ders = cms.read_object(der, []).certificates if shape_of(der) is Shape.CMS else (der,)
             # Of an object, only the signers: a CA certificate that it embeds is not meant.
             meant = [c for c in (read_certificate(d, []) for d in ders) if c.der == der or not c.extensions.is_ca]
             serials = [c.serial for c in meant if c.spki != own.spki and signed_by(c.der, own.spki)]
         if not serials:
-            raise SigningError("sign.certificate", f"{inputs.label_of(source) or 'it'} was not issued by {self.path}")
+            raise SigningError("sign.certificate", f"{sources.label_of(source) or 'it'} was not issued by {self.path}")
         return serials
 
     def _revoke(self, state: State, serials: list[int]) -> None:
@@ -234,7 +236,7 @@ class CertificateAuthority:
             self._revoke(state, serials)
         return serials
 
-    def publish(self, cache: inputs.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
+    def publish(self, cache: sources.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
         """Writes a new CRL and manifest, with the child certificates, below `cache`. Gives their number.
 
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
@@ -300,7 +302,7 @@ def _anchor_places(cache: Path, state: State, own: UnverifiedCertificate, replac
     places = [cache.joinpath(*segments), cache / "ta" / state.name / segments[-1]]
     for path in places:
         with suppress(Refusal):
-            if not path.exists() or read_certificate(inputs.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
+            if not path.exists() or read_certificate(sources.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
                 continue
         if not replace:
             raise exists(f"{path}, which is another anchor's,")

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from asn1crypto import cms, core, crl, csr, keys, x509
 
-from .. import oids
 from ..asn1 import schemas
 from ..profile.keys import key_id
 from ..profile.rfc3779 import Holdings
 from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits
-from ..times import as_datetime
+from ..support import oids
+from ..support.times import as_datetime
 from .keys import Key
 
 Access = Sequence[tuple[bytes, str]]  # method and URI

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from .. import atomic
 from ..errors import SigningError
 from ..profile import uris
+from ..support import atomic
 from .refusals import writing
 
 FORMAT = 1

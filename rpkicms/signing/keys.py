@@ -9,16 +9,17 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
-from .. import armor, inputs, text
 from .._ossl.crypto import signature_holds
 from ..errors import SigningError
+from ..inputs import armor, sources
 from ..profile import keys as public_keys
+from ..support import text
 from .refusals import reading
 
 if TYPE_CHECKING:
     from OpenSSL import crypto
 
-KeySource: TypeAlias = "inputs.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]"
+KeySource: TypeAlias = "sources.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]"
 Passphrase: TypeAlias = str | bytes | Callable[[], str | bytes] | None
 
 _KEY_FILE_BYTES = 1_000_000
@@ -87,14 +88,14 @@ def _checked(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
 
 def load(source: Any, passphrase: Passphrase, spki: bytes | None) -> Key:
     """`spki` is the public key that it must have."""
-    label = inputs.label_of(source) or "the key"
+    label = sources.label_of(source) or "the key"
     if callable(source) and spki:
         return _checked(source, spki)
     if hasattr(source, "to_cryptography_key"):
         source = source.to_cryptography_key()
     if not hasattr(source, "private_bytes") and not hasattr(source, "public_bytes"):
         with reading(label):
-            data = inputs.read(source, _KEY_FILE_BYTES)
+            data = sources.read(source, _KEY_FILE_BYTES)
         source = _decode(data, label, passphrase)
     if not isinstance(source, rsa.RSAPrivateKey):
         raise SigningError("sign.key", f"{label} is not an RSA private key")

@@ -7,21 +7,24 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .. import checker, inputs, limits, oids, payloads
-from ..canon import FORMS, Canon
-from ..engine import Engine
 from ..errors import SigningError
-from ..faults import LENIENT, Fault
-from ..inputs import Data, Source
+from ..inputs import signed_files, sources
+from ..inputs.canon import FORMS, Canon
+from ..inputs.sources import Data, Source
 from ..jobs import Digests, Files, Nameless
 from ..objects.attestation import UNFINISHED, Attestation
 from ..objects.checklist import name_fault
+from ..pipeline import checker
+from ..pipeline.engine import Engine
 from ..profile import cms
 from ..profile.certificate import read_certificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import ResourcesLike, Sets, difference, sets_of, spell
+from ..rules import limits
+from ..rules.faults import LENIENT, Fault
 from ..settings import PROVISIONAL_OIDS, RsmOids, Settings
-from ..text import quoted, some
+from ..support import oids
+from ..support.text import quoted, some
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
 from .refusals import reading
@@ -33,7 +36,7 @@ def resources_of(resources: ResourcesLike) -> Sets:
         return sets_of(resources)
 
 
-def _digest(payload: payloads.Payload, canon: str = "raw") -> bytes:
+def _digest(payload: signed_files.Payload, canon: str = "raw") -> bytes:
     with reading(payload.label):
         if canon not in FORMS:
             raise ValueError("canon must be raw, text or xml")
@@ -42,7 +45,7 @@ def _digest(payload: payloads.Payload, canon: str = "raw") -> bytes:
 
 def _data_digest(data: Data, canon: str = "raw") -> bytes:
     with reading("the data"):
-        (payload,) = payloads.gather((), [data], (), None)
+        (payload,) = signed_files.gather((), [data], (), None)
     return _digest(payload, canon)
 
 
@@ -82,7 +85,7 @@ def sign_checklist(
     """Makes an RSC. The files are given as for `Verifier.verify`. The default lifetime is a year."""
     sets = resources_of(resources)
     with reading("the files"):
-        listed = payloads.gather(files, nameless, digests, None)
+        listed = signed_files.gather(files, nameless, digests, None)
         if not listed:
             raise ValueError("a checklist needs at least one")
     names = set()
@@ -137,7 +140,7 @@ def sign_attestation(
     `embed` takes CA certificates and CRLs.
     """
     sets = resources_of(resources)
-    others = {_key_id(text) for text in inputs.listed(cosigners)}
+    others = {_key_id(text) for text in sources.listed(cosigners)}
     digest = _data_digest(data, canon)
     own = signer._new_key() if key is None else keys.load(key, passphrase, None)
     content = encode.attestation(sets, others | {own.key_id}, digest)
@@ -162,8 +165,8 @@ def cosign_attestation(
 
     An Issuer needs the `key` that was prepared for it. The content is kept byte for byte.
     """
-    with reading(inputs.label_of(attestation) or "the attestation"):
-        der = inputs.read_der(attestation, limits.OBJECT_BYTES)
+    with reading(sources.label_of(attestation) or "the attestation"):
+        der = sources.read_der(attestation, limits.OBJECT_BYTES)
         before = cms.read_object(der, [])
         if before.content_type != oids.RTA:
             raise SigningError("rta.type", "only an RTA can be co-signed")

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import SigningError
-from ..faults import Refusal
 from ..profile.shapes import Shape, shape_of
+from ..rules.faults import Refusal
 
 
 @contextmanager

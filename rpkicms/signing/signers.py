@@ -8,18 +8,19 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from .. import armor, inputs, limits
 from ..errors import SigningError
-from ..faults import LENIENT, Fault
-from ..inputs import Source
+from ..inputs import armor, sources
+from ..inputs.sources import Source
 from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.keys import signed_by
 from ..profile.roles import Role, apparent_role, check_role
 from ..profile.shapes import Shape
 from ..resources import NOTHING, Sets, difference, spell
-from ..text import quoted, some
-from ..times import TimeLike, as_datetime, parse_time, rfc3339
+from ..rules import limits
+from ..rules.faults import LENIENT, Fault
+from ..support.text import quoted, some
+from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
@@ -84,10 +85,10 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
 
 
 def read_own_certificate(source: Any, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
-    with reading(inputs.label_of(source) or what):
+    with reading(sources.label_of(source) or what):
         found: list[Fault] = []
         certificate = read_certificate(
-            expect_shape(inputs.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CERTIFICATE), found
+            expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CERTIFICATE), found
         )
         role = apparent_role(certificate)
         if role not in roles:
@@ -114,12 +115,12 @@ def demand_held(resources: Sets, certificate: UnverifiedCertificate, held: Sets)
         raise SigningError("sign.resources", f"the {certificate} does not hold {lacking}{hint}")
 
 
-def each_der(sources: Any, what: str) -> list[bytes]:
+def each_der(named: Any, what: str) -> list[bytes]:
     """From files that may be PEM bundles."""
     ders = []
-    for source in inputs.listed(sources):
-        with reading(inputs.label_of(source) or what):
-            ders += [der for _, der in armor.blocks(inputs.read(source, limits.REPOSITORY_FILE_BYTES))]
+    for source in sources.listed(named):
+        with reading(sources.label_of(source) or what):
+            ders += [der for _, der in armor.blocks(sources.read(source, limits.REPOSITORY_FILE_BYTES))]
     return ders
 
 

@@ -2,14 +2,14 @@
 
 from functools import partial
 
-from ..faults import Fault, Refusal
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.roles import Role, check_role
+from ..profile.tal import Tal
 from ..resources import NOTHING
+from ..rules.faults import Fault, Refusal
 from .inquiry import Inquiry
 from .material import Blob, Origin, Pinned
-from .tal import Tal
 from .two_tier import anchors_under
 from .validated import Authority, date_fault, new_authority, new_store
 

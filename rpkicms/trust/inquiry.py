@@ -7,18 +7,18 @@ from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from .. import limits
-from ..faults import Fault, Policy, Refusal
 from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
-from ..text import some
-from ..times import Moment
-from .cache import Cache
+from ..repository.cache import Cache
+from ..rules import limits
+from ..rules.faults import Fault, Policy, Refusal
+from ..support.text import some
+from ..support.times import Moment
 from .material import Blob, Material, Origin, Pool
 from .memo import Memo, Result
 
 if TYPE_CHECKING:
-    from .fetch import Fetcher
+    from ..repository.fetch import Fetcher
 
 T = TypeVar("T")
 

@@ -7,15 +7,16 @@ from contextlib import contextmanager
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from .. import armor, inputs, limits
 from ..asn1.reader import fields
 from ..errors import ConfigurationError
-from ..faults import Fault, Policy, Refusal
+from ..inputs import armor, sources
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.crl import UnverifiedCrl, read_crl
 from ..profile.roles import Role, apparent_role, check_anchor_resources, check_role
 from ..profile.shapes import Shape, shape_of
-from .tal import Tal, parse_tal
+from ..profile.tal import Tal, parse_tal
+from ..rules import limits
+from ..rules.faults import Fault, Policy, Refusal
 
 
 class Origin(Enum):
@@ -68,14 +69,14 @@ def _blaming(label: str) -> Iterator[None]:
         raise ConfigurationError("config.trust" if general else reason, f"{label}: {message}") from None
 
 
-def given(sources: Any, what: str) -> tuple[Given, ...]:
+def given(named: Any, what: str) -> tuple[Given, ...]:
     result = []
-    for number, source in enumerate(inputs.listed(sources), 1):
-        if (label := inputs.label_of(source)) is not None:
+    for number, source in enumerate(sources.listed(named), 1):
+        if (label := sources.label_of(source)) is not None:
             result.append(Given(label, os.path.abspath(label) if label else label))
         else:
             with _blaming(f"{what} {number}"):
-                result.append(Given(f"{what} {number}", None, inputs.read(source, limits.REPOSITORY_FILE_BYTES)))
+                result.append(Given(f"{what} {number}", None, sources.read(source, limits.REPOSITORY_FILE_BYTES)))
     return tuple(result)
 
 
@@ -84,13 +85,13 @@ def _expand(one: Given, suffix: str) -> Iterator[Given]:
         yield one
     elif not os.path.isdir(one.path):
         with _blaming(one.label):
-            yield Given(one.label, None, inputs.read(one.path, limits.REPOSITORY_FILE_BYTES))
+            yield Given(one.label, None, sources.read(one.path, limits.REPOSITORY_FILE_BYTES))
     else:
-        for path in inputs.walk(one.path):
+        for path in sources.walk(one.path):
             if path.endswith(suffix):
                 label = os.path.join(one.label, os.path.relpath(path, one.path))
                 with _blaming(label):
-                    yield Given(label, None, inputs.read(path, limits.REPOSITORY_FILE_BYTES), named=False)
+                    yield Given(label, None, sources.read(path, limits.REPOSITORY_FILE_BYTES), named=False)
 
 
 class Pinned(NamedTuple):

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-from ..faults import Fault
+from ..rules.faults import Fault
 
 FOREVER = 1 << 62
 MEMO_BYTES = 144_000_000  # by estimate; enough for some 5,700 ordinary CAs

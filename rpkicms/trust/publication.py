@@ -3,14 +3,14 @@
 from hashlib import sha256
 from typing import NamedTuple
 
-from .. import oids
-from ..faults import Fault, Refusal
 from ..profile import cms, uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import UnverifiedCrl, check_crl_issuer, read_crl
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee, read_manifest
 from ..profile.roles import Role
-from ..times import rfc3339
+from ..rules.faults import Fault, Refusal
+from ..support import oids
+from ..support.times import rfc3339
 from .inquiry import Inquiry
 from .material import Blob, LooseCrl, Origin
 from .memo import FOREVER

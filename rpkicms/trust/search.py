@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from functools import partial
 
-from .. import limits
-from ..faults import Fault, Refusal
 from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.roles import Role, check_role
 from ..resources import Sets
+from ..rules import limits
+from ..rules.faults import Fault, Refusal
 from .anchors import anchors_with_key, two_tier_anchors
 from .inquiry import Inquiry
 from .material import Blob, Origin

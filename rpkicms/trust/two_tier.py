@@ -2,13 +2,13 @@
 
 from itertools import islice
 
-from .. import oids
-from ..faults import Fault, Refusal
 from ..profile import cms, rfc3779, uris
 from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import NOTHING
+from ..rules.faults import Fault, Refusal
+from ..support import oids
 from .inquiry import Inquiry
 from .material import Blob, Pinned
 from .publication import crl_without_manifest

@@ -5,14 +5,14 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from .._ossl.crypto import Store
-from ..faults import Fault, Refusal
 from ..profile import keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import signature_fault
 from ..profile.names import same_name, spell_name
 from ..resources import Sets, difference, spell, within
-from ..text import some
-from ..times import rfc3339
+from ..rules.faults import Fault, Refusal
+from ..support.text import some
+from ..support.times import rfc3339
 from ..verdict import Certificate, Chain
 from .material import Blob, Origin
 

@@ -2,9 +2,9 @@
 
 from asn1crypto import cms, core, x509
 
-from rpkicms import oids
 from rpkicms.asn1 import schemas
 from rpkicms.resources import BITS
+from rpkicms.support import oids
 
 _CONTENT = {"rsc": schemas.Checklist, "rsm": schemas.Message, "rta": schemas.Attestation}
 

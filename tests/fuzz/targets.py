@@ -11,21 +11,23 @@ from typing import NamedTuple
 from asn1crypto import parser
 
 import rpkicms
-from rpkicms import armor, jobs, oids
+from rpkicms import jobs
 from rpkicms.asn1.reader import Schema, anything
 from rpkicms.cli import render
-from rpkicms.cli.joblist import job_lines
-from rpkicms.faults import Refusal
+from rpkicms.inputs import armor
+from rpkicms.inputs.joblists import job_lines
 from rpkicms.objects.attestation import Attestation
 from rpkicms.objects.checklist import Checklist
 from rpkicms.objects.message import Message
 from rpkicms.profile import cms, rfc3779
 from rpkicms.profile.certificate import read_certificate
 from rpkicms.profile.manifest import read_manifest
-from rpkicms.rules import RULES
+from rpkicms.profile.tal import parse_tal
+from rpkicms.rules.catalogue import RULES
+from rpkicms.rules.faults import Refusal
 from rpkicms.settings import PROVISIONAL_OIDS
 from rpkicms.signing import encode
-from rpkicms.trust.tal import parse_tal
+from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import Tree, put, tlv
 

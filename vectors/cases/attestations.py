@@ -1,7 +1,7 @@
 """Resource tagged attestations, with a cache and standing alone."""
 
-from rpkicms import oids
 from rpkicms.signing.encode import INHERIT_ALL
+from rpkicms.support import oids
 
 from .. import lab
 from ..lab import LETTER, rta

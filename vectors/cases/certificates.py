@@ -2,7 +2,7 @@
 
 from hashlib import sha1
 
-from rpkicms import oids
+from rpkicms.support import oids
 
 from .. import lab
 from ..tree import (

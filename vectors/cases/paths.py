@@ -2,8 +2,8 @@
 
 from hashlib import sha256
 
-from rpkicms import oids
 from rpkicms.signing.encode import INHERIT_ALL
+from rpkicms.support import oids
 
 from .. import lab
 from ..lab import FUTURE, PAST

@@ -1,7 +1,7 @@
 """Certificate requests, PKCS#10 and CRMF."""
 
-from rpkicms import oids
 from rpkicms.signing import encode
+from rpkicms.support import oids
 
 from .. import lab
 from ..tree import (

@@ -1,6 +1,6 @@
 """Checklists whose only trust is a registry root, which vouches for the shared anchor."""
 
-from rpkicms import oids
+from rpkicms.support import oids
 
 from .. import lab
 from ..tree import attribute, change, flip_last_bit, integer, put

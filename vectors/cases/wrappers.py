@@ -1,6 +1,6 @@
 """DER and the CMS wrapper, shown on checklists."""
 
-from rpkicms import oids
+from rpkicms.support import oids
 
 from .. import lab
 from ..tree import (

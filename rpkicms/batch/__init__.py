@@ -1,0 +1,1 @@
+"""Many verdicts: scheduling, worker processes and Dask."""

@@ -1,0 +1,45 @@
+"""Runs a batch on a Dask cluster."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+from ..errors import ConfigurationError
+from .scheduling import Batch, install
+
+_WAIT_SECONDS = 20
+
+
+def _install(token: str, plan: Any) -> str | None:
+    """Runs on each worker. Gives what keeps it from working."""
+    try:
+        install(token, plan)[0].refresh()
+    except ConfigurationError as error:
+        return error.message
+    return None
+
+
+@contextlib.contextmanager
+def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
+    """Gives an executor and its number of threads. A worker that joins later asks for the settings itself."""
+    try:
+        import distributed
+    except ImportError:
+        raise ConfigurationError("config.value", '--scheduler needs Dask: install the "dask" extra') from None
+    if not address:  # Dask would start a cluster of its own
+        raise ConfigurationError("config.value", "the address of the Dask scheduler is empty")
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    dask: Any = distributed
+    with contextlib.ExitStack() as stack:
+        try:
+            client = stack.enter_context(dask.Client(address, timeout=_WAIT_SECONDS, set_as_default=False))
+            client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+            problems = client.run(_install, batch.token, batch.for_export())
+        except (OSError, ValueError, ImportError) as error:
+            raise ConfigurationError("config.value", f"the Dask cluster at {address} is unusable: {error}") from None
+        for worker, problem in problems.items():
+            if problem:
+                raise ConfigurationError("config.trust", f"on the Dask worker {worker}: {problem}")
+        yield client.get_executor(pure=False), sum(client.nthreads().values())

@@ -1,0 +1,142 @@
+"""An executor whose worker processes may die.
+
+ProcessPoolExecutor fails every pending task when one worker dies, and can hang if that happens in the middle of
+a reply. Here each worker has its own socket and its own thread, so a death costs one task. Workers are fresh
+interpreters: nothing is forked, and the caller's main module is not imported again.
+"""
+
+import contextlib
+import os
+import pickle
+import select
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+from ..errors import InternalError
+from ..pipeline.steps import tune_collector
+
+_START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.workers import serve; serve(int(sys.argv[1]))"
+
+
+class WorkerDied(Exception):
+    pass
+
+
+class _Worker:
+    def __init__(self) -> None:
+        home = os.path.abspath(os.path.join(__file__, "..", "..", ".."))
+        self._socket, theirs = socket.socketpair()
+        self._socket.settimeout(None)
+        self._replies = self._socket.makefile("rb")
+        with theirs:
+            theirs.set_inheritable(True)
+            # In a session of its own, Ctrl-C reaches only the parent. It inherits standard input and the like,
+            # so that /dev/stdin and /dev/fd/N mean what they mean here.
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", _START, str(theirs.fileno()), *map(str, sys.path), home],
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+                close_fds=False,
+            )
+        self.ready = False
+
+    def call(self, task: bytes) -> Any:
+        try:
+            self.ready = self.ready or pickle.load(self._replies)
+            self._socket.sendall(task)
+            succeeded, value = pickle.load(self._replies)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.close()
+            if not self.ready and self.process.returncode > 0:
+                raise InternalError(f"a worker process cannot start with {sys.executable}") from None
+            raise WorkerDied from None
+        if not succeeded:
+            raise value
+        return value
+
+    def end(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(2)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+    def close(self) -> None:
+        self.end()
+        self._replies.close()
+        self._socket.close()
+
+
+class WorkerPool(Executor):
+    def __init__(self, count: int, initializer: Callable[[], None]) -> None:
+        self._first_task = pickle.dumps((initializer, (), {}))
+        self._threads = ThreadPoolExecutor(count, "rpkicms")
+        self._own = threading.local()
+        self._lock = threading.Lock()
+        self._workers: set[_Worker] = set()
+        self._closed = False
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return self._threads.submit(self._call, pickle.dumps((fn, args, kwargs)))
+
+    def _call(self, task: bytes) -> Any:
+        worker = getattr(self._own, "worker", None)
+        with self._lock:
+            if self._closed:
+                raise WorkerDied
+            if worker is None or worker.process.returncode is not None:
+                self._workers.discard(worker)
+                worker = self._own.worker = _Worker()
+                self._workers.add(worker)
+        if not worker.ready:
+            worker.call(self._first_task)
+        return worker.call(task)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """Always abandons what is unfinished, and always waits until the processes are gone."""
+        with self._lock:
+            self._closed = True
+        for worker in self._workers:
+            worker.end()
+        self._threads.shutdown(cancel_futures=True)
+        for worker in self._workers:
+            worker.close()
+
+
+def _end_with_parent(connection: socket.socket) -> None:
+    watch = select.poll()
+    watch.register(connection, select.POLLHUP)
+    watch.poll()
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+
+def _unwind(*_: Any) -> None:
+    """Once only, and by an exception, so that a running rsync is ended too."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise SystemExit
+
+
+def serve(descriptor: int) -> None:
+    connection = socket.socket(fileno=descriptor)
+    connection.set_inheritable(False)
+    tune_collector()
+    signal.signal(signal.SIGTERM, _unwind)
+    threading.Thread(target=_end_with_parent, args=[connection], daemon=True).start()
+    reply: Any = True
+    with connection, connection.makefile("rb") as requests:
+        with contextlib.suppress(EOFError, ConnectionError, pickle.UnpicklingError):  # the parent has gone
+            while True:
+                connection.sendall(pickle.dumps(reply))
+                function, args, kwargs = pickle.load(requests)
+                try:
+                    reply = True, function(*args, **kwargs)
+                except Exception as error:
+                    reply = False, error
+        os._exit(0)

@@ -1,0 +1,1 @@
+"""What callers give: sources, armour, signed files and job lists."""

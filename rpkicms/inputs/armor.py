@@ -1,0 +1,82 @@
+"""Finds DER in the forms that people keep it in: raw, PEM or base64, alone or pasted into a mail."""
+
+import binascii
+import re
+
+from ..rules.faults import Refusal
+from ..support import text
+
+_BOUNDARY = re.compile(r"-----(BEGIN|END) ([A-Z0-9 #]{1,40})-----")
+_QUOTING = re.compile(r"^[> \t]+", re.MULTILINE)
+_BASE64 = re.compile(r"[A-Za-z0-9+/]+")
+_URL_SAFE = str.maketrans("-_", "+/")
+_LABELS = frozenset(
+    {
+        *("CMS", "PKCS7", "PKCS #7 SIGNED DATA"),
+        *("CERTIFICATE", "X509 CERTIFICATE", "X509 CRL", "CRL"),
+        *("CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"),
+    }
+)
+_SIGNED_LABELS = ("CMS", "PKCS")
+
+
+def is_der(data: bytes) -> bool:
+    """Text may begin with "0" too, but then its second byte is not a long-form length, nor as a rule an exact one."""
+    return data[:1] == b"0" and (len(data) < 2 or data[1] >= 0x80 or data[1] + 2 == len(data))
+
+
+def may_hold_der(start: bytes) -> bool:
+    """Judging by the start of a file alone."""
+    content = text.decode(start).lstrip()
+    return is_der(start) or "-----BEGIN " in content or content.startswith("MI")
+
+
+def from_base64(encoded: str) -> bytes:
+    """Either alphabet, any wrapping, any padding. Raises ValueError."""
+    bare = "".join(encoded.split()).rstrip("=").translate(_URL_SAFE)
+    if not _BASE64.fullmatch(bare) or len(bare) % 4 == 1:
+        raise ValueError("it has a character outside base64, or is cut short")
+    return binascii.a2b_base64(bare + "=" * (-len(bare) % 4))
+
+
+def blocks(data: bytes) -> list[tuple[str, bytes]]:
+    """Every certificate, CRL, request and signed object in a file, with its PEM label if it has one."""
+    if is_der(data):
+        return [("", data)]
+    content = text.decode(data)
+    if not content.strip():
+        raise Refusal("input.empty", "the file is empty")
+    marks = list(_BOUNDARY.finditer(content))
+    if not marks:
+        try:
+            der = from_base64(content)
+        except ValueError:
+            der = b""
+        if not is_der(der):
+            hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
+            raise Refusal("input.format", f"the file is not DER, nor PEM or base64 that holds DER{hint}")
+        return [("", der)]
+
+    found = []
+    for begin, end in zip(marks, [*marks[1:], None], strict=True):
+        label = begin[2]
+        if begin[1] == "END" or label not in _LABELS:
+            continue
+        if end is None or end.groups() != ("END", label):
+            raise Refusal("input.format", f"the PEM block {label} has no END line: the file is cut short")
+        try:
+            found.append((label, from_base64(_QUOTING.sub("", content[begin.end() : end.start()]))))
+        except ValueError as error:
+            raise Refusal("input.format", f"the PEM block {label} is damaged: {error}") from None
+    if not found:
+        raise Refusal("input.format", f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
+    return found
+
+
+def single(data: bytes) -> bytes:
+    """The one object in a file. A signed object may come with PEM certificates, which are ignored."""
+    found = blocks(data)
+    found = [block for block in found if block[0].startswith(_SIGNED_LABELS)] or found
+    if len(found) > 1:
+        raise Refusal("input.format", f"the file holds {len(found)} objects; give each in a file of its own")
+    return found[0][1]

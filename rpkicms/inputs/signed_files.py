@@ -1,0 +1,182 @@
+"""The signed files: streamed into a digest, and never normalised."""
+
+import os
+import re
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from hashlib import sha256
+from itertools import chain
+from typing import Any
+
+from ..rules.faults import Refusal
+from . import canon, sources
+
+_HINT_BYTES = 16_000_000  # a larger file is not read again just to word a refusal
+
+
+def _crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    return (chunk.replace(b"\n", b"\r\n") for chunk in canon.with_lf(chunks))
+
+
+_LINE_ENDS: dict[str, canon.Transform] = {"": iter, "LF line ends": canon.with_lf, "CR LF line ends": _crlf}
+_MARKS: dict[str, canon.Transform] = {
+    "": iter,
+    "no byte-order mark": canon.without_boms,
+    "a byte-order mark": lambda chunks: chain([canon.BOM], canon.without_boms(chunks)),
+}
+
+
+def _hash(chunks: Iterable[bytes]) -> bytes:
+    state = sha256()
+    for chunk in chunks:
+        state.update(chunk)
+    return state.digest()
+
+
+class Payload:
+    """One file. Each digest is computed once, so many jobs can share it."""
+
+    def __init__(self, source: Any, name: str | None = None, label: str | None = None) -> None:
+        self.name = name
+        self.label = label or sources.label_of(source) or name or "(data)"
+        self._source = source  # None once it cannot be read again
+        self._size = 0
+        self._digests: dict[str, bytes] = {}
+        self._failure: str | None = None
+        self._variants: dict[bytes, str] | None = None
+
+    @classmethod
+    def of_digest(cls, digest: object) -> "Payload":
+        if isinstance(digest, str):
+            bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
+            digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
+        if not isinstance(digest, bytes) or len(digest) != 32:
+            raise Refusal("job.syntax", "a digest is a SHA-256: 64 hex digits, or 32 bytes")
+        payload = cls(None, label=f"sha256:{digest.hex()}")
+        payload._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
+        return payload
+
+    def digest(self, form: str = "raw") -> bytes:
+        """Raises Refusal if the file cannot be read."""
+        if form not in self._digests and not self._failure:
+            try:
+                self._read(form)
+            except (OSError, ValueError) as error:
+                self._failure, self._source = sources.unreadable(error).fault.message, None
+        if self._failure:
+            raise Refusal("input.unreadable", self._failure)
+        return self._digests[form]
+
+    def settle(self, form: str = "raw") -> None:
+        """Reads it now, so that it can travel to another process. A failure is kept for later."""
+        with suppress(Refusal):
+            self.digest(form)
+
+    @property
+    def is_stream(self) -> bool:
+        return hasattr(self._source, "read") and not sources.is_path(self._source)
+
+    @property
+    def bytes_held(self) -> int:
+        return len(self._source) if isinstance(self._source, bytes) else 0
+
+    def _read(self, form: str) -> None:
+        source = self._source
+        if source is None:
+            raise ValueError("a large stream can be read only once, in one canonical form")
+        if isinstance(source, bytes):
+            self._size = len(source)
+            self._digests[form] = _hash(canon.FORMS[form](self._slices(source)))
+        elif self.is_stream:
+            self._read_once(sources.chunks_of(source), form)
+        else:
+            descriptor, size = sources.open_path(source)
+            try:
+                step = min(sources.CHUNK, max(size or sources.CHUNK, 4096))  # a large buffer is dear for a small file
+                chunks = iter(partial(os.read, descriptor, step), b"")
+                if size is None:
+                    self._read_once(chunks, form)
+                else:
+                    self._size = size
+                    self._digests[form] = _hash(canon.FORMS[form](chunks))
+            finally:
+                os.close(descriptor)
+
+    @staticmethod
+    def _slices(data: bytes) -> Iterator[bytes]:
+        return (data[at : at + sources.CHUNK] for at in range(0, len(data), sources.CHUNK))
+
+    def _read_once(self, chunks: Iterable[bytes], form: str) -> None:
+        raw, kept = sha256(), bytearray()
+
+        def watched() -> Iterator[bytes]:
+            for chunk in chunks:
+                if form != "raw":
+                    raw.update(chunk)
+                self._size += len(chunk)
+                if self._size <= _HINT_BYTES:
+                    kept.extend(chunk)
+                yield chunk
+
+        self._digests[form] = _hash(canon.FORMS[form](watched()))
+        self._digests.setdefault("raw", raw.digest())
+        self._source = bytes(kept) if self._size <= _HINT_BYTES else None
+
+    def form_matching(self, digest: bytes) -> str | None:
+        """The canonical form, if any, in which the file has this digest."""
+        try:
+            cheap = self._source is not None and self._size <= _HINT_BYTES
+            return next((f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None)
+        except Refusal:
+            return None
+
+    def explain_mismatch(self, signed: Container[bytes]) -> str:
+        """A clause for the refusal if only line ends or a byte-order mark differ from what was signed."""
+        if self._variants is None:
+            self._variants = self._hash_variants()
+        for digest, change in self._variants.items():
+            if digest in signed:
+                return f"; it would match with {change}, so it was probably converted on the way"
+        return ""
+
+    def _hash_variants(self) -> dict[bytes, str]:
+        try:
+            data = b"\0" if self._source is None else sources.read(self._source, _HINT_BYTES)
+        except Refusal:
+            return {}
+        variants: dict[bytes, str] = {}
+        for ends, convert in _LINE_ENDS.items() if b"\0" not in data else ():
+            for mark, remark in _MARKS.items():
+                change = " and ".join(filter(None, (ends, mark)))
+                variants.setdefault(_hash(convert(remark(self._slices(data)))), change)
+        return {digest: change for digest, change in variants.items() if change}
+
+
+def _payload(source: Any, name: str | None, base: str | None) -> Payload:
+    if isinstance(source, (str, bytes)) or sources.is_path(source) or hasattr(source, "read"):
+        return Payload(sources.located(base, source), name)
+    if isinstance(source, bytearray | memoryview):
+        return Payload(bytes(source), name)
+    if not isinstance(source, Payload):
+        raise Refusal("job.syntax", f"a file is a path, bytes or a stream, not {type(source).__name__}")
+    return source
+
+
+def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[Payload]:
+    """`files` is paths, matched by their last component, or a mapping from names to data."""
+    payloads = []
+    if hasattr(files, "items"):
+        for name, source in files.items():
+            if not isinstance(name, str):
+                raise Refusal("job.syntax", "the names of files must be strings")
+            payloads.append(_payload(source, name, base))
+    else:
+        for path in sources.listed(files):
+            if (label := sources.label_of(path)) is None:
+                raise Refusal("job.syntax", "data needs a name: give files={name: data}, or use nameless")
+            payloads.append(_payload(path, label.rpartition("/")[2], base))
+    for source in sources.listed(nameless):
+        payloads.append(_payload(source, None, base))
+    payloads += map(Payload.of_digest, sources.listed(digests))
+    return payloads

@@ -1,0 +1,1 @@
+"""The one list of stages that `verify`, `check` and `inspect` run."""

@@ -1,0 +1,1 @@
+"""Text, times, OIDs and atomic writes."""
