@@ -8,17 +8,17 @@ from cryptography.hazmat.primitives.asymmetric import padding
 
 from rpkicms import Verifier
 from rpkicms.inputs import sources
+from rpkicms.inputs.rsm import PROVISIONAL
 from rpkicms.objects.checklist import Checklist
 from rpkicms.pipeline.steps import tune_collector
 from rpkicms.profile import cms
 from rpkicms.rules import limits
-from rpkicms.settings import PROVISIONAL_OIDS
 from vectors import lab
 
 
 def _decode(der):
     signed = cms.read_object(der, [])
-    return signed, Checklist(signed.content, PROVISIONAL_OIDS, []).read_signers(signed, [])[0]
+    return signed, Checklist(signed.content, PROVISIONAL, []).read_signers(signed, [])[0]
 
 
 def microseconds(folder, rounds):

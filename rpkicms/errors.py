@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .rules.catalogue import Rule
     from .verdict import Verdict
 
 
 class Error(Exception):
     """A refusal that names its cause: `reason` is a rule id and `message` a sentence."""
 
-    def __init__(self, reason: str, message: str) -> None:
-        super().__init__(reason, message)
-        self.reason = reason
+    def __init__(self, reason: Rule | str, message: str) -> None:
+        super().__init__(str(reason), message)
+        self.reason = str(reason)
         self.message = message
 
     def __str__(self) -> str:

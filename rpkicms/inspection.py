@@ -4,6 +4,7 @@ from typing import Any
 
 from . import objects
 from .inputs import sources
+from .inputs.rsm import RsmScheme, scheme_of
 from .inputs.sources import Source
 from .pipeline.files import CERTIFICATE_TYPES, read_any, require_shape
 from .profile import cms, keys
@@ -47,12 +48,12 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
         elif shape is Shape.CRL:
             record.update(_crl(file))
         elif shape is Shape.CMS:
-            _signed_object(file, rsm_oids, record)
+            _signed_object(file, scheme_of(rsm_oids), record)
         else:
             requests = read_requests(file, [])
             record.update(type=requests[0].format, requests=list(map(_request, requests)))
     except Refusal as refusal:
-        record.update(reason=refusal.fault.reason, message=refusal.fault.message)
+        record.update(reason=refusal.fault.rule.id, message=refusal.fault.message)
     return record
 
 
@@ -110,7 +111,7 @@ def _request(request: UnverifiedRequest) -> Record:
     }
 
 
-def _signed_object(der: bytes, rsm: RsmOids, record: Record) -> None:
+def _signed_object(der: bytes, rsm: RsmScheme, record: Record) -> None:
     signed = cms.read_object(der, [])
     record.update(type="signed-object", content_type=oids.dotted(signed.content_type))
     objects.refuse_old_formats(signed.content_type)

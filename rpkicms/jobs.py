@@ -9,12 +9,13 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from .inputs import armor, signed_files, sources
 from .inputs.canon import FORMS, Canon
-from .inputs.signed_files import Payload
+from .inputs.rsm import RsmScheme
+from .inputs.signed_files import SignedFile
 from .inputs.sources import Data, Path, Source
 from .resources import ResourcesLike, Sets, sets_of, union
 from .rules import limits
+from .rules.catalogue import Rule
 from .rules.faults import Refusal
-from .settings import RsmOids
 from .support import oids
 from .support.text import quoted
 
@@ -50,7 +51,7 @@ class Job:
 class Demands(NamedTuple):
     """A job's expectations, read and checked."""
 
-    payloads: tuple[Payload, ...] = ()
+    payloads: tuple[SignedFile, ...] = ()
     purpose: bytes | None = None
     audiences: tuple[bytes, ...] | None = None
     canon: str = "raw"
@@ -61,18 +62,18 @@ class Demands(NamedTuple):
 NO_DEMANDS = Demands()
 
 _purpose = lru_cache(maxsize=256)(oids.parse)
-_audience = lru_cache(maxsize=256)(RsmOids._audience)
+_audience = lru_cache(maxsize=256)(RsmScheme.audience)
 
 
-def demands_of(job: Job, rsm: RsmOids, base: str | None = None, common: Demands = NO_DEMANDS) -> Demands:
+def demands_of(job: Job, rsm: RsmScheme, base: str | None = None, common: Demands = NO_DEMANDS) -> Demands:
     """A job can add to the common demands, but never escape them."""
     if job.canon is not None and job.canon not in tuple(FORMS):
-        raise Refusal("job.syntax", "canon must be raw, text or xml")
+        raise Refusal(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
     if job.type not in (None, "rsc", "rsm", "rta"):
-        raise Refusal("job.syntax", "type must be rsc, rsm or rta")
+        raise Refusal(Rule.JOB_SYNTAX, "type must be rsc, rsm or rta")
     listed = sources.listed(job.audience)
     if not all(isinstance(text, str) for text in listed) or not isinstance(job.purpose, str | None):
-        raise Refusal("job.syntax", "a purpose or an audience must be a string")
+        raise Refusal(Rule.JOB_SYNTAX, "a purpose or an audience must be a string")
     try:
         resources = common.resources
         if job.resources is not None:
@@ -92,7 +93,7 @@ def demands_of(job: Job, rsm: RsmOids, base: str | None = None, common: Demands 
             _agreed("type", common.type, job.type),
         )
     except (ValueError, TypeError) as error:
-        raise Refusal("job.syntax", str(error)) from None
+        raise Refusal(Rule.JOB_SYNTAX, str(error)) from None
 
 
 def _agreed(what: str, common: T | None, own: T | None) -> T | None:
@@ -113,7 +114,7 @@ class Prepared(NamedTuple):
         return own + sum(payload.bytes_held for payload in self.demands.payloads)
 
 
-def prepare(job: Job, rsm: RsmOids, base: str | None) -> Prepared:
+def prepare(job: Job, rsm: RsmScheme, base: str | None) -> Prepared:
     demands = demands_of(job, rsm, base)
     for payload in demands.payloads:
         if payload.is_stream:
@@ -136,7 +137,7 @@ class BadJob(Refusal):
     """With as much of the job as could be read."""
 
     def __init__(self, message: str, label: str | None = None, id: Any = None) -> None:
-        super().__init__("job.syntax", message)
+        super().__init__(Rule.JOB_SYNTAX, message)
         self.label, self.id = label, id
 
 

@@ -13,16 +13,19 @@ from .batch.scheduling import Batch
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
 from .inputs.canon import Canon
+from .inputs.rsm import scheme_of
 from .inputs.sources import Data, Path, Source
 from .jobs import Audiences, Digests, Files, Job, Nameless, ObjectType
 from .pipeline import checker
 from .pipeline.engine import Engine
 from .pipeline.procedures import Check, Procedure, Verify
+from .pipeline.setup import Settings
 from .pipeline.steps import complete_steps
 from .repository import system
 from .resources import ResourcesLike
-from .rules.faults import Policy
-from .settings import PROVISIONAL_OIDS, Fetch, RsmOids, Settings
+from .rules.catalogue import Rule
+from .rules.policy import Policy
+from .settings import PROVISIONAL_OIDS, Fetch, RsmOids
 from .support.times import TimeLike, parse_time
 from .trust.material import TrustFiles, given
 from .verdict import Verdict
@@ -35,11 +38,15 @@ Sources: TypeAlias = "Source | Iterable[Source]"
 
 def profile_settings(at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids) -> Settings:
     if not isinstance(strict, bool) or not isinstance(rsm, RsmOids) or not isinstance(tolerate, Iterable):
-        raise ConfigurationError("config.value", "strict must be a bool, tolerate rule ids and rsm_oids an RsmOids")
+        raise ConfigurationError(Rule.CONFIG_VALUE, "strict must be a bool, tolerate rule ids and rsm_oids an RsmOids")
     try:
-        return Settings(Policy(strict, tolerate), None if at is None else parse_time(at), rsm)
+        policy = Policy(strict, tolerate)
     except ValueError as error:
-        raise ConfigurationError("config.value", f"the validation time: {error}") from None
+        raise ConfigurationError(Rule.CONFIG_VALUE, str(error)) from None
+    try:
+        return Settings(policy, None if at is None else parse_time(at), scheme_of(rsm))
+    except ValueError as error:
+        raise ConfigurationError(Rule.CONFIG_VALUE, f"the validation time: {error}") from None
 
 
 def _itself(verdict: Verdict) -> Verdict:
@@ -94,12 +101,12 @@ class Verifier:
         if caches is None and certificates is None and crls is None and not fetch:
             self._system += (caches := system.caches())
         if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
-            raise ConfigurationError("config.value", "the refresh interval must be a number of seconds, 0 or more")
+            raise ConfigurationError(Rule.CONFIG_VALUE, "the refresh interval must be a number of seconds, 0 or more")
         if not isinstance(manifests, bool) or not isinstance(fetch, bool | Fetch):
-            raise ConfigurationError("config.value", "manifests must be True or False, and fetch that or a Fetch")
+            raise ConfigurationError(Rule.CONFIG_VALUE, "manifests must be True or False, and fetch that or a Fetch")
         folders = sources.listed(caches)
         if not all(sources.label_of(folder) for folder in folders):
-            raise ConfigurationError("config.trust", "a cache must be the path of a directory")
+            raise ConfigurationError(Rule.CONFIG_TRUST, "a cache must be the path of a directory")
         fetch = Fetch() if fetch is True else fetch
         self._engine = Engine(
             profile_settings(at, strict, tolerate, rsm_oids)._replace(
@@ -217,9 +224,9 @@ class Verifier:
         endless: bool,
     ) -> Iterator[Verdict]:
         if processes is not None and processes < 1:
-            raise ConfigurationError("config.value", "processes must be 1 or more, or None")
+            raise ConfigurationError(Rule.CONFIG_VALUE, "processes must be 1 or more, or None")
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
-            raise ConfigurationError("config.value", "a batch is an iterable of jobs, not one object or a mapping")
+            raise ConfigurationError(Rule.CONFIG_VALUE, "a batch is an iterable of jobs, not one object or a mapping")
         workers = None if executor and processes == 1 else processes
         batch = Batch(self._engine, procedure, _itself, endless=endless, read_ahead=isinstance(items, Sized))
         return _with_ids(batch, items, workers, executor)

@@ -1,8 +1,6 @@
 """Prints docs/rules.md from the catalogue in rpkicms/rules/catalogue.py."""
 
-from rpkicms.rules.catalogue import LAB_RULES, SECTIONS
-
-LEVELS = {"E": "error", "T": "strict", "W": "warning"}
+from rpkicms.rules.catalogue import HEADINGS, Rule
 
 INTRODUCTION = """\
 # Rule ids
@@ -25,15 +23,12 @@ The broad ids `mft.signed`, `rsm.resources`, `rsm.ee`, `rta.resources.form`, `rt
 
 
 def page():
-    lines = [INTRODUCTION]
-    for heading, rules in SECTIONS.items():
-        lines += [f"## {heading}", "", "| Id | Level | What must hold | Source |", "|---|---|---|---|"]
-        for name, rule in rules.items():
-            lines.append(
-                f"| `{name}` | {'lab' if name in LAB_RULES else LEVELS[rule.level]} | {rule.text} | {rule.source} |"
-            )
-        lines.append("")
-    return "\n".join(lines)
+    lines = [INTRODUCTION.rstrip()]
+    for rule in Rule:
+        if rule in HEADINGS:
+            lines += ["", f"## {HEADINGS[rule]}", "", "| Id | Level | What must hold | Source |", "|---|---|---|---|"]
+        lines.append(f"| `{rule}` | {rule.level.value} | {rule.text} | {rule.source} |")
+    return "\n".join([*lines, ""])
 
 
 if __name__ == "__main__":

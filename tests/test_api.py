@@ -12,6 +12,7 @@ import pytest
 import rpkicms
 import rpkicms.signing
 from rpkicms import Job, Rejected, Resources, RsmOids
+from rpkicms.inputs.rsm import scheme_of
 from rpkicms.support import oids
 from vectors import lab
 from vectors.lab import AUDIENCE, LETTER, PURPOSE
@@ -133,7 +134,7 @@ def test_a_message_needs_its_purpose_and_audience(verifier):
 
 def test_assigned_rsm_identifiers_need_no_release(world):
     assigned = RsmOids("1.3.6.1.4.1.32473.2", "1.3.6.1.4.1.32473.3")
-    der = world.member.sign(assigned._type, lab.message(rsm=assigned))
+    der = world.member.sign(oids.encode(assigned.content_type), lab.message(rsm=scheme_of(assigned)))
     stated = {"purpose": PURPOSE, "audience": AUDIENCE}
     assert world.verifier(rsm_oids=assigned).verify_message(der, LETTER, **stated).warnings == ()
     assert refusal(world.verifier().verify_message, der, LETTER, **stated).reason == "rsm.type"

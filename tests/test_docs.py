@@ -24,7 +24,6 @@ from .support import CASES, EXAMPLE, ROOT, serving, tool, vector
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "vectors" / "README.md", *sorted(DOCS.glob("*.md"))]
 RULE_ID = re.compile(rf'"((?:{"|".join({name.partition(".")[0] for name in RULES})})(?:\.[a-z0-9]+)+)"')
-FILE_ENDINGS = (".json", ".key", ".cer", ".csr", ".crl", ".mft", ".tao")
 
 
 def blocks(page, language):
@@ -35,10 +34,9 @@ def test_the_rules_page_is_the_catalogue():
     assert (DOCS / "rules.md").read_text() == rules_page.page()
 
 
-def test_every_rule_id_in_the_code_is_in_the_catalogue():
-    used = {name for path in (ROOT / "rpkicms").rglob("*.py") for name in RULE_ID.findall(path.read_text())}
-    assert len(used) > 150
-    assert {name for name in used - RULES.keys() if not name.endswith(FILE_ENDINGS)} == set()
+def test_every_rule_in_the_catalogue_is_applied_somewhere():
+    used = {name for path in (ROOT / "rpkicms").rglob("*.py") for name in re.findall(r"Rule\.(\w+)", path.read_text())}
+    assert {rule.name for rule in RULES.values()} - used == set()
 
 
 def test_every_rule_has_a_vector_or_a_test_that_names_it():

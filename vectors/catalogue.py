@@ -3,11 +3,12 @@
 import json
 from pathlib import Path
 
-from rpkicms.rules.catalogue import RULES
+from rpkicms.rules.catalogue import RULES, Level
 
 from . import lab
 from .tree import Tree
 
+_LETTERS = {Level.ERROR: "E", Level.LAB: "E", Level.STRICT: "T", Level.WARNING: "W"}
 _EXTENSIONS = {"rsm": ".sme", "rta": ".rta", "mft": ".mft", "request": ".der"}
 
 
@@ -35,7 +36,7 @@ class Suite:
 
     def case(self, name, rule, description, der, *, command="verify", trust=None, firm=False, strict=None, **job):
         """`rule` is the one that the object breaks, or None. Its level decides what is expected."""
-        level = "E" if firm else RULES[rule].level if rule else None
+        level = "E" if firm else _LETTERS[RULES[rule].level] if rule else None
         group = name.partition("/")[0]
         path = self.file(name + self._extension(group, der, command), der)
         if command == "verify" and not job.keys() & {"files", "nameless", "digests"}:

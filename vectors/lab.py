@@ -11,9 +11,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from rpkicms.inputs.rsm import PROVISIONAL
 from rpkicms.profile import uris
 from rpkicms.resources import NOTHING, sets_of
-from rpkicms.settings import PROVISIONAL_OIDS
 from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from rpkicms.support.times import parse_time
@@ -86,8 +86,8 @@ def checklist(resources=SIGNED, entries=(("loa.txt", LETTER),)):
     return encode.checklist(holdings(resources), [(name, sha256(data).digest()) for name, data in entries])
 
 
-def message(resources=SIGNED, purpose=PURPOSE, audience=AUDIENCE, data=LETTER, rsm=PROVISIONAL_OIDS):
-    return encode.message(holdings(resources), oids.encode(purpose), rsm._audience(audience), sha256(data).digest())
+def message(resources=SIGNED, purpose=PURPOSE, audience=AUDIENCE, data=LETTER, rsm=PROVISIONAL):
+    return encode.message(holdings(resources), oids.encode(purpose), rsm.audience(audience), sha256(data).digest())
 
 
 class Ca:
@@ -158,7 +158,7 @@ class Ca:
     def rsm(self, resources=SIGNED, *, content=None, purpose=PURPOSE, audience=AUDIENCE, data=LETTER, **options):
         options.setdefault("held", resources)
         return self.sign(
-            PROVISIONAL_OIDS._type, edited(message(resources, purpose, audience, data), content), **options
+            PROVISIONAL.content_type, edited(message(resources, purpose, audience, data), content), **options
         )
 
     def crl(self, *, edit=None, start=START, end=END, key=None):

@@ -10,29 +10,30 @@ from typing import NamedTuple
 from .._ossl import der
 from .._ossl.der import Capture, Kind
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 
 SKIP, WHOLE, BODY, VALUE = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE
 
 _PROBLEMS = {
-    "DER_MISSING": ("der.syntax", "{} is missing"),
-    "DER_UNEXPECTED": ("der.syntax", "something else stands in place of {}"),
-    "DER_TRUNCATED": ("der.syntax", "{} is cut short: the data is truncated or damaged"),
-    "DER_LEFTOVER": ("der.syntax", "{} has an unexpected field"),
-    "DER_TOO_DEEP": ("der.limit", "{} is nested more than 32 levels deep"),
-    "DER_TOO_MANY": ("der.limit", "{} has more than {most:,} entries"),
-    "DER_TOO_BIG": ("der.limit", "{} holds an oversized number"),
-    "DER_BAD_TIME": ("der.time", "{} is not a date in UTC to the second"),
-    "DER_BAD_BITS": ("der.bitstring", "{} declares an impossible number of unused bits"),
-    "DER_NO_CONTENTS": ("der.primitive", "{} holds an empty or unfinished number"),
-    "DER_TRAILING": ("der.trailing", "extra bytes follow {}"),
-    "DER_LONG_FORM": ("der.length", "{} has a length or tag that is longer than it need be"),
-    "DER_INDEFINITE": ("der.indefinite", "{} is BER, with an indefinite length or a string in pieces"),
-    "DER_NOT_MINIMAL": ("der.primitive", "{} holds a value that is not in its DER form"),
-    "DER_ALPHABET": ("der.primitive", "{} has a character that its string type does not allow"),
-    "DER_SPARE_BITS": ("der.bitstring", "{} has unused bits that are not zero"),
-    "DER_UNSORTED": ("der.set.order", "the members of {} are not in DER order"),
-    "DER_TIME_TYPE": ("der.time.type", "{} is a GeneralizedTime although it is before 2050"),
+    "DER_MISSING": (Rule.DER_SYNTAX, "{} is missing"),
+    "DER_UNEXPECTED": (Rule.DER_SYNTAX, "something else stands in place of {}"),
+    "DER_TRUNCATED": (Rule.DER_SYNTAX, "{} is cut short: the data is truncated or damaged"),
+    "DER_LEFTOVER": (Rule.DER_SYNTAX, "{} has an unexpected field"),
+    "DER_TOO_DEEP": (Rule.DER_LIMIT, "{} is nested more than 32 levels deep"),
+    "DER_TOO_MANY": (Rule.DER_LIMIT, "{} has more than {most:,} entries"),
+    "DER_TOO_BIG": (Rule.DER_LIMIT, "{} holds an oversized number"),
+    "DER_BAD_TIME": (Rule.DER_TIME, "{} is not a date in UTC to the second"),
+    "DER_BAD_BITS": (Rule.DER_BITSTRING, "{} declares an impossible number of unused bits"),
+    "DER_NO_CONTENTS": (Rule.DER_PRIMITIVE, "{} holds an empty or unfinished number"),
+    "DER_TRAILING": (Rule.DER_TRAILING, "extra bytes follow {}"),
+    "DER_LONG_FORM": (Rule.DER_LENGTH, "{} has a length or tag that is longer than it need be"),
+    "DER_INDEFINITE": (Rule.DER_INDEFINITE, "{} is BER, with an indefinite length or a string in pieces"),
+    "DER_NOT_MINIMAL": (Rule.DER_PRIMITIVE, "{} holds a value that is not in its DER form"),
+    "DER_ALPHABET": (Rule.DER_PRIMITIVE, "{} has a character that its string type does not allow"),
+    "DER_SPARE_BITS": (Rule.DER_BITSTRING, "{} has unused bits that are not zero"),
+    "DER_UNSORTED": (Rule.DER_SET_ORDER, "the members of {} are not in DER order"),
+    "DER_TIME_TYPE": (Rule.DER_TIME_TYPE, "{} is a GeneralizedTime although it is before 2050"),
 }
 
 
@@ -45,7 +46,7 @@ class Node(NamedTuple):
     type: int = 0
     flags: int = 0
     most: int = 0
-    excused: tuple[str, ...] = ()  # rules whose breach here is left to the caller to weigh
+    excused: tuple[Rule, ...] = ()  # rules whose breach here is left to the caller to weigh
 
     @property
     def optional(self) -> "Node":
@@ -59,7 +60,7 @@ class Node(NamedTuple):
     def implicit(self, number: int) -> "Node":
         return self._replace(tag=0x80 | self.tag & 0x20 | number)
 
-    def excusing(self, *rules: str) -> "Node":
+    def excusing(self, *rules: Rule) -> "Node":
         return self._replace(excused=rules)
 
     def walk(self) -> Iterator["Node"]:
@@ -152,9 +153,9 @@ class Schema(der.Reader):
 
     def word(self, problem: str, node: int, offset: int) -> Fault:
         at = self._nodes[node]
-        reason, message = _PROBLEMS[problem]
+        rule, message = _PROBLEMS[problem]
         place = f"offset {offset} of {self._nodes[0].name}" if node else f"offset {offset}"
-        return Fault(reason, f"{message.format(at.name, most=at.most)} ({place})", reason not in at.excused)
+        return Fault(rule, f"{message.format(at.name, most=at.most)} ({place})", rule not in at.excused)
 
 
 _FIELDS = Schema(list_of("the structure", opaque("a field"), tag=0))

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from ..errors import ConfigurationError
+from ..rules.catalogue import Rule
 from .scheduling import Batch, install
 
 _WAIT_SECONDS = 20
@@ -27,9 +28,9 @@ def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
     try:
         import distributed
     except ImportError:
-        raise ConfigurationError("config.value", '--scheduler needs Dask: install the "dask" extra') from None
+        raise ConfigurationError(Rule.CONFIG_VALUE, '--scheduler needs Dask: install the "dask" extra') from None
     if not address:  # Dask would start a cluster of its own
-        raise ConfigurationError("config.value", "the address of the Dask scheduler is empty")
+        raise ConfigurationError(Rule.CONFIG_VALUE, "the address of the Dask scheduler is empty")
     logging.getLogger("distributed").setLevel(logging.ERROR)
     dask: Any = distributed
     with contextlib.ExitStack() as stack:
@@ -38,8 +39,8 @@ def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
             client.wait_for_workers(1, timeout=_WAIT_SECONDS)
             problems = client.run(_install, batch.token, batch.for_export())
         except (OSError, ValueError, ImportError) as error:
-            raise ConfigurationError("config.value", f"the Dask cluster at {address} is unusable: {error}") from None
+            raise ConfigurationError(Rule.CONFIG_VALUE, f"the Dask cluster at {address} is unusable: {error}") from None
         for worker, problem in problems.items():
             if problem:
-                raise ConfigurationError("config.trust", f"on the Dask worker {worker}: {problem}")
+                raise ConfigurationError(Rule.CONFIG_TRUST, f"on the Dask worker {worker}: {problem}")
         yield client.get_executor(pure=False), sum(client.nthreads().values())

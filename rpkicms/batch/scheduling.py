@@ -17,9 +17,10 @@ from ..inputs import sources
 from ..jobs import Job, JobLine, Prepared
 from ..pipeline.engine import Engine
 from ..pipeline.procedures import Procedure, refused
+from ..pipeline.setup import Settings
 from ..pipeline.steps import Steps, abreast, at_once
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..settings import Settings
 from ..support.times import Moment
 from ..verdict import Verdict
 
@@ -75,7 +76,7 @@ def usable_cores() -> int:
 
 def _failed(item: Any, error: Exception) -> Verdict:
     message = f"rpkicms failed, so there is no verdict: {type(error).__name__}: {error}"
-    return refused(item, Fault("job.internal", message))
+    return refused(item, Fault(Rule.JOB_INTERNAL, message))
 
 
 def _start(engine: Engine, plan: Plan, item: Any, moment: Moment) -> Steps:
@@ -304,5 +305,5 @@ class Batch(Generic[R]):
             if results := self._result(chunk, self._submit(chunk, None)):
                 return results[0]
         message = "the job killed its worker each time it was run, so there is no verdict"
-        result: R = self.plan.finish(refused(item, Fault("job.crashed", message)))
+        result: R = self.plan.finish(refused(item, Fault(Rule.JOB_CRASHED, message)))
         return result

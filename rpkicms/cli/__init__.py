@@ -10,6 +10,7 @@ from typing import Any, TextIO
 from .. import __version__
 from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error
+from ..rules.catalogue import Rule
 from . import ca, judging, sign
 from .common import Parser, Status, UsageError, say
 
@@ -62,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Status.USAGE
     except Error as error:
         say(f"rpkicms: {error}")
-        return Status.USAGE if error.reason == "sign.value" else Status.INVALID
+        return Status.USAGE if error.reason == Rule.SIGN_VALUE.id else Status.INVALID
     except KeyboardInterrupt:
         say("rpkicms: interrupted")
         return 128 + signal.SIGINT

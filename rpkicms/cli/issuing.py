@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import SigningError
+from ..rules.catalogue import Rule
 from ..support.text import printable
 from .common import positive, say
 
@@ -53,18 +54,18 @@ def passphrase(options: argparse.Namespace, of: object, new: bool = False) -> Ca
                 with open(options.passphrase_file, "rb") as file:
                     return file.readline(4096).removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
             except OSError as error:
-                raise SigningError("sign.key", f"{options.passphrase_file}: {error.strerror}") from None
+                raise SigningError(Rule.SIGN_KEY, f"{options.passphrase_file}: {error.strerror}") from None
         if PASSPHRASE_VARIABLE in os.environ:
             return os.fsencode(os.environ[PASSPHRASE_VARIABLE])
         if not (sys.stdin.isatty() or sys.stderr.isatty()):
             message = f"{of} needs a passphrase: use --passphrase-file or set {PASSPHRASE_VARIABLE}"
-            raise SigningError("sign.key", message)
+            raise SigningError(Rule.SIGN_KEY, message)
         try:
             typed = getpass.getpass(printable(f"Passphrase for {of}: "))
             if new and getpass.getpass("Again: ") != typed:
-                raise SigningError("sign.key", "the two passphrases differ")
+                raise SigningError(Rule.SIGN_KEY, "the two passphrases differ")
         except EOFError:
-            raise SigningError("sign.key", "no passphrase was typed") from None
+            raise SigningError(Rule.SIGN_KEY, "no passphrase was typed") from None
         return os.fsencode(typed)
 
     return get
@@ -86,16 +87,16 @@ def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str 
     if os.path.lexists(path):
         inputs += (options.passphrase_file,)
         if is_state(path):
-            raise SigningError("sign.exists", f"{path} is one of a CA's own files")
+            raise SigningError(Rule.SIGN_EXISTS, f"{path} is one of a CA's own files")
         if os.path.exists(path) and any(i and os.path.exists(i) and os.path.samefile(i, path) for i in inputs):
-            raise SigningError("sign.exists", f"{path} is also an input")
+            raise SigningError(Rule.SIGN_EXISTS, f"{path} is also an input")
         if not options.force:
             raise exists(path)
         if not os.path.isfile(path):
-            raise SigningError("sign.write", f"{path} is not a regular file")
+            raise SigningError(Rule.SIGN_WRITE, f"{path} is not a regular file")
     folder = os.path.dirname(path) or "."
     if not os.path.basename(path) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-        raise SigningError("sign.write", f"{path!r} is not a file name in a writable directory")
+        raise SigningError(Rule.SIGN_WRITE, f"{path!r} is not a file name in a writable directory")
 
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:

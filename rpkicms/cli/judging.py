@@ -16,7 +16,8 @@ from ..batch.scheduling import Batch
 from ..errors import ConfigurationError
 from ..inputs import armor, sources
 from ..inputs.joblists import job_lines
-from ..inputs.signed_files import Payload
+from ..inputs.rsm import scheme_of
+from ..inputs.signed_files import SignedFile
 from ..inspection import inspect
 from ..pipeline.engine import Engine
 from ..pipeline.procedures import Check, Procedure, Verify
@@ -142,7 +143,7 @@ def _objects(names: list[str]) -> Iterator[Any]:
 
 def _common_demands(options: argparse.Namespace) -> jobs.Demands:
     named, nameless = options.file or [], options.nameless or []
-    piped = [Payload(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
+    piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
     job = jobs.Job(
         b"",
         files=[path for path in named if path != "-"],
@@ -155,7 +156,7 @@ def _common_demands(options: argparse.Namespace) -> jobs.Demands:
         type=options.type,
     )
     try:
-        return jobs.demands_of(job, rsm_oids(options), sources.working_directory())
+        return jobs.demands_of(job, scheme_of(rsm_oids(options)), sources.working_directory())
     except Refusal as refusal:
         raise UsageError(refusal.fault.message) from None
 

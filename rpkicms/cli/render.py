@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..rules.catalogue import RULES
+from ..rules.catalogue import RULES, Level, Rule
 from ..support.text import printable, some
 from ..support.times import rfc3339
 from ..verdict import Verdict
@@ -11,27 +11,27 @@ from .common import Status
 
 Line = tuple[int, str]  # the exit status that the verdict calls for, and its text
 
-_NO_VERDICT = ("job.crashed", "job.internal")
+_NO_VERDICT = (Rule.JOB_CRASHED.id, Rule.JOB_INTERNAL.id)
 _UPDATE = "bring the cache up to date, or use --fetch; --at judges at an earlier time"
 _SIGN_AGAIN = "ask the holder to sign again"
 _ADVICE = {
-    "path.issuer.missing": "the issuer must be in a current --cache, given with --cert, or reachable by --fetch",
-    "path.anchor": "if you trust that anchor, name its TAL with --tal",
-    "path.crl.missing": "bring the cache up to date, or give the CRL with --crl",
-    "mft.missing": "bring the cache up to date; --no-manifests does without, and is weaker",
-    "mft.stale": _UPDATE,
-    "crl.stale": _UPDATE,
-    "mft.crl": "the cache may be in the middle of an update; try again",
-    "mft.cert.listed": "the cache may be in the middle of an update; try again",
-    "path.expired": f"{_SIGN_AGAIN}; --at judges at an earlier time",
-    "path.notyetvalid": "check this machine's clock, or the time given with --at",
-    "path.revoked": _SIGN_AGAIN,
-    "tal.key": "get the current TAL from its registry",
-    "rsc.file.hash": "ask for the very file that was signed, sent as binary or in an archive",
-    "rsc.file.name": "`rpkicms inspect` shows the names on the checklist",
-    "cms.signature": "the object was damaged or altered; ask for it again",
-    "cms.attrs.digest": "the object was damaged or altered; ask for it again",
-    "input.format": "if this is a signed file and not a signature, give it with --file",
+    Rule.PATH_ISSUER_MISSING: "the issuer must be in a current --cache, given with --cert, or reachable by --fetch",
+    Rule.PATH_ANCHOR: "if you trust that anchor, name its TAL with --tal",
+    Rule.PATH_CRL_MISSING: "bring the cache up to date, or give the CRL with --crl",
+    Rule.MFT_MISSING: "bring the cache up to date; --no-manifests does without, and is weaker",
+    Rule.MFT_STALE: _UPDATE,
+    Rule.CRL_STALE: _UPDATE,
+    Rule.MFT_CRL: "the cache may be in the middle of an update; try again",
+    Rule.MFT_CERT_LISTED: "the cache may be in the middle of an update; try again",
+    Rule.PATH_EXPIRED: f"{_SIGN_AGAIN}; --at judges at an earlier time",
+    Rule.PATH_NOTYETVALID: "check this machine's clock, or the time given with --at",
+    Rule.PATH_REVOKED: _SIGN_AGAIN,
+    Rule.TAL_KEY: "get the current TAL from its registry",
+    Rule.RSC_FILE_HASH: "ask for the very file that was signed, sent as binary or in an archive",
+    Rule.RSC_FILE_NAME: "`rpkicms inspect` shows the names on the checklist",
+    Rule.CMS_SIGNATURE: "the object was damaged or altered; ask for it again",
+    Rule.CMS_ATTRS_DIGEST: "the object was damaged or altered; ask for it again",
+    Rule.INPUT_FORMAT: "if this is a signed file and not a signature, give it with --file",
 }
 
 
@@ -76,9 +76,9 @@ def _rows(verdict: Verdict) -> Iterator[tuple[str, str]]:
         yield "Valid until", rfc3339(verdict._until)
     for warning in verdict.warnings:
         yield "Warning", f"{warning.message} [{warning.reason}, {warning.source}]"
-    if verdict.reason in _ADVICE:
-        yield "Try", _ADVICE[verdict.reason]
-    elif verdict.reason and RULES[verdict.reason].level == "T":
+    if verdict.reason and RULES[verdict.reason] in _ADVICE:
+        yield "Try", _ADVICE[RULES[verdict.reason]]
+    elif verdict.reason and RULES[verdict.reason].level is Level.STRICT:
         yield "Note", "by default, or with --tolerate, this rule only warns where docs/rules.md excuses it"
 
 

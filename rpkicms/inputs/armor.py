@@ -3,6 +3,7 @@
 import binascii
 import re
 
+from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from ..support import text
 
@@ -45,7 +46,7 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
         return [("", data)]
     content = text.decode(data)
     if not content.strip():
-        raise Refusal("input.empty", "the file is empty")
+        raise Refusal(Rule.INPUT_EMPTY, "the file is empty")
     marks = list(_BOUNDARY.finditer(content))
     if not marks:
         try:
@@ -54,7 +55,7 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
             der = b""
         if not is_der(der):
             hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
-            raise Refusal("input.format", f"the file is not DER, nor PEM or base64 that holds DER{hint}")
+            raise Refusal(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
         return [("", der)]
 
     found = []
@@ -63,13 +64,13 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
         if begin[1] == "END" or label not in _LABELS:
             continue
         if end is None or end.groups() != ("END", label):
-            raise Refusal("input.format", f"the PEM block {label} has no END line: the file is cut short")
+            raise Refusal(Rule.INPUT_FORMAT, f"the PEM block {label} has no END line: the file is cut short")
         try:
             found.append((label, from_base64(_QUOTING.sub("", content[begin.end() : end.start()]))))
         except ValueError as error:
-            raise Refusal("input.format", f"the PEM block {label} is damaged: {error}") from None
+            raise Refusal(Rule.INPUT_FORMAT, f"the PEM block {label} is damaged: {error}") from None
     if not found:
-        raise Refusal("input.format", f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
+        raise Refusal(Rule.INPUT_FORMAT, f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
     return found
 
 
@@ -78,5 +79,5 @@ def single(data: bytes) -> bytes:
     found = blocks(data)
     found = [block for block in found if block[0].startswith(_SIGNED_LABELS)] or found
     if len(found) > 1:
-        raise Refusal("input.format", f"the file holds {len(found)} objects; give each in a file of its own")
+        raise Refusal(Rule.INPUT_FORMAT, f"the file holds {len(found)} objects; give each in a file of its own")
     return found[0][1]

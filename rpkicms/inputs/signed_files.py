@@ -9,6 +9,7 @@ from hashlib import sha256
 from itertools import chain
 from typing import Any
 
+from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from . import canon, sources
 
@@ -34,7 +35,7 @@ def _hash(chunks: Iterable[bytes]) -> bytes:
     return state.digest()
 
 
-class Payload:
+class SignedFile:
     """One file. Each digest is computed once, so many jobs can share it."""
 
     def __init__(self, source: Any, name: str | None = None, label: str | None = None) -> None:
@@ -47,12 +48,12 @@ class Payload:
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
-    def of_digest(cls, digest: object) -> "Payload":
+    def of_digest(cls, digest: object) -> "SignedFile":
         if isinstance(digest, str):
             bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
             digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
         if not isinstance(digest, bytes) or len(digest) != 32:
-            raise Refusal("job.syntax", "a digest is a SHA-256: 64 hex digits, or 32 bytes")
+            raise Refusal(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
         payload = cls(None, label=f"sha256:{digest.hex()}")
         payload._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
         return payload
@@ -65,7 +66,7 @@ class Payload:
             except (OSError, ValueError) as error:
                 self._failure, self._source = sources.unreadable(error).fault.message, None
         if self._failure:
-            raise Refusal("input.unreadable", self._failure)
+            raise Refusal(Rule.INPUT_UNREADABLE, self._failure)
         return self._digests[form]
 
     def settle(self, form: str = "raw") -> None:
@@ -153,30 +154,30 @@ class Payload:
         return {digest: change for digest, change in variants.items() if change}
 
 
-def _payload(source: Any, name: str | None, base: str | None) -> Payload:
+def _payload(source: Any, name: str | None, base: str | None) -> SignedFile:
     if isinstance(source, (str, bytes)) or sources.is_path(source) or hasattr(source, "read"):
-        return Payload(sources.located(base, source), name)
+        return SignedFile(sources.located(base, source), name)
     if isinstance(source, bytearray | memoryview):
-        return Payload(bytes(source), name)
-    if not isinstance(source, Payload):
-        raise Refusal("job.syntax", f"a file is a path, bytes or a stream, not {type(source).__name__}")
+        return SignedFile(bytes(source), name)
+    if not isinstance(source, SignedFile):
+        raise Refusal(Rule.JOB_SYNTAX, f"a file is a path, bytes or a stream, not {type(source).__name__}")
     return source
 
 
-def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[Payload]:
+def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[SignedFile]:
     """`files` is paths, matched by their last component, or a mapping from names to data."""
     payloads = []
     if hasattr(files, "items"):
         for name, source in files.items():
             if not isinstance(name, str):
-                raise Refusal("job.syntax", "the names of files must be strings")
+                raise Refusal(Rule.JOB_SYNTAX, "the names of files must be strings")
             payloads.append(_payload(source, name, base))
     else:
         for path in sources.listed(files):
             if (label := sources.label_of(path)) is None:
-                raise Refusal("job.syntax", "data needs a name: give files={name: data}, or use nameless")
+                raise Refusal(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
             payloads.append(_payload(path, label.rpartition("/")[2], base))
     for source in sources.listed(nameless):
         payloads.append(_payload(source, None, base))
-    payloads += map(Payload.of_digest, sources.listed(digests))
+    payloads += map(SignedFile.of_digest, sources.listed(digests))
     return payloads

@@ -9,6 +9,7 @@ import stat
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from . import armor
 
@@ -91,7 +92,7 @@ def listed(sources: Any) -> list[Any]:
 
 
 def unreadable(error: Exception) -> Refusal:
-    return Refusal("input.unreadable", f"cannot be read: {getattr(error, 'strerror', None) or error}")
+    return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
 
 
 def open_path(path: Any) -> tuple[int, int | None]:
@@ -125,7 +126,7 @@ def chunks_of(stream: Stream) -> Iterator[bytes]:
 
 
 def _too_big(limit: int) -> Refusal:
-    return Refusal("der.limit", f"the file is larger than the limit of {limit:,} bytes")
+    return Refusal(Rule.DER_LIMIT, f"the file is larger than the limit of {limit:,} bytes")
 
 
 def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
@@ -169,7 +170,7 @@ def read(source: Any, limit: int) -> bytes:
 
         source = source.public_bytes(Encoding.DER)
     if not isinstance(source, bytes | bytearray | memoryview):
-        raise Refusal("job.syntax", f"expected a path, bytes or a binary stream, not {type(source).__name__}")
+        raise Refusal(Rule.JOB_SYNTAX, f"expected a path, bytes or a binary stream, not {type(source).__name__}")
     if len(source) > limit:
         raise _too_big(limit)
     return bytes(source)

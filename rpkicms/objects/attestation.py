@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 from ..asn1.reader import Schema, algorithm, octets, sequence, set_of
+from ..inputs.rsm import PROVISIONAL, RsmScheme
 from ..jobs import Demands
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate, read_certificate
@@ -14,8 +15,8 @@ from ..profile.names import Name
 from ..profile.roles import Role, check_role
 from ..resources import NOTHING, Sets, difference, spell, union
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..settings import RsmOids
 from ..support import oids
 from ..support.text import some
 from ..trust.material import Blob, Origin, Pool
@@ -29,13 +30,12 @@ _ATTESTATION = Schema(
     sequence(
         "the attestation",
         cms.VERSION,
-        set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing("der.set.order"),
+        set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing(Rule.DER_SET_ORDER),
         BLOCK,
         algorithm("the digest algorithm"),
         octets("the digest"),
     )
 )
-UNFINISHED = "signing is unfinished"
 _EMPTY_LIST = b"\x30\x00"
 
 
@@ -44,47 +44,47 @@ class Attestation(Content):
 
     type = "rta"
 
-    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
         flaws: list[Fault] = []
         version, key_ids, as_part, ip_part, digest_algorithm, digest = _ATTESTATION.read(content, flaws)
-        found += (fault if fault.firm else fault._replace(reason="rta.set.order") for fault in flaws)
+        found += (fault if fault.firm else fault._replace(rule=Rule.RTA_SET_ORDER) for fault in flaws)
         self.key_ids: tuple[bytes, ...] = key_ids
         self.digest: bytes = digest
         self.embedded: Pool = Pool()
         self._cas: list[UnverifiedCertificate] = []
         if version == 0:
-            found.append(Fault("rta.version.explicit", "the content writes out version 0, which DER leaves out"))
+            found.append(Fault(Rule.RTA_VERSION_EXPLICIT, "the content writes out version 0, which DER leaves out"))
         else:
-            cms.check_version(version, "rta.version", found)
+            cms.check_version(version, Rule.RTA_VERSION, found)
         if not key_ids or len(set(key_ids)) != len(key_ids):
-            found.append(Fault("rta.keys", "the list of key ids is empty, or has one twice"))
+            found.append(Fault(Rule.RTA_KEYS, "the list of key ids is empty, or has one twice"))
         try:
             self.resources = _read_resources(as_part, ip_part, found)
         except Refusal as refusal:
-            raise Refusal.of(refusal.fault.under("rta.resources.form")) from None
+            raise Refusal.of(refusal.fault.under(Rule.RTA_RESOURCES_FORM)) from None
         if digest_algorithm not in oids.SHA256_ALGORITHMS or len(digest) != 32:
-            found.append(Fault("rta.digestalg", "the attested digest is not a SHA-256"))
+            found.append(Fault(Rule.RTA_DIGESTALG, "the attested digest is not a SHA-256"))
 
     def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
         if not signed.signer_infos:
-            raise Refusal("rta.signers", f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
+            raise Refusal(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
         ees = self._sort_certificates(signed, found)
         by_key = {ee.ski: ee for ee in ees}
         signing = [signer_info[1] for signer_info in signed.signer_infos]
         if None in signing:
-            raise Refusal("cms.signer.sid", "a signer is not named by a key identifier")
+            raise Refusal(Rule.CMS_SIGNER_SID, "a signer is not named by a key identifier")
         if len(by_key) != len(ees) or Counter(signing) != Counter(by_key.keys()):
             # A prepared certificate without its signature is an unfinished RTA all the same.
             waiting = [key for key in self.key_ids if key not in signing]
             unfinished = f"; still to sign: {_spell_keys(waiting)}" if waiting else ""
-            raise Refusal("rta.signers.ee", f"the signers and the EE certificates do not pair off{unfinished}")
+            raise Refusal(Rule.RTA_SIGNERS_EE, f"the signers and the EE certificates do not pair off{unfinished}")
         for signer_info in signed.signer_infos:
             cms.check_signer_info(signed, signer_info, by_key[signer_info[1]], found)
 
         if missing := [key for key in self.key_ids if key not in by_key]:
-            found.append(Fault("rta.keys", f"{UNFINISHED}; still to sign: {_spell_keys(missing)}"))
+            found.append(Fault(Rule.RTA_KEYS, f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
         elif unlisted := [key for key in signing if key not in self.key_ids]:
-            found.append(Fault("rta.keys", f"the content does not list the signer {_spell_keys(unlisted)}"))
+            found.append(Fault(Rule.RTA_KEYS, f"the content does not list the signer {_spell_keys(unlisted)}"))
         elif not any(None in ee.holdings for ee in ees):
             self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), found)
         return ees
@@ -106,17 +106,17 @@ class Attestation(Content):
             try:
                 self.embedded.add_crl(Blob(der, "embedded", Origin.EMBEDDED))
             except Refusal as refusal:
-                raise Refusal.of(refusal.fault.about("an embedded CRL").under("rta.crl.current")) from None
+                raise Refusal.of(refusal.fault.about("an embedded CRL").under(Rule.RTA_CRL_CURRENT)) from None
         for crl in chain.from_iterable(self.embedded.crls.values()):
-            found += (fault.about("an embedded CRL").under("rta.crl.current") for fault in crl.faults)
+            found += (fault.about("an embedded CRL").under(Rule.RTA_CRL_CURRENT) for fault in crl.faults)
         return ees
 
     def _check_equal(self, held: Iterable[Sets], found: list[Fault]) -> None:
         together = union(held)
         if excess := some(spell(difference(self.resources, together))):
-            found.append(Fault("rta.resources.equal", f"the content claims {excess}, which no signer holds"))
+            found.append(Fault(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds"))
         elif spare := some(spell(difference(together, self.resources))):
-            found.append(Fault("rta.resources.equal", f"the signers hold {spare}, which the content leaves out"))
+            found.append(Fault(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out"))
 
     def check_paths(self, links: Sequence[Link], found: list[Fault]) -> None:
         self._check_equal((link.resources for link in links), found)
@@ -125,7 +125,7 @@ class Attestation(Content):
         issuers = [issuer for link in links for issuer in _upward(link.issuer)]
         if any(issuer.publication.crl.origin is Origin.EMBEDDED for issuer in issuers):
             message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
-            found.append(Fault("rta.crl.embedded", message))
+            found.append(Fault(Rule.RTA_CRL_EMBEDDED, message))
         self._check_leftovers(issuers, found)
 
     def _check_leftovers(self, issuers: list[Issuer], found: list[Fault]) -> None:
@@ -144,22 +144,26 @@ class Attestation(Content):
         crls = [c for c in chain.from_iterable(self.embedded.crls.values()) if sha256(c.blob.data).digest() not in used]
         for ca in cas:
             if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
-                found.append(Fault("path.signature", f"the embedded {ca} was not signed by its issuer"))
+                found.append(Fault(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
         if any(is_forged(blob.data, crl.aki, crl.issuer) for blob, crl, _ in crls):
-            found.append(Fault("rta.crl.current", "an embedded CRL was not signed by its issuer"))
+            found.append(Fault(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
         if cas or crls:
             message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
-            found.append(Fault("rta.embedded.unused", message))
+            found.append(Fault(Rule.RTA_EMBEDDED_UNUSED, message))
 
     def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
-        match_one(demands, self.digest, demands.canon, "rta.digest", verdict, found)
+        match_one(demands, self.digest, demands.canon, Rule.RTA_DIGEST, verdict, found)
         if not demands.payloads:
-            found.append(Fault("rta.digest.unchecked", "no file was given, so the attested digest was not compared"))
+            found.append(Fault(Rule.RTA_DIGEST_UNCHECKED, "no file was given, so the attested digest was not compared"))
         checked = "the file matches" if demands.payloads else "no file was checked against it"
         verdict.message = f"valid attestation; {checked}"
 
     def describe(self) -> dict[str, Any]:
         return {"key_ids": [key.hex() for key in self.key_ids], "digest": self.digest.hex()}
+
+
+def read_attestation(content: bytes, found: list[Fault]) -> Attestation:
+    return Attestation(content, PROVISIONAL, found)
 
 
 def _spell_keys(key_ids: Iterable[bytes]) -> str:
@@ -175,12 +179,12 @@ def _upward(issuer: Issuer | None) -> Iterator[Issuer]:
 def _read_resources(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:
     held, faults = rfc3779.read_holdings(as_part, ip_part, bare_as=True)
     if None in held:
-        found.append(Fault("rta.resources.form", "the content's resources use inherit"))
-    elif not any(held) and all(fault.reason == "res.empty" for fault in faults):
-        found.append(Fault("rta.resources.missing", "the content names no resources"))
+        found.append(Fault(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
+    elif not any(held) and all(fault.rule == Rule.RES_EMPTY for fault in faults):
+        found.append(Fault(Rule.RTA_RESOURCES_MISSING, "the content names no resources"))
     for fault in faults:
-        if fault.reason == "res.empty" and _EMPTY_LIST not in (as_part, ip_part):
-            found.append(Fault("rta.resources.emptyfamily", fault.message))
+        if fault.rule == Rule.RES_EMPTY and _EMPTY_LIST not in (as_part, ip_part):
+            found.append(Fault(Rule.RTA_RESOURCES_EMPTYFAMILY, fault.message))
         else:
-            found.append(fault.about("the content").under("rta.resources.form"))
+            found.append(fault.about("the content").under(Rule.RTA_RESOURCES_FORM))
     return rfc3779.effective(held, NOTHING)

@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from ..inputs.signed_files import Payload
+from ..inputs.rsm import RsmScheme
+from ..inputs.signed_files import SignedFile
 from ..jobs import Demands
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import UnverifiedObject
 from ..resources import Sets
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..settings import RsmOids
 from ..trust.material import Pool
 from ..trust.search import Link
 from ..verdict import FileOutcome, Verdict
@@ -26,7 +27,7 @@ class Content(ABC):
     resources: Sets
 
     @abstractmethod
-    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
         """Applies the rules for the content on its own."""
 
     @abstractmethod
@@ -45,25 +46,25 @@ class Content(ABC):
         """For `inspect`."""
 
 
-def outcome(payload: Payload, digest: bytes | None, fault: Fault | None, found: list[Fault]) -> FileOutcome:
+def outcome(payload: SignedFile, digest: bytes | None, fault: Fault | None, found: list[Fault]) -> FileOutcome:
     shown = digest.hex() if digest else None
     if fault is None:
         return FileOutcome(payload.label, payload.name, True, None, "matches", shown)
     found.append(fault.about(payload.label))
-    return FileOutcome(payload.label, payload.name, False, fault.reason, fault.message, shown)
+    return FileOutcome(payload.label, payload.name, False, fault.rule.id, fault.message, shown)
 
 
-def match_one(demands: Demands, signed: bytes, form: str, reason: str, verdict: Verdict, found: list[Fault]) -> None:
+def match_one(demands: Demands, signed: bytes, form: str, rule: Rule, verdict: Verdict, found: list[Fault]) -> None:
     """For content that signs a single file, whose name plays no part."""
     if len(demands.payloads) > 1:
-        raise Refusal("job.files", f"the object signs one file, but {len(demands.payloads)} were given")
+        raise Refusal(Rule.JOB_FILES, f"the object signs one file, but {len(demands.payloads)} were given")
     for payload in demands.payloads:
         digest = fault = None
         try:
             if (digest := payload.digest(form)) != signed:
-                other = payload.form_matching(signed) if reason == "rta.digest" else None
+                other = payload.form_matching(signed) if rule == Rule.RTA_DIGEST else None
                 hint = f"; it would match with --canon {other}" if other else payload.explain_mismatch([signed])
-                fault = Fault(reason, f"is not the data that was signed{hint}")
+                fault = Fault(rule, f"is not the data that was signed{hint}")
         except Refusal as refusal:
             fault = refusal.fault
         verdict.files = (outcome(payload, digest, fault, found),)

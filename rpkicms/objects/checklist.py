@@ -5,14 +5,15 @@ from collections import defaultdict
 from typing import Any
 
 from ..asn1.reader import Schema, algorithm, fields, ia5, list_of, octets, sequence
-from ..inputs.signed_files import Payload
+from ..inputs.rsm import RsmScheme
+from ..inputs.signed_files import SignedFile
 from ..jobs import Demands
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..settings import RsmOids
 from ..support.text import quoted, some
 from ..verdict import Verdict
 from . import block
@@ -31,15 +32,15 @@ _CHECKLIST = Schema(
     )
 )
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
-_NO_FILE = Fault("rsc.entry.unused", "no file was given, so none of the entries was matched")
+_NO_FILE = Fault(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
 _ROLE = Role.UNPUBLISHED_EE
 
 
 def name_fault(name: bytes) -> Fault | None:
     if not _PORTABLE.fullmatch(name):
-        return Fault("rsc.filename.chars", f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
+        return Fault(Rule.RSC_FILENAME_CHARS, f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
     if name in (b"", b".", b"..") or len(name) > 255:
-        return Fault("rsc.filename.odd", f"the name {quoted(name, 40)} cannot be that of a file")
+        return Fault(Rule.RSC_FILENAME_ODD, f"the name {quoted(name, 40)} cannot be that of a file")
     return None
 
 
@@ -48,15 +49,15 @@ class Checklist(Content):
 
     type = "rsc"
 
-    def __init__(self, content: bytes, rsm: RsmOids, found: list[Fault]) -> None:
+    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
         try:
             version, as_part, ip_part, digest_algorithm, entries = _CHECKLIST.read(content, found)
-            cms.check_version(version, "rsc.version", found)
+            cms.check_version(version, Rule.RSC_VERSION, found)
             self.resources = block.read_block(as_part, ip_part, found)
         except Refusal:
             _refuse_legacy_layout(content)
             raise
-        block.check_digest_algorithm(digest_algorithm, "rsc.digestalg", found)
+        block.check_digest_algorithm(digest_algorithm, Rule.RSC_DIGESTALG, found)
         self.entries: tuple[Entry, ...] = entries
         _check_entries(entries, found)
 
@@ -71,11 +72,11 @@ class Checklist(Content):
             found.append(_NO_FILE)
             return
         if unused := self._match_files(demands.payloads, verdict, found):
-            found.append(Fault("rsc.entry.unused", f"no file was matched to {some(map(_spell, unused))}"))
+            found.append(Fault(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
         count = len(demands.payloads)
         verdict.message = f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
 
-    def _match_files(self, payloads: tuple[Payload, ...], verdict: Verdict, found: list[Fault]) -> tuple[Entry, ...]:
+    def _match_files(self, payloads: tuple[SignedFile, ...], verdict: Verdict, found: list[Fault]) -> tuple[Entry, ...]:
         """RFC 9323 §6. Names and nameless hashes are unique by now. Gives the entries left unused."""
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
@@ -117,7 +118,7 @@ def _spell(entry: Entry) -> str:
 class _Index:
     """Words the reason why a file does not match."""
 
-    def __init__(self, entries: tuple[Entry, ...], payloads: tuple[Payload, ...]) -> None:
+    def __init__(self, entries: tuple[Entry, ...], payloads: tuple[SignedFile, ...]) -> None:
         self._hashes = dict(entries)
         self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
         given = {_encoded(payload.name) for payload in payloads}
@@ -127,38 +128,40 @@ class _Index:
             if name is not None and name not in given:
                 self._spare[digest] = name
 
-    def explain(self, payload: Payload, digest: bytes, found: list[Fault]) -> Fault:
+    def explain(self, payload: SignedFile, digest: bytes, found: list[Fault]) -> Fault:
         if digest not in self._names:
             known = payload.name is not None and _encoded(payload.name) in self._hashes
             problem = "differs from the file that was signed" if known else "is not on the checklist"
-            return Fault("rsc.file.hash", problem + payload.explain_mismatch(self._names))
+            return Fault(Rule.RSC_FILE_HASH, problem + payload.explain_mismatch(self._names))
         if spare := self._spare.get(digest):
             message = f"{payload.label} has the hash of {quoted(spare)}; it may have been renamed"
-            found.append(Fault("rsc.file.renamed", message))
+            found.append(Fault(Rule.RSC_FILE_RENAMED, message))
         names = some(quoted(name) for name in self._names[digest] if name is not None)
         if payload.name is None:
-            return Fault("rsc.file.nameless", f"is on the checklist only as {names}; give a path to it with --file")
+            return Fault(Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file")
         if not names:
-            return Fault("rsc.file.name", "is on the checklist only without a name; give it with --nameless")
-        return Fault("rsc.file.name", f"is on the checklist as {names}, not under this name")
+            return Fault(Rule.RSC_FILE_NAME, "is on the checklist only without a name; give it with --nameless")
+        return Fault(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name")
 
 
 def _check_entries(entries: tuple[Entry, ...], found: list[Fault]) -> None:
     if not entries:
-        found.append(Fault("rsc.checklist.empty", "the checklist has no entries"))
-    first: dict[str, Fault] = {}  # one fault for each rule
+        found.append(Fault(Rule.RSC_CHECKLIST_EMPTY, "the checklist has no entries"))
+    first: dict[Rule, Fault] = {}  # one fault for each rule
     seen: set[bytes | Entry] = set()
     for entry in entries:
         name, digest = entry
         fault = None if name is None else name_fault(name)
         if fault:
-            first.setdefault(fault.reason, fault)
+            first.setdefault(fault.rule, fault)
         if len(digest) != 32:
-            first.setdefault("rsc.hash.length", Fault("rsc.hash.length", f"a hash has {len(digest)} octets, not 32"))
+            first.setdefault(
+                Rule.RSC_HASH_LENGTH, Fault(Rule.RSC_HASH_LENGTH, f"a hash has {len(digest)} octets, not 32")
+            )
         key = entry if name is None else name
         if key in seen:
-            reason = "rsc.hash.duplicate" if name is None else "rsc.filename.duplicate"
-            first.setdefault(reason, Fault(reason, f"{_spell(entry)} is listed twice"))
+            rule = Rule.RSC_HASH_DUPLICATE if name is None else Rule.RSC_FILENAME_DUPLICATE
+            first.setdefault(rule, Fault(rule, f"{_spell(entry)} is listed twice"))
         seen.add(key)
     if first:
         found += first.values()
@@ -172,6 +175,6 @@ def _refuse_legacy_layout(content: bytes) -> None:
             bare_prefix = part[0] == 0xA1 and [field[0] for field in fields(member)] == [0x04, 0x03]
             if bare_prefix or (part[0] == 0xA0 and member[0] in (0x02, 0x30)):
                 raise Refusal(
-                    "rsc.resources.legacy",
+                    Rule.RSC_RESOURCES_LEGACY,
                     "the checklist has the pre-RFC layout of the drafts before May 2022; have it signed again",
                 )

@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import objects
 from ..inputs import sources
+from ..inputs.rsm import RsmScheme
 from ..profile import cms, rfc3779
 from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate, read_certificate
@@ -17,7 +18,9 @@ from ..profile.shapes import Shape
 from ..profile.tal import Tal
 from ..resources import NOTHING, Sets, wrap
 from ..rules import limits
-from ..rules.faults import Fault, Policy, Refusal
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import LENIENT, Policy
 from ..support import oids
 from ..support.times import Moment
 from ..trust import publication, two_tier
@@ -28,6 +31,7 @@ from ..trust.validated import Authority, Issuer, date_fault, is_unlisted
 from ..verdict import Verdict
 from .engine import Engine, attest, check_signatures
 from .files import CERTIFICATE_TYPES, read_any, require_shape
+from .setup import Settings
 from .surroundings import Surroundings
 
 # libcrypto refuses an object with one of these flaws whether or not its signature is sound.
@@ -50,13 +54,19 @@ def check(engine: Engine, source: Any, complete: bool, moment: Moment) -> Verdic
     return verdict
 
 
+def proofread(der: bytes, rsm: RsmScheme) -> Verdict:
+    """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
+    engine = Engine(Settings(LENIENT, None, rsm))
+    return check(engine, der, False, engine.now())
+
+
 def _without_echoes(found: list[Fault], policy: Policy) -> list[Fault]:
     """Leaves out libcrypto's refusal where an error that explains it is already named."""
-    errors = {fault.reason for fault in found if policy.rejects(fault)} - {"cert.unusable", "cms.signature"}
-    echoes = {"cert.unusable"} if errors else set()
-    if any(reason.startswith(_HIDE_THE_SIGNATURE) for reason in errors - {"cms.signer.version", "cert.keyusage"}):
-        echoes.add("cms.signature")
-    return [fault for fault in found if fault.reason not in echoes]
+    errors = {fault.rule for fault in found if policy.rejects(fault)} - {Rule.CERT_UNUSABLE, Rule.CMS_SIGNATURE}
+    echoes = {Rule.CERT_UNUSABLE} if errors else set()
+    if any(rule.id.startswith(_HIDE_THE_SIGNATURE) for rule in errors - {Rule.CMS_SIGNER_VERSION, Rule.CERT_KEYUSAGE}):
+        echoes.add(Rule.CMS_SIGNATURE)
+    return [fault for fault in found if fault.rule not in echoes]
 
 
 class _Check:
@@ -86,7 +96,7 @@ class _Check:
             self.verdict.type = read_requests(file, self.found)[0].format
             self.what, self.with_path = "certificate request", True  # it has no path to leave out
 
-    def _dates(self, certificate: UnverifiedCertificate, broader: str | None = None) -> None:
+    def _dates(self, certificate: UnverifiedCertificate, broader: Rule | None = None) -> None:
         if not certificate.not_before <= self.moment.at <= certificate.not_after:
             fault = date_fault(certificate, self.moment.at)
             self.found.append(fault.under(broader) if broader else fault)
@@ -146,7 +156,7 @@ class _Check:
         check_crl_issuer(crl, ca.certificate, self.found)
         self.found += (issuer or ca).warnings
         if issuer and issuer.publication.crl_hash != sha256(der).digest():
-            self.found.append(Fault("mft.crl", f"this is not the CRL on the current manifest of the {ca}"))
+            self.found.append(Fault(Rule.MFT_CRL, f"this is not the CRL on the current manifest of the {ca}"))
         self._lasts(min((issuer or ca).end, crl.next_update or 0))
         self.proof.manifests_checked = bool(issuer and issuer.manifests_checked)
 
@@ -164,7 +174,7 @@ class _Check:
     def _signed_object(self, der: bytes) -> None:
         self.verdict.type = "signed-object"
         rsm = self.engine.settings.rsm
-        signed = cms.read_object(der, self.found, rsm._type)
+        signed = cms.read_object(der, self.found, rsm.content_type)
         objects.refuse_old_formats(signed.content_type)
         if signed.content_type in self.engine.types:
             self._detached(signed)
@@ -177,11 +187,11 @@ class _Check:
             self.what = f"wrapper and EE certificate; the object is {kind}, and its payload was not judged"
             ee = cms.read_signer(signed, Role.PUBLISHED_EE, self.found)
             if any(uri.endswith(".mft") for uri in ee.extensions.rsync(oids.SIGNED_OBJECT)):
-                self.found.append(Fault("cms.econtent.type", f"it is published as a manifest, but is {kind}"))
+                self.found.append(Fault(Rule.CMS_ECONTENT_TYPE, f"it is published as a manifest, but is {kind}"))
             for link in self._authenticate(signed, [ee], None):
                 self._proves(link.resources, [ee], [link])
                 if is_unlisted(der, link.issuer):
-                    self.found.append(Fault("mft.object.listed", "it is not on its issuer's current manifest"))
+                    self.found.append(Fault(Rule.MFT_OBJECT_LISTED, "it is not on its issuer's current manifest"))
 
     def _authenticate(
         self, signed: cms.UnverifiedObject, ees: list[UnverifiedCertificate], embedded: Pool | None
@@ -202,7 +212,7 @@ class _Check:
         kind = self.engine.types[signed.content_type]
         self.verdict.type, self.what = kind.type, f"{kind.type.upper()}; no file was checked against it"
         if len(signed.der) > limits.OBJECT_BYTES:
-            raise Refusal("der.limit", f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
+            raise Refusal(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
         content = kind(signed.content, self.engine.settings.rsm, self.found)
         ees = content.read_signers(signed, self.found)
         if links := self._authenticate(signed, ees, content.embedded):
@@ -210,11 +220,11 @@ class _Check:
             self._proves(content.resources, ees, links)
         if kind.type == "rsm" and self.with_path:
             message = "a signed message is valid only with its message, purpose and audience: use `rpkicms verify`"
-            self.found.append(Fault("rsm.purpose", message))
+            self.found.append(Fault(Rule.RSM_PURPOSE, message))
 
     def _anchor_object(self, signed: cms.UnverifiedObject) -> None:
         self.verdict.type, self.what = "anchor-object", "trust anchor object"
-        self.found[:] = [fault.under("tao.cms") for fault in self.found]
+        self.found[:] = [fault.under(Rule.TAO_CMS) for fault in self.found]
         ee, anchor = read_anchor_object(signed, self.found)
         roots = [r for r in self.clock.trust.material.roots if r.certificate.key_id == ee.extensions.aki]
         if roots:
@@ -223,12 +233,12 @@ class _Check:
             self._lasts(until, rfc3779.effective(anchor.holdings, NOTHING))
             return
         if self.with_path:
-            self.found.append(Fault("tao.root", "the registry root that issued it is not given with --ta"))
-        self._dates(ee, "tao.ee")
-        self._dates(anchor, "tao.content")
+            self.found.append(Fault(Rule.TAO_ROOT, "the registry root that issued it is not given with --ta"))
+        self._dates(ee, Rule.TAO_EE)
+        self._dates(anchor, Rule.TAO_CONTENT)
         faults: list[Fault] = []
         cms.check_signatures(signed, [ee], faults)
-        self.found += (fault.under("tao.cms") for fault in faults)
+        self.found += (fault.under(Rule.TAO_CMS) for fault in faults)
 
     # Manifests
 
@@ -249,7 +259,7 @@ class _Check:
         if manifest.crl_name and ee.extensions.crl_uris:
             name = manifest.crl_name.decode()
             if not any(uri.endswith("/" + name) for uri in ee.extensions.crl_uris):
-                self.found.append(Fault("mft.crl", f"it lists {name}, which is not its EE certificate's CRL"))
+                self.found.append(Fault(Rule.MFT_CRL, f"it lists {name}, which is not its EE certificate's CRL"))
         for link in links:
             self.surroundings.check_manifest(signed.der, ee, manifest, link.issuer, self.found)
             self._proves(NOTHING, [ee], [link])

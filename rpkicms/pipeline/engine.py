@@ -17,8 +17,9 @@ from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..resources import Sets, difference, spell, within, wrap
 from ..rules import limits
-from ..rules.faults import Fault, Policy, Refusal
-from ..settings import Settings
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import Policy
 from ..support.text import some
 from ..support.times import Moment
 from ..trust.inquiry import Inquiry, Trust
@@ -27,6 +28,7 @@ from ..trust.memo import FOREVER
 from ..trust.search import Link, best_link, issuers_key, issuers_of
 from ..trust.validated import Issuer, check_chain, date_fault
 from ..verdict import FileOutcome, Finding, Signer, Verdict
+from .setup import Settings
 from .steps import Steps
 
 T = TypeVar("T")
@@ -67,11 +69,11 @@ class Engine:
         material = Material(files, self.policy)
         if self.settings.files and not (material.tals or material.pinned or material.roots):
             raise ConfigurationError(
-                "config.trust", "there is no trust anchor: name a TAL with --tal, or a certificate with --ta"
+                Rule.CONFIG_TRUST, "there is no trust anchor: name a TAL with --tal, or a certificate with --ta"
             )
         for cache in self.settings.caches:
             if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
-                raise ConfigurationError("config.trust", f"the cache {cache} is not a readable directory")
+                raise ConfigurationError(Rule.CONFIG_TRUST, f"the cache {cache} is not a readable directory")
         if self._fetcher:
             self._fetcher.open()
         return files, Trust(material, self.settings.caches, self.policy, self.settings.manifests, self._fetcher)
@@ -82,7 +84,7 @@ class Engine:
             try:
                 self.refresh()
             except ConfigurationError as error:
-                raise Refusal("config.trust", f"the trust settings have become unusable: {error.message}") from None
+                raise Refusal(Rule.CONFIG_TRUST, f"the trust settings have become unusable: {error.message}") from None
         return self._trust
 
     def current_files(self) -> TrustFiles:
@@ -117,7 +119,7 @@ class Engine:
         try:
             der = sources.read_der(source, limits.OBJECT_BYTES)
             yield len(der)
-            signed = cms.read_object(der, found, self.settings.rsm._type)
+            signed = cms.read_object(der, found, self.settings.rsm.content_type)
             content = self._read_content(signed, demands, verdict, found)
             yield None
             ees = content.read_signers(signed, found)
@@ -133,7 +135,7 @@ class Engine:
             content.match(demands, verdict, found)
             if demands.resources and not within(demands.resources, content.resources):
                 lacking = some(spell(difference(demands.resources, content.resources)))
-                found.append(Fault("job.resources", f"the object is not signed with {lacking}"))
+                found.append(Fault(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
             yield None
             if self.conclude(verdict, found):
                 attest(verdict, content.resources, ees, links)
@@ -155,7 +157,7 @@ class Engine:
             objects.refuse_old_formats(signed.content_type)
             actual = objects.spell_type(signed.content_type, self.settings.rsm)
             raise Refusal(
-                "cms.econtent.type",
+                Rule.CMS_ECONTENT_TYPE,
                 f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others",
             )
         return kind(signed.content, self.settings.rsm, found)
@@ -165,7 +167,9 @@ class Engine:
         for wanted in demands.type, "rsm" if wants_message else None:
             if wanted and wanted != actual:
                 what = objects.spell_type(signed.content_type, self.settings.rsm)
-                raise Refusal(f"{wanted}.type", f"the job asks for an {wanted.upper()}, but the object is {what}")
+                raise Refusal(
+                    Rule[f"{wanted.upper()}_TYPE"], f"the job asks for an {wanted.upper()}, but the object is {what}"
+                )
 
     def find_paths(
         self,
@@ -213,7 +217,7 @@ _sort_few = lru_cache(maxsize=1024)(_sort)  # most objects of a batch earn the s
 
 
 def _findings(faults: Iterable[Fault]) -> tuple[Finding, ...]:
-    return tuple(starmap(Finding, dict.fromkeys([fault[:2] for fault in faults])))
+    return tuple(starmap(Finding, dict.fromkeys([(fault.rule.id, fault.message) for fault in faults])))
 
 
 def _is_simple(signed: cms.UnverifiedObject) -> bool:
@@ -251,7 +255,7 @@ def _link_all(inquiry: Inquiry, ees: list[UnverifiedCertificate]) -> list[Link]:
         except Refusal as refusal:
             failures.append(refusal.fault.about(f"signer {ee.key_id.hex()}"))
     if failures:
-        raise Refusal.of(failures[0].under("rta.ee.path") if links else failures[0])
+        raise Refusal.of(failures[0].under(Rule.RTA_EE_PATH) if links else failures[0])
     return links
 
 

@@ -8,6 +8,7 @@ from ..profile.roles import Role
 from ..profile.shapes import Shape, shape_of
 from ..profile.tal import Tal, parse_tal
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from ..support import text
 
@@ -36,4 +37,4 @@ def require_shape(der: bytes) -> Shape:
     if shape := shape_of(der):
         return shape
     _ANYTHING.read(der, [])  # names the damage, if that is why
-    raise Refusal("der.syntax", "the file is not a certificate, CRL, signed object or certificate request")
+    raise Refusal(Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request")

@@ -48,7 +48,7 @@ class Check:
 
 def refused(item: Any, fault: Fault) -> Verdict:
     """The record for an item whose object was never judged."""
-    verdict = Verdict(reason=fault.reason, message=fault.message, errors=(Finding(fault.reason, fault.message),))
+    verdict = Verdict(reason=fault.rule.id, message=fault.message, errors=(Finding(fault.rule.id, fault.message),))
     if isinstance(item, JobLine):
         try:
             item = jobs.parse_line(item)

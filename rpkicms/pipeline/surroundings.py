@@ -10,6 +10,7 @@ from ..profile.crl import check_crl_issuer, read_crl
 from ..profile.manifest import UnverifiedManifest
 from ..profile.shapes import Shape, shape_of
 from ..repository.cache import Cache
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.text import some
@@ -54,14 +55,14 @@ class Surroundings:
         later = held is None or (manifest.number > held.number and manifest.this_update > held.this_update)
         if held and not later and held.digest != sha256(der).digest():
             message = f"it is not later, in number and time, than the CA's current manifest, number {held.number}"
-            found.append(Fault("mft.replay", message))
+            found.append(Fault(Rule.MFT_REPLAY, message))
             return
         if manifest.crl_name is None or manifest.files[manifest.crl_name] == current.crl_hash:
             return
         name = manifest.crl_name.decode()
         listed = [data for data in self._beside(name) if sha256(data).digest() == manifest.files[manifest.crl_name]]
         if not listed:
-            found.append(Fault("mft.crl", f"the CRL {name} does not have the listed hash"))
+            found.append(Fault(Rule.MFT_CRL, f"the CRL {name} does not have the listed hash"))
             return
         faults: list[Fault] = []
         try:
@@ -69,7 +70,7 @@ class Surroundings:
             check_crl_issuer(crl, ca, faults)
             publication.check_crl_dates(self._inquiry, crl, faults)
             if ee.serial in crl.revoked:
-                faults.append(Fault("mft.signed", "it revokes the manifest's own EE certificate"))
+                faults.append(Fault(Rule.MFT_SIGNED, "it revokes the manifest's own EE certificate"))
         except Refusal as refusal:
             faults.append(refusal.fault)
         found += (fault.about(f"the listed CRL {name}") for fault in faults)
@@ -87,4 +88,4 @@ class Surroundings:
                 changed.append(name)
         for names, problem in (missing, "missing"), (changed, "with another hash"):
             if names:
-                found.append(Fault("mft.complete", f"listed files {problem} ({len(names)}): {some(names, 20)}"))
+                found.append(Fault(Rule.MFT_COMPLETE, f"listed files {problem} ({len(names)}): {some(names, 20)}"))

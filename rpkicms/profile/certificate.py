@@ -17,6 +17,7 @@ from ..asn1.reader import (
     x509_time,
 )
 from ..resources import NOTHING
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.times import rfc3339
@@ -95,20 +96,20 @@ def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
         outer,
     ) = _CERTIFICATE.read(der, found)
     if version != 2:
-        found.append(Fault("cert.version", f"the version is {(version or 0) + 1}, not 3"))
+        found.append(Fault(Rule.CERT_VERSION, f"the version is {(version or 0) + 1}, not 3"))
     if not 0 < serial < NUMBER_LIMIT:
-        found.append(Fault("cert.serial", f"the serial number {serial:#x} is not positive or is too long"))
+        found.append(Fault(Rule.CERT_SERIAL, f"the serial number {serial:#x} is not positive or is too long"))
     if inner != outer:
-        found.append(Fault("cert.sigalg.mismatch", "the inner and outer signature algorithms differ"))
+        found.append(Fault(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ"))
     if inner not in oids.SHA256_RSA_ALGORITHMS or outer not in oids.SHA256_RSA_ALGORITHMS:
-        found.append(Fault("cert.sigalg", "the signature algorithm is not sha256WithRSAEncryption"))
+        found.append(Fault(Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
     check_name(issuer, "issuer", found)
     check_name(subject, "subject", found)
     if not_before > not_after:
         period = f"{rfc3339(not_before)} to {rfc3339(not_after)}"
-        found.append(Fault("cert.validity.order", f"the validity runs backwards, from {period}"))
+        found.append(Fault(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
     if uid or other_uid:
-        found.append(Fault("cert.uniqueid", "the certificate has a unique identifier field"))
+        found.append(Fault(Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"))
 
     own: dict[bytes, bytes] = {}
     shared = []
@@ -133,7 +134,7 @@ def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
         found.append(refusal.fault)
         holdings = NOTHING
     if (problem := keys.rsa_problem(spki)) and oids.BGPSEC_ROUTER not in extensions.purposes:
-        found.append(Fault("cert.key", problem))  # a router's key is judged with its role
+        found.append(Fault(Rule.CERT_KEY, problem))  # a router's key is judged with its role
     return UnverifiedCertificate(
         der, serial, issuer, subject, not_before, not_after, spki, key_id, ski, extensions, holdings
     )
@@ -143,9 +144,9 @@ def _read_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes |
     if value == b"\x04\x14" + key_id:
         return key_id
     if value is None:
-        found.append(Fault("cert.ski.missing", "there is no subject key identifier"))
+        found.append(Fault(Rule.CERT_SKI_MISSING, "there is no subject key identifier"))
         return None
     ski: bytes = _KEY_ID.read(value, found)[0]
     if ski != key_id:
-        found.append(Fault("cert.ski.value", f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
+        found.append(Fault(Rule.CERT_SKI_VALUE, f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
     return ski

@@ -22,6 +22,7 @@ from ..asn1.reader import (
     oid,
     sequence,
 )
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.text import quoted
@@ -115,18 +116,18 @@ def read_extensions(listed: tuple[Extension, ...]) -> Extensions:
     for kind, critical, value in listed:
         label, should_be_critical = KNOWN.get(kind) or (oids.dotted(kind), None)
         if kind in seen:
-            found.append(Fault("cert.ext.duplicate", f"the {label} extension occurs twice"))
+            found.append(Fault(Rule.CERT_EXT_DUPLICATE, f"the {label} extension occurs twice"))
             continue
         seen.add(kind)
         is_critical = read_flag(critical, f"the critical flag of {label}", found)
         if kind in oids.RFC_8360:
-            found.append(Fault("cert.policy.v2", f"extension {label} asks for RFC 8360 validation"))
+            found.append(Fault(Rule.CERT_POLICY_V2, f"extension {label} asks for RFC 8360 validation"))
         elif should_be_critical is None:
-            reason = "cert.ext.unknown.critical" if is_critical else "cert.ext.unknown"
-            found.append(Fault(reason, f"extension {label} is not part of the profile"))
+            rule = Rule.CERT_EXT_UNKNOWN_CRITICAL if is_critical else Rule.CERT_EXT_UNKNOWN
+            found.append(Fault(rule, f"extension {label} is not part of the profile"))
         elif is_critical != should_be_critical:
             must = "must" if should_be_critical else "must not"
-            found.append(Fault("cert.ext.critical", f"the {label} extension {must} be critical"))
+            found.append(Fault(Rule.CERT_EXT_CRITICAL, f"the {label} extension {must} be critical"))
         if kind in _READERS:
             often_repeated = len(value) <= 512 and kind != oids.SIA
             read, faults = (_read_short_value if often_repeated else _read_value)(kind, value)
@@ -150,7 +151,7 @@ read_short_extensions = lru_cache(maxsize=8192)(read_extensions)
 def read_flag(flag: bytes | None, label: str, found: list[Fault]) -> bool:
     """A BOOLEAN whose default is FALSE."""
     if flag == b"\0":
-        found.append(Fault("der.default", f"{label} is written out as FALSE"))
+        found.append(Fault(Rule.DER_DEFAULT, f"{label} is written out as FALSE"))
     return flag not in (None, b"\0")
 
 
@@ -159,7 +160,7 @@ def _uri(raw: bytes | None, found: list[Fault]) -> list[str]:
         return []
     uri = raw.decode("latin-1")
     if problem := uris.problem(uri):
-        found.append(Fault("cert.uri", f"the URI {quoted(raw)} {problem}"))
+        found.append(Fault(Rule.CERT_URI, f"the URI {quoted(raw)} {problem}"))
         return []
     return [uris.normal(uri)]
 
@@ -179,14 +180,14 @@ def _basic_constraints(value: bytes, found: list[Fault]) -> Fields:
     flag, length = _BASIC_CONSTRAINTS.read(value, found)
     is_ca = read_flag(flag, "cA", found)
     if length is not None:
-        found.append(Fault("cert.bc.pathlen", "the basic constraints set a path length"))
+        found.append(Fault(Rule.CERT_BC_PATHLEN, "the basic constraints set a path length"))
     return {"is_ca": is_ca}
 
 
 def _key_usage(value: bytes, found: list[Fault]) -> Fields:
     (usage,) = _KEY_USAGE.read(value, found)
     if len(usage) > 1 and not usage[-1] >> usage[0] & 1:
-        found.append(Fault("der.bitstring", "the key usage ends in zero bits"))
+        found.append(Fault(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
     return {"key_usage": usage}
 
 
@@ -197,7 +198,7 @@ def _extended_key_usage(value: bytes, found: list[Fault]) -> Fields:
 def _aki(value: bytes, found: list[Fault]) -> Fields:
     aki, issuer, serial = AKI.read(value, found)
     if len(aki or b"") != 20 or issuer or serial:
-        found.append(Fault("cert.aki.form", "the authority key identifier is not just a 20-octet key id"))
+        found.append(Fault(Rule.CERT_AKI_FORM, "the authority key identifier is not just a 20-octet key id"))
     return {"aki": aki}
 
 
@@ -206,11 +207,11 @@ def _crldp(value: bytes, found: list[Fault]) -> Fields:
     names, _, reasons, issuer = points[0] if points else (None,) * 4
     crl_uris = _rsync_files([uri for raw, _ in names or () for uri in _uri(raw, found)])
     if len(points) != 1:
-        found.append(Fault("cert.crldp.form", f"there are {len(points)} CRL distribution points"))
+        found.append(Fault(Rule.CERT_CRLDP_FORM, f"there are {len(points)} CRL distribution points"))
     elif reasons or issuer or any(other for _, other in names or ()):
-        found.append(Fault("cert.crldp.form", "the CRL distribution point holds more than URIs"))
+        found.append(Fault(Rule.CERT_CRLDP_FORM, "the CRL distribution point holds more than URIs"))
     elif not crl_uris:
-        found.append(Fault("cert.crldp.form", "the CRL distribution point has no rsync URI"))
+        found.append(Fault(Rule.CERT_CRLDP_FORM, "the CRL distribution point has no rsync URI"))
     return {"crl_uris": crl_uris}
 
 
@@ -218,9 +219,9 @@ def _aia(value: bytes, found: list[Fault]) -> Fields:
     methods = _access(value, found)
     issuer_uris = _rsync_files(methods.pop(oids.CA_ISSUERS, []))
     if not issuer_uris:
-        found.append(Fault("cert.aia.form", "the authority information access has no caIssuers rsync URI"))
+        found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has no caIssuers rsync URI"))
     elif methods:
-        found.append(Fault("cert.aia.form", "the authority information access has more than caIssuers"))
+        found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has more than caIssuers"))
     return {"issuer_uris": issuer_uris}
 
 
@@ -228,20 +229,20 @@ def _sia(value: bytes, found: list[Fault]) -> Fields:
     sia = _access(value, found)
     notify = sia.get(oids.RPKI_NOTIFY)
     if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
-        found.append(Fault("cert.sia.notify", "the RRDP notification URI is not https"))
+        found.append(Fault(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))
     return {"sia": sia}
 
 
 def _policies(value: bytes, found: list[Fault]) -> Fields:
     (policies,) = _POLICIES.read(value, found)
     if any(policy in oids.RFC_8360 for policy, _ in policies):
-        found.append(Fault("cert.policy.v2", "the certificate policy asks for RFC 8360 validation"))
+        found.append(Fault(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))
     elif [policy for policy, _ in policies] != [oids.RPKI_POLICY]:
-        found.append(Fault("cert.policy", "the policies are not just the RPKI policy, 1.3.6.1.5.5.7.14.2"))
+        found.append(Fault(Rule.CERT_POLICY, "the policies are not just the RPKI policy, 1.3.6.1.5.5.7.14.2"))
     elif (qualifiers := policies[0][1]) is not None and [(kind, text[0]) for kind, text in qualifiers] != [
         (oids.CPS_QUALIFIER, 22)
     ]:
-        found.append(Fault("cert.policy.qualifier", "the policy's qualifiers are not one CPS pointer"))
+        found.append(Fault(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))
     return {}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..asn1.reader import Schema, bits, ia5, integer, list_of, oid, sequence, time
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from ..support.text import quoted
@@ -38,13 +39,13 @@ class UnverifiedManifest:
 
 def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
     version, number, this_update, next_update, hash_algorithm, entries = _MANIFEST.read(content, found)
-    check_version(version, "mft.version", found)
+    check_version(version, Rule.MFT_VERSION, found)
     if not 0 <= number < NUMBER_LIMIT:
-        found.append(Fault("mft.number", "the manifest number is negative or too long"))
+        found.append(Fault(Rule.MFT_NUMBER, "the manifest number is negative or too long"))
     if this_update >= next_update:
-        found.append(Fault("mft.times", "the manifest's thisUpdate is not before its nextUpdate"))
+        found.append(Fault(Rule.MFT_TIMES, "the manifest's thisUpdate is not before its nextUpdate"))
     if hash_algorithm != oids.SHA256:
-        found.append(Fault("mft.hash", f"the hash algorithm is {oids.dotted(hash_algorithm)}, not SHA-256"))
+        found.append(Fault(Rule.MFT_HASH, f"the hash algorithm is {oids.dotted(hash_algorithm)}, not SHA-256"))
 
     well_named = FILE_NAME.fullmatch
     files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)}
@@ -52,20 +53,20 @@ def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
         found += _entry_faults(entries)
     crls = [name for name in files if name.endswith(b".crl")]
     if len(crls) != 1:
-        found.append(Fault("mft.crl", f"the manifest lists {len(crls)} CRLs, not one"))
+        found.append(Fault(Rule.MFT_CRL, f"the manifest lists {len(crls)} CRLs, not one"))
     return UnverifiedManifest(number, this_update, next_update, files, crls[0] if len(crls) == 1 else None)
 
 
 def _entry_faults(entries: tuple[tuple[bytes, bytes], ...]) -> list[Fault]:
     counts = Counter(name for name, _ in entries)
     breaches = (
-        ("mft.filename", "is not an allowed file name", [n for n in counts if not FILE_NAME.fullmatch(n)]),
-        ("mft.hash", "has a hash that is not 256 bits", [n for n, h in entries if len(h) != 33 or h[0]]),
-        ("mft.duplicate", "is listed twice", [n for n, count in counts.items() if count > 1]),
+        (Rule.MFT_FILENAME, "is not an allowed file name", [n for n in counts if not FILE_NAME.fullmatch(n)]),
+        (Rule.MFT_HASH, "has a hash that is not 256 bits", [n for n, h in entries if len(h) != 33 or h[0]]),
+        (Rule.MFT_DUPLICATE, "is listed twice", [n for n, count in counts.items() if count > 1]),
     )
-    return [Fault(reason, f"{quoted(names[0])} {problem}") for reason, problem, names in breaches if names]
+    return [Fault(rule, f"{quoted(names[0])} {problem}") for rule, problem, names in breaches if names]
 
 
 def check_manifest_ee(ee: UnverifiedCertificate, found: list[Fault]) -> None:
     if any(ee.holdings):
-        found.append(Fault("mft.ee.inherit", "the manifest's EE certificate lists resources, not inherit"))
+        found.append(Fault(Rule.MFT_EE_INHERIT, "the manifest's EE certificate lists resources, not inherit"))

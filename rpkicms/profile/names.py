@@ -1,6 +1,7 @@
 """Issuer and subject names."""
 
 from ..asn1.reader import Node, anything, choice, list_of, oid, primitive, sequence, set_of
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from ..support.text import printable
@@ -27,7 +28,7 @@ def check_name(checked: Name, role: str, found: list[Fault]) -> None:
             ):
                 common += 1
                 if not as_printable:
-                    found.append(Fault("cert.name.string", f"the {role} commonName is not a PrintableString"))
+                    found.append(Fault(Rule.CERT_NAME_STRING, f"the {role} commonName is not a PrintableString"))
             elif kind == oids.SERIAL_NUMBER and as_printable:
                 serials += 1
             else:
@@ -35,7 +36,7 @@ def check_name(checked: Name, role: str, found: list[Fault]) -> None:
     if common != 1 or serials > 1 or others:
         found.append(
             Fault(
-                "cert.name",
+                Rule.CERT_NAME,
                 f"the {role} name ({spell_name(checked)}) is not one printable commonName "
                 "with at most one serialNumber",
             )

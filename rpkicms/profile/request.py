@@ -20,6 +20,7 @@ from ..asn1.reader import (
     sequence,
     set_of,
 )
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from . import keys
@@ -98,7 +99,7 @@ def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
         _CMP.read(der, found)
         body = fields(der)[1]
         if body[0] not in _CMP_REQUESTS or len(fields(body)) != 1:
-            raise Refusal("input.format", "the CMP message holds no certificate request")
+            raise Refusal(Rule.INPUT_FORMAT, "the CMP message holds no certificate request")
         (der,) = fields(body)
         shape = Shape.PKCS10 if body[0] == 0xA4 else Shape.CRMF
     return _read_crmf(der, found) if shape is Shape.CRMF else [_read_pkcs10(der, found)]
@@ -107,14 +108,14 @@ def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
 def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
     version, subject, spki, attributes, signature_algorithm = _PKCS10.read(der, found)
     if version != 0:
-        found.append(Fault("req.version", f"the version is {version}, not 0"))
+        found.append(Fault(Rule.REQ_VERSION, f"the version is {version}, not 0"))
     requested = [value for kind, values in attributes if kind == oids.EXTENSION_REQUEST for value in values]
     if len(attributes) > 1 or len(requested) != len(attributes):
-        found.append(Fault("req.attrs", "the attributes are not just one extensionRequest"))
+        found.append(Fault(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
     extensions = _REQUESTED.read(requested[0], found)[0] if requested else ()
     request = _judge("pkcs10", subject, spki, extensions, found)
     if _is_sha256_rsa(signature_algorithm, found) and not keys.signed_by(der, spki):
-        found.append(Fault("req.signature", "the request was not signed with the key it carries"))
+        found.append(Fault(Rule.REQ_SIGNATURE, "the request was not signed with the key it carries"))
     return request
 
 
@@ -124,41 +125,41 @@ def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
         signed, version, serial, signing, issuer, subject, key, uid, other_uid, extensions, controls = row[:11]
         ra_verified, proof_input, proof_algorithm, signature = row[11:]
         if version not in (None, 2):
-            found.append(Fault("crmf.version", f"the template asks for version {version + 1}"))
+            found.append(Fault(Rule.CRMF_VERSION, f"the template asks for version {version + 1}"))
         forbidden = {
             "a serial": serial,
             "an algorithm": signing,
             "an issuer": issuer,
             "a UID": uid or other_uid,
         }
-        found += (Fault("crmf.forbidden", f"the template sets {what}") for what, v in forbidden.items() if v)
+        found += (Fault(Rule.CRMF_FORBIDDEN, f"the template sets {what}") for what, v in forbidden.items() if v)
         if key is None:
-            raise Refusal("crmf.key", "the template has no public key")
+            raise Refusal(Rule.CRMF_KEY, "the template has no public key")
         spki = b"\x30" + key[1:]
         requests.append(_judge("crmf", subject or (), spki, extensions or (), found))
         if any(control != oids.AUTHENTICATOR for control in controls or ()):
-            found.append(Fault("crmf.controls", "the request has a control other than the authenticator"))
+            found.append(Fault(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
 
         if ra_verified is not None:
-            found.append(Fault("crmf.pop", "the requester claims raVerified, which only an RA may"))
+            found.append(Fault(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
         elif signature is None:
-            found.append(Fault("crmf.pop.absent", "there is no signature to prove possession of the key"))
+            found.append(Fault(Rule.CRMF_POP_ABSENT, "there is no signature to prove possession of the key"))
         elif (proof_input is None) == (subject is None):
-            found.append(Fault("crmf.pop", "poposkInput must be there exactly when the template has no subject"))
+            found.append(Fault(Rule.CRMF_POP, "poposkInput must be there exactly when the template has no subject"))
         elif proof_input is not None and fields(proof_input)[1:] != (spki,):
-            found.append(Fault("crmf.pop", "the key in poposkInput is not the template's"))
+            found.append(Fault(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
         elif _is_sha256_rsa(proof_algorithm, found) and not signature_holds(
             spki, b"\x30" + proof_input[1:] if proof_input else signed, signature
         ):
-            found.append(Fault("crmf.pop", "the proof was not signed with the requested key"))
+            found.append(Fault(Rule.CRMF_POP, "the proof was not signed with the requested key"))
     if not requests:
-        raise Refusal("der.syntax", "the CRMF message holds no request")
+        raise Refusal(Rule.DER_SYNTAX, "the CRMF message holds no request")
     return requests
 
 
 def _is_sha256_rsa(signature_algorithm: bytes, found: list[Fault]) -> bool:
     if signature_algorithm not in oids.SHA256_RSA_ALGORITHMS:
-        found.append(Fault("req.sigalg", "the signature algorithm is not sha256WithRSAEncryption"))
+        found.append(Fault(Rule.REQ_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
         return False
     return True
 
@@ -167,25 +168,25 @@ def _judge(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], found: list[Fault]
 ) -> UnverifiedRequest:
     if subject:
-        found.append(Fault("req.subject", f"the request names a subject, {spell_name(subject)}"))
+        found.append(Fault(Rule.REQ_SUBJECT, f"the request names a subject, {spell_name(subject)}"))
     if problem := keys.rsa_problem(spki):
-        found.append(Fault("req.key", problem))
+        found.append(Fault(Rule.REQ_KEY, problem))
     for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):
         label = KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
-        found.append(Fault("req.ext", f"the {label} extension cannot be requested"))
+        found.append(Fault(Rule.REQ_EXT, f"the {label} extension cannot be requested"))
 
     extensions = read_extensions(tuple(extension for extension in listed if extension[0] in _ALLOWED))
-    sia_rule = "req.sia.ca" if extensions.is_ca else "req.ext"
-    renamed = {"cert.ext.duplicate": "req.ext", "cert.bc.pathlen": "req.bc", "cert.sia.notify": sia_rule}
+    sia_rule = Rule.REQ_SIA_CA if extensions.is_ca else Rule.REQ_EXT
+    renamed = {Rule.CERT_EXT_DUPLICATE: Rule.REQ_EXT, Rule.CERT_BC_PATHLEN: Rule.REQ_BC, Rule.CERT_SIA_NOTIFY: sia_rule}
     for fault in extensions.faults:
-        if fault.reason != "cert.ext.critical":  # the issuer sets the flags
-            found.append(fault._replace(reason=renamed.get(fault.reason, fault.reason)))
+        if fault.rule != Rule.CERT_EXT_CRITICAL:  # the issuer sets the flags
+            found.append(fault._replace(rule=renamed.get(fault.rule, fault.rule)))
     if extensions.is_ca:
-        found += (Fault("req.sia.ca", fault.message) for fault in ca_sia_faults(extensions))
+        found += (Fault(Rule.REQ_SIA_CA, fault.message) for fault in ca_sia_faults(extensions))
         if oids.EKU in extensions.present:
-            found.append(Fault("req.eku", "a CA asks for an extended key usage"))
+            found.append(Fault(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
-        found += (Fault("req.sia.ee", fault.message) for fault in ee_sia_faults(extensions))
+        found += (Fault(Rule.REQ_SIA_EE, fault.message) for fault in ee_sia_faults(extensions))
         if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & 0x06:
-            found.append(Fault("req.keyusage", "keyCertSign or cRLSign is requested without cA"))
+            found.append(Fault(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
     return UnverifiedRequest(form, subject, spki, extensions)

@@ -17,10 +17,11 @@ from ..asn1.reader import (
 )
 from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits, merged, spell_range
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 
 Holdings = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
-_Breaches = dict[str, tuple[str, int, int]]  # for each rule, what the first entry that breaks it does, and its ends
+_Breaches = dict[Rule, tuple[str, int, int]]  # for each rule, what the first entry that breaks it does, and its ends
 
 _KINDS = {b"\0\1": IPV4, b"\0\2": IPV6}
 _NAMES = ("AS", "IPv4", "IPv6")
@@ -65,23 +66,23 @@ def _read(as_part: bytes | None, ip_part: bytes | None, bare_as: bool) -> tuple[
             (*_BARE_AS_LIST.read(as_part, found), None) if bare_as else _AS_IDENTIFIERS.read(as_part, found)
         )
         if rdi is not None:
-            found.append(Fault("res.as.rdi", "the AS resources include routing domain identifiers"))
+            found.append(Fault(Rule.RES_AS_RDI, "the AS resources include routing domain identifiers"))
         count = len(entries or ())
         held[AS] = _ranges(AS, entries or (), found) if inherit is None else None
     if ip_part is not None:
         (families,) = _FAMILIES.read(ip_part, found)
         if not families:
-            found.append(Fault("res.empty", "the IP resources list no address family"))
+            found.append(Fault(Rule.RES_EMPTY, "the IP resources list no address family"))
         previous = AS
         for afi, _, entries in families:
             kind = _KINDS.get(afi)
             count += len(entries or ())
             if count > limits.RESOURCE_ENTRIES:
-                raise Refusal("der.limit", f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
+                raise Refusal(Rule.DER_LIMIT, f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
             if kind is None:
-                found.append(Fault("res.ip.afi", f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
+                found.append(Fault(Rule.RES_IP_AFI, f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
             elif kind <= previous:
-                found.append(Fault("res.ip.family.order", f"the {_NAMES[kind]} family is repeated or out of order"))
+                found.append(Fault(Rule.RES_IP_FAMILY_ORDER, f"the {_NAMES[kind]} family is repeated or out of order"))
             else:
                 previous = kind
                 held[kind] = None if entries is None else _ranges(kind, entries, found)
@@ -94,23 +95,23 @@ _read_short = lru_cache(maxsize=1024)(_read)
 
 def _ranges(kind: int, entries: tuple[Any, ...], found: list[Fault]) -> Ranges:
     if not entries:
-        found.append(Fault("res.empty", f"the {_NAMES[kind]} list is empty"))
+        found.append(Fault(Rule.RES_EMPTY, f"the {_NAMES[kind]} list is empty"))
     first: _Breaches = {}
     ranges = _as_entries(entries, first) if kind == AS else _ip_entries(kind, entries, first)
     last_low = last_high = -2
     for low, high in ranges:
         if low <= last_high + 1:
             if low < last_low:
-                first.setdefault("res.order", ("is out of order", low, high))
+                first.setdefault(Rule.RES_ORDER, ("is out of order", low, high))
             elif low <= last_high:
-                first.setdefault("res.overlap", ("overlaps the entry before it", low, high))
+                first.setdefault(Rule.RES_OVERLAP, ("overlaps the entry before it", low, high))
             else:
-                first.setdefault("res.adjacent", ("should be merged with the entry before it", low, high))
+                first.setdefault(Rule.RES_ADJACENT, ("should be merged with the entry before it", low, high))
         last_low, last_high = low, high
     if not first:
         return tuple(ranges)
-    for reason, (problem, low, high) in first.items():
-        found.append(Fault(reason, f"{spell_range(kind, low, high)} {problem}"))
+    for rule, (problem, low, high) in first.items():
+        found.append(Fault(rule, f"{spell_range(kind, low, high)} {problem}"))
     return merged(ranges)
 
 
@@ -120,10 +121,10 @@ def _as_entries(entries: tuple[Any, ...], first: _Breaches) -> list[tuple[int, i
         if single is not None:
             low = high = single
         elif low >= high:
-            first.setdefault("res.range.order", ("is written as a range that does not run upward", low, high))
+            first.setdefault(Rule.RES_RANGE_ORDER, ("is written as a range that does not run upward", low, high))
             continue
         if low < 0 or high >> 32:
-            first.setdefault("res.as.value", ("lies outside 0 to 4294967295", low, high))
+            first.setdefault(Rule.RES_AS_VALUE, ("lies outside 0 to 4294967295", low, high))
         else:
             ranges.append((low, high))
     return ranges
@@ -137,13 +138,13 @@ def _ip_entries(kind: int, entries: tuple[Any, ...], first: _Breaches) -> list[t
             continue
         (low, low_end), (high_start, high) = _block(kind, least), _block(kind, greatest)
         if low > high:
-            first.setdefault("res.range.order", ("is a range that does not run upward", low, high))
+            first.setdefault(Rule.RES_RANGE_ORDER, ("is a range that does not run upward", low, high))
             continue
         if host_bits(low, high) is not None:
-            first.setdefault("res.ip.range.prefix", ("is written as a range, not as a prefix", low, high))
+            first.setdefault(Rule.RES_IP_RANGE_PREFIX, ("is written as a range, not as a prefix", low, high))
         # The size of a block is the weight of the last bit that was written.
         elif (len(least) > 1 and not low & (low_end - low + 1)) or high & (high - high_start + 1):
-            first.setdefault("res.ip.range.bits", ("has an end written with spare bits", low, high))
+            first.setdefault(Rule.RES_IP_RANGE_BITS, ("has an end written with spare bits", low, high))
         ranges.append((low, high))
     return ranges
 
@@ -154,6 +155,6 @@ def _block(kind: int, bit_string: bytes) -> tuple[int, int]:
     length = 8 * len(bit_string) - 8 - unused
     rest = BITS[kind] - length
     if rest < 0:
-        raise Refusal("res.ip.length", f"an {_NAMES[kind]} address is {length} bits long")
+        raise Refusal(Rule.RES_IP_LENGTH, f"an {_NAMES[kind]} address is {length} bits long")
     low = int.from_bytes(bit_string[1:], "big") >> unused << rest
     return low, low + (1 << rest) - 1

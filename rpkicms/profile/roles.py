@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from enum import IntEnum, auto
 
 from ..resources import AS
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from . import keys
@@ -28,7 +29,7 @@ class Role(IntEnum):
 
 _SELF_SIGNED = frozenset({Role.ANCHOR, Role.REGISTRY_ROOT})
 _CAS = _SELF_SIGNED | {Role.CA}
-_WITHOUT_RESOURCES = {Role.REGISTRY_ROOT: "tao.root", Role.REGISTRY_EE: "tao.ee"}
+_WITHOUT_RESOURCES = {Role.REGISTRY_ROOT: Rule.TAO_ROOT, Role.REGISTRY_EE: Rule.TAO_EE}
 _ROUTER = Role.ROUTER
 
 
@@ -50,28 +51,28 @@ def check_role(certificate: UnverifiedCertificate, role: Role, found: list[Fault
     if role in _SELF_SIGNED:
         found += _self_signed_faults(certificate, role)
     elif extensions.aki == certificate.key_id:
-        found.append(Fault("cert.aki.self", "the certificate names its own key as its issuer's"))
+        found.append(Fault(Rule.CERT_AKI_SELF, "the certificate names its own key as its issuer's"))
     found += faults
     if role is _ROUTER:
         if not keys.is_p256(certificate.spki):
-            found.append(Fault("cert.router", "the router's key is not an uncompressed P-256 key"))
+            found.append(Fault(Rule.CERT_ROUTER, "the router's key is not an uncompressed P-256 key"))
         if not certificate.holdings[AS] or extensions.present & {oids.IP_RESOURCES, oids.SIA}:
-            found.append(Fault("cert.router", "a router must list AS numbers, and have no addresses or SIA"))
+            found.append(Fault(Rule.CERT_ROUTER, "a router must list AS numbers, and have no addresses or SIA"))
 
 
 def check_anchor_resources(certificate: UnverifiedCertificate, found: list[Fault]) -> None:
     if None in certificate.holdings or not any(certificate.holdings):
-        found.append(Fault("ta.resources", "an anchor must list its resources, and cannot inherit any"))
+        found.append(Fault(Rule.TA_RESOURCES, "an anchor must list its resources, and cannot inherit any"))
 
 
 def _self_signed_faults(certificate: UnverifiedCertificate, role: Role) -> list[Fault]:
     found = []
     if certificate.extensions.aki not in (None, certificate.ski):
-        found.append(Fault("cert.aki.self", "the authority key identifier is not the certificate's own"))
+        found.append(Fault(Rule.CERT_AKI_SELF, "the authority key identifier is not the certificate's own"))
     if not same_name(certificate.issuer, certificate.subject):
-        found.append(Fault("ta.selfsigned", "the issuer name differs from the subject name"))
+        found.append(Fault(Rule.TA_SELFSIGNED, "the issuer name differs from the subject name"))
     elif not keys.signed_by(certificate.der, certificate.spki):
-        found.append(Fault("ta.selfsigned", "the signature was not made with the certificate's own key"))
+        found.append(Fault(Rule.TA_SELFSIGNED, "the signature was not made with the certificate's own key"))
     if role is Role.ANCHOR:
         check_anchor_resources(certificate, found)
     return found
@@ -81,38 +82,38 @@ def _extension_faults(extensions: Extensions, role: Role) -> Iterator[Fault]:
     present = extensions.present
     is_ca, self_signed = role in _CAS, role in _SELF_SIGNED
     if is_ca and not extensions.is_ca:
-        yield Fault("cert.bc", "a CA needs basic constraints with cA set")
+        yield Fault(Rule.CERT_BC, "a CA needs basic constraints with cA set")
     if not is_ca and oids.BASIC_CONSTRAINTS in present:
-        yield Fault("cert.bc", "an EE certificate must not have basic constraints")
+        yield Fault(Rule.CERT_BC, "an EE certificate must not have basic constraints")
     if extensions.key_usage != (CA_KEY_USAGE if is_ca else EE_KEY_USAGE):
         wanted = "keyCertSign and cRLSign" if is_ca else "digitalSignature"
-        yield Fault("cert.keyusage", f"the key usage is not exactly {wanted}")
+        yield Fault(Rule.CERT_KEYUSAGE, f"the key usage is not exactly {wanted}")
     if oids.EKU in present and role is not Role.ROUTER:
         router = ": it is a BGPsec router certificate" if oids.BGPSEC_ROUTER in extensions.purposes else ""
-        yield Fault("cert.eku", f"the certificate has an extended key usage{router}")
+        yield Fault(Rule.CERT_EKU, f"the certificate has an extended key usage{router}")
     if oids.AKI not in present and not self_signed:
-        yield Fault("cert.aki.missing", "there is no authority key identifier")
-    for kind, reason, label in (
-        (oids.CRLDP, "cert.crldp.presence", "CRL distribution point"),
-        (oids.AIA, "cert.aia.presence", "authority information access"),
+        yield Fault(Rule.CERT_AKI_MISSING, "there is no authority key identifier")
+    for kind, rule, label in (
+        (oids.CRLDP, Rule.CERT_CRLDP_PRESENCE, "CRL distribution point"),
+        (oids.AIA, Rule.CERT_AIA_PRESENCE, "authority information access"),
     ):
         if self_signed and kind in present:
-            yield Fault(reason, f"a self-signed certificate must have no {label}")
+            yield Fault(rule, f"a self-signed certificate must have no {label}")
         elif not self_signed and kind not in present:
-            yield Fault(reason, f"there is no {label}")
+            yield Fault(rule, f"there is no {label}")
     if oids.POLICIES not in present:
-        yield Fault("cert.policy", "there is no certificate policy")
+        yield Fault(Rule.CERT_POLICY, "there is no certificate policy")
 
     has_resources = oids.AS_RESOURCES in present or oids.IP_RESOURCES in present
     if role in _WITHOUT_RESOURCES:
         if has_resources:
             yield Fault(_WITHOUT_RESOURCES[role], "a certificate of the registry tier must have no resources")
     elif not has_resources and role is not Role.ANCHOR:
-        yield Fault("cert.resources.missing", "there are neither IP nor AS resources")
+        yield Fault(Rule.CERT_RESOURCES_MISSING, "there are neither IP nor AS resources")
 
     if role is Role.REGISTRY_ROOT:
         if not extensions.rsync(oids.CA_REPOSITORY):
-            yield Fault("tao.root", "the registry root gives no rsync URI for its repository")
+            yield Fault(Rule.TAO_ROOT, "the registry root gives no rsync URI for its repository")
     elif is_ca:
         yield from ca_sia_faults(extensions)
     elif role is Role.PUBLISHED_EE or (oids.SIA in present and role in (Role.FREE_EE, Role.REGISTRY_EE)):
@@ -121,17 +122,17 @@ def _extension_faults(extensions: Extensions, role: Role) -> Iterator[Fault]:
 
 def ca_sia_faults(extensions: Extensions) -> Iterator[Fault]:
     if not extensions.rsync(oids.CA_REPOSITORY):
-        yield Fault("cert.sia.ca", "the CA gives no rsync URI for its repository")
+        yield Fault(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its repository")
     elif not extensions.rsync(oids.RPKI_MANIFEST):
-        yield Fault("cert.sia.ca", "the CA gives no rsync URI for its manifest")
+        yield Fault(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its manifest")
     elif not extensions.manifest_uris():
-        yield Fault("cert.sia.manifest", "the manifest URI is not a file directly in the CA's repository")
+        yield Fault(Rule.CERT_SIA_MANIFEST, "the manifest URI is not a file directly in the CA's repository")
 
 
 def ee_sia_faults(extensions: Extensions) -> Iterator[Fault]:
     if not extensions.rsync(oids.SIGNED_OBJECT):
-        yield Fault("cert.sia.ee", "there is no signedObject rsync URI")
+        yield Fault(Rule.CERT_SIA_EE, "there is no signedObject rsync URI")
     for method in extensions.sia:
         if method != oids.SIGNED_OBJECT:
             message = f"the subject information access has method {oids.dotted(method)}"
-            yield Fault("cert.sia.ee.method", message, method != oids.RPKI_NOTIFY)
+            yield Fault(Rule.CERT_SIA_EE_METHOD, message, method != oids.RPKI_NOTIFY)

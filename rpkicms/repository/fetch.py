@@ -18,6 +18,7 @@ from ..errors import ConfigurationError
 from ..profile import cms, uris
 from ..profile.certificate import read_certificate
 from ..profile.manifest import UnverifiedManifest, read_manifest
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..settings import Fetch
 from ..support import atomic
@@ -52,7 +53,7 @@ class Fetcher:
             self.downloads.mkdir(parents=True, exist_ok=True)
             self.repository.mkdir(exist_ok=True)
         except OSError as error:
-            raise ConfigurationError("config.trust", f"the fetch cache {self.folder}: {error.strerror}") from None
+            raise ConfigurationError(Rule.CONFIG_TRUST, f"the fetch cache {self.folder}: {error.strerror}") from None
         for attempt in self.downloads.iterdir():
             with contextlib.suppress(OSError):
                 if attempt.stat().st_mtime < time.time() - _ATTEMPT_SECONDS:
@@ -108,7 +109,7 @@ class Session:
         except (DownloadError, OSError) as error:
             blobs, why = [], f"could not be fetched: {error}"
             problems.append(f"{uri} {why}")
-        note = Fault("fetch.failed", f"{uri} {why}; the copy from an earlier fetch was used")
+        note = Fault(Rule.FETCH_FAILED, f"{uri} {why}; the copy from an earlier fetch was used")
         fetched = [blob.data for blob in blobs]
         return blobs + [Blob(d, uri, Origin.STORED, (note,)) for d in self._fetcher.stored(uri) if d not in fetched]
 

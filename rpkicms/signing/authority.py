@@ -20,7 +20,9 @@ from ..profile.roles import Role, apparent_role
 from ..profile.shapes import Shape, shape_of
 from ..resources import NOTHING, ResourcesLike
 from ..rules import limits
-from ..rules.faults import Fault, Policy, Refusal
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import Policy
 from ..support import atomic, oids
 from . import encode, folder, keys
 from .folder import Folder, State
@@ -70,13 +72,15 @@ class CertificateAuthority:
         home.demand_free()
         name = os.path.basename(os.path.abspath(path)) if name is None else name
         if not folder.NAME.fullmatch(name):
-            raise SigningError("sign.value", f"{name!r} cannot be part of a URI; give a --name of letters and digits")
+            raise SigningError(
+                Rule.SIGN_VALUE, f"{name!r} cannot be part of a URI; give a --name of letters and digits"
+            )
         if (registry_root and (parent or resources is not None)) or (parent and resources is None):
             raise SigningError(
-                "sign.value", "a child needs resources; a registry root has neither parent nor resources"
+                Rule.SIGN_VALUE, "a child needs resources; a registry root has neither parent nor resources"
             )
         if uri is None and parent is None:
-            raise SigningError("sign.value", "a CA with no parent needs the rsync URI under which it will publish")
+            raise SigningError(Rule.SIGN_VALUE, "a CA with no parent needs the rsync URI under which it will publish")
         base = parent._folder.state().repository_uri if parent and uri is None else str(uri)
         base = rsync_uri(base, "the URI", folder=True)
         sets = NOTHING if resources is None else resources_of(resources)
@@ -120,7 +124,7 @@ class CertificateAuthority:
     def _certificate(self) -> UnverifiedCertificate:
         if self._folder.state().certificate_uri is None:
             message = f"{self.path} has no certificate yet: send its {folder.REQUEST} to the parent, then install"
-            raise SigningError("sign.certificate", message)
+            raise SigningError(Rule.SIGN_CERTIFICATE, message)
         with reading(str(self.path / folder.CERTIFICATE)):
             return read_certificate(self._folder.read(folder.CERTIFICATE), [])
 
@@ -150,14 +154,14 @@ class CertificateAuthority:
         issued = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
         with self._folder.locked() as state:
             if not (uri := uri or state.certificate_uri):
-                raise SigningError("sign.value", "give the URI at which the parent publishes the certificate")
+                raise SigningError(Rule.SIGN_VALUE, "give the URI at which the parent publishes the certificate")
             uri = rsync_uri(uri, "the certificate's URI")
             with reading(str(self.path / folder.REQUEST)):
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
-                raise SigningError("sign.key", f"the certificate is not for the key of {self.path}")
+                raise SigningError(Rule.SIGN_KEY, f"the certificate is not for the key of {self.path}")
             if _sia(state, spki)[1][1] not in issued.extensions.manifest_uris() or None in issued.holdings:
-                raise SigningError("sign.certificate", "it must keep the requested SIA, and list all its resources")
+                raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
             self._folder.write(folder.CERTIFICATE, issued.der)
@@ -185,12 +189,12 @@ class CertificateAuthority:
         proofread(der)
         if is_ca:
             self._store(f"{folder.CHILDREN}/{key_id(asked.spki).hex()}.cer", der, replace)
-        return signed(der, der, self.issuer(), [fault for fault in found if fault.reason != "req.sia.ee"])
+        return signed(der, der, self.issuer(), [fault for fault in found if fault.rule != Rule.REQ_SIA_EE])
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
         """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
         if apparent_role(self._certificate()) is not Role.REGISTRY_ROOT:
-            raise SigningError("sign.certificate", f"{self.path} is not a registry root")
+            raise SigningError(Rule.SIGN_CERTIFICATE, f"{self.path} is not a registry root")
         enclosed = read_own_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
         issuer = self.issuer()
         key = issuer._new_key()
@@ -219,7 +223,9 @@ class CertificateAuthority:
             meant = [c for c in (read_certificate(d, []) for d in ders) if c.der == der or not c.extensions.is_ca]
             serials = [c.serial for c in meant if c.spki != own.spki and signed_by(c.der, own.spki)]
         if not serials:
-            raise SigningError("sign.certificate", f"{sources.label_of(source) or 'it'} was not issued by {self.path}")
+            raise SigningError(
+                Rule.SIGN_CERTIFICATE, f"{sources.label_of(source) or 'it'} was not issued by {self.path}"
+            )
         return serials
 
     def _revoke(self, state: State, serials: list[int]) -> None:
@@ -231,7 +237,7 @@ class CertificateAuthority:
         """Revokes by serial number, certificate or signed object, from the next `publish` on. Gives the serials."""
         serials = [serial for one in what for serial in ([one] if isinstance(one, int) else self._serials(one))]
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
-            raise SigningError("sign.value", "name an object, or a positive serial number of at most 20 octets")
+            raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
         with self._folder.locked() as state:
             self._revoke(state, serials)
         return serials
@@ -242,7 +248,7 @@ class CertificateAuthority:
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
         """
         if not os.fspath(cache):
-            raise SigningError("sign.value", "the path of the cache is empty")
+            raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
         issuer = self.issuer()
         own, key = issuer._certificate, issuer._new_key()
         stem = own.key_id.hex()
@@ -250,7 +256,7 @@ class CertificateAuthority:
             start, end = period(lifetime)
             start = max(start, state.this_update + 1)  # RFC 9286 §4.2.1: each is later than the last
             if start > time.time() + 2:
-                raise SigningError("sign.value", "the clock is behind the time of the last publication")
+                raise SigningError(Rule.SIGN_VALUE, "the clock is behind the time of the last publication")
             time.sleep(max(0, start - time.time()))
             place = Path(cache, *uris.segments(state.repository_uri))
             sia = [(oids.SIGNED_OBJECT, f"{state.repository_uri}{stem}.mft")]

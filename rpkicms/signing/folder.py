@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ..errors import SigningError
 from ..profile import uris
+from ..rules.catalogue import Rule
 from ..support import atomic
 from .refusals import writing
 
@@ -58,7 +59,7 @@ class Folder:
         try:
             return (self.path / name).read_bytes()
         except OSError as error:
-            raise SigningError("ca.folder", f"{self.path / name} cannot be read: {error.strerror}") from None
+            raise SigningError(Rule.CA_FOLDER, f"{self.path / name} cannot be read: {error.strerror}") from None
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
@@ -69,7 +70,7 @@ class Folder:
 
     def children(self) -> dict[str, bytes]:
         if not self.has(CHILDREN):
-            raise SigningError("ca.folder", f"{self.path / CHILDREN} is missing")
+            raise SigningError(Rule.CA_FOLDER, f"{self.path / CHILDREN} is missing")
         return {path.name: self.read(f"{CHILDREN}/{path.name}") for path in (self.path / CHILDREN).glob("*.cer")}
 
     def state(self) -> State:
@@ -77,13 +78,13 @@ class Folder:
             stored = json.loads(self.read(STATE))
             if stored["format"] != FORMAT:
                 message = f"{self.path} has format {stored['format']!r}, and this release reads format {FORMAT}"
-                raise SigningError("ca.folder", message)
+                raise SigningError(Rule.CA_FOLDER, message)
             state = State(**stored)
             if stored.keys() == asdict(state).keys() and state.is_sound():
                 return state
         except (ValueError, TypeError, KeyError, AttributeError):
             pass
-        raise SigningError("ca.folder", f"{self.path / STATE} is damaged; restore it from a backup")
+        raise SigningError(Rule.CA_FOLDER, f"{self.path / STATE} is damaged; restore it from a backup")
 
     def save(self, state: State) -> None:
         self.write(STATE, state.encoded())
@@ -100,10 +101,10 @@ class Folder:
         with writing(self.path):
             vacant = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
             if os.path.lexists(self.path) and (not vacant or self.path.samefile(".")):
-                raise SigningError("sign.exists", f"{self.path} already exists; a CA needs a new folder")
+                raise SigningError(Rule.SIGN_EXISTS, f"{self.path} already exists; a CA needs a new folder")
             above = next(folder for folder in self.path.absolute().parents if folder.exists())
         if not above.is_dir() or not os.access(above, os.W_OK):
-            raise SigningError("sign.write", f"{self.path} cannot be made: {above} is not a writable directory")
+            raise SigningError(Rule.SIGN_WRITE, f"{self.path} cannot be made: {above} is not a writable directory")
 
     def create(self, files: Mapping[str, bytes]) -> None:
         """The folder appears whole or not at all."""

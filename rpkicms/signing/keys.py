@@ -13,6 +13,7 @@ from .._ossl.crypto import signature_holds
 from ..errors import SigningError
 from ..inputs import armor, sources
 from ..profile import keys as public_keys
+from ..rules.catalogue import Rule
 from ..support import text
 from .refusals import reading
 
@@ -53,7 +54,7 @@ def _secret(passphrase: Passphrase) -> bytes | None:
 def as_pem(private: rsa.RSAPrivateKey, passphrase: Passphrase) -> bytes:
     secret = _secret(passphrase)
     if passphrase is not None and not 0 < len(secret or b"") < 1024:
-        raise SigningError("sign.key", "a passphrase must have from 1 to 1,023 bytes")
+        raise SigningError(Rule.SIGN_KEY, "a passphrase must have from 1 to 1,023 bytes")
     protection = serialization.BestAvailableEncryption(secret) if secret else serialization.NoEncryption()
     return private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, protection)
 
@@ -67,20 +68,20 @@ def _decode(data: bytes, label: str, passphrase: Passphrase) -> object:
     except TypeError:  # it is encrypted
         secret = _secret(passphrase)
     except (ValueError, UnsupportedAlgorithm):
-        raise SigningError("sign.key", f"{label} is not a private key in PEM or DER") from None
+        raise SigningError(Rule.SIGN_KEY, f"{label} is not a private key in PEM or DER") from None
     if not secret:
-        raise SigningError("sign.key", f"{label} is encrypted, and no passphrase was given")
+        raise SigningError(Rule.SIGN_KEY, f"{label} is encrypted, and no passphrase was given")
     try:
         return load(data, secret)
     except (ValueError, UnsupportedAlgorithm):
-        raise SigningError("sign.key", f"the passphrase does not open {label}") from None
+        raise SigningError(Rule.SIGN_KEY, f"the passphrase does not open {label}") from None
 
 
 def _checked(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
     def sign(data: bytes) -> bytes:
         signature = callback(data)
         if not isinstance(signature, bytes) or not signature_holds(spki, data, b"\0" + signature):
-            raise SigningError("sign.key", "the callback did not sign with the certificate's key, RSA and SHA-256")
+            raise SigningError(Rule.SIGN_KEY, "the callback did not sign with the certificate's key, RSA and SHA-256")
         return signature
 
     return Key(spki, sign)
@@ -98,10 +99,10 @@ def load(source: Any, passphrase: Passphrase, spki: bytes | None) -> Key:
             data = sources.read(source, _KEY_FILE_BYTES)
         source = _decode(data, label, passphrase)
     if not isinstance(source, rsa.RSAPrivateKey):
-        raise SigningError("sign.key", f"{label} is not an RSA private key")
+        raise SigningError(Rule.SIGN_KEY, f"{label} is not an RSA private key")
     key = key_of(source)
     if spki not in (None, key.spki):
-        raise SigningError("sign.key", f"{label} does not belong to the certificate")
+        raise SigningError(Rule.SIGN_KEY, f"{label} does not belong to the certificate")
     if problem := public_keys.rsa_problem(key.spki):
-        raise SigningError("sign.key", f"{label}: {problem}")
+        raise SigningError(Rule.SIGN_KEY, f"{label}: {problem}")
     return key

@@ -7,22 +7,23 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from .. import pipeline
 from ..errors import SigningError
 from ..inputs import signed_files, sources
 from ..inputs.canon import FORMS, Canon
+from ..inputs.rsm import PROVISIONAL, RsmScheme, scheme_of
 from ..inputs.sources import Data, Source
 from ..jobs import Digests, Files, Nameless
-from ..objects.attestation import UNFINISHED, Attestation
+from ..objects.attestation import read_attestation
 from ..objects.checklist import name_fault
-from ..pipeline import checker
-from ..pipeline.engine import Engine
 from ..profile import cms
 from ..profile.certificate import read_certificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import ResourcesLike, Sets, difference, sets_of, spell
 from ..rules import limits
-from ..rules.faults import LENIENT, Fault
-from ..settings import PROVISIONAL_OIDS, RsmOids, Settings
+from ..rules.catalogue import RULES, Rule
+from ..rules.faults import Fault
+from ..settings import PROVISIONAL_OIDS, RsmOids
 from ..support import oids
 from ..support.text import quoted, some
 from . import encode, keys
@@ -36,7 +37,7 @@ def resources_of(resources: ResourcesLike) -> Sets:
         return sets_of(resources)
 
 
-def _digest(payload: signed_files.Payload, canon: str = "raw") -> bytes:
+def _digest(payload: signed_files.SignedFile, canon: str = "raw") -> bytes:
     with reading(payload.label):
         if canon not in FORMS:
             raise ValueError("canon must be raw, text or xml")
@@ -49,14 +50,22 @@ def _data_digest(data: Data, canon: str = "raw") -> bytes:
     return _digest(payload, canon)
 
 
-def proofread(der: bytes, rsm: RsmOids = PROVISIONAL_OIDS) -> list[Fault]:
-    """Nothing leaves here that our own rules refuse. Gives the warnings."""
-    engine = Engine(Settings(LENIENT, None, rsm))
-    verdict = checker.check(engine, der, False, engine.now())
+def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Fault]:
+    """Nothing leaves here that our own rules refuse. Gives the warnings, with any breach of the waived rule."""
+    verdict = pipeline.proofread(der, rsm)
     for error in verdict.errors:
-        if not (error.reason == "rta.keys" and error.message.startswith(UNFINISHED)):
+        if RULES[error.reason] is not waived:
             raise SigningError(error.reason, f"the result would not be valid: {error.message}")
-    return [Fault(finding.reason, finding.message) for finding in verdict.errors + verdict.warnings]
+    return [Fault(RULES[finding.reason], finding.message) for finding in verdict.errors + verdict.warnings]
+
+
+def _proofread_attestation(der: bytes) -> list[Fault]:
+    """An attestation may still be waiting for some of its signers."""
+    with reading("the attestation"):
+        read = cms.read_object(der, [])
+        listed = read_attestation(read.content, []).key_ids
+    waiting = len(set(listed)) == len(listed) and {key_id for key_id, _ in cms.claims(read)} < set(listed)
+    return proofread(der, waived=Rule.RTA_KEYS if waiting else None)
 
 
 def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> bytes:
@@ -65,7 +74,7 @@ def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> b
 
 
 def _sign(
-    signer: Issuer | EndEntity, resources: Sets, lifetime: Lifetime | None, kind: bytes, content: bytes, rsm: RsmOids
+    signer: Issuer | EndEntity, resources: Sets, lifetime: Lifetime | None, kind: bytes, content: bytes, rsm: RsmScheme
 ) -> Signed:
     key = signer._new_key()
     certificate = signer._certify(key, resources, lifetime)
@@ -96,10 +105,10 @@ def sign_checklist(
         fault = name_fault(name.encode("utf-8", "surrogatepass"))
         if fault or name in names:
             problem = fault.message if fault else f"two files are named {quoted(name)}"
-            raise SigningError("sign.filename", f"{problem}; rename the file, or sign it with --nameless")
+            raise SigningError(Rule.SIGN_FILENAME, f"{problem}; rename the file, or sign it with --nameless")
         names.add(name)
     entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
-    return _sign(signer, sets, lifetime, oids.RSC, encode.checklist(sets, entries), PROVISIONAL_OIDS)
+    return _sign(signer, sets, lifetime, oids.RSC, encode.checklist(sets, entries), PROVISIONAL)
 
 
 def sign_message(
@@ -115,9 +124,9 @@ def sign_message(
     """Makes an RSM. A `str` is the path of the message. The audience is an OID, "AS64496" or "everyone"."""
     sets = resources_of(resources)
     with reading("the purpose or audience"):
-        addressed = oids.parse(purpose), rsm_oids._audience(audience)
+        addressed = oids.parse(purpose), scheme_of(rsm_oids).audience(audience)
     content = encode.message(sets, *addressed, _data_digest(message))
-    return _sign(signer, sets, lifetime, rsm_oids._type, content, rsm_oids)
+    return _sign(signer, sets, lifetime, scheme_of(rsm_oids).content_type, content, scheme_of(rsm_oids))
 
 
 def sign_attestation(
@@ -169,18 +178,18 @@ def cosign_attestation(
         der = sources.read_der(attestation, limits.OBJECT_BYTES)
         before = cms.read_object(der, [])
         if before.content_type != oids.RTA:
-            raise SigningError("rta.type", "only an RTA can be co-signed")
-        content = Attestation(before.content, PROVISIONAL_OIDS, [])
-    proofread(der)
+            raise SigningError(Rule.RTA_TYPE, "only an RTA can be co-signed")
+        content = read_attestation(before.content, [])
+    _proofread_attestation(der)
     if _data_digest(data, canon) != content.digest:
-        raise SigningError("rta.digest", f"the attestation is not about this data in its {canon} form")
+        raise SigningError(Rule.RTA_DIGEST, f"the attestation is not about this data in its {canon} form")
     if key is None and isinstance(signer, Issuer):
-        raise SigningError("sign.value", "co-signing needs the key that was prepared for it")
+        raise SigningError(Rule.SIGN_VALUE, "co-signing needs the key that was prepared for it")
     own = signer._new_key() if key is None else keys.load(key, passphrase, None)
     if own.key_id not in content.key_ids:
-        raise SigningError("sign.key", f"the attestation does not list key id {own.key_id.hex()}")
+        raise SigningError(Rule.SIGN_KEY, f"the attestation does not list key id {own.key_id.hex()}")
     if any(key_id == own.key_id for key_id, _ in cms.claims(before)):
-        raise SigningError("sign.key", f"key id {own.key_id.hex()} has signed already")
+        raise SigningError(Rule.SIGN_KEY, f"key id {own.key_id.hex()} has signed already")
     certificate = signer._certify(own, _share(signer, content.resources, share), lifetime)
     embedded = each_der(embed, "embed")
     carried = [*before.certificates, *(before.crls or ())]
@@ -190,21 +199,21 @@ def cosign_attestation(
 def _key_id(text: Any) -> bytes:
     bare = re.sub(r"[:\s]", "", str(text))
     if not re.fullmatch("[0-9a-fA-F]{40}", bare):
-        raise SigningError("sign.value", f"{quoted(bare, 60)} is not a key id of 40 hex digits")
+        raise SigningError(Rule.SIGN_VALUE, f"{quoted(bare, 60)} is not a key id of 40 hex digits")
     return bytes.fromhex(bare)
 
 
 def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | None) -> Sets:
     if isinstance(signer, EndEntity):
         if share is not None:
-            raise SigningError("sign.value", "the share of an EE certificate is all that it holds")
+            raise SigningError(Rule.SIGN_VALUE, "the share of an EE certificate is all that it holds")
         part = signer._held
     else:
         part = difference(attested, difference(attested, signer._held)) if share is None else resources_of(share)
     if not any(part):
-        raise SigningError("sign.resources", "the signer holds none of the attested resources")
+        raise SigningError(Rule.SIGN_RESOURCES, "the signer holds none of the attested resources")
     if excess := some(spell(difference(part, attested))):
-        raise SigningError("sign.resources", f"the signer's share includes {excess}, which is not attested")
+        raise SigningError(Rule.SIGN_RESOURCES, f"the signer's share includes {excess}, which is not attested")
     return part
 
 
@@ -225,4 +234,4 @@ def _add_signature(
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
-    return signed(der, certificate, signer, proofread(der))
+    return signed(der, certificate, signer, _proofread_attestation(der))

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from ..errors import SigningError
 from ..profile.shapes import Shape, shape_of
+from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 
 
@@ -13,10 +14,10 @@ def reading(what: str) -> Iterator[None]:
     try:
         yield
     except Refusal as refusal:
-        reason = "sign.value" if refusal.fault.reason.startswith("job.") else refusal.fault.reason
+        reason = Rule.SIGN_VALUE if refusal.fault.rule is Rule.JOB_SYNTAX else refusal.fault.rule
         raise SigningError(reason, f"{what}: {refusal.fault.message}") from None
     except ValueError as error:
-        raise SigningError("sign.value", f"{what}: {error}") from None
+        raise SigningError(Rule.SIGN_VALUE, f"{what}: {error}") from None
 
 
 @contextmanager
@@ -26,15 +27,15 @@ def writing(path: object) -> Iterator[None]:
     except OSError as error:
         if isinstance(error, FileExistsError) and error.filename2:  # from the link that puts a new file in place
             raise exists(path) from None
-        raise SigningError("sign.write", f"{path} cannot be written: {error.strerror}") from None
+        raise SigningError(Rule.SIGN_WRITE, f"{path} cannot be written: {error.strerror}") from None
 
 
 def expect_shape(der: bytes, *wanted: Shape) -> bytes:
     """For use within `reading`. Damage is left for the reader to name."""
     if (shape := shape_of(der)) not in (None, *wanted):
-        raise Refusal("input.format", f"the file is {shape and shape.value}, not {wanted[0].value}")
+        raise Refusal(Rule.INPUT_FORMAT, f"the file is {shape and shape.value}, not {wanted[0].value}")
     return der
 
 
 def exists(what: object) -> SigningError:
-    return SigningError("sign.exists", f"{what} already exists; --force replaces it")
+    return SigningError(Rule.SIGN_EXISTS, f"{what} already exists; --force replaces it")

@@ -18,7 +18,9 @@ from ..profile.roles import Role, apparent_role, check_role
 from ..profile.shapes import Shape
 from ..resources import NOTHING, Sets, difference, spell
 from ..rules import limits
-from ..rules.faults import LENIENT, Fault
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..rules.policy import LENIENT
 from ..support.text import quoted, some
 from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
@@ -46,8 +48,8 @@ class Signed:
 def signed(der: bytes, certificate: bytes, signer: Issuer | EndEntity, faults: Iterable[Fault] = ()) -> Signed:
     decoded = read_certificate(certificate, [])
     if decoded.not_after > (end := signer._certificate.not_after):
-        faults = [*faults, Fault("sign.lifetime", f"it is of no use after {rfc3339(end)} unless the CA is renewed")]
-    warnings = tuple(Finding(fault.reason, fault.message) for fault in faults)
+        faults = [*faults, Fault(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed")]
+    warnings = tuple(Finding(fault.rule.id, fault.message) for fault in faults)
     return Signed(der, decoded.serial, decoded.key_id.hex(), as_datetime(decoded.not_after), warnings)
 
 
@@ -80,7 +82,7 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
     if not problem and not folder and (uri.endswith("/") or len(uris.segments(uri)) < 3):
         problem = "does not name a file in an rsync module"
     if problem:
-        raise SigningError("sign.value", f"{what}, {quoted(uri)}, {problem}")
+        raise SigningError(Rule.SIGN_VALUE, f"{what}, {quoted(uri)}, {problem}")
     return normal.rstrip("/") + "/" if folder else normal
 
 
@@ -92,7 +94,7 @@ def read_own_certificate(source: Any, what: str, roles: tuple[Role, ...]) -> Unv
         )
         role = apparent_role(certificate)
         if role not in roles:
-            raise SigningError("sign.certificate", f"the {certificate} cannot serve as {what}")
+            raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} cannot serve as {what}")
         check_role(certificate, role, found)
         LENIENT.enforce(found)
     return certificate
@@ -101,10 +103,10 @@ def read_own_certificate(source: Any, what: str, roles: tuple[Role, ...]) -> Unv
 def demand_current(certificate: UnverifiedCertificate) -> None:
     now = time.time()
     if now > certificate.not_after:
-        raise SigningError("sign.certificate", f"the {certificate} expired at {rfc3339(certificate.not_after)}")
+        raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} expired at {rfc3339(certificate.not_after)}")
     if now < certificate.not_before:
         raise SigningError(
-            "sign.certificate", f"the {certificate} is not valid until {rfc3339(certificate.not_before)}"
+            Rule.SIGN_CERTIFICATE, f"the {certificate} is not valid until {rfc3339(certificate.not_before)}"
         )
 
 
@@ -112,7 +114,7 @@ def demand_held(resources: Sets, certificate: UnverifiedCertificate, held: Sets)
     if lacking := some(spell(difference(resources, held))):
         inherits = "; what it inherits counts only if its parents are given with --parent-cert"
         hint = inherits if None in certificate.holdings and certificate.extensions.is_ca else ""
-        raise SigningError("sign.resources", f"the {certificate} does not hold {lacking}{hint}")
+        raise SigningError(Rule.SIGN_RESOURCES, f"the {certificate} does not hold {lacking}{hint}")
 
 
 def each_der(named: Any, what: str) -> list[bytes]:
@@ -154,7 +156,7 @@ class Issuer:
         self._held = _effective(self._certificate, above)
         locations = rsync_uri(certificate_uri, "the CA's URI"), rsync_uri(crl_uri, "the CRL's URI")
         if locations[0].endswith(".crl") or locations[1].endswith(".cer"):
-            raise SigningError("sign.value", "the URIs of the CA and of its CRL are the wrong way round")
+            raise SigningError(Rule.SIGN_VALUE, "the URIs of the CA and of its CRL are the wrong way round")
         self._issuing = encode.Issuing(
             keys.load(key, passphrase, self._certificate.spki), encode.subject_of(self._certificate.der), *locations
         )
@@ -165,7 +167,7 @@ class Issuer:
         demand_current(self._certificate)
         demand_held(rfc3779.effective(holdings, NOTHING), self._certificate, self._held)
         if spki == self._certificate.spki:
-            raise SigningError("sign.key", "a CA cannot certify its own key")
+            raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
         serial = encode.random_serial()
         return encode.certificate(
             self._issuing, spki, serial=serial, start=span[0], end=span[1], holdings=holdings, ca=ca, sia=sia
@@ -188,7 +190,7 @@ class EndEntity:
 
     def _certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
         if lifetime is not None or key.spki != self._key.spki:
-            raise SigningError("sign.value", "the lifetime and the key are those of the EE certificate")
+            raise SigningError(Rule.SIGN_VALUE, "the lifetime and the key are those of the EE certificate")
         demand_current(self._certificate)
         demand_held(resources, self._certificate, self._held)
         return self._certificate.der

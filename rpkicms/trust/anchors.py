@@ -7,6 +7,7 @@ from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.roles import Role, check_role
 from ..profile.tal import Tal
 from ..resources import NOTHING
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from .inquiry import Inquiry
 from .material import Blob, Origin, Pinned
@@ -72,11 +73,11 @@ def _located(inquiry: Inquiry, tal: Tal) -> list[Authority]:
     elsewhere += inquiry.trust.material.loose.certificates.get(tal.key_id, ())
     blobs = [blob for blob in at_uris + elsewhere if _has_key(blob, tal)]
     if not blobs and at_uris:
-        raise Refusal("tal.key", f"{at_uris[0].location} is not a certificate with the key of the TAL {tal.name}")
+        raise Refusal(Rule.TAL_KEY, f"{at_uris[0].location} is not a certificate with the key of the TAL {tal.name}")
     # It is the TAL's key that confers trust, so an embedded copy will do when there is no other.
     blobs = blobs or [b for b in inquiry.embedded.certificates.get(tal.key_id, ()) if _has_key(b, tal)]
     if not blobs:
-        raise inquiry.missing("path.issuer.missing", f"the anchor of the TAL {tal.name}", tal.uris, "--cert")
+        raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, "--cert")
 
     anchors: dict[bytes, Authority] = {}
     refusals = []

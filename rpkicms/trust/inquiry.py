@@ -11,7 +11,9 @@ from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..repository.cache import Cache
 from ..rules import limits
-from ..rules.faults import Fault, Policy, Refusal
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import Policy
 from ..support.text import some
 from ..support.times import Moment
 from .material import Blob, Material, Origin, Pool
@@ -95,7 +97,7 @@ class Inquiry:
 
     def give_up(self, message: str) -> Refusal:
         self.result.partial = True
-        return Refusal("path.depth", message)
+        return Refusal(Rule.PATH_DEPTH, message)
 
     def step(self) -> None:
         self._steps += 1
@@ -128,7 +130,7 @@ class Inquiry:
         if self.trust.fetcher:
             self.trust.fetcher.keep(blob, manifest)
 
-    def missing(self, reason: str, what: str, wanted: Iterable[str], option: str) -> Refusal:
+    def missing(self, rule: Rule, what: str, wanted: Iterable[str], option: str) -> Refusal:
         """Says which URI was sought, and where."""
         wanted = list(wanted)
         for cache in self.trust.caches:
@@ -147,7 +149,7 @@ class Inquiry:
                 for cache in self.trust.caches
                 if cache.layout.is_live_routinator
             )
-        return Refusal(reason, f"{what} was not found: {'; '.join(details)}")
+        return Refusal(rule, f"{what} was not found: {'; '.join(details)}")
 
     def accept(self, found: list[Fault], subject: str) -> tuple[Fault, ...]:
         """Raises Refusal if any of the faults rejects; else gives them as warnings."""

@@ -16,7 +16,9 @@ from ..profile.roles import Role, apparent_role, check_anchor_resources, check_r
 from ..profile.shapes import Shape, shape_of
 from ..profile.tal import Tal, parse_tal
 from ..rules import limits
-from ..rules.faults import Fault, Policy, Refusal
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import Policy
 
 
 class Origin(Enum):
@@ -65,8 +67,8 @@ def _blaming(label: str) -> Iterator[None]:
         yield
     except Refusal as refusal:
         reason, message, _ = refusal.fault
-        general = reason.startswith(("input.", "job."))
-        raise ConfigurationError("config.trust" if general else reason, f"{label}: {message}") from None
+        general = reason.id.startswith(("input.", "job."))
+        raise ConfigurationError(Rule.CONFIG_TRUST if general else reason, f"{label}: {message}") from None
 
 
 def given(named: Any, what: str) -> tuple[Given, ...]:
@@ -152,7 +154,7 @@ class Material:
             with _blaming(blob.location):
                 self.loose.add_crl(blob)
                 if None in self.loose.crls:
-                    raise Refusal("crl.ext", "the CRL has no authority key identifier to say whose it is")
+                    raise Refusal(Rule.CRL_EXT, "the CRL has no authority key identifier to say whose it is")
 
     def _blobs(self, files: tuple[Given, ...], wanted: Shape) -> Iterator[Blob]:
         for file in files:
@@ -163,7 +165,7 @@ class Material:
             self.anchor_objects += objects
             matching = [blob for shape, blob in shaped if shape is wanted]
             if file.named and not (matching or objects):
-                raise ConfigurationError("config.trust", f"{file.label}: the file does not hold {wanted.value}")
+                raise ConfigurationError(Rule.CONFIG_TRUST, f"{file.label}: the file does not hold {wanted.value}")
             yield from matching
 
     def _pin(self, blob: Blob, policy: Policy) -> None:
@@ -171,11 +173,11 @@ class Material:
         certificate = read_certificate(blob.data, found)
         role = apparent_role(certificate)
         if not certificate.extensions.is_ca:
-            raise Refusal("path.issuer.ca", "a trust anchor must be a CA certificate")
+            raise Refusal(Rule.PATH_ISSUER_CA, "a trust anchor must be a CA certificate")
         check_role(certificate, role, found)
         if role is Role.CA:
             check_anchor_resources(certificate, found)
-        policy.enforce([fault.under("tao.root") for fault in found] if role is Role.REGISTRY_ROOT else found)
+        policy.enforce([fault.under(Rule.TAO_ROOT) for fault in found] if role is Role.REGISTRY_ROOT else found)
         warnings = tuple(fault.about(f"the trust anchor {blob.location}") for fault in found)
         (self.roots if role is Role.REGISTRY_ROOT else self.pinned).append(Pinned(blob, certificate, warnings))
 
@@ -189,5 +191,5 @@ def _unwrap(file: Given) -> list[bytes]:
             raise
         return []
     if any(der[:2] in (b"0\x82", b"0\x83") and not fields(der) for der in ders):
-        raise Refusal("der.syntax", "the file is cut short or damaged")
+        raise Refusal(Rule.DER_SYNTAX, "the file is cut short or damaged")
     return ders

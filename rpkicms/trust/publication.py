@@ -8,6 +8,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import UnverifiedCrl, check_crl_issuer, read_crl
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee, read_manifest
 from ..profile.roles import Role
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.times import rfc3339
@@ -46,7 +47,7 @@ def manifest_publication(inquiry: Inquiry, ca: Authority) -> Publication | None:
 
 def _no_manifest(inquiry: Inquiry, ca: Authority) -> Refusal:
     sought = ca.certificate.extensions.manifest_uris()
-    return inquiry.missing("mft.missing", f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
+    return inquiry.missing(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
 
 
 def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -> Publication:
@@ -68,8 +69,8 @@ def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -
         try:
             return inquiry.remember(("embedded crl", certificate.der), lambda: _newest_crl(inquiry, ca, either))
         except Refusal as refusal:
-            raise Refusal.of(refusal.fault.under("rta.crl.current")) from None
-    reason = "rta.ca.crl" if ca.origin is Origin.EMBEDDED else "path.crl.missing"
+            raise Refusal.of(refusal.fault.under(Rule.RTA_CRL_CURRENT)) from None
+    reason = Rule.RTA_CA_CRL if ca.origin is Origin.EMBEDDED else Rule.PATH_CRL_MISSING
     raise inquiry.missing(reason, f"the CRL of the {ca}", crl_uris, "--crl")
 
 
@@ -77,7 +78,7 @@ def crl_without_manifest(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, .
     """For a registry root, which has no manifest, and whose CRL no object may supply."""
     if current := _from_crl_alone(inquiry, ca, crl_uris):
         return current
-    raise inquiry.missing("path.crl.missing", f"the CRL of the {ca}", crl_uris, "--crl")
+    raise inquiry.missing(Rule.PATH_CRL_MISSING, f"the CRL of the {ca}", crl_uris, "--crl")
 
 
 def _from_crl_alone(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -> Publication | None:
@@ -89,20 +90,26 @@ def _from_crl_alone(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) 
 
 
 def check_crl_dates(inquiry: Inquiry, crl: UnverifiedCrl, found: list[Fault]) -> None:
-    _check_dates(inquiry, "crl", crl.this_update, FOREVER if crl.next_update is None else crl.next_update, found)
+    _check_dates(
+        inquiry,
+        (Rule.CRL_PREMATURE, Rule.CRL_STALE),
+        crl.this_update,
+        FOREVER if crl.next_update is None else crl.next_update,
+        found,
+    )
 
 
 def check_manifest_dates(inquiry: Inquiry, manifest: UnverifiedManifest, found: list[Fault]) -> None:
-    _check_dates(inquiry, "mft", manifest.this_update, manifest.next_update, found)
+    _check_dates(inquiry, (Rule.MFT_PREMATURE, Rule.MFT_STALE), manifest.this_update, manifest.next_update, found)
 
 
-def _check_dates(inquiry: Inquiry, kind: str, start: int, end: int, found: list[Fault]) -> None:
+def _check_dates(inquiry: Inquiry, rules: tuple[Rule, Rule], start: int, end: int, found: list[Fault]) -> None:
     if inquiry.within(start, end):
         return
     if end < inquiry.at:
-        found.append(Fault(f"{kind}.stale", f"it was due to be replaced at {rfc3339(end)}"))
+        found.append(Fault(rules[1], f"it was due to be replaced at {rfc3339(end)}"))
     else:
-        found.append(Fault(f"{kind}.premature", f"it was not issued until {rfc3339(start)}"))
+        found.append(Fault(rules[0], f"it was not issued until {rfc3339(start)}"))
 
 
 def _decode_crl(blob: Blob) -> LooseCrl:
@@ -121,7 +128,7 @@ def _signed_crls(inquiry: Inquiry, ca: Authority, candidates: list[LooseCrl], no
         faults: list[Fault] = []
         check_crl_issuer(candidate.crl, ca.certificate, faults)
         if faults:
-            notes.append(Fault("crl.ignored", f"{candidate.blob.location} was not used: {faults[0].message}"))
+            notes.append(Fault(Rule.CRL_IGNORED, f"{candidate.blob.location} was not used: {faults[0].message}"))
         elif inquiry.within(candidate.crl.this_update, FOREVER):
             signed.append(candidate)
     return sorted(signed, key=lambda c: (c.crl.this_update, c.crl.number or 0))
@@ -176,7 +183,7 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
         try:
             signed.append(_read_signed_manifest(inquiry, ca, blob))
         except Refusal as refusal:
-            refusals.append(refusal.fault.under("mft.signed").about(f"the manifest {blob.location}"))
+            refusals.append(refusal.fault.under(Rule.MFT_SIGNED).about(f"the manifest {blob.location}"))
             if blob.origin is Origin.CACHE and not isinstance(refusal, _NotThisCas):  # it may be a newer one
                 raise Refusal.of(refusals[-1]) from None
     if not signed:
@@ -201,7 +208,7 @@ def _through_manifest(inquiry: Inquiry, ca: Authority) -> Publication | None:
                 raise refusal from None
         if replayed:
             message = f"{newest.blob.location} is older than the copy fetched before, and {refusal.fault.message}"
-            raise Refusal("mft.replay", message) from None
+            raise Refusal(Rule.MFT_REPLAY, message) from None
         raise
 
 
@@ -212,7 +219,7 @@ def supersedes(new: UnverifiedManifest, old: UnverifiedManifest) -> bool:
 
 def check_manifest_uri(ee: UnverifiedCertificate, expected: list[str], found: list[Fault]) -> None:
     if expected and not set(expected) & set(ee.extensions.rsync(oids.SIGNED_OBJECT)):
-        found.append(Fault("mft.ee.sia", f"its EE certificate does not give its URI as {expected[0]}"))
+        found.append(Fault(Rule.MFT_EE_SIA, f"its EE certificate does not give its URI as {expected[0]}"))
 
 
 def _read_signed_manifest(inquiry: Inquiry, ca: Authority, blob: Blob) -> _SignedManifest:
@@ -221,13 +228,13 @@ def _read_signed_manifest(inquiry: Inquiry, ca: Authority, blob: Blob) -> _Signe
     found: list[Fault] = []
     signed = cms.read_object(blob.data, found)
     if signed.content_type != oids.MANIFEST:
-        raise Refusal("cms.econtent.type", f"it has content type {oids.dotted(signed.content_type)}")
+        raise Refusal(Rule.CMS_ECONTENT_TYPE, f"it has content type {oids.dotted(signed.content_type)}")
     ee = cms.read_signer(signed, Role.PUBLISHED_EE, found)
     if ee.extensions.aki != ca.certificate.key_id:
-        raise _NotThisCas("mft.signed", f"it was not issued by the {ca}")
+        raise _NotThisCas(Rule.MFT_SIGNED, f"it was not issued by the {ca}")
     if failure := ca.store.verify_cms(blob.data, signed.content):
         raise Refusal.of(inquiry.policy.cause(found) or cms.signature_fault(failure, f"the {ca}"))
-    found = [fault.under("mft.signed") for fault in found]
+    found = [fault.under(Rule.MFT_SIGNED) for fault in found]
     return _SignedManifest(blob, ee, read_manifest(signed.content, found), found)
 
 
@@ -239,7 +246,7 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
     check_manifest_uri(ee, [blob.location], found)
     check_manifest_dates(inquiry, manifest, found)
     if not inquiry.within(ee.not_before, ee.not_after):
-        found.append(date_fault(ee, inquiry.at).under("mft.signed"))
+        found.append(date_fault(ee, inquiry.at).under(Rule.MFT_SIGNED))
     warnings = inquiry.accept(found, subject)
 
     name = manifest.crl_name or b""
@@ -249,8 +256,8 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
     listed = [b for b in copies + [c.blob for c in loose] if sha256(b.data).digest() == manifest.files[name]]
     if not listed:
         if copies:
-            raise Refusal("mft.crl", f"the CRL {uri} does not have the hash that {subject} gives it")
-        raise inquiry.missing("path.crl.missing", f"the CRL of the {ca}", [uri], "--crl")
+            raise Refusal(Rule.MFT_CRL, f"the CRL {uri} does not have the hash that {subject} gives it")
+        raise inquiry.missing(Rule.PATH_CRL_MISSING, f"the CRL of the {ca}", [uri], "--crl")
     current = _newest_crl(inquiry, ca, [_decode_crl(listed[0])])
     current.listed = frozenset(manifest.files.values())
     current.crl_uri = uri
@@ -260,7 +267,7 @@ def _publication(inquiry: Inquiry, ca: Authority, signed: _SignedManifest) -> Pu
 
     found = []
     check_issued(ee, Issuer(ca, current), found)
-    found = [fault if fault.reason == "mft.crl" else fault.under("mft.signed") for fault in found]
+    found = [fault if fault.rule == Rule.MFT_CRL else fault.under(Rule.MFT_SIGNED) for fault in found]
     current.warnings += warnings + inquiry.accept(found, subject) + blob.notes
     inquiry.keep(listed[0], blob)
     # A user who hands us a CRL expects it to count, even if the cache has yet to catch up with it.

@@ -8,6 +8,7 @@ from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.roles import Role, check_role
 from ..resources import Sets
 from ..rules import limits
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from .anchors import anchors_with_key, two_tier_anchors
 from .inquiry import Inquiry
@@ -27,7 +28,7 @@ from .validated import (
 _CA_BYTES = 15_000  # as measured: a decoded certificate and its store, beyond its size and its resources
 _RANGE_BYTES = 400  # in Python and in libcrypto
 _TOO_LONG = f"the path has more than {limits.PATH_CAS} CAs"
-_DEAD_ENDS = ("path.anchor", "path.issuer.missing")
+_DEAD_ENDS = (Rule.PATH_ANCHOR, Rule.PATH_ISSUER_MISSING)
 
 
 @dataclass(slots=True)
@@ -103,25 +104,25 @@ def authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) ->
             break
     if valid:
         return valid[: limits.PATH_ALTERNATIVES]
-    specific = [fault for fault in failures if fault.reason not in _DEAD_ENDS]
+    specific = [fault for fault in failures if fault.rule not in _DEAD_ENDS]
     # A failed registry root is to blame only if it could have vouched for where the path ended.
     material = inquiry.trust.material
-    blamed = any(fault.reason == "path.anchor" for fault in failures) or not (material.tals or material.pinned)
+    blamed = any(fault.rule == Rule.PATH_ANCHOR for fault in failures) or not (material.tals or material.pinned)
     if causes := specific + (roots if blamed else []) + failures:
         raise Refusal.of(causes[0])
-    raise inquiry.missing("path.issuer.missing", f"the issuer with key id {key_id.hex()}", located_at, "--cert")
+    raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the issuer with key id {key_id.hex()}", located_at, "--cert")
 
 
 def _read_ca(inquiry: Inquiry, blob: Blob, key_id: bytes, found: list[Fault]) -> UnverifiedCertificate:
     try:
         certificate = read_certificate(blob.data, found)
     except Refusal as refusal:
-        raise Refusal.of(refusal.fault.about(f"the issuer {blob.location}").under("path.issuer.ca")) from None
+        raise Refusal.of(refusal.fault.about(f"the issuer {blob.location}").under(Rule.PATH_ISSUER_CA)) from None
     if certificate.key_id != key_id:
         message = f"{blob.location} has key id {certificate.key_id.hex()}, not the issuer's, {key_id.hex()}"
-        raise Refusal("path.issuer.missing", message)
+        raise Refusal(Rule.PATH_ISSUER_MISSING, message)
     if not certificate.extensions.is_ca:
-        raise Refusal("path.issuer.ca", f"the issuer {blob.location} is not a CA certificate")
+        raise Refusal(Rule.PATH_ISSUER_CA, f"the issuer {blob.location} is not a CA certificate")
     if certificate.self_issued:
         raise Refusal.of(untrusted_anchor(inquiry, certificate, blob.location))
     check_role(certificate, Role.CA, found)
@@ -132,8 +133,8 @@ def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, locat
     for tal in inquiry.trust.material.tals:
         at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
         if at_its_uri and tal.spki != certificate.spki:
-            return Fault("tal.key", f"{location} does not have the key of the TAL {tal.name}")
-    return Fault("path.anchor", f"the path ends at the {certificate} ({location}), which is not a trust anchor")
+            return Fault(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
+    return Fault(Rule.PATH_ANCHOR, f"the path ends at the {certificate} ({location}), which is not a trust anchor")
 
 
 def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]:
@@ -174,10 +175,10 @@ def link_published(inquiry: Inquiry, certificate: UnverifiedCertificate, issuers
     link = best_link(certificate, issuers)
     if not inquiry.within(certificate.not_before, certificate.not_after):
         link.faults.insert(0, date_fault(certificate, inquiry.at))
-    if not any(fault.reason == "path.issuer.name" for fault in link.faults):
+    if not any(fault.rule == Rule.PATH_ISSUER_NAME for fault in link.faults):
         check_chain(certificate, link.issuer.authority, link.faults)
     if certificate.extensions.is_ca or certificate.extensions.purposes:
         check_published(certificate, link.issuer, link.faults)
     if certificate.extensions.is_ca and len(link.issuer.authority.chain.certificates) >= limits.PATH_CAS:
-        link.faults.append(Fault("path.depth", _TOO_LONG))
+        link.faults.append(Fault(Rule.PATH_DEPTH, _TOO_LONG))
     return link

@@ -7,6 +7,7 @@ from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import NOTHING
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from .inquiry import Inquiry
@@ -20,7 +21,7 @@ _MOST_FILES = 64  # a root publishes one CRL and one object
 def root_authority(inquiry: Inquiry, root: Pinned) -> Authority:
     certificate = root.certificate
     if not inquiry.within(certificate.not_before, certificate.not_after):
-        raise Refusal.of(date_fault(certificate, inquiry.at).under("tao.root"))
+        raise Refusal.of(date_fault(certificate, inquiry.at).under(Rule.TAO_ROOT))
     return new_authority(root.blob, certificate, new_store(certificate), root.blob.location, NOTHING, root.warnings)
 
 
@@ -40,9 +41,9 @@ def anchors_under(inquiry: Inquiry, root: Pinned) -> list[Authority]:
     if anchors:
         return anchors
     if refusals:
-        raise Refusal.of(min(refusals, key=lambda fault: fault.reason == "tao.type"))
+        raise Refusal.of(min(refusals, key=lambda fault: fault.rule == Rule.TAO_TYPE))
     sought = sought or root.certificate.extensions.rsync(oids.CA_REPOSITORY)
-    raise inquiry.missing("tao.cms", f"the trust anchor object of the {authority}", sought, "--cert")
+    raise inquiry.missing(Rule.TAO_CMS, f"the trust anchor object of the {authority}", sought, "--cert")
 
 
 def _listing(inquiry: Inquiry, root: Pinned) -> list[str]:
@@ -62,8 +63,8 @@ def _open(inquiry: Inquiry, root: Authority, blob: Blob) -> Authority:
     try:
         signed = cms.read_object(blob.data, found)
     except Refusal as refusal:
-        raise Refusal.of(refusal.fault.under("tao.cms")) from None
-    found = [fault.under("tao.cms") for fault in found]
+        raise Refusal.of(refusal.fault.under(Rule.TAO_CMS)) from None
+    found = [fault.under(Rule.TAO_CMS) for fault in found]
     ee, anchor = read_anchor_object(signed, found)
     inquiry.policy.enforce(found)
     end = check_anchor_object(inquiry, root, signed, ee, anchor, found)
@@ -86,19 +87,19 @@ def check_anchor_object(
 ) -> int:
     """The rules that need the root. Gives the time at which the object lapses."""
     if ee.extensions.aki != root.certificate.key_id:
-        raise Refusal("tao.ee", f"the {ee} was not issued by the {root}")
+        raise Refusal(Rule.TAO_EE, f"the {ee} was not issued by the {root}")
     if failure := root.store.verify_cms(signed.der, signed.content):
         fault = cms.signature_fault(failure, f"the {root}")
-        found.append(fault.under("tao.ee" if fault.reason == "path.signature" else "tao.cms"))
-    for certificate, reason in (ee, "tao.ee"), (anchor, "tao.content"):
+        found.append(fault.under(Rule.TAO_EE if fault.rule == Rule.PATH_SIGNATURE else Rule.TAO_CMS))
+    for certificate, rule in (ee, Rule.TAO_EE), (anchor, Rule.TAO_CONTENT):
         if not inquiry.within(certificate.not_before, certificate.not_after):
-            found.append(date_fault(certificate, inquiry.at).under(reason))
+            found.append(date_fault(certificate, inquiry.at).under(rule))
     try:
         issuer = Issuer(root, crl_without_manifest(inquiry, root, ee.extensions.crl_uris))
     except Refusal as refusal:
-        raise Refusal.of(refusal.fault.under("tao.crl")) from None
+        raise Refusal.of(refusal.fault.under(Rule.TAO_CRL)) from None
     faults: list[Fault] = []
     check_issued(ee, issuer, faults)
-    found += (fault.under("tao.crl" if fault.reason == "path.revoked" else "tao.ee") for fault in faults)
+    found += (fault.under(Rule.TAO_CRL if fault.rule == Rule.PATH_REVOKED else Rule.TAO_EE) for fault in faults)
     found += issuer.warnings
     return min(issuer.end, ee.not_after, anchor.not_after)

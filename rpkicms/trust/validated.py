@@ -10,6 +10,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import signature_fault
 from ..profile.names import same_name, spell_name
 from ..resources import Sets, difference, spell, within
+from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support.text import some
 from ..support.times import rfc3339
@@ -71,7 +72,7 @@ def new_store(certificate: UnverifiedCertificate) -> Store:
     try:
         return Store(certificate.der)
     except ValueError as error:
-        raise Refusal("der.syntax", f"libcrypto cannot read the {certificate} ({error})") from None
+        raise Refusal(Rule.DER_SYNTAX, f"libcrypto cannot read the {certificate} ({error})") from None
 
 
 def new_authority(
@@ -96,8 +97,8 @@ def new_authority(
 def date_fault(certificate: UnverifiedCertificate, at: int) -> Fault:
     """For a certificate known to be out of date."""
     if certificate.not_after < at:
-        return Fault("path.expired", f"the {certificate} expired at {rfc3339(certificate.not_after)}")
-    return Fault("path.notyetvalid", f"the {certificate} is not valid until {rfc3339(certificate.not_before)}")
+        return Fault(Rule.PATH_EXPIRED, f"the {certificate} expired at {rfc3339(certificate.not_after)}")
+    return Fault(Rule.PATH_NOTYETVALID, f"the {certificate} is not valid until {rfc3339(certificate.not_before)}")
 
 
 def check_issued(certificate: UnverifiedCertificate, issuer: Issuer, found: list[Fault]) -> Sets:
@@ -105,18 +106,18 @@ def check_issued(certificate: UnverifiedCertificate, issuer: Issuer, found: list
     authority, publication = issuer.authority, issuer.publication
     if not same_name(certificate.issuer, authority.certificate.subject):
         named = spell_name(certificate.issuer)
-        found.append(Fault("path.issuer.name", f"the {certificate} names {named} as issuer, not the {authority}"))
+        found.append(Fault(Rule.PATH_ISSUER_NAME, f"the {certificate} names {named} as issuer, not the {authority}"))
     if certificate.serial in publication.revoked:
         message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {publication.crl.location}"
-        found.append(Fault("path.revoked", message))
+        found.append(Fault(Rule.PATH_REVOKED, message))
     crl_uris = certificate.extensions.crl_uris
     if publication.crl_uri and crl_uris and publication.crl_uri not in crl_uris:
         message = f"the {certificate} points to {crl_uris[0]}, but the manifest lists {publication.crl_uri}"
-        found.append(Fault("mft.crl", message))
+        found.append(Fault(Rule.MFT_CRL, message))
     resources = rfc3779.effective(certificate.holdings, authority.resources)
     if not within(resources, authority.resources):
         excess = some(spell(difference(resources, authority.resources)))
-        found.append(Fault("path.resources", f"the {certificate} claims {excess}, which the {authority} lacks"))
+        found.append(Fault(Rule.PATH_RESOURCES, f"the {certificate} claims {excess}, which the {authority} lacks"))
     return resources
 
 
@@ -128,7 +129,7 @@ def is_unlisted(der: bytes, issuer: Issuer) -> bool:
 def check_published(certificate: UnverifiedCertificate, issuer: Issuer, found: list[Fault]) -> None:
     if is_unlisted(certificate.der, issuer):
         message = f"the {certificate} is not on the manifest of the {issuer.authority}, or has another hash there"
-        found.append(Fault("mft.cert.listed", message))
+        found.append(Fault(Rule.MFT_CERT_LISTED, message))
 
 
 def check_chain(certificate: UnverifiedCertificate, authority: Authority, found: list[Fault]) -> None:

@@ -16,6 +16,7 @@ from rpkicms.asn1.reader import Schema, anything
 from rpkicms.cli import render
 from rpkicms.inputs import armor
 from rpkicms.inputs.joblists import job_lines
+from rpkicms.inputs.rsm import PROVISIONAL
 from rpkicms.objects.attestation import Attestation
 from rpkicms.objects.checklist import Checklist
 from rpkicms.objects.message import Message
@@ -25,7 +26,6 @@ from rpkicms.profile.manifest import read_manifest
 from rpkicms.profile.tal import parse_tal
 from rpkicms.rules.catalogue import RULES
 from rpkicms.rules.faults import Refusal
-from rpkicms.settings import PROVISIONAL_OIDS
 from rpkicms.signing import encode
 from rpkicms.support import oids
 from vectors import lab
@@ -36,7 +36,7 @@ from . import reference
 from .mutate import mutate_bytes, mutate_der
 
 _ANYTHING = Schema(anything("the input"))
-_KINDS = {"rsc": oids.RSC, "rsm": PROVISIONAL_OIDS._type, "rta": oids.RTA}
+_KINDS = {"rsc": oids.RSC, "rsm": PROVISIONAL.content_type, "rta": oids.RTA}
 
 
 def _clean(read, *arguments):
@@ -46,8 +46,7 @@ def _clean(read, *arguments):
         value = read(*arguments, found)
     except Refusal as refusal:
         found.append(refusal.fault)
-    assert all(fault.reason in RULES for fault in found)
-    return None if any(fault.reason != "rsm.type.provisional" for fault in found) else value
+    return None if any(fault.rule.id != "rsm.type.provisional" for fault in found) else value
 
 
 def _reencoded(der):
@@ -76,19 +75,19 @@ def resources(data):
 
 
 def rsc(data):
-    if content := _clean(Checklist, data, PROVISIONAL_OIDS):
+    if content := _clean(Checklist, data, PROVISIONAL):
         entries = [(name and name.decode(), digest) for name, digest in content.entries]
         assert encode.checklist(content.resources, entries) == data
 
 
 def rsm(data):
-    if content := _clean(Message, data, PROVISIONAL_OIDS):
+    if content := _clean(Message, data, PROVISIONAL):
         assert encode.message(content.resources, content.purpose, content.audience, content.digest) == data
         content.describe()
 
 
 def rta(data):
-    if content := _clean(Attestation, data, PROVISIONAL_OIDS):
+    if content := _clean(Attestation, data, PROVISIONAL):
         assert reference.content("rta", data) == (content.resources, [(None, content.digest)])
 
 
@@ -116,17 +115,17 @@ def job_list(data):
     for line in lines:
         try:
             job = jobs.parse_line(line)
-            jobs.demands_of(job, PROVISIONAL_OIDS)
+            jobs.demands_of(job, PROVISIONAL)
             json.loads(rpkicms.Verdict(id=job.id).to_json(), parse_constant=int)
         except Refusal as refusal:
-            assert refusal.fault.reason == "job.syntax"
+            assert refusal.fault.rule.id == "job.syntax"
 
 
 def wrappers(data):
     try:
         assert isinstance(armor.single(data), bytes)
     except Refusal as refusal:
-        assert refusal.fault.reason in ("input.empty", "input.format")
+        assert refusal.fault.rule.id in ("input.empty", "input.format")
 
 
 @cache

@@ -1,6 +1,6 @@
 """Signed messages. Unless a case says otherwise, the job states the right message, purpose and audience."""
 
-from rpkicms.settings import PROVISIONAL_OIDS
+from rpkicms.inputs.rsm import PROVISIONAL
 
 from .. import lab
 from ..tree import NULL, SHA384, drop, insert, integer, octets, put, seq, tlv
@@ -20,7 +20,7 @@ def add_to(suite):
             "checklist-content",
             "rsm.fields",
             "An RSC's content has the RSM type.",
-            ca.sign(PROVISIONAL_OIDS._type, lab.checklist()),
+            ca.sign(PROVISIONAL.content_type, lab.checklist()),
         ),
         ("no-resources", "rsm.resources", "It names no resources.", rsm(content=put((2,), seq()))),
         ("inherit", "rsm.resources", "It inherits AS numbers.", rsm(content=put((2, 0, 0, 0, 0), NULL))),
