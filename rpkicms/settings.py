@@ -39,6 +39,7 @@ class Fetch:
     directory: str | os.PathLike[str] | None = None
     timeout: float = 30  # seconds for one file
     allow_private: bool = False  # also connect to loopback, link-local and private addresses
+    proxy: bool = False  # honour RSYNC_PROXY, HTTPS_PROXY and NO_PROXY
 
     def __post_init__(self) -> None:
         if not 0 < self.timeout <= 86400:
