@@ -1,0 +1,221 @@
+"""Servers on loopback that misbehave on request. Each is a context manager, and starts when it is entered."""
+
+import base64
+import contextlib
+import ipaddress
+import os
+import re
+import select
+import socket
+import socketserver
+import ssl
+import subprocess
+import threading
+import time
+
+import pytest
+
+from ..support import serving, tool
+
+
+@pytest.fixture(autouse=True)
+def names(monkeypatch):
+    """Import this into a test module. It clears the proxy variables, and is the resolver: a name to its addresses."""
+    for variable in list(os.environ):
+        if variable.lower().endswith("_proxy"):
+            monkeypatch.delenv(variable)
+    table, real = {}, socket.getaddrinfo
+
+    def getaddrinfo(host, port, family=0, type=0, proto=0, flags=0):
+        found = table.get(host, [host])
+        return [one for text in found for one in real(text, port, family, type, proto, socket.AI_NUMERICHOST)]
+
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    return table
+
+
+class Server:
+    """
+    connections  how many there have been
+    requested    what was asked for, in order
+    before       if set, is called with each connection's number, from 1, before it is served
+    trouble      what goes wrong with every connection, or None
+    troubles     what goes wrong with the next connections, one each, ahead of `trouble`
+
+    Any server knows the troubles "down" (closes at once), "reset" and "stall" (accepts and says nothing).
+    """
+
+    def __init__(self, address="127.0.0.1", port=0):
+        assert ipaddress.ip_address(address).is_loopback
+        self.address, self.port = address, port
+        self.connections, self.before, self.trouble, self.troubles = 0, None, None, []
+        self._requested, self._counting, self._closing = [], threading.Lock(), threading.Event()
+
+    def __enter__(self):
+        server = socketserver.ThreadingTCPServer((self.address, self.port), lambda client, *_: self._accept(client))
+        server.socket.listen(64)
+        self._stack = contextlib.ExitStack()
+        self.port = self._stack.enter_context(serving(server))
+        self._stack.callback(self._closing.set)
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    @property
+    def requested(self):
+        return list(self._requested)
+
+    def _accept(self, client):
+        with self._counting:
+            self.connections += 1
+            if self.before:
+                self.before(self.connections)
+            trouble = self.troubles.pop(0) if self.troubles else self.trouble
+        with contextlib.suppress(OSError):
+            if trouble == "stall":
+                self._closing.wait()
+            elif trouble == "reset":
+                client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, (1).to_bytes(4, "little") + bytes(4))
+                client.close()
+            elif trouble != "down":
+                self._serve(client, trouble)
+
+    def _pass_along(self, client, server, most=float("inf"), size=1 << 16, pause=0):
+        """Until either side ends, or the server has sent `most` bytes."""
+        while most > 0 and not self._closing.is_set():
+            for ready in select.select([client, server], [], [], 0.05)[0]:
+                data = ready.recv(min(size, most) if ready is server else 1 << 16)
+                if not data:
+                    return
+                (client if ready is server else server).sendall(data)
+                if ready is server:
+                    most -= len(data)
+                    time.sleep(pause)
+
+
+class RsyncServer(Server):
+    """A real `rsync --daemon`, started for each connection, that serves `root` as the module `repo`.
+
+    More troubles: "busy" (max connections reached), "denied", "drip", and after 600 bytes "cut" or "freeze".
+    Its own files go in `folder`. `root` may be changed at any time, as to one that depends on the port.
+    """
+
+    def __init__(self, folder, root=None, **where):
+        super().__init__(**where)
+        self.folder, self.root = folder, root or folder / "repo"
+        self.root.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        self._log = folder / f"rsyncd-{os.urandom(4).hex()}.log"
+        self._log.touch()
+
+    def uri(self, path="", host=None):
+        return f"rsync://{host or self.address}:{self.port}/repo/{path}"
+
+    @property
+    def requested(self):
+        """From the daemon's log, which may cut the list of one very large request short."""
+        lines = re.findall(r"rsync on (.*)", self._log.read_text())
+        return [word.removeprefix("repo/") for line in lines for word in line.split() if word.startswith("repo/")]
+
+    def _serve(self, client, trouble):
+        lines = ["use chroot = no", "reverse lookup = no", f"log file = {self._log}", f"lock file = {self._log}.lock"]
+        lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 else []
+        lines += ["[repo]", f"path = {self.root}"]
+        lines += {"busy": ["max connections = -1"], "denied": ["auth users = someone"]}.get(trouble, [])
+        config = self.folder / f"rsyncd-{os.urandom(4).hex()}.conf"
+        config.write_text("\n".join([*lines, ""]))
+        command = ["rsync", "--daemon", f"--config={config}"]
+        if trouble not in ("cut", "freeze", "drip"):
+            subprocess.run(command, stdin=client, stdout=client)
+            return
+        near, far = socket.socketpair()
+        with near, far, subprocess.Popen(command, stdin=far, stdout=far) as daemon:
+            try:
+                self._pass_along(client, near, **({"size": 1, "pause": 0.02} if trouble == "drip" else {"most": 600}))
+            finally:
+                daemon.kill()
+        if trouble == "freeze":
+            self._closing.wait()
+
+
+class HttpsServer(Server):
+    """Serves `files`, a path without its first slash to bytes. Point SSL_CERT_FILE at `certificate` to trust it.
+
+    That is for 127.0.0.1 and repo.example. More troubles: an HTTP status as a number, "cut", "drip", "huge", and
+    "mute" (says nothing after the TLS handshake).
+    """
+
+    def __init__(self, folder, **where):
+        super().__init__(**where)
+        self.files, self.certificate, key = {}, folder / "tls.pem", folder / "tls.key"
+        if not key.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            made = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -addext"
+            hosts = "subjectAltName=IP:127.0.0.1,DNS:repo.example"
+            tool("openssl", *made.split(), hosts, "-keyout", key, "-out", self.certificate)
+        self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self._context.load_cert_chain(self.certificate, key)
+
+    def uri(self, path="", host=None):
+        return f"https://{host or self.address}:{self.port}/{path}"
+
+    def _serve(self, client, trouble):
+        with self._context.wrap_socket(client, server_side=True) as secure:
+            path = _head(secure).split()[1][1:]
+            self._requested.append(path)
+            if trouble == "mute":
+                self._closing.wait()
+                return
+            body = self.files.get(path, b"")
+            status = trouble if isinstance(trouble, int) else 200 if path in self.files else 404
+            length = {"huge": 10**9, "drip": 10**6, "cut": len(body) + 1}.get(trouble, len(body))
+            secure.sendall(f"HTTP/1.1 {status} X\r\nLocation: /{path}\r\nContent-Length: {length}\r\n\r\n".encode())
+            while trouble == "drip" and not self._closing.wait(0.02):
+                secure.sendall(b"0")
+            secure.sendall(body)
+
+
+class ProxyServer(Server):
+    """An HTTP CONNECT proxy that takes every host to be 127.0.0.1, and reaches only the ports of `servers`.
+
+    `requested` holds host:port. If `credentials` is "user:password", it demands them. More troubles: an HTTP status.
+    """
+
+    def __init__(self, *servers, **where):
+        super().__init__(**where)
+        self.servers, self.credentials = list(servers), None
+
+    @property
+    def setting(self):
+        return f"{self.address}:{self.port}"
+
+    def _serve(self, client, trouble):
+        head = _head(client)
+        authority = head.split()[1]
+        self._requested.append(authority)
+        port = int(authority.rpartition(":")[2])
+        status = trouble or (200 if port in [server.port for server in self.servers] else 403)
+        if self.credentials and f"Basic {base64.b64encode(self.credentials.encode()).decode()}\r\n" not in head:
+            status = 407
+        client.sendall(f"HTTP/1.1 {status} X\r\nVia: test\r\n\r\n".encode())
+        if status == 200:
+            with socket.socket() as server:
+                server.connect(("127.0.0.1", port))
+                self._pass_along(client, server)
+
+
+@contextlib.contextmanager
+def black_hole(address, port):
+    """Never completes a connection: its queue is full, so Linux drops each request."""
+    with socket.create_server((address, port), backlog=0), socket.create_connection((address, port)):
+        yield
+
+
+def _head(connection):
+    head = b""
+    while not head.endswith(b"\r\n\r\n"):
+        if not (byte := connection.recv(1)):
+            raise ConnectionResetError
+        head += byte
+    return head.decode()

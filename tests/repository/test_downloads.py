@@ -1,0 +1,454 @@
+"""Downloads from a real rsync daemon, an HTTPS server and a proxy, all on loopback."""
+
+# ruff: noqa: F811
+
+import contextlib
+import errno
+import logging
+import multiprocessing
+import os
+import shutil
+import socket
+import struct
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from hashlib import sha256
+
+import pytest
+
+from rpkicms import Fetch
+from rpkicms.repository import downloads, rsync, transports
+from rpkicms.repository.attempts import Attempts, LockTimeoutError
+from rpkicms.repository.downloads import Download, Downloads
+from rpkicms.rules import limits
+from rpkicms.support import atomic
+
+from ..support import needs
+from .servers import HttpsServer, ProxyServer, RsyncServer, black_hole, names  # noqa: F401
+
+pytestmark = needs(shutil.which("rsync"), "rsync")
+
+FILES = {"ca/ca.mft": b"manifest" * 200, "ca/ca.crl": b"crl", "ca/child/ca.crl": b"child's", "ta.cer": b"anchor"}
+ANCHOR = Download(b"anchor")
+HOST = "repo.example"
+SHORT = 0.5  # a timeout for a fetch that is meant to run out
+REAL_PAUSES = transports.RETRY_PAUSES
+
+
+def fetch(folder, uris, since=0, again=False, **options):
+    layer = Downloads(folder, Fetch(**{"allow_private": True, **options}))
+    layer.open()
+    return layer.session(since).get(uris, again=again)
+
+
+@pytest.fixture(autouse=True)
+def _short_pauses(monkeypatch):
+    monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
+    monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "downloads"
+
+
+@pytest.fixture
+def get(folder):
+    """One URI, by a new Downloads, so that all that is remembered comes from the disk."""
+    return lambda uri, **options: fetch(folder, [uri], **options)[0]
+
+
+@pytest.fixture
+def daemon(tmp_path, names):
+    names[HOST] = ["127.0.0.1"]
+    with RsyncServer(tmp_path / "rsync") as server:
+        for name, data in FILES.items():
+            (server.root / name).parent.mkdir(parents=True, exist_ok=True)
+            (server.root / name).write_bytes(data)
+        yield server
+
+
+@pytest.fixture
+def web(tmp_path, monkeypatch, names):
+    names[HOST] = ["127.0.0.1"]
+    with HttpsServer(tmp_path / "https") as server:
+        monkeypatch.setenv("SSL_CERT_FILE", str(server.certificate))
+        server.files.update(FILES)
+        yield server
+
+
+@pytest.fixture(params=["daemon", "web"])
+def server(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def proxy(server, monkeypatch):
+    with ProxyServer(server) as proxy:
+        monkeypatch.setenv("RSYNC_PROXY", proxy.setting)
+        monkeypatch.setenv("https_proxy", f"http://{proxy.setting}/")
+        yield proxy
+
+
+@pytest.fixture
+def later(monkeypatch):
+    """Sets the wall clock."""
+    return lambda moment: monkeypatch.setattr(time, "time", lambda: moment)
+
+
+def test_the_files_of_a_module_come_in_one_connection_and_only_once(daemon, web, folder, caplog):
+    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    uris = [web.uri("ta.cer"), *map(daemon.uri, FILES), daemon.uri("ca//ca.crl")]
+    for _ in range(2):
+        assert fetch(folder, uris) == [Download(data) for data in (b"anchor", *FILES.values(), b"crl")]
+    assert (daemon.connections, daemon.requested, web.requested) == (1, list(FILES), ["ta.cer"])
+    assert [record.msg for record in caplog.records] == ["fetching %s"] * 2
+    assert fetch(folder, uris[1:2], since=time.time_ns())[0].data and daemon.connections == 2
+
+
+@pytest.mark.parametrize(("count", "connections"), [(500, 1), (501, 2)])
+def test_hundreds_of_files_come_together(daemon, folder, count, connections):
+    for number in range(count):
+        (daemon.root / f"{number}.cer").write_text(str(number))
+    got = fetch(folder, [daemon.uri(f"{number}.cer") for number in range(count)])
+    assert [int(one.data) for one in got] == list(range(count)) and daemon.connections == connections
+
+
+@pytest.mark.parametrize("good", [["ta.cer"], list(FILES)])
+def test_a_missing_irregular_or_large_file_fails_only_itself(daemon, folder, monkeypatch, good):
+    monkeypatch.setattr(limits, "REPOSITORY_FILE_BYTES", 10_000)
+    (daemon.root / "link").symlink_to("ta.cer")
+    (daemon.root / "large").write_bytes(bytes(10_001))
+    os.mkfifo(daemon.root / "pipe")
+    got = fetch(folder, [*map(daemon.uri, ["link", "large", "pipe", "ca", "ca/gone", "no/such", "x" * 300, *good])])
+    assert {one.problem for one in got[:4]} == {"it is not a regular file of at most 10,000 bytes"}
+    assert {one.problem for one in got[4:6]} == {"the rsync server said: No such file or directory"}
+    assert [one.data for one in got] == [None] * 7 + [FILES[name] for name in good]
+    assert daemon.connections == 1
+
+
+def test_the_bytes_of_one_connection_are_bounded(daemon, get, monkeypatch):
+    monkeypatch.setattr(rsync, "BYTES_FOR_A_CONNECTION", 1000)
+    assert "over 1,000 bytes" in get(daemon.uri("ca/ca.mft")).problem
+    assert get(daemon.uri("ta.cer")) == ANCHOR
+
+
+@pytest.mark.parametrize("name", ["ca/*.crl", "t?.cer", "$(touch_x)", "a;b", "`x`", "a\\b", "../ta.cer", "a b"])
+def test_a_uri_that_means_something_to_rsync_or_a_shell_is_not_fetched(daemon, get, name):
+    got = get(daemon.uri(name))
+    assert got.data is None and "plain" in got.problem and daemon.connections == 0
+
+
+def test_the_environment_cannot_redirect_rsync(daemon, get, monkeypatch, tmp_path):
+    monkeypatch.setenv("RSYNC_CONNECT_PROG", f"touch {tmp_path}/ran")
+    assert get(daemon.uri("ta.cer"), proxy=True) == ANCHOR
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_missing_rsync_is_named(daemon, get, monkeypatch, tmp_path):
+    daemon.trouble = "stall"
+    monkeypatch.setenv("PATH", str(tmp_path / "empty"))
+    assert "rsync cannot be run" in get(daemon.uri("ta.cer")).problem
+
+
+def test_a_private_address_is_refused_whatever_was_fetched_before(server, get):
+    for host in None, HOST:
+        assert get(server.uri("ta.cer", host)) == ANCHOR
+        assert "127.0.0.1 is not a public address" in get(server.uri("ta.cer", host), allow_private=False).problem
+    assert server.connections == 2
+
+
+def test_the_name_is_looked_up_once_however_often_we_connect(server, get, names):
+    server.troubles, server.before = ["down"], lambda _: names.clear()
+    assert get(server.uri("ta.cer", HOST)) == ANCHOR
+
+
+# Retries
+
+
+def test_two_seconds_of_refusal_cost_nothing(daemon, get, monkeypatch):
+    monkeypatch.setattr(transports, "RETRY_PAUSES", REAL_PAUSES)
+    until = time.monotonic() + 2
+    daemon.before = lambda _: setattr(daemon, "trouble", "busy" if time.monotonic() < until else None)
+    assert get(daemon.uri("ta.cer")) == ANCHOR
+
+
+@pytest.mark.parametrize(
+    ("server", "troubles"),
+    [
+        ("daemon", ["busy", "cut", "reset"]),
+        ("daemon", ["down"]),
+        ("web", [429, 503, "cut"]),
+        ("web", ["reset", "down"]),
+    ],
+    indirect=["server"],
+)
+def test_passing_failures_are_retried(server, troubles, get, caplog):
+    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    server.troubles = list(troubles)
+    assert get(server.uri("ca/ca.mft")).data == FILES["ca/ca.mft"]
+    assert server.connections == len(troubles) + 1
+    assert sum(message.startswith("retrying") for message in caplog.messages) == len(troubles)
+
+
+def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon, get, later):
+    daemon.trouble = "busy"
+    failed = get(daemon.uri("ta.cer"))
+    assert failed.problem == "the rsync server said: max connections (-1) reached -- try again later"
+    assert failed.retry_at <= time.time() + downloads.PASSING_SECONDS
+    assert get(daemon.uri("ca/ca.crl")) == failed and daemon.connections == 4
+    later(failed.retry_at)
+    failed = get(daemon.uri("ta.cer"))
+    assert failed.data is None and daemon.connections == 5
+    daemon.trouble = None
+    later(failed.retry_at)
+    assert get(daemon.uri("ta.cer")) == ANCHOR
+
+
+@pytest.mark.parametrize(
+    ("server", "trouble", "change", "cause"),
+    [
+        ("daemon", None, ("ta.cer", "gone"), "No such file"),
+        ("daemon", None, ("/repo/", "/other/"), "Unknown module 'other'"),
+        ("daemon", "denied", ("", ""), "auth failed"),
+        ("web", None, ("ta.cer", "gone"), "status 404"),
+        ("web", 302, ("", ""), "status 302"),
+        ("web", "huge", ("", ""), "larger than"),
+        ("web", None, ("127.0.0.1", "other.example"), "Hostname mismatch"),
+    ],
+    indirect=["server"],
+)
+def test_a_lasting_failure_is_not_retried_until_it_expires(server, trouble, change, cause, get, later, names):
+    names["other.example"] = ["127.0.0.1"]
+    server.trouble, uri = trouble, server.uri("ta.cer").replace(*change)
+    failed = get(uri)
+    assert failed.data is None and cause in failed.problem
+    later(failed.retry_at - 1)
+    assert get(uri) == failed and server.connections == 1
+    later(failed.retry_at)
+    assert cause in get(uri).problem and server.connections == 2
+
+
+def test_tls_is_verified(web, get, monkeypatch):
+    monkeypatch.delenv("SSL_CERT_FILE")
+    assert "CERTIFICATE_VERIFY_FAILED" in get(web.uri("ta.cer")).problem and web.connections == 1
+
+
+def test_a_slow_transfer_ends_but_is_not_held_against_the_host(server, get):
+    server.troubles = ["drip"]
+    assert get(server.uri("ca/ca.mft"), timeout=1).problem == "the transfer timed out"
+    assert get(server.uri("ta.cer"), timeout=1) == ANCHOR
+
+
+def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
+    daemon.before = lambda number: [(daemon.root / name).write_text(str(number)) for name in FILES]
+    uris = [*map(daemon.uri, FILES)]
+    seen = [{one.data for one in fetch(folder, uris, again=again)} for again in (False, True, True, True, False)]
+    assert seen == [{b"1"}, {b"2"}, {b"3"}, {b"3"}, {b"3"}]
+    with ThreadPoolExecutor(6) as pool:
+        seen = list(pool.map(lambda _: {one.data for one in fetch(folder, uris, since=1, again=True)}, range(6)))
+    assert sorted(map(list, seen)) == [[b"4"]] + [[b"5"]] * 5
+
+
+# Silent hosts and dead addresses
+
+
+@pytest.mark.parametrize(
+    ("server", "trouble"),
+    [("daemon", "stall"), ("daemon", "freeze"), ("web", "stall"), ("web", "mute")],
+    indirect=["server"],
+)
+def test_a_silent_host_costs_one_timeout(server, trouble, get, later):
+    server.trouble = trouble
+    failed = get(server.uri("ca/ca.mft"), timeout=1)
+    assert "no answer from the host" in failed.problem
+    assert failed.retry_at <= time.time() + downloads.SILENT_SECONDS
+    server.trouble = None
+    assert get(server.uri("ta.cer"), timeout=1, since=time.time_ns()) == failed and server.connections == 1
+    later(failed.retry_at)
+    assert get(server.uri("ta.cer"), timeout=1) == ANCHOR
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_path, kind):
+    spawn = multiprocessing.get_context("spawn")
+    pool = ThreadPoolExecutor(8) if kind == "threads" else ProcessPoolExecutor(2, spawn)
+    order = list(FILES)
+    with pool, RsyncServer(tmp_path / "silent") as silent:
+        silent.trouble = "stall"
+        jobs = [pool.submit(fetch, folder, [silent.uri(f"{n}/a.cer")], timeout=SHORT) for n in range(8)]
+        assert len({job.result()[0] for job in jobs}) == 1 and silent.connections == 1
+        sets = [order[:2], order[::-1], order[1:], order, order[2::-1]]
+        jobs = [pool.submit(fetch, folder, [*map(daemon.uri, one)]) for one in sets]
+        assert [[one.data for one in job.result()] for job in jobs] == [[FILES[name] for name in one] for one in sets]
+    assert sorted(daemon.requested) == sorted(FILES)
+
+
+@pytest.mark.parametrize("how", ["refuses", "black hole", "stall"])
+def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    names[HOST] = ["127.0.0.2", "127.0.0.1"]
+    with contextlib.ExitStack() as stack:
+        if how == "black hole":
+            stack.enter_context(black_hole("127.0.0.2", server.port))
+        elif how == "stall":
+            stack.enter_context(RsyncServer(tmp_path, address="127.0.0.2", port=server.port)).trouble = how
+        with monkeypatch.context() as patch:
+            patch.setattr(transports, "PATIENCE_SECONDS", SHORT)
+            assert get(server.uri("ta.cer", HOST)) == ANCHOR
+        caplog.clear()
+        server.troubles = ["down"]
+        assert get(server.uri("ca/ca.crl", HOST), since=time.time_ns()).data == b"crl"
+    assert sum(message.startswith("fetching") for message in caplog.messages) == 2
+
+
+def test_a_slow_address_gets_the_rest_of_the_time(server, get, names, monkeypatch):
+    monkeypatch.setattr(transports, "PATIENCE_SECONDS", 0.1)
+    names[HOST], server.before = ["127.0.0.1", "127.0.0.2"], lambda _: time.sleep(0.2)
+    assert get(server.uri("ta.cer", HOST)) == ANCHOR
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("trouble", "cause"), [("busy", "max connections"), ("denied", "auth failed")])
+def test_a_servers_answer_beats_a_refused_address(daemon, get, names, order, trouble, cause):
+    names[HOST], daemon.trouble = ["127.0.0.1", "127.0.0.2"][::order], trouble
+    assert cause in get(daemon.uri("ta.cer", HOST)).problem
+
+
+def test_a_refused_connection_or_unknown_name_is_not_retried(daemon, get, caplog):
+    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    assert get(daemon.uri("ta.cer", "127.0.0.2")).problem == "the host cannot be reached: Connection refused"
+    assert "unknown.example cannot be resolved" in get(daemon.uri("ta.cer", "unknown.example")).problem
+    assert len(caplog.messages) == 1
+
+
+def test_a_silent_resolver_costs_one_timeout(daemon, get, monkeypatch):
+    asked, done = [], threading.Event()
+    monkeypatch.setattr(socket, "getaddrinfo", lambda host, *_, **__: asked.append(host) or (done.wait() and []))
+    problems = {get(daemon.uri(name, HOST), timeout=SHORT).problem for name in FILES}
+    done.set()
+    assert problems == {f"{HOST} cannot be resolved: it timed out"} and asked == [HOST]
+
+
+# Proxies
+
+
+def test_a_proxy_is_used_when_asked_for_even_if_only_it_knows_the_name(server, proxy, get):
+    assert get(server.uri("ta.cer", HOST)) == ANCHOR and proxy.connections == 0
+    proxy.troubles = [503, "reset"]
+    assert get(server.uri("ta.cer", HOST), proxy=True) == ANCHOR
+    assert proxy.requested == [f"{HOST}:{server.port}"] * 2
+
+
+def test_behind_a_proxy_only_a_name_that_is_not_known_to_be_private_passes(server, proxy, get, names):
+    for host in HOST, "127.0.0.1", "[::1]", "127.1", "127.0.0.1.", "localhost", "intranet", "db.internal":
+        assert "is not a public" in get(server.uri("ta.cer", host), proxy=True, allow_private=False).problem
+    assert proxy.connections == 0
+    names.clear()
+    assert get(server.uri("ta.cer", HOST), proxy=True, allow_private=False, since=time.time_ns()) == ANCHOR
+
+
+def test_no_proxy_exempts_a_host(server, proxy, get, monkeypatch):
+    monkeypatch.setenv("NO_PROXY", "other.test, .example")
+    assert get(server.uri("ta.cer", HOST), proxy=True) == ANCHOR and proxy.connections == 0
+    assert "PROXY" not in get(server.uri("gone", HOST)).problem
+
+
+def test_a_failure_says_that_a_proxy_was_not_used(server, proxy, get):
+    problem = get(server.uri("ta.cer", "127.0.0.2")).problem
+    assert problem.endswith("_PROXY is set but was not used, and --fetch-proxy uses it") and proxy.connections == 0
+
+
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [
+        ("http://me:secret%2F@{}", None),
+        ("me:secret/@{}", None),
+        ("me:secret@{}", "status 407"),
+        ("socks5://me:secret@{}", "is not of the form"),
+        ("http://me:secret", "is not of the form"),
+        ("http://secret", "cannot be resolved"),
+    ],
+)
+def test_a_proxys_password_is_sent_but_never_shown(server, proxy, get, folder, monkeypatch, caplog, form, cause):
+    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    proxy.credentials = "me:secret/"
+    for variable in "rsync_proxy", "https_proxy":
+        monkeypatch.setenv(variable, form.format(proxy.setting))
+    got = get(server.uri("ta.cer"), proxy=True)
+    assert cause in got.problem and server.connections == 0 if cause else got == ANCHOR
+    assert "secret" not in got.problem + caplog.text
+    assert not any(b"secret" in path.read_bytes() for path in folder.iterdir())
+
+
+def test_a_silent_proxy_costs_one_timeout_and_is_not_held_against_the_host(server, proxy, get):
+    proxy.trouble = "stall"
+    assert all("no answer" in get(server.uri(name), proxy=True, timeout=1).problem for name in FILES)
+    assert proxy.connections == 1 and get(server.uri("ta.cer"), timeout=1) == ANCHOR
+
+
+# Limits and the folder
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"), [("FETCHES_FOR_AN_OBJECT", 2), ("FILES_FOR_A_BATCH", 2), ("BYTES_FOR_A_BATCH", 1601)]
+)
+def test_fetching_is_bounded(web, folder, monkeypatch, limit, value):
+    monkeypatch.setattr(downloads, limit, value)
+    layer, uris = Downloads(folder, Fetch(allow_private=True)), [*map(web.uri, FILES)]
+    layer.open()
+    session = layer.session(0)
+    assert ["limit on fetching" in one.problem for one in session.get(uris)] == [False, False, True, True]
+    assert session.exhausted and web.connections == 2
+    assert "limit on fetching" in session.get(uris, again=True)[0].problem
+    assert (layer.session(0).get(uris)[3] == ANCHOR) is ("OBJECT" in limit)
+    assert layer.session(1).get(uris)[3] == ANCHOR
+
+
+def test_an_objects_time_starts_at_its_first_fetch(web, folder, get, monkeypatch):
+    assert get(web.uri("ta.cer")) == ANCHOR
+    session, clock = Downloads(folder, Fetch(allow_private=True)).session(0), time.monotonic
+    assert session.get([web.uri("ta.cer")]) == [ANCHOR]
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 1000)
+    assert session.get([web.uri("ca/ca.crl")])[0].data and not session.exhausted
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 2000)
+    assert session.get([web.uri("ca/ca.mft")])[0].data is None and session.exhausted
+
+
+def test_earlier_formats_and_damaged_notes_are_ignored_and_old_ones_removed(web, folder, get):
+    uri = web.uri("ta.cer")
+    assert get(uri) == ANCHOR
+    for path in folder.iterdir():
+        path.write_bytes(path.read_bytes()[:-1])
+    earlier = folder / sha256(f"True {uri}".encode()).hexdigest()
+    earlier.write_bytes(struct.pack(">Q?", time.time_ns(), True) + b"earlier")
+    assert get(uri) == ANCHOR and web.connections == 2
+    os.utime(earlier, (0, 0))
+    assert get(uri) == ANCHOR and not earlier.exists()
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_a_deleted_folder_or_full_disk_is_a_failure(server, folder, get, monkeypatch, again):
+    session = Downloads(folder, Fetch(allow_private=True)).session(0)
+    assert "fetch cache cannot be used" in session.get([server.uri("ta.cer")], again=again)[0].problem
+
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(atomic, "write", full)
+    assert "No space left" in get(server.uri("ta.cer"), again=again).problem
+
+
+def test_a_lock_is_not_waited_for_without_end_nor_kept_by_a_fork(tmp_path):
+    attempts, fork = Attempts(tmp_path, ""), multiprocessing.get_context("fork")
+    done = fork.Event()
+    child = fork.Process(target=done.wait, daemon=True)
+    with attempts.locked("name", 0):
+        child.start()
+        with pytest.raises(LockTimeoutError), attempts.locked("name", 0):
+            pass
+    with attempts.locked("name", 0):
+        assert child.is_alive()
+    done.set()
+    child.join()
