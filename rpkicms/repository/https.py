@@ -24,6 +24,7 @@ def receive(plain: socket.socket, target: Target, patience: float, deadline: flo
         try:
             context = ssl.create_default_context()
             with contextlib.closing(http.client.HTTPSConnection(target.host, target.port, context=context)) as client:
+                plain.getpeername()  # raises if it was reset already, when wrap_socket would leave a socket unclosed
                 client.sock = context.wrap_socket(plain, server_hostname=target.host)
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
