@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/*)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SECONDS_EACH ?= 600
-FUZZ_TARGETS ?= der resources rsc rsm rta manifest tal job-list wrappers any-file resigned
+FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
 .PHONY: demo test lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 

@@ -7,15 +7,17 @@ import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from hashlib import sha256
+from ipaddress import IPv4Address, IPv6Address
 
 from rpkicms.resources import sets_of
-from rpkicms.signing import encode
+from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from vectors import lab
 
 OBJECTS = 20_000
 _FIRST_CA_KEY = 20_000  # the objects take the keys before it
 _FIRST_UPPER_KEY = 30_000
+_MORE_PRIMES = 400  # with those of the vectors, enough for 214,000 keys
 
 
 def once(make):
@@ -60,6 +62,11 @@ def _region():
     return _upper()[1]
 
 
+@cache
+def _registry():
+    return _region().parent
+
+
 def _member_files(number):
     member, _ = _member(number)
     member.revoked = set(range(1 << 100, (1 << 100) + 10))
@@ -100,6 +107,39 @@ def signed(folder, kind, members):
                     job |= {"purpose": lab.PURPOSE, "audience": lab.AUDIENCE}
                 print(json.dumps(job), file=jobs)
     _publish(folder, anchor, anchor.files() | files)
+
+
+def _holder_files(arguments):
+    """A CA with a /20, a /32 and an AS number, and its ROAs. No two certificates share a key."""
+    number, roas = arguments
+    v4, v6, asn = (16 << 24) + (number << 12), (0x2A00 << 112) + (number << 96), 4_200_000_000 + number
+    held = ((asn, asn),), ((v4, v4 + 4095),), ((v6, v6 + (1 << 96) - 1),)
+    key = _FIRST_UPPER_KEY + 3 + number * (roas + 2)
+    holder = _registry().child(f"m{number}", held, key=key, base="rsync://rpki.example/hosted/")
+    _registry().children.clear()
+    holder.manifest_options = {"key": key + 1}
+    holder.revoked = set(range(1 << 100, (1 << 100) + 3))
+    for nth in range(roas):
+        prefixes = [f"{IPv4Address(v4 + (nth << 9))}/23", f"{IPv6Address(v6 + (nth << 80))}/48"][: 1 + nth % 2]
+        content = lab.roa((prefixes[0], 24), *prefixes[1:], asn=asn)
+        holder.publish(f"{nth}.roa", oids.ROA, content, held=sets_of(prefixes), key=key + 2 + nth)
+    return holder.uri, holder.der, holder.own_files()
+
+
+@once
+def repository(folder, cas, roas):
+    """anchor > registry > CAs, each with a publication point of its own on the registry's host."""
+    if not (primes := folder.parent / "primes.txt").exists():
+        made = [keys.generate().private_numbers() for _ in range(_MORE_PRIMES // 2)]
+        primes.write_text("".join(f"{numbers.p:x}\n{numbers.q:x}\n" for numbers in made))
+    more = [int(line, 16) for line in primes.read_text().split()]
+    anchor = lab.Ca("ta", lab.EVERYTHING, key=_FIRST_UPPER_KEY)
+    registry = anchor.child("registry", lab.EVERYTHING, key=_FIRST_UPPER_KEY + 1)
+    with ProcessPoolExecutor(initializer=lab.add_primes, initargs=[more]) as pool:
+        for uri, der, files in pool.map(_holder_files, [(number, roas) for number in range(cas)], chunksize=50):
+            registry.write(folder / "cache", {uri: der, **files})
+            registry.listed[uri.rpartition("/")[2]] = sha256(der).digest()
+    _publish(folder, anchor)
 
 
 def _one(folder, anchor, der):

@@ -6,7 +6,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
-from typing import cast
+from typing import SupportsInt, cast
 
 from .support.text import quoted
 
@@ -15,6 +15,7 @@ Sets = tuple[Ranges, Ranges, Ranges]  # indexed by kind
 
 AS, IPV4, IPV6 = 0, 1, 2  # the kinds; the last two are also their AFI numbers
 BITS = (32, 32, 128)
+KIND_NAMES = ("AS", "IPv4", "IPv6")
 NOTHING: Sets = ((), (), ())
 
 _FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
@@ -32,13 +33,17 @@ def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
     return tuple(result)
 
 
+def covers(ranges: Ranges, low: int, high: int) -> bool:
+    index = bisect_right(ranges, (low, _ABOVE_ALL))
+    return index > 0 and ranges[index - 1][1] >= high
+
+
 def within(inner: Sets, outer: Sets) -> bool:
     for kind in AS, IPV4, IPV6:
         ranges = outer[kind]
         if inner[kind] is not ranges:
             for low, high in inner[kind]:
-                index = bisect_right(ranges, (low, _ABOVE_ALL))
-                if not index or ranges[index - 1][1] < high:
+                if not covers(ranges, low, high):
                     return False
     return True
 
@@ -191,13 +196,18 @@ class Resources:
         return f"Resources({str(self)!r})"
 
 
-ResourcesLike = Resources | str | Iterable[object]
+# The last is for an `ipaddress` network or address.
+ResourcesLike = Resources | str | int | Iterable[object] | SupportsInt
 
 
 def wrap(sets: Sets) -> Resources:
     resources = Resources.__new__(Resources)
     resources._sets = sets
     return resources
+
+
+def unwrap(resources: Resources) -> Sets:
+    return resources._sets
 
 
 def sets_of(resources: ResourcesLike) -> Sets:

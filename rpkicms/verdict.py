@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from json.encoder import encode_basestring_ascii as _string
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from .profile.names import Name, spell_name
-from .resources import Resources, spell
+from .resources import Resources, spell, unwrap
 from .rules.catalogue import RULES
+from .support.names import Name, spell_name
 from .support.times import as_datetime, rfc3339
 
 if TYPE_CHECKING:
@@ -65,14 +65,40 @@ class Certificate:
 
 
 class Chain:
-    """The CAs above a signer. Its JSON is made once for all that they issued."""
+    """The CAs above a signer. Its certificates and its JSON are made when first asked for, once for all it issued."""
 
-    __slots__ = ("anchor", "certificates", "json")
+    __slots__ = ("_above", "_certificates", "_json", "_own", "anchor", "length")
 
-    def __init__(self, certificates: tuple[Certificate, ...], anchor: str) -> None:
-        self.certificates, self.anchor = certificates, anchor
-        path = [{"subject": c.subject, "key_id": c.key_id, "location": c.location} for c in certificates]
-        self.json = f'"trust_anchor": {_string(anchor)}, "path": {json.dumps(path)}'
+    def __init__(self, der: bytes, subject: Name, key_id: bytes, location: str, above: Chain | str) -> None:
+        """`above` is the chain of the issuer, or for an anchor its name."""
+        self._own = der, subject, key_id, location
+        self._above = None if isinstance(above, str) else above
+        self.anchor: str = above if isinstance(above, str) else above.anchor
+        self.length: int = 1 if isinstance(above, str) else above.length + 1
+        self._certificates: tuple[Certificate, ...] = ()
+        self._json = ""
+
+    def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
+        for name, value in state[1].items():  # release 0.1.0 pickled `certificates` and `json`
+            setattr(self, name if name in self.__slots__ else f"_{name}", value)
+
+    @property
+    def certificates(self) -> tuple[Certificate, ...]:
+        if not self._certificates:
+            der, subject, key_id, location = self._own
+            own = Certificate(der, spell_name(subject), key_id.hex(), location)
+            self._certificates = (own, *self._above.certificates) if self._above else (own,)
+        return self._certificates
+
+    @property
+    def json(self) -> str:
+        if not self._json:
+            _, subject, key_id, location = self._own
+            name = _string(spell_name(subject))
+            own = f'{{"subject": {name}, "key_id": "{key_id.hex()}", "location": {_string(location)}}}'
+            above = ", " + self._above.json.partition('"path": [')[2] if self._above else "]"
+            self._json = f'"trust_anchor": {_string(self.anchor)}, "path": [{own}{above}'
+        return self._json
 
 
 @dataclass(slots=True, repr=False, eq=False)
@@ -103,15 +129,25 @@ class Signer:
         return f"<Signer {self.key_id} under {self.trust_anchor!r}>"
 
 
-_NO_RESOURCES = Resources()
-_LITERALS = {None: "null", True: "true", False: "false"}
+Outcome = Literal["valid", "invalid", "undetermined"]
+
+
+class Payload(Protocol):
+    """The decoded content of a repository object."""
+
+    def to_json(self) -> str: ...
+
+
+NO_RESOURCES = Resources()
 
 
 @dataclass(slots=True, eq=False)
 class Verdict:
-    """The outcome for one input. It is true only if the input is valid.
+    """The result for one input. It is true only if the input is valid.
 
-    What the object claims (resources, signers, purpose, audience, valid_until) is filled in only then.
+    What the object claims (resources, signers, purpose, audience, content, the two times) is filled in only then.
+    `outcome` tells an input that was shown to be bad from one that could not be judged. A sender can cause
+    "undetermined", so it is never a reason to accept.
     """
 
     object: str | None = None
@@ -122,34 +158,60 @@ class Verdict:
     message: str = ""
     errors: tuple[Finding, ...] = ()
     warnings: tuple[Finding, ...] = ()
-    resources: Resources = _NO_RESOURCES
+    resources: Resources = NO_RESOURCES
     files: tuple[FileOutcome, ...] = ()
     signers: tuple[Signer, ...] = ()
     manifests_checked: bool = False
     purpose: str | None = None
     audience: str | None = None
     _until: int | None = field(default=None, repr=False)
+    outcome: Outcome = "undetermined"
+    path_checked: bool = False
+    _expires: int | None = field(default=None, repr=False)
+    _payload: Payload | None = field(default=None, repr=False)
 
     def __bool__(self) -> bool:
         return self.valid
 
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """A pickle from release 0.1.0 lacks the later fields."""
+        Verdict.__init__(self, **{"outcome": "valid" if state[1]["valid"] else "undetermined", **state[1]})
+
     @property
     def valid_until(self) -> datetime | None:
-        """The earliest expiry of any certificate, CRL or manifest that the verdict rests on."""
+        """When to verify again: the earliest expiry of any certificate, CRL or manifest that the verdict rests on."""
         return None if self._until is None else as_datetime(self._until)
+
+    @property
+    def expires(self) -> datetime | None:
+        """The end of the object's own certificate, after which nothing can make it valid."""
+        return None if self._expires is None else as_datetime(self._expires)
+
+    @property
+    def content(self) -> dict[str, Any] | None:
+        """What a ROA or an ASPA says."""
+        return None if self._payload is None else dict(json.loads(self._payload.to_json()))
 
     def to_json(self) -> str:
         """The line that `--json` prints, in ASCII and without its line end."""
         # Written out, because a general encoder would take a tenth of the time of a whole verification.
-        signers = [f'{{"key_id": "{s.key_id}", "serial": "{s.serial:x}", {s._chain.json}}}' for s in self.signers]
-        resources = '", "'.join(spell(self.resources._sets))
-        outcome = _short_outcome if self.valid and len(self.warnings) < 8 else _outcome
+        label, signers, warnings = self.object, "", ""
+        for signer in self.signers:
+            signers += f', {{"key_id": "{signer.key_id}", "serial": "{signer.serial:x}", {signer._chain.json}}}'
+        for warning in self.warnings:
+            warnings += _recurring_finding(warning.reason, warning.message)
+        errors = "".join([_finding(error.reason, error.message) for error in self.errors]) if self.errors else ""
+        resources = '", "'.join(spell(unwrap(self.resources)))
         return (
-            f'{{"object": {_value(self.object)}, "id": {_value(self.id)}, '
-            f"{outcome(self.type, self.valid, self.reason, self.message, self.errors, self.warnings)}, "
+            f'{{"object": {"null" if label is None else _string(label)}, '
+            f'"id": {"null" if self.id is None else _value(self.id)}, '
+            f'{_head(self.type, self.valid, self.outcome, self.reason)}, "message": {_string(self.message)}, '
+            f'"errors": [{errors[2:]}], "warnings": [{warnings[2:]}], '
             f'"resources": [{resources and _QUOTE + resources + _QUOTE}], '
-            f'"files": [{", ".join(map(_file, self.files))}], "signers": [{", ".join(signers)}], '
-            f"{_scope(self.purpose, self.audience, self.manifests_checked, self._until)}}}"
+            f'"files": [{", ".join(map(_file, self.files)) if self.files else ""}], "signers": [{signers[2:]}], '
+            f"{_scope(self.purpose, self.audience, self.manifests_checked, self.path_checked)}, "
+            f'"valid_until": {_time(self._until)}, "expires": {_time(self._expires)}, '
+            f'"content": {"null" if self._payload is None else self._payload.to_json()}}}'
         )
 
 
@@ -157,8 +219,6 @@ _QUOTE = '"'
 
 
 def _value(value: object) -> str:
-    if value is None:
-        return "null"
     if isinstance(value, str):
         return _string(value)
     try:
@@ -167,37 +227,34 @@ def _value(value: object) -> str:
         return _string(str(value))
 
 
-def _members(**members: object) -> str:
-    return json.dumps(members)[1:-1]
+def _finding(reason: str, message: str) -> str:
+    return f', {{"reason": "{reason}", "message": {_string(message)}, "source": {_string(RULES[reason].source)}}}'
 
 
-def _outcome(
-    kind: str | None,
-    valid: bool,
-    reason: str | None,
-    message: str,
-    errors: tuple[Finding, ...],
-    warnings: tuple[Finding, ...],
-) -> str:
-    listed = [[{"reason": f.reason, "message": f.message, "source": f.source} for f in fs] for fs in (errors, warnings)]
-    return _members(type=kind, valid=valid, reason=reason, message=message, errors=listed[0], warnings=listed[1])
+# These parts are the same for most objects of a batch.
+_recurring_finding = lru_cache(maxsize=256)(_finding)
 
 
-# These two parts are the same for most objects of a batch.
-_short_outcome = lru_cache(maxsize=1024)(_outcome)
+@lru_cache(maxsize=256)
+def _head(kind: str | None, valid: bool, outcome: str, reason: str | None) -> str:
+    return json.dumps({"type": kind, "valid": valid, "reason": reason, "outcome": outcome})[1:-1]
 
 
-@lru_cache(maxsize=8192)
-def _scope(purpose: str | None, audience: str | None, manifests_checked: bool, until: int | None) -> str:
-    return (
-        f'"purpose": {_value(purpose)}, "audience": {_value(audience)}, '
-        f'"manifests_checked": {_LITERALS[manifests_checked]}, '
-        f'"valid_until": {"null" if until is None else _string(rfc3339(until))}'
-    )
+@lru_cache(maxsize=256)
+def _scope(purpose: str | None, audience: str | None, manifests: bool, path: bool) -> str:
+    return json.dumps({"purpose": purpose, "audience": audience, "manifests_checked": manifests, "path_checked": path})[
+        1:-1
+    ]
+
+
+@lru_cache(maxsize=1024)
+def _time(seconds: int | None) -> str:
+    return "null" if seconds is None else f'"{rfc3339(seconds)}"'
 
 
 def _file(f: FileOutcome) -> str:
+    name, reason, digest = ("null" if text is None else _string(text) for text in (f.name, f.reason, f.digest))
     return (
-        f'{{"file": {_string(f.file)}, "name": {_value(f.name)}, "valid": {_LITERALS[f.valid]}, '
-        f'"reason": {_value(f.reason)}, "message": {_string(f.message)}, "digest": {_value(f.digest)}}}'
+        f'{{"file": {_string(f.file)}, "name": {name}, "valid": {"true" if f.valid else "false"}, '
+        f'"reason": {reason}, "message": {_string(f.message)}, "digest": {digest}}}'
     )

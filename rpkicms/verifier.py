@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
+from .batch.items import prepare
 from .batch.scheduling import Batch
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
-from .inputs.canon import Canon
-from .inputs.rsm import scheme_of
-from .inputs.sources import Data, Path, Source
-from .jobs import Audiences, Digests, Files, Job, Nameless, ObjectType
-from .pipeline import checker
-from .pipeline.engine import Engine
-from .pipeline.procedures import Check, Procedure, Verify
-from .pipeline.setup import Settings
-from .pipeline.steps import complete_steps
-from .repository import system
+from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
+from .pipeline import Case, Command, Task, judge_one
+from .pipeline.configuration import Configuration, configure, without_trust
 from .resources import ResourcesLike
 from .rules.catalogue import Rule
-from .rules.policy import Policy
 from .settings import PROVISIONAL_OIDS, Fetch, RsmOids
-from .support.times import TimeLike, parse_time
-from .trust.material import TrustFiles, given
+from .support.times import TimeLike
 from .verdict import Verdict
 
 if TYPE_CHECKING:
@@ -36,30 +27,17 @@ if TYPE_CHECKING:
 Sources: TypeAlias = "Source | Iterable[Source]"
 
 
-def profile_settings(at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids) -> Settings:
-    if not isinstance(strict, bool) or not isinstance(rsm, RsmOids) or not isinstance(tolerate, Iterable):
-        raise ConfigurationError(Rule.CONFIG_VALUE, "strict must be a bool, tolerate rule ids and rsm_oids an RsmOids")
-    try:
-        policy = Policy(strict, tolerate)
-    except ValueError as error:
-        raise ConfigurationError(Rule.CONFIG_VALUE, str(error)) from None
-    try:
-        return Settings(policy, None if at is None else parse_time(at), scheme_of(rsm))
-    except ValueError as error:
-        raise ConfigurationError(Rule.CONFIG_VALUE, f"the validation time: {error}") from None
-
-
-def _itself(verdict: Verdict) -> Verdict:
-    return verdict
+def _verdict_of(case: Case) -> Verdict:
+    return case.verdict
 
 
 def _with_ids(
-    batch: Batch[Verdict], items: Iterable[Any], workers: int | None, executor: Executor | None
+    batch: Batch[Verdict], items: Iterable[object], workers: int | None, executor: Executor | None
 ) -> Iterator[Verdict]:
     """An id may be any object, so it never travels to a worker."""
-    ids: deque[Any] = deque()
+    ids: deque[object] = deque()
 
-    def noted() -> Iterator[Any]:
+    def noted() -> Iterator[object]:
         for item in items:
             ids.append(item.id if isinstance(item, Job) else None)
             yield item
@@ -73,9 +51,10 @@ def _with_ids(
 class Verifier:
     """Verifies objects under one set of trust settings. Threads may share it, and it can be pickled.
 
-    Only `tals` and `anchors` confer trust; with neither, the system's TALs do. `caches`, `certificates` and
-    `crls` only supply material; with none of them and no `fetch`, the system's validator cache does.
-    Validated CAs are kept, and forgotten every `refresh_interval` seconds, when the files are read again.
+    Only `tals`, `anchors` and `registries` confer trust. With none of them the system's TALs do, or if it has none,
+    the five registries' anchors. `caches`, `certificates` and `crls` only supply material; with none of them and no
+    `fetch`, the system's validator cache does. A validated CA is reused for at most `refresh_interval` seconds
+    before the files behind it are read again.
     Raises ConfigurationError if the settings cannot be used.
     """
 
@@ -94,41 +73,21 @@ class Verifier:
         tolerate: str | Iterable[str] = (),
         rsm_oids: RsmOids = PROVISIONAL_OIDS,
         refresh_interval: float = 60,
+        registries: bool = False,
     ) -> None:
-        self._system: list[str] = []  # what was taken from the system, for the command to report
-        if tals is None and anchors is None:
-            self._system += (tals := system.tals())
-        if caches is None and certificates is None and crls is None and not fetch:
-            self._system += (caches := system.caches())
-        if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
-            raise ConfigurationError(Rule.CONFIG_VALUE, "the refresh interval must be a number of seconds, 0 or more")
-        if not isinstance(manifests, bool) or not isinstance(fetch, bool | Fetch):
-            raise ConfigurationError(Rule.CONFIG_VALUE, "manifests must be True or False, and fetch that or a Fetch")
-        folders = sources.listed(caches)
-        if not all(sources.label_of(folder) for folder in folders):
-            raise ConfigurationError(Rule.CONFIG_TRUST, "a cache must be the path of a directory")
-        fetch = Fetch() if fetch is True else fetch
-        self._engine = Engine(
-            profile_settings(at, strict, tolerate, rsm_oids)._replace(
-                files=TrustFiles(
-                    given(tals, "TAL"),
-                    given(anchors, "anchor"),
-                    given(certificates, "certificate"),
-                    given(crls, "CRL"),
-                ),
-                caches=tuple(dict.fromkeys(map(os.path.abspath, folders))),
-                manifests=manifests,
-                fetch=fetch or None,
-                refresh_interval=refresh_interval,
-            )
+        self._configuration = configure(
+            without_trust(at, strict, tolerate, rsm_oids),
+            tals=tals,
+            anchors=anchors,
+            registries=registries,
+            caches=caches,
+            certificates=certificates,
+            crls=crls,
+            manifests=manifests,
+            fetch=fetch,
+            refresh_interval=refresh_interval,
         )
-        self._engine.refresh()
-
-    def __getstate__(self) -> tuple[Settings, list[str]]:
-        return self._engine.settings, self._system
-
-    def __setstate__(self, state: tuple[Settings, list[str]]) -> None:
-        self._engine, self._system = Engine(state[0]), state[1]
+        self._configuration.refresh()
 
     def verify(
         self,
@@ -142,10 +101,13 @@ class Verifier:
         canon: Canon | None = None,
         resources: ResourcesLike | None = None,
         type: ObjectType | None = None,
+        files_in: Path | None = None,
+        file_as: Mapping[str, Data] | None = None,
     ) -> Verdict:
         """Gives a valid verdict for an RSC, RSM or RTA, or raises Rejected.
 
         A `str` is always a path. `files` are matched by name and hash, `nameless` and `digests` by hash alone.
+        `files_in` is a folder that must hold every file that a checklist names, and `file_as` gives files other names.
         With none of them, an RSC or RTA can be valid although no file was checked. The caller must still decide
         whether the verdict's resources are the right ones, or demand them with `resources`.
         """
@@ -159,8 +121,11 @@ class Verifier:
             canon=canon,
             resources=resources,
             type=type,
+            files_in=files_in,
+            file_as=file_as,
         )
-        return _demand_valid(complete_steps(Verify()(self._engine, job, self._engine.now(), None)))
+        task = Task(Command.VERIFY, self._configuration.rsm)
+        return _one(self._configuration, task, prepare(job, task, portable=False))
 
     def verify_message(
         self,
@@ -188,16 +153,17 @@ class Verifier:
 
         `processes=None` uses every usable core once the batch is big enough. With an `executor`, `processes`
         above 1 says how many workers it has, which sets how far ahead jobs are read. For jobs that keep coming,
-        `follow_clock` judges each when it is taken, instead of as of the start.
+        `follow_clock` judges each when it is taken, instead of as of the start. With workers, an iterable that
+        has no length is run in a thread of its own, so that verdicts come out while it waits.
         """
-        return self._many(Verify(), jobs, processes, executor, follow_clock)
+        return self._many(Command.VERIFY, jobs, processes, executor, follow_clock=follow_clock)
 
     def check(self, object: Source, *, complete: bool = False) -> Verdict:
         """Like `verify` for any RPKI file, with every finding in the verdict, not only the first.
 
         `complete` hashes every file that a manifest lists.
         """
-        return _demand_valid(checker.check(self._engine, object, complete, self._engine.now()))
+        return _one(self._configuration, Task(Command.CHECK, self._configuration.rsm, complete=complete), object)
 
     def check_many(
         self,
@@ -208,28 +174,40 @@ class Verifier:
         executor: Executor | None = None,
     ) -> Iterator[Verdict]:
         """Is to `check` what `verify_many` is to `verify`."""
-        return self._many(Check(complete), objects, processes, executor, False)
+        return self._many(Command.CHECK, objects, processes, executor, complete=complete)
 
     def refresh(self) -> None:
-        """Reads the trust files again and forgets every validated CA, CRL and manifest."""
-        self._engine.refresh()
-        self._engine.version += 1
+        """Takes effect at once for all work not yet handed out, in running batches too.
+
+        The trust files are read again now, and the files behind each validated CA when it is next needed.
+        """
+        self._configuration.refresh()
 
     def _many(
         self,
-        procedure: Procedure,
-        items: Iterable[Any],
+        command: Command,
+        items: Iterable[object],
         processes: int | None,
         executor: Executor | None,
-        endless: bool,
+        *,
+        complete: bool = False,
+        follow_clock: bool = False,
     ) -> Iterator[Verdict]:
         if processes is not None and processes < 1:
             raise ConfigurationError(Rule.CONFIG_VALUE, "processes must be 1 or more, or None")
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
             raise ConfigurationError(Rule.CONFIG_VALUE, "a batch is an iterable of jobs, not one object or a mapping")
-        workers = None if executor and processes == 1 else processes
-        batch = Batch(self._engine, procedure, _itself, endless=endless, read_ahead=isinstance(items, Sized))
-        return _with_ids(batch, items, workers, executor)
+        configuration = self._configuration
+        scope = sources.Scope(sources.working_directory(), remote=True) if executor else sources.HERE
+        batch = Batch(
+            Task(command, configuration.rsm, complete=complete, scope=scope),
+            configuration.trust,
+            configuration.clock(follow_clock),
+            _verdict_of,
+            may_block=not isinstance(items, Sized),
+            read_ahead=False,
+        )
+        return _with_ids(batch, items, None if executor and processes == 1 else processes, executor)
 
 
 def check_profile(
@@ -242,11 +220,12 @@ def check_profile(
     rsm_oids: RsmOids = PROVISIONAL_OIDS,
 ) -> Verdict:
     """Like `Verifier.check`, with only the rules that need no issuer. It shows form, never authority."""
-    engine = Engine(profile_settings(at, strict, tolerate, rsm_oids))
-    return _demand_valid(checker.check(engine, object, complete, engine.now()))
+    configuration = without_trust(at, strict, tolerate, rsm_oids)
+    return _one(configuration, Task(Command.CHECK, configuration.rsm, with_path=False, complete=complete), object)
 
 
-def _demand_valid(verdict: Verdict) -> Verdict:
+def _one(configuration: Configuration, task: Task, item: object) -> Verdict:
+    verdict = judge_one(task, configuration.trust(), configuration.now(), item).verdict
     if not verdict.valid:
         raise Rejected(verdict)
     return verdict

@@ -1,7 +1,10 @@
+import time
+
 import pytest
 
 import rpkicms
 from rpkicms.repository import system
+from rpkicms.trust import manifests
 from vectors import lab
 
 from .support import DATA
@@ -59,3 +62,20 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "loa.txt").write_bytes(lab.LETTER)
     return tmp_path
+
+
+@pytest.fixture
+def validations(monkeypatch):
+    """The manifests that were validated, as they are validated."""
+    seen, validate = [], manifests._validate
+    monkeypatch.setattr(manifests, "_validate", lambda *a: seen.append(a[2].blob.location) or validate(*a))
+    return seen
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Both clocks, moved by hand."""
+    now = [float(lab.PAST)]
+    monkeypatch.setattr(time, "time", lambda: now[0])
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    return now

@@ -9,35 +9,31 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from rpkicms import Finding, errors
-from rpkicms.batch import scheduling
-from rpkicms.pipeline import engine
-from rpkicms.rules import faults
-from rpkicms.rules.catalogue import RULES
-from rpkicms.signing import signers
+from rpkicms import errors, verdict
+from rpkicms.pipeline import concluding
+from rpkicms.rules import faults, policy
+from rpkicms.rules.catalogue import RULES, Rule
 
-RULE = os.environ.get("RPKICMS_DISABLE_RULE")
+RULE = RULES.get(os.environ.get("RPKICMS_DISABLE_RULE"))
 
 
-def _unless_disabled(reason):
-    return reason if reason != RULE else "der.length" if RULE == "der.limit" else "der.limit"
-
-
-def _renaming(initialise):
-    return lambda self, reason, message: initialise(self, _unless_disabled(reason), message)
+def _renaming(initialise, spell):
+    other = Rule.DER_LENGTH if RULE is Rule.DER_LIMIT else Rule.DER_LIMIT
+    return lambda self, rule, *more, **named: initialise(
+        self, spell(other) if str(rule) == RULE.id else rule, *more, **named
+    )
 
 
 def pytest_configure():
     if RULE:
-        rejects, sort = faults.Policy.rejects, engine._sort
-        faults.Policy.rejects = lambda self, fault: fault.reason != RULE and rejects(self, fault)
-        engine._sort = engine._sort_few = lambda policy, found: sort(policy, [f for f in found if f.reason != RULE])
-        faults.Refusal.__init__ = _renaming(faults.Refusal.__init__)
-        errors.Error.__init__ = _renaming(errors.Error.__init__)
-        # These go straight into a record or a signer's warnings.
-        refused = scheduling.refused
-        scheduling.refused = lambda item, fault: refused(item, fault._replace(reason=_unless_disabled(fault.reason)))
-        signers.Finding = lambda reason, message: Finding(_unless_disabled(reason), message)
+        rejects, sort = policy.Policy.rejects, concluding._sort
+        policy.Policy.rejects = lambda self, fault: fault.rule is not RULE and rejects(self, fault)
+        concluding._sort = concluding._sort_few = lambda rules, *found: sort(
+            rules, *(f for f in found if f.rule is not RULE)
+        )
+        faults.Refusal.__init__ = _renaming(faults.Refusal.__init__, lambda rule: rule)
+        errors.Error.__init__ = _renaming(errors.Error.__init__, str)
+        verdict.Finding.__init__ = _renaming(verdict.Finding.__init__, str)  # as in a signer's warnings
 
 
 def _selections(rule):

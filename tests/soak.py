@@ -8,7 +8,7 @@ from pathlib import Path
 from random import Random
 
 import rpkicms
-from rpkicms.profile.extensions import read_short_extensions
+from rpkicms.profile.extensions import shared_extensions
 
 from .fuzz.mutate import mutate_bytes
 from .support import CASES, case_job, case_verifier, vector
@@ -39,7 +39,7 @@ def outcomes():
 def fill_bounded_memos():
     """The memo of extensions would take most of the run to fill, and its growth would look like a leak."""
     der = vector("rsc/valid").read_bytes()
-    for number in range(read_short_extensions.cache_info().maxsize):
+    for number in range(shared_extensions.most):
         rpkicms.inspect(der.replace(b"member.cer", b"%06d.cer" % number))
 
 

@@ -66,20 +66,6 @@ def shell(script):
     return tool("bash", "-euo", "pipefail", "-c", script, env={**os.environ, "PATH": path})
 
 
-def test_the_signing_walk_through(here):
-    outcome = shell(blocks("docs/signing.md", "sh"))
-    assert re.findall(r"(\S+): (\w*VALID)", outcome.out) == [
-        ("loa.sig", "VALID"),
-        ("loa.sig", "INVALID"),
-        ("loa.sme", "VALID"),
-        ("other.sig", "VALID"),
-        ("both.rta", "VALID"),
-        ("both.rta", "VALID"),
-    ]
-    assert "path.revoked" in outcome.out
-    assert tool(sys.executable, "-c", blocks("docs/signing.md", "python")).out == "AS64496\n"
-
-
 @pytest.fixture
 def example(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLE, tmp_path / "example"))

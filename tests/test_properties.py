@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.asn1 import reader
+from rpkicms.asn1 import nodes, reader
 from rpkicms.rules.catalogue import RULES
 from vectors import lab
 from vectors.tree import integer, tlv
@@ -45,7 +45,7 @@ def test_every_truncation_and_a_flipped_bit_in_every_byte_is_refused(name):
 
 
 def test_integers_of_every_size_and_sign_are_read_exactly():
-    schema, random = reader.Schema(reader.integer("a number")), Random(1)
+    schema, random = reader.Schema(nodes.integer("a number")), Random(1)
     for width in range(1000):
         for number in (1 << width, (1 << width) - 1, random.getrandbits(width)):
             for signed in number, -number:
@@ -53,7 +53,7 @@ def test_integers_of_every_size_and_sign_are_read_exactly():
 
 
 def test_times_agree_with_the_calendar():
-    schema, random = reader.Schema(reader.time("a time")), Random(1)
+    schema, random = reader.Schema(nodes.time("a time")), Random(1)
     for year in [1, 1900, 1949, 1950, 1969, 2000, 2049, 2050, 2100, 9999, *random.choices(range(1, 10000), k=200)]:
         for month in range(1, 13):
             fields = year, month, calendar.monthrange(year, month)[1], 23, 59, random.randrange(60)

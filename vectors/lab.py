@@ -6,6 +6,7 @@ The keys are products of the published primes in primes.txt, so anyone can forge
 
 from functools import cache
 from hashlib import sha256
+from ipaddress import ip_network
 from itertools import combinations
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from rpkicms.support.times import parse_time
 
-from .tree import Tree, edited, octets, tlv
+from .tree import Tree, edited, integer, octets, seq, tlv
 
 START, END = parse_time("2025-01-01"), parse_time("2125-01-01")
 AT = "2026-06-01T00:00:00Z"  # the catalogue's validation time
@@ -32,6 +33,14 @@ PURPOSE, AUDIENCE = "1.3.6.1.4.1.32473.1", "AS64511"  # 32473 is the enterprise 
 
 _PRIMES = [int(line, 16) for line in Path(__file__).with_name("primes.txt").read_text().split()]
 _PAIRS = list(combinations(_PRIMES, 2))
+_LABELLED_KEYS = len(_PAIRS)
+
+
+def add_primes(more):
+    """For loads that need more distinct keys, by index, than primes.txt gives."""
+    for prime in more:
+        _PAIRS.extend((other, prime) for other in _PRIMES)
+        _PRIMES.append(prime)
 
 
 def _number(label):
@@ -40,7 +49,7 @@ def _number(label):
 
 def private_key(which):
     """By index, which gives distinct keys, or by any label."""
-    p, q = _PAIRS[which if isinstance(which, int) else _number(which) % len(_PAIRS)]
+    p, q = _PAIRS[which if isinstance(which, int) else _number(which) % _LABELLED_KEYS]
     d = pow(65537, -1, (p - 1) * (q - 1))
     numbers = rsa.RSAPrivateNumbers(
         p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), rsa.RSAPublicNumbers(65537, p * q)
@@ -90,6 +99,21 @@ def message(resources=SIGNED, purpose=PURPOSE, audience=AUDIENCE, data=LETTER, r
     return encode.message(holdings(resources), oids.encode(purpose), rsm.audience(audience), sha256(data).digest())
 
 
+def roa(*prefixes, asn=64496):
+    """Each prefix is a text, or a text and its maxLength. They keep their order."""
+    families = {}
+    for text, *longest in ((one,) if isinstance(one, str) else one for one in prefixes):
+        network = ip_network(text)
+        body = network.network_address.packed[: (network.prefixlen + 7) // 8]
+        entry = seq(tlv(3, bytes([-network.prefixlen % 8]), body), *map(integer, longest))
+        families.setdefault(b"\0\1" if network.version == 4 else b"\0\2", []).append(entry)
+    return seq(integer(asn), seq(*(seq(octets(afi), seq(*entries)) for afi, entries in families.items())))
+
+
+def aspa(*providers, customer=64496):
+    return seq(tlv(0xA0, integer(1)), integer(customer), seq(*map(integer, providers)))
+
+
 class Ca:
     """Change its attributes before `files` or `write` to change what it publishes."""
 
@@ -118,6 +142,7 @@ class Ca:
         self.der = signed_again(der, issuer.key, edit)
         self.number = 1
         self.revoked = set()
+        self.objects = {}  # name to DER: what else it publishes
         self.listed = {}  # name to hash: more for the manifest
         self.crl_options, self.manifest_options = {}, {}
         self.replaced = {}  # URI to what is published there instead, or None; the manifest does not know
@@ -161,6 +186,11 @@ class Ca:
             PROVISIONAL.content_type, edited(message(resources, purpose, audience, data), content), **options
         )
 
+    def publish(self, name, kind, content, **options):
+        """Signs a repository object, and lists it on the manifest."""
+        self.objects[name] = self.sign(kind, content, sia=[(oids.SIGNED_OBJECT, self.repository + name)], **options)
+        return self.objects[name]
+
     def crl(self, *, edit=None, start=START, end=END, key=None):
         issuing = self.issuing._replace(key=self.key._replace(sign=key.sign)) if key else self.issuing
         der = encode.revocation_list(issuing, self.number, start, end, dict.fromkeys(self.revoked, start))
@@ -177,6 +207,7 @@ class Ca:
 
     def own_files(self):
         files = {child.uri: child.der for child in self.children} | {self.crl_uri: self.crl(**self.crl_options)}
+        files |= {self.repository + name: der for name, der in self.objects.items()}
         hashes = {uri.rpartition("/")[2]: sha256(der).digest() for uri, der in files.items()} | self.listed
         listed = {name: digest for name, digest in hashes.items() if digest}
         files[self.manifest_uri] = self.manifest(listed, **self.manifest_options)

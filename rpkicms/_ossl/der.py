@@ -1,22 +1,25 @@
 """Runs the C DER reader."""
 
-import marshal
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
+from marshal import loads
+from typing import Any, NamedTuple
 
 from ..errors import InternalError
 from ..rules.faults import Fault, Refusal
 from ._binding import ffi, lib
+
+Row = tuple[Any, ...]  # what a schema captures; only the schema knows the types
 
 
 class Kind(IntEnum):
     PRIMITIVE = lib.DER_PRIMITIVE
     TIME = lib.DER_TIME
     SEQUENCE = lib.DER_SEQUENCE
-    LIST = lib.DER_LIST
     CHOICE = lib.DER_CHOICE
+    LIST = lib.DER_LIST
+    INTERVAL = lib.DER_INTERVAL
     ANY = lib.DER_ANY
     OPAQUE = lib.DER_OPAQUE
 
@@ -28,48 +31,142 @@ class Capture(IntEnum):
     VALUE = lib.DER_VALUE  # an int
 
 
+class Demand(IntEnum):
+    PRESENT = lib.DER_PRESENT
+    ABSENT = lib.DER_ABSENT
+    ONE_OF = lib.DER_ONE_OF
+    NONE_OF = lib.DER_NONE_OF
+    BETWEEN = lib.DER_BETWEEN
+    COUNT = lib.DER_COUNT
+    SIZE = lib.DER_SIZE
+    # Of an interval
+    FITS = lib.DER_FITS
+    WITHIN = lib.DER_WITHIN
+    UPWARD = lib.DER_UPWARD
+    NO_PREFIX = lib.DER_NO_PREFIX
+    TRIMMED = lib.DER_TRIMMED
+    ASCENDING = lib.DER_ASCENDING
+    DISJOINT = lib.DER_DISJOINT
+    APART = lib.DER_APART
+
+
 OPTIONAL: int = lib.DER_OPTIONAL
 SORTED: int = lib.DER_SORTED
 X509_TIME: int = lib.DER_X509_TIME
+PACKED: int = lib.DER_PACKED
+NUMBER_OCTETS: int = lib.DER_NUMBER_OCTETS
+
+
+class Check(NamedTuple):
+    """A der_check of api.h."""
+
+    demand: Demand
+    least: int = 0
+    most: int = 0
+    values: bytes = b""
+
+
+class Entry(NamedTuple):
+    """A der_node of api.h."""
+
+    kind: Kind
+    tag: int
+    type: int
+    capture: Capture
+    flags: int
+    span: int
+    width: int
+    most: int
+    checks: Sequence[Check]
+    key: bytes
+
+
+class Breach(NamedTuple):
+    """An element that does not meet one of its node's checks."""
+
+    node: int
+    check: int
+    whole: bytes | None  # None if it is absent
+    body: bytes
+    length: int  # of a list, or in bits of an address
+
 
 _PROBLEMS: dict[int, str] = ffi.typeof("enum der_problem").elements
+_OCTETS, _CHECKS, _NODES, _REPORT = map(ffi.typeof, ("unsigned char[]", "der_check[]", "der_node[]", "der_report *"))
 _der_read = lib.der_read
 _CLEAN = lib.DER_CLEAN
 _ROOM = 16384
-_idle: list[tuple[Any, Any, Any]] = []  # scratch space; pop and append make it safe for threads and signals
+_Scratch = tuple[Any, memoryview, object]  # a report, a view of its output, and the owner of that memory
+_idle: list[_Scratch] = []  # pop and append make it safe for threads and signals
+
+
+def _scratch(room: int) -> _Scratch:
+    out = ffi.new(_OCTETS, room)
+    return ffi.new(_REPORT, (out, room)), memoryview(ffi.buffer(out)), out
+
+
+def unpack(packed: bytes) -> Row:
+    """The rows of a list that the reader packed."""
+    rows: Row = loads(packed)
+    return rows
 
 
 class Reader(ABC):
-    def __init__(self, nodes: Sequence[dict[str, int]]) -> None:
-        self._schema = ffi.new("der_node[]", list(nodes))
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._owned: list[object] = []  # all that the nodes point to
+        self._schema = ffi.new(_NODES, list(map(self._node, entries)))
 
-    def read(self, data: bytes, found: list[Fault]) -> Any:
-        """The tuple of captured values. Appends the flaws that leave the data readable; else raises Refusal."""
+    def _node(self, entry: Entry) -> tuple[object, ...]:
+        checks = [(c.demand, c.least, c.most, self._own(_OCTETS, c.values), len(c.values)) for c in entry.checks]
+        pointers = self._own(_CHECKS, checks), self._own(_OCTETS, entry.key)
+        return (*entry[:5], len(checks), len(entry.key), entry.span, entry.width, entry.most, *pointers)
+
+    def _own(self, kind: object, value: Sequence[object]) -> object:
+        self._owned.append(ffi.new(kind, value))
+        return self._owned[-1]
+
+    def read(self, data: bytes, found: list[Fault]) -> Row:
+        """Appends the flaws that leave the data readable; else raises Refusal."""
         try:
             scratch = _idle.pop()
         except IndexError:
-            out = ffi.new("unsigned char[]", _ROOM)
-            scratch = out, ffi.buffer(out), ffi.new("der_report *")
-        out, view, report = scratch
+            scratch = _scratch(_ROOM)
+        status = _der_read(self._schema, data, len(data), scratch[0])
         try:
-            status = _der_read(self._schema, data, len(data), out, _ROOM, report)
-            if status == _CLEAN:
-                return marshal.loads(view)
-            if status == lib.DER_NO_ROOM:
-                out = ffi.new("unsigned char[]", report.needed)
-                view = ffi.buffer(out)
-                status = _der_read(self._schema, data, len(data), out, len(out), report)
-            if status == lib.DER_NO_ROOM:
-                raise InternalError("the DER reader miscounted its output")
-            faults = [self.word(_PROBLEMS[p.problem], p.node, p.offset) for p in report.found[0 : report.count]]
-            if status == lib.DER_STOPPED:
-                found += faults[:-1]
-                raise Refusal.of(faults[-1])
-            found += faults
-            return marshal.loads(view)
+            row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, found))
         finally:
             _idle.append(scratch)
+        return row
+
+    def _report(self, status: int, scratch: _Scratch, data: bytes, found: list[Fault]) -> memoryview:
+        """Words what was found: first the flaws of encoding, then the breaches. Gives the whole output."""
+        if status == lib.DER_NO_ROOM:
+            scratch = _scratch(scratch[0].needed)
+            status = _der_read(self._schema, data, len(data), scratch[0])
+        if status == lib.DER_NO_ROOM:
+            raise InternalError("the DER reader miscounted its output")
+        flaws: list[Fault] = []
+        breaches: list[Fault] = []
+        for one in scratch[0].found[0 : scratch[0].count]:
+            if one.problem == lib.DER_BREACH:
+                whole = data[one.offset : one.end] if one.end else None
+                latest, fault = (
+                    breaches,
+                    self.word_breach(Breach(one.node, one.check, whole, data[one.body : one.end], one.count)),
+                )
+            else:
+                latest, fault = flaws, self.word_flaw(_PROBLEMS[one.problem], one.node, one.offset)
+            latest.append(fault)
+        if status == lib.DER_STOPPED:
+            cause = latest.pop()
+            found += flaws
+            raise Refusal.of(cause)
+        found += flaws + breaches
+        return scratch[1]
 
     @abstractmethod
-    def word(self, problem: str, node: int, offset: int) -> Fault:
+    def word_flaw(self, problem: str, node: int, offset: int) -> Fault:
         """`problem` is its name in api.h, and `node` an index into the schema."""
+
+    @abstractmethod
+    def word_breach(self, breach: Breach) -> Fault: ...

@@ -1,19 +1,12 @@
-"""Strict DER reading, driven by schemas built from the functions here.
-
-Reading gives one flat tuple of everything the schema captures, in order. What is absent, or is a branch not
-taken, gives None for each of its captures. A list gives one tuple of rows; a row of one capture is that value.
-"""
-
-from collections.abc import Iterator
-from typing import NamedTuple
+"""Strict DER reading, driven by schemas that are built from the parts in nodes.py."""
 
 from .._ossl import der
-from .._ossl.der import Capture, Kind
-from ..rules import limits
+from .._ossl.der import Breach, Demand, Entry, Kind, Row, unpack
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
+from .nodes import SKIP, Node, list_of, opaque
 
-SKIP, WHOLE, BODY, VALUE = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE
+__all__ = ["Row", "Schema", "fields", "unpack"]
 
 _PROBLEMS = {
     "DER_MISSING": (Rule.DER_SYNTAX, "{} is missing"),
@@ -37,125 +30,42 @@ _PROBLEMS = {
 }
 
 
-class Node(NamedTuple):
-    name: str
-    kind: Kind
-    tag: int = 0
-    capture: Capture = SKIP
-    children: tuple["Node", ...] = ()
-    type: int = 0
-    flags: int = 0
-    most: int = 0
-    excused: tuple[Rule, ...] = ()  # rules whose breach here is left to the caller to weigh
-
-    @property
-    def optional(self) -> "Node":
-        return self._replace(flags=self.flags | der.OPTIONAL)
-
-    @property
-    def width(self) -> int:
-        inner = 1 if self.kind is Kind.LIST else sum(child.width for child in self.children)
-        return inner + (self.capture is not SKIP)
-
-    def implicit(self, number: int) -> "Node":
-        return self._replace(tag=0x80 | self.tag & 0x20 | number)
-
-    def excusing(self, *rules: Rule) -> "Node":
-        return self._replace(excused=rules)
-
-    def walk(self) -> Iterator["Node"]:
-        yield self
-        for child in self.children:
-            yield from child.walk()
-
-
-def primitive(name: str, tag: int, capture: Capture = BODY) -> Node:
-    return Node(name, Kind.PRIMITIVE, tag, capture, type=tag)
-
-
-def boolean(name: str) -> Node:
-    return primitive(name, 1)
-
-
-def integer(name: str, capture: Capture = VALUE) -> Node:
-    return primitive(name, 2, capture)
-
-
-def bits(name: str, capture: Capture = BODY) -> Node:
-    """The body starts with the count of unused bits."""
-    return primitive(name, 3, capture)
-
-
-def octets(name: str, capture: Capture = BODY) -> Node:
-    return primitive(name, 4, capture)
-
-
-def null(name: str) -> Node:
-    return primitive(name, 5)
-
-
-def oid(name: str) -> Node:
-    return primitive(name, 6)
-
-
-def ia5(name: str) -> Node:
-    return primitive(name, 22)
-
-
-def time(name: str, tag: int = 0) -> Node:
-    return Node(name, Kind.TIME, tag, VALUE)
-
-
-def x509_time(name: str) -> Node:
-    return Node(name, Kind.TIME, 0, VALUE, flags=der.X509_TIME)
-
-
-def anything(name: str, tag: int = 0, capture: Capture = WHOLE) -> Node:
-    return Node(name, Kind.ANY, tag, capture)
-
-
-def algorithm(name: str) -> Node:
-    return anything(name, 0x30)
-
-
-def opaque(name: str, tag: int = 0) -> Node:
-    """Captured with its contents unchecked: it must be read again with a schema of its own."""
-    return Node(name, Kind.OPAQUE, tag, WHOLE)
-
-
-def sequence(name: str, *children: Node, capture: Capture = SKIP) -> Node:
-    return Node(name, Kind.SEQUENCE, 0x30, capture, children)
-
-
-def explicit(number: int, child: Node) -> Node:
-    return Node(child.name, Kind.SEQUENCE, 0xA0 | number, SKIP, (child,))
-
-
-def choice(name: str, *children: Node) -> Node:
-    return Node(name, Kind.CHOICE, 0, SKIP, children)
-
-
-def list_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES, tag: int = 0x30) -> Node:
-    return Node(name, Kind.LIST, tag, SKIP, (item,), most=most)
-
-
-def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node:
-    return Node(name, Kind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
-
-
 class Schema(der.Reader):
     def __init__(self, root: Node) -> None:
         self._nodes = list(root.walk())
-        fields = ("kind", "tag", "type", "capture", "flags", "width", "most")
-        super().__init__(
-            [{"span": len(list(n.walk())), **{f: int(getattr(n, f)) for f in fields}} for n in self._nodes]
-        )
+        super().__init__(_entries(root))
 
-    def word(self, problem: str, node: int, offset: int) -> Fault:
+    def word_flaw(self, problem: str, node: int, offset: int) -> Fault:
         at = self._nodes[node]
         rule, message = _PROBLEMS[problem]
         place = f"offset {offset} of {self._nodes[0].name}" if node else f"offset {offset}"
         return Fault(rule, f"{message.format(at.name, most=at.most)} ({place})", rule not in at.excused)
+
+    def word_breach(self, breach: Breach) -> Fault:
+        node = self._nodes[breach.node]
+        check, rule, wording = node.constraints[breach.check]
+        return Fault(rule, wording if isinstance(wording, str) else wording(_value(node, check.demand, breach)))
+
+
+def _entries(node: Node) -> list[Entry]:
+    below = [_entries(child) for child in node.children]
+    widths = [entries[0].width for entries in below]
+    if node.kind is Kind.LIST:
+        widths[0] = 1
+    width = 2 if node.kind is Kind.INTERVAL else sum(widths) + (node.capture is not SKIP)
+    span, checks = 1 + sum(map(len, below)), [constraint.check for constraint in node.constraints]
+    own = Entry(node.kind, node.tag, node.type, node.capture, node.flags, span, width, node.most, checks, node.key)
+    return [own, *(entry for entries in below for entry in entries)]
+
+
+def _value(node: Node, demand: Demand, breach: Breach) -> object:
+    if breach.whole is None:
+        return None
+    if node.kind is Kind.LIST or demand is Demand.FITS:
+        return breach.length
+    if node.kind is Kind.INTERVAL:
+        return Schema(node._replace(constraints=())).read(breach.whole, [])
+    return int.from_bytes(breach.body, "big", signed=True) if node.type == 2 else breach.body
 
 
 _FIELDS = Schema(list_of("the structure", opaque("a field"), tag=0))

@@ -8,22 +8,23 @@ from typing import Any
 
 from ..errors import ConfigurationError
 from ..rules.catalogue import Rule
-from .scheduling import Batch, install
+from ..trust.editions import Edition, Terms, Trust
+from ..trust.files import TrustFiles
 
 _WAIT_SECONDS = 20
 
 
-def _install(token: str, plan: Any) -> str | None:
+def _try_trust(terms: Terms, edition: Edition, files: TrustFiles) -> str | None:
     """Runs on each worker. Gives what keeps it from working."""
     try:
-        install(token, plan)[0].refresh()
+        Trust(terms, edition, files)
     except ConfigurationError as error:
         return error.message
     return None
 
 
 @contextlib.contextmanager
-def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
+def connect(address: str, trust: Trust) -> Iterator[tuple[Executor, int]]:
     """Gives an executor and its number of threads. A worker that joins later asks for the settings itself."""
     try:
         import distributed
@@ -37,7 +38,7 @@ def connect(address: str, batch: Batch[Any]) -> Iterator[tuple[Executor, int]]:
         try:
             client = stack.enter_context(dask.Client(address, timeout=_WAIT_SECONDS, set_as_default=False))
             client.wait_for_workers(1, timeout=_WAIT_SECONDS)
-            problems = client.run(_install, batch.token, batch.for_export())
+            problems = client.run(_try_trust, trust.terms, trust.edition, trust.files)
         except (OSError, ValueError, ImportError) as error:
             raise ConfigurationError(Rule.CONFIG_VALUE, f"the Dask cluster at {address} is unusable: {error}") from None
         for worker, problem in problems.items():

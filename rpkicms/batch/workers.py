@@ -19,7 +19,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 from ..errors import InternalError
-from ..pipeline.steps import tune_collector
+from .collector import tune_collector
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.workers import serve; serve(int(sys.argv[1]))"
 
@@ -75,8 +75,7 @@ class _Worker:
 
 
 class WorkerPool(Executor):
-    def __init__(self, count: int, initializer: Callable[[], None]) -> None:
-        self._first_task = pickle.dumps((initializer, (), {}))
+    def __init__(self, count: int) -> None:
         self._threads = ThreadPoolExecutor(count, "rpkicms")
         self._own = threading.local()
         self._lock = threading.Lock()
@@ -95,8 +94,6 @@ class WorkerPool(Executor):
                 self._workers.discard(worker)
                 worker = self._own.worker = _Worker()
                 self._workers.add(worker)
-        if not worker.ready:
-            worker.call(self._first_task)
         return worker.call(task)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:

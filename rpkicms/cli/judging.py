@@ -11,25 +11,24 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .. import jobs
+from ..batch.collector import tune_collector
 from ..batch.scheduling import Batch
-from ..errors import ConfigurationError
 from ..inputs import armor, sources
+from ..inputs.demands import NO_DEMANDS, Demands, demands_of
 from ..inputs.joblists import job_lines
 from ..inputs.rsm import scheme_of
 from ..inputs.signed_files import SignedFile
 from ..inspection import inspect
-from ..pipeline.engine import Engine
-from ..pipeline.procedures import Check, Procedure, Verify
-from ..pipeline.steps import tune_collector
+from ..jobs import Job
+from ..pipeline import Command, Task
+from ..pipeline.configuration import Configuration, configure, without_trust
 from ..rules import limits
 from ..rules.faults import Refusal
 from ..settings import Fetch
-from ..verifier import Verifier, profile_settings
 from . import render
 from .common import Status, UsageError, add_rsm_oids, positive, refuse_shared_stdin, rsm_oids, say
 
-_TRUST_OPTIONS = ("tal", "ta", "cache", "cert", "crl", "fetch")
+_TRUST_OPTIONS = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
 
 
 def register(commands: Any) -> None:
@@ -73,6 +72,9 @@ def _add_shared(parser: Any) -> None:
     group = parser.add_argument_group("trust (default: the system's TALs and validator cache)")
     _repeated(group, "--tal", "FILE|DIR", "trust this TAL, or each *.tal in this directory")
     _repeated(group, "--ta", "CERT", "trust this CA certificate or registry root")
+    group.add_argument(
+        "--registries", action="store_true", help="trust the five registries' anchors, which are built in"
+    )
     _repeated(group, "--cache", "DIR", "a validator's cache or an rsync mirror")
     _repeated(group, "--cert", "FILE|DIR", "more CA certificates, not trusted by themselves")
     _repeated(group, "--crl", "FILE|DIR", "more CRLs")
@@ -92,6 +94,7 @@ def _add_shared(parser: Any) -> None:
     group.add_argument("--fetch-cache", metavar="DIR", help="keep it here (default: ~/.cache/rpkicms)")
     group.add_argument("--fetch-timeout", type=float, default=30, metavar="SECONDS", help="for each file (30)")
     group.add_argument("--fetch-allow-private", action="store_true", help="allow loopback and private addresses")
+    group.add_argument("--fetch-proxy", action="store_true", help="use RSYNC_PROXY, HTTPS_PROXY and NO_PROXY")
     add_rsm_oids(parser)
 
 
@@ -99,52 +102,57 @@ def _tolerated(options: argparse.Namespace) -> list[str]:
     return [rule.strip() for listed in options.tolerate or () for rule in listed.split(",")]
 
 
-def _engine(options: argparse.Namespace) -> Engine:
-    if (options.fetch_cache is not None or options.fetch_allow_private) and not options.fetch:
+def _without_trust(options: argparse.Namespace) -> Configuration:
+    return without_trust(options.at, options.strict, _tolerated(options), rsm_oids(options))
+
+
+def _configure(options: argparse.Namespace) -> Configuration:
+    if (options.fetch_cache is not None or options.fetch_allow_private or options.fetch_proxy) and not options.fetch:
         raise UsageError("the --fetch-* options have no effect without --fetch")
     fetch = Fetch(
         directory=options.fetch_cache,
         timeout=options.fetch_timeout,
         allow_private=options.fetch_allow_private,
+        proxy=options.fetch_proxy,
     )
-    verifier = Verifier(
+    configuration = configure(
+        _without_trust(options),
         tals=options.tal,
         anchors=options.ta,
+        registries=options.registries,
         caches=options.cache,
         certificates=options.cert,
         crls=options.crl,
         manifests=not options.no_manifests,
         fetch=options.fetch and fetch,
-        at=options.at,
-        strict=options.strict,
-        tolerate=_tolerated(options),
-        rsm_oids=rsm_oids(options),
         refresh_interval=options.refresh_interval,
     )
-    if verifier._system:
-        say(f"rpkicms: using the system's {', '.join(verifier._system)}")
-    return verifier._engine
+    configuration.refresh()
+    for remark in configuration.remarks:
+        say(f"rpkicms: {remark}")
+    return configuration
 
 
 def _objects(names: list[str]) -> Iterator[Any]:
     for name in names:
         if name == "-":
             try:
-                yield sources.Named("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
+                yield sources.Labelled("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
             except Refusal as refusal:
-                yield sources.Named("-", b"", refusal.fault)
+                yield sources.Labelled("-", b"", refusal.fault)
         elif not os.path.isdir(name):
             yield name
-        elif below := list(sources.walk(name)):
+        elif first := next(below := sources.walk(name), None):
+            yield first
             yield from below
         else:
             say(f"rpkicms: there is no file in {name}")
 
 
-def _common_demands(options: argparse.Namespace) -> jobs.Demands:
+def _common_demands(options: argparse.Namespace, scope: sources.Scope) -> Demands:
     named, nameless = options.file or [], options.nameless or []
     piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
-    job = jobs.Job(
+    job = Job(
         b"",
         files=[path for path in named if path != "-"],
         nameless=[path for path in nameless if path != "-"] + piped,
@@ -156,9 +164,18 @@ def _common_demands(options: argparse.Namespace) -> jobs.Demands:
         type=options.type,
     )
     try:
-        return jobs.demands_of(job, scheme_of(rsm_oids(options)), sources.working_directory())
+        common = demands_of(job, scheme_of(rsm_oids(options)), scope._replace(remote=False))
     except Refusal as refusal:
         raise UsageError(refusal.fault.message) from None
+    if options.scheduler or options.jobs != 1:
+        for file in common.files:
+            file.settle(common.canon)  # here and once, rather than in each worker
+    return NO_DEMANDS if common == NO_DEMANDS else common
+
+
+def _scope(options: argparse.Namespace, *reserved: tuple[int, int]) -> sources.Scope:
+    remote = options.scheduler is not None
+    return sources.Scope(sources.working_directory() if remote else "", reserved, remote)
 
 
 def _explain_file_option(names: list[str]) -> None:
@@ -175,48 +192,53 @@ def _verify(options: argparse.Namespace) -> int:
     if bool(options.inputs) == (options.batch is not None):
         raise UsageError("name the objects to verify, or a job list with --batch, but not both")
     refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()))
-    common = _common_demands(options)
-    engine = _engine(options)
-    if options.scheduler or options.jobs != 1:
-        for payload in common.payloads:
-            payload.settle(common.canon)  # here and once, rather than in each worker
+    configuration = _configure(options)
     if options.batch is None:
         _explain_file_option(options.inputs)
-        items = list(_objects(options.inputs))
-        return _report(options, engine, Verify(common), items, len(items))
+        task = Task(
+            Command.VERIFY, configuration.rsm, common=_common_demands(options, _scope(options)), scope=_scope(options)
+        )
+        return _report_objects(options, configuration, task)
     try:
         descriptor = os.dup(0) if options.batch == "-" else os.open(options.batch, os.O_RDONLY)
     except OSError as error:
         raise UsageError(f"the job list {options.batch} cannot be read: {error.strerror}") from None
     try:
-        mode = os.fstat(descriptor).st_mode
-        if stat.S_ISDIR(mode):
+        status = os.fstat(descriptor)
+        if stat.S_ISDIR(status.st_mode):
             raise UsageError(f"the job list {options.batch} is a directory")
         total = None
-        if stat.S_ISREG(mode) and _shows_progress():
+        if stat.S_ISREG(status.st_mode) and _shows_progress():
             start = os.lseek(descriptor, 0, os.SEEK_CUR)
             total = sum(1 for _ in job_lines(descriptor))
             os.lseek(descriptor, start, os.SEEK_SET)
-        endless = not stat.S_ISREG(mode) and not options.scheduler
-        return _report(options, engine, Verify(common), job_lines(descriptor), total, endless)
+        scope = _scope(options, (status.st_dev, status.st_ino))
+        task = Task(Command.VERIFY, configuration.rsm, common=_common_demands(options, scope), scope=scope)
+        return _report(options, configuration, task, job_lines(descriptor), total, not stat.S_ISREG(status.st_mode))
     finally:
         os.close(descriptor)
 
 
 def _check(options: argparse.Namespace) -> int:
     refuse_shared_stdin(*options.inputs)
-    items = list(_objects(options.inputs))
     if options.profile_only and any(getattr(options, name) for name in _TRUST_OPTIONS):
         say("rpkicms: --profile-only uses no trust, so the trust options have no effect")
-    bare = profile_settings(options.at, options.strict, _tolerated(options), rsm_oids(options))
-    try:
-        engine = Engine(bare) if options.profile_only else _engine(options)
-    except ConfigurationError:
-        needs_none = all(inspect(item)["type"] in ("pkcs10", "crmf", "tal") for item in items)
-        if any(getattr(options, name) for name in _TRUST_OPTIONS) or not needs_none:
-            raise
-        engine = Engine(bare)
-    return _report(options, engine, Check(options.complete), items, len(items))
+    configuration = _without_trust(options) if options.profile_only else _configure(options)
+    task = Task(
+        Command.CHECK,
+        configuration.rsm,
+        with_path=not options.profile_only,
+        complete=options.complete,
+        scope=_scope(options),
+    )
+    return _report_objects(options, configuration, task)
+
+
+def _report_objects(options: argparse.Namespace, configuration: Configuration, task: Task) -> int:
+    if not _shows_progress():
+        return _report(options, configuration, task, _objects(options.inputs), None)
+    items = list(_objects(options.inputs))
+    return _report(options, configuration, task, items, len(items))
 
 
 def _inspect(options: argparse.Namespace) -> int:
@@ -237,8 +259,8 @@ def _shows_progress() -> bool:
 
 def _report(
     options: argparse.Namespace,
-    engine: Engine,
-    procedure: Procedure,
+    configuration: Configuration,
+    task: Task,
     items: Iterable[Any],
     total: int | None,
     endless: bool = False,
@@ -246,13 +268,19 @@ def _report(
     began = time.monotonic()
     tune_collector()
     counts: Counter[int] = Counter()
-    batch = Batch(engine, procedure, render.as_json if options.json else render.as_text, endless=endless)
+    batch = Batch(
+        task,
+        configuration.trust,
+        configuration.clock(endless),
+        render.as_json if options.json else render.as_text,
+        may_block=endless,
+    )
     with contextlib.ExitStack() as stack:
         executor, workers = None, options.jobs
         if options.scheduler is not None:
             from ..batch.cluster import connect
 
-            executor, workers = stack.enter_context(connect(options.scheduler, batch))
+            executor, workers = stack.enter_context(connect(options.scheduler, configuration.trust()))
         bar = None
         if _shows_progress() and total != 1:
             from tqdm import tqdm

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..pipeline import Case
 from ..rules.catalogue import RULES, Level, Rule
 from ..support.text import printable, some
 from ..support.times import rfc3339
@@ -41,11 +42,13 @@ def _status(verdict: Verdict) -> int:
     return int(Status.FAILURE if verdict.reason in _NO_VERDICT else Status.INVALID)
 
 
-def as_json(verdict: Verdict) -> Line:
+def as_json(case: Case) -> Line:
+    verdict = case.verdict
     return _status(verdict), verdict.to_json()
 
 
-def as_text(verdict: Verdict) -> Line:
+def as_text(case: Case) -> Line:
+    verdict = case.verdict
     name = verdict.object or "(data)"
     if verdict.id is not None:
         name += f" (id {verdict.id})"
@@ -71,9 +74,9 @@ def _rows(verdict: Verdict) -> Iterator[tuple[str, str]]:
         for certificate in signer.path:
             yield "  issued by", f"{certificate.subject} ({certificate.location})"
         yield "  anchor", signer.trust_anchor
-    if verdict._until is not None:
+    if verdict.valid_until is not None:
         yield "Manifests", "checked" if verdict.manifests_checked else "not checked"
-        yield "Valid until", rfc3339(verdict._until)
+        yield "Valid until", rfc3339(int(verdict.valid_until.timestamp()))
     for warning in verdict.warnings:
         yield "Warning", f"{warning.message} [{warning.reason}, {warning.source}]"
     if verdict.reason and RULES[verdict.reason] in _ADVICE:
@@ -103,4 +106,4 @@ def _outline(record: dict[str, Any], indent: str) -> Iterator[str]:
                 for number, line in enumerate(_outline(member, "")):
                     yield f"{indent}  {' ' if number else '-'} {line}"
         else:
-            yield f"{label} {', '.join(value) if isinstance(value, list) else value}"
+            yield f"{label} {', '.join(map(str, value)) if isinstance(value, list) else value}"

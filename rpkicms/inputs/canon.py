@@ -2,9 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import Literal
-
-Canon = Literal["raw", "text", "xml"]
 
 BOM = b"\xef\xbb\xbf"
 _RUN = 1 << 16

@@ -2,37 +2,20 @@
 
 import codecs
 import os
-import select
 from collections.abc import Iterator
+from functools import partial
 
-from ..batch.scheduling import PAUSE, Pause
-from ..jobs import JobLine
 from ..rules import limits
 from ..support import text
-from . import sources
-
-_IDLE_MS = 2  # a writer that is merely a little slower than us should not empty the pipeline
-
-
-def _blocks(descriptor: int) -> Iterator[bytes | Pause]:
-    waiting = select.poll()
-    waiting.register(descriptor, select.POLLIN)
-    while True:
-        if not waiting.poll(_IDLE_MS):
-            yield PAUSE
-            waiting.poll()
-        block = os.read(descriptor, sources.CHUNK)
-        if not block:
-            return
-        yield block
+from .job_lines import JobLine
+from .streams import CHUNK
 
 
-def _as_utf8(blocks: Iterator[bytes | Pause]) -> Iterator[bytes | Pause]:
+def _as_utf8(descriptor: int) -> Iterator[bytes]:
+    blocks = iter(partial(os.read, descriptor, CHUNK), b"")
     start = b""
     for block in blocks:
-        if isinstance(block, Pause):
-            yield block
-        elif len(start := start + block) >= 4 or start.endswith(b"}\n"):
+        if len(start := start + block) >= 4 or start.endswith(b"}\n"):
             break
     encoding = text.encoding_of(start[:4])
     if encoding == "utf-8-sig":
@@ -42,11 +25,11 @@ def _as_utf8(blocks: Iterator[bytes | Pause]) -> Iterator[bytes | Pause]:
     decode = codecs.getincrementaldecoder(encoding)("replace").decode
     yield decode(start).encode()
     for block in blocks:
-        yield block if isinstance(block, Pause) else decode(block).encode()
+        yield decode(block).encode()
     yield decode(b"", True).encode()
 
 
-def job_lines(descriptor: int) -> Iterator[JobLine | Pause]:
+def job_lines(descriptor: int) -> Iterator[JobLine]:
     """Blank lines, and lines that begin with # or //, are not jobs."""
     number = size = 0
     pieces: list[bytes] = []
@@ -64,10 +47,7 @@ def job_lines(descriptor: int) -> Iterator[JobLine | Pause]:
         return JobLine(number, line) if line and not line.startswith((b"#", b"//")) else None
 
     after_cr = False
-    for block in _as_utf8(_blocks(descriptor)):
-        if isinstance(block, Pause):
-            yield block
-            continue
+    for block in _as_utf8(descriptor):
         if block:
             block, after_cr = block.removeprefix(b"\n") if after_cr else block, block.endswith(b"\r")
         *whole, rest = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n").split(b"\n")

@@ -7,11 +7,12 @@ from contextlib import suppress
 from functools import partial
 from hashlib import sha256
 from itertools import chain
-from typing import Any
 
 from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from . import canon, sources
+from .sources import HERE, Scope
+from .streams import CHUNK, chunks_of
 
 _HINT_BYTES = 16_000_000  # a larger file is not read again just to word a refusal
 
@@ -38,10 +39,12 @@ def _hash(chunks: Iterable[bytes]) -> bytes:
 class SignedFile:
     """One file. Each digest is computed once, so many jobs can share it."""
 
-    def __init__(self, source: Any, name: str | None = None, label: str | None = None) -> None:
+    def __init__(self, source: object, name: str | None = None, label: str | None = None, scope: Scope = HERE) -> None:
         self.name = name
         self.label = label or sources.label_of(source) or name or "(data)"
         self._source = source  # None once it cannot be read again
+        self.path = source if isinstance(source, str) else None
+        self._scope = scope
         self._size = 0
         self._digests: dict[str, bytes] = {}
         self._failure: str | None = None
@@ -54,9 +57,9 @@ class SignedFile:
             digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
         if not isinstance(digest, bytes) or len(digest) != 32:
             raise Refusal(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
-        payload = cls(None, label=f"sha256:{digest.hex()}")
-        payload._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
-        return payload
+        file = cls(None, label=f"sha256:{digest.hex()}")
+        file._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
+        return file
 
     def digest(self, form: str = "raw") -> bytes:
         """Raises Refusal if the file cannot be read."""
@@ -64,10 +67,13 @@ class SignedFile:
             try:
                 self._read(form)
             except (OSError, ValueError) as error:
-                self._failure, self._source = sources.unreadable(error).fault.message, None
+                self.refuse(sources.unreadable(error, None).fault.message)
         if self._failure:
             raise Refusal(Rule.INPUT_UNREADABLE, self._failure)
         return self._digests[form]
+
+    def refuse(self, why: str) -> None:
+        self._failure, self._source = why, None
 
     def settle(self, form: str = "raw") -> None:
         """Reads it now, so that it can travel to another process. A failure is kept for later."""
@@ -75,8 +81,10 @@ class SignedFile:
             self.digest(form)
 
     @property
-    def is_stream(self) -> bool:
-        return hasattr(self._source, "read") and not sources.is_path(self._source)
+    def is_local(self) -> bool:
+        """Whether only this process can read it."""
+        source = self._source
+        return sources.names_a_descriptor(source) if isinstance(source, str) else sources.is_stream(source)
 
     @property
     def bytes_held(self) -> int:
@@ -89,15 +97,17 @@ class SignedFile:
         if isinstance(source, bytes):
             self._size = len(source)
             self._digests[form] = _hash(canon.FORMS[form](self._slices(source)))
-        elif self.is_stream:
-            self._read_once(sources.chunks_of(source), form)
+        elif sources.is_stream(source):
+            self._read_once(chunks_of(source), form)
         else:
-            descriptor, size = sources.open_path(source)
+            descriptor, size = sources.open_path(str(source), self._scope)
             try:
-                step = min(sources.CHUNK, max(size or sources.CHUNK, 4096))  # a large buffer is dear for a small file
+                step = min(CHUNK, max(size or CHUNK, 4096))  # a large buffer is dear for a small file
                 chunks = iter(partial(os.read, descriptor, step), b"")
-                if size is None:
+                if size is None or self.is_local:
                     self._read_once(chunks, form)
+                    if size is None and not self._size:
+                        raise ValueError("it is a pipe that gave nothing, and may have been read already")
                 else:
                     self._size = size
                     self._digests[form] = _hash(canon.FORMS[form](chunks))
@@ -106,7 +116,7 @@ class SignedFile:
 
     @staticmethod
     def _slices(data: bytes) -> Iterator[bytes]:
-        return (data[at : at + sources.CHUNK] for at in range(0, len(data), sources.CHUNK))
+        return (data[at : at + CHUNK] for at in range(0, len(data), CHUNK))
 
     def _read_once(self, chunks: Iterable[bytes], form: str) -> None:
         raw, kept = sha256(), bytearray()
@@ -143,7 +153,7 @@ class SignedFile:
 
     def _hash_variants(self) -> dict[bytes, str]:
         try:
-            data = b"\0" if self._source is None else sources.read(self._source, _HINT_BYTES)
+            data = b"\0" if self._source is None else sources.read(self._source, _HINT_BYTES, self._scope)
         except Refusal:
             return {}
         variants: dict[bytes, str] = {}
@@ -154,30 +164,46 @@ class SignedFile:
         return {digest: change for digest, change in variants.items() if change}
 
 
-def _payload(source: Any, name: str | None, base: str | None) -> SignedFile:
-    if isinstance(source, (str, bytes)) or sources.is_path(source) or hasattr(source, "read"):
-        return SignedFile(sources.located(base, source), name)
+def _signed_file(source: object, name: str | None, scope: Scope, label: str | None = None) -> SignedFile:
+    if isinstance(source, SignedFile):
+        return source
     if isinstance(source, bytearray | memoryview):
-        return SignedFile(bytes(source), name)
-    if not isinstance(source, SignedFile):
+        source = bytes(source)
+    elif sources.is_path(source):
+        source = os.fsdecode(source)
+    elif not isinstance(source, bytes) and not sources.is_stream(source):
         raise Refusal(Rule.JOB_SYNTAX, f"a file is a path, bytes or a stream, not {type(source).__name__}")
-    return source
+    return SignedFile(source, name, label, scope)
 
 
-def gather(files: Any, nameless: Any, digests: Any, base: str | None) -> list[SignedFile]:
-    """`files` is paths, matched by their last component, or a mapping from names to data."""
-    payloads = []
-    if hasattr(files, "items"):
-        for name, source in files.items():
-            if not isinstance(name, str):
-                raise Refusal(Rule.JOB_SYNTAX, "the names of files must be strings")
-            payloads.append(_payload(source, name, base))
-    else:
-        for path in sources.listed(files):
-            if (label := sources.label_of(path)) is None:
-                raise Refusal(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
-            payloads.append(_payload(path, label.rpartition("/")[2], base))
+def named(files: object, scope: Scope = HERE) -> list[SignedFile]:
+    """From a mapping of names to data."""
+    if not hasattr(files, "items") or not all(isinstance(name, str) for name, _ in files.items()):
+        raise Refusal(Rule.JOB_SYNTAX, "the names of files must be strings, in a mapping from names to data")
+    return [_signed_file(source, name, scope) for name, source in files.items()]
+
+
+def gather(files: object, nameless: object, digests: object, scope: Scope = HERE) -> list[SignedFile]:
+    """`files` is paths or open files, matched by the last part of their paths, or a mapping from names to data."""
+    gathered = named(files, scope) if hasattr(files, "items") else []
+    for file in () if hasattr(files, "items") else sources.listed(files):
+        label = sources.label_of(getattr(file, "name", None) if sources.is_stream(file) else file)
+        if label is None:
+            raise Refusal(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
+        gathered.append(_signed_file(file, label.rpartition("/")[2], scope, label))
     for source in sources.listed(nameless):
-        payloads.append(_payload(source, None, base))
-    payloads += map(SignedFile.of_digest, sources.listed(digests))
-    return payloads
+        gathered.append(_signed_file(source, None, scope))
+    gathered += map(SignedFile.of_digest, sources.listed(digests))
+    return gathered
+
+
+def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
+    """The file for a name that a stranger chose. Nothing is opened but a regular file inside the folder."""
+    file = SignedFile(os.path.join(folder, name), name, scope=scope)
+    top = os.path.realpath(os.path.join(scope.base, folder))
+    real = os.path.realpath(os.path.join(top, name))
+    if real == top or os.path.commonpath([top, real]) != top:
+        file.refuse(f"leads outside {folder}")
+    elif os.path.exists(real) and not os.path.isfile(real):
+        file.refuse("is not a regular file")
+    return file

@@ -4,125 +4,115 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import select
 import stat
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeGuard
 
+from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from . import armor
+from .streams import CHUNK, chunks_of, drain
 
-if TYPE_CHECKING:
-    from cryptography import x509
-    from OpenSSL import crypto
-
-    Foreign: TypeAlias = (
-        crypto.X509 | x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest
-    )
-
-
-class Stream(Protocol):
-    def read(self, size: int, /) -> bytes: ...
-
-
-Path: TypeAlias = str | os.PathLike[str]
-Data: TypeAlias = Path | bytes | bytearray | memoryview | Stream
-Source: TypeAlias = "Data | Foreign"
-
-CHUNK = 1 << 18
 _WRITER_WAIT_MS = 2000
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
+_OF_THIS_PROCESS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
+_ENCODED = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
 
 
-class Located(os.PathLike[str]):
-    """A path that keeps its meaning in another working directory, and its spelling in records."""
+class Scope(NamedTuple):
+    """What the paths of a batch mean, in whichever process they are opened."""
 
-    def __init__(self, base: str, path: Path) -> None:
-        self.label = os.fsdecode(path)
-        self._full = self.label and os.path.join(base, self.label)
-
-    def __fspath__(self) -> str:
-        return self._full
+    base: str = ""  # where relative ones start, if that may not be the working directory
+    reserved: tuple[tuple[int, int], ...] = ()  # the device and inode of a pipe that brings the jobs themselves
+    remote: bool = False  # whether the process lacks the caller's standard input and other descriptors
 
 
-class Named(NamedTuple):
+HERE = Scope()
+
+
+class Labelled(NamedTuple):
     """Data that has a name in records, such as standard input."""
 
-    label: str
+    label: str | None
     data: bytes
     problem: Fault | None = None  # why it could not be read
 
 
-def working_directory() -> str | None:
+def working_directory() -> str:
     try:
         return os.getcwd()
     except OSError:  # it has been removed, so only absolute paths work anyway
-        return None
+        return ""
 
 
-def located(base: str | None, source: Any) -> Any:
-    if not base and isinstance(source, str):
-        return source
-    if isinstance(source, Located) or not is_path(source):
-        return source
-    return Located(base, source) if base else os.fsdecode(source)
-
-
-def is_path(source: object) -> bool:
+def is_path(source: object) -> TypeGuard[Path]:
     return isinstance(source, str) or hasattr(source, "__fspath__")
 
 
-def label_of(source: Any) -> str | None:
-    if isinstance(source, str):
-        return source
-    if isinstance(source, Located | Named):
+def is_stream(source: object) -> TypeGuard[Stream]:
+    return hasattr(source, "read") and not is_path(source)
+
+
+def names_a_descriptor(path: str) -> bool:
+    return path.startswith(_OF_THIS_PROCESS)
+
+
+def is_fleeting(path: str) -> bool:
+    """Whether what was just read from this path may not be there to be read again."""
+    return names_a_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def label_of(source: object) -> str | None:
+    if isinstance(source, Labelled):
         return source.label
     return os.fsdecode(source) if is_path(source) else None
 
 
-def listed(sources: Any) -> list[Any]:
-    """Several inputs, also when the caller gave just one."""
-    if sources is None or type(sources) in (list, tuple):
-        return list(sources or ())
+def listed(given: object) -> list[object]:
+    """Several inputs, also when the caller gave just one. Raises Refusal for an iterator that may be used up."""
+    if given is None or isinstance(given, (list, tuple)):
+        return list(given or ())
     # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
-    one = isinstance(sources, str | bytes | bytearray | memoryview | Mapping)
-    one = one or hasattr(sources, "read") or hasattr(sources, "public_bytes")
-    return list(sources) if isinstance(sources, Iterable) and not one else [sources]
+    one = isinstance(given, str | bytes | bytearray | memoryview | Mapping)
+    if one or hasattr(given, "read") or hasattr(given, "public_bytes") or not isinstance(given, Iterable):
+        return [given]
+    return drain(given) if isinstance(given, Iterator) else list(given)
 
 
-def unreadable(error: Exception) -> Refusal:
+def unreadable(error: Exception, source: object) -> Refusal:
+    if isinstance(source, str) and re.fullmatch(_ENCODED, source):
+        advice = "a str is taken for a path, but this is the object itself: pass it as bytes, with .encode()"
+        return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {advice}, or in a job list as object_base64")
     return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
 
 
-def open_path(path: Any) -> tuple[int, int | None]:
-    """A descriptor, and the size if it is a regular file. Neither a device nor an idle FIFO can hang us."""
-    descriptor = os.open(path, _OPEN_FLAGS)
+def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
+    """A descriptor, and the size unless it is a pipe. Neither a device nor an idle FIFO can hang us."""
+    if scope.remote and names_a_descriptor(path):
+        raise OSError(errno.ENXIO, "it would name another file on a worker")
+    descriptor = os.open(os.path.join(scope.base, path) if scope.base and path else path, _OPEN_FLAGS)
     try:
         status = os.fstat(descriptor)
-        if stat.S_ISREG(status.st_mode):
+        if stat.S_ISREG(status.st_mode) or path == os.devnull:
             return descriptor, status.st_size
-        if stat.S_ISDIR(status.st_mode):
-            raise OSError(errno.EISDIR, "it is a directory")
-        if not stat.S_ISFIFO(status.st_mode) and not os.path.samestat(status, os.stat(os.devnull)):
-            raise OSError(errno.ENODEV, "it is a device")
+        if not stat.S_ISFIFO(status.st_mode):
+            raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
+        if (status.st_dev, status.st_ino) in scope.reserved:
+            raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
         waiting = select.poll()
         waiting.register(descriptor, select.POLLIN)
         # A descriptor that the shell opened, as for <(command), is known to have a writer.
-        if not os.fsdecode(path).startswith(("/dev/", "/proc/")) and not waiting.poll(_WRITER_WAIT_MS):
+        if not path.startswith(("/dev/", "/proc/")) and not waiting.poll(_WRITER_WAIT_MS):
             raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
         os.set_blocking(descriptor, True)
         return descriptor, None
     except BaseException:
         os.close(descriptor)
         raise
-
-
-def chunks_of(stream: Stream) -> Iterator[bytes]:
-    while (chunk := stream.read(CHUNK)) != b"":
-        if not isinstance(chunk, bytes | bytearray):
-            raise ValueError("the stream is not a blocking binary one")
-        yield chunk
 
 
 def _too_big(limit: int) -> Refusal:
@@ -139,27 +129,27 @@ def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
 
 
 def read_descriptor(descriptor: int, size: int | None, limit: int) -> bytes:
-    """Closes the descriptor."""
-    try:
-        if size is not None and size > limit:
-            raise _too_big(limit)
-        data = os.read(descriptor, size + 1) if size else b""
-        if size and len(data) == size:
-            return data
-        return data + _gather(iter(lambda: os.read(descriptor, CHUNK), b""), limit - len(data))
-    finally:
-        os.close(descriptor)
+    if size is not None and size > limit:
+        raise _too_big(limit)
+    data = os.read(descriptor, size + 1) if size else b""
+    if size and len(data) == size:
+        return data
+    return data + _gather(iter(partial(os.read, descriptor, CHUNK), b""), limit - len(data))
 
 
-def read(source: Any, limit: int) -> bytes:
+def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
     try:
-        if is_path(source):
-            return read_descriptor(*open_path(source), limit)
-        if hasattr(source, "read"):
+        if isinstance(source, str) or is_path(source):
+            descriptor, size = open_path(source if isinstance(source, str) else os.fsdecode(source), scope)
+            try:
+                return read_descriptor(descriptor, size, limit)
+            finally:
+                os.close(descriptor)
+        if is_stream(source):
             return _gather(chunks_of(source), limit)
     except (OSError, ValueError) as error:
-        raise unreadable(error) from None
-    if isinstance(source, Named):
+        raise unreadable(error, source) from None
+    if isinstance(source, Labelled):
         if source.problem:
             raise Refusal.of(source.problem)
         source = source.data
@@ -176,12 +166,15 @@ def read(source: Any, limit: int) -> bytes:
     return bytes(source)
 
 
-def read_der(source: Any, limit: int) -> bytes:
-    data = read(source, 2 * limit)  # room for base64
-    der = data if data[:2] == b"0\x82" else armor.single(data)
+def as_der(data: bytes, limit: int) -> bytes:
+    der = data if data.startswith(b"0\x82") else armor.single(data)
     if len(der) > limit:
         raise _too_big(limit)
     return der
+
+
+def read_der(source: object, limit: int) -> bytes:
+    return as_der(read(source, 2 * limit), limit)  # room for base64
 
 
 def walk(path: str) -> Iterator[str]:
@@ -191,13 +184,13 @@ def walk(path: str) -> Iterator[str]:
     """
     try:
         with os.scandir(path) as entries:
-            listing = sorted((entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries)
+            is_folder = {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
     except (OSError, ValueError):
         yield path
         return
     folder = os.path.join(path, "")
-    for name, is_folder in listing:
-        if not is_folder:
+    for name in sorted(is_folder):
+        if not is_folder[name]:
             yield folder + name
         elif not name.startswith("."):
             yield from walk(folder + name)

@@ -1,27 +1,24 @@
-"""The content types that `verify` takes. A new one is a file here and a line in `content_types`."""
+"""One file for each kind of object, which says what each stage of the pipeline does with it.
+
+A new content type is a file here and a line in CONTENT_TYPES.
+"""
 
 from ..inputs.rsm import RsmScheme
-from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
-from ..support import oids
+from .anchor_object import AnchorObject
 from .attestation import Attestation
-from .base import Content
 from .checklist import Checklist
+from .manifest import Manifest
 from .message import Message
+from .signed import SignedObject
 
-_PRE_RFC = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
-
-
-def content_types(rsm: RsmScheme) -> dict[bytes, type[Content]]:
-    return {oids.RSC: Checklist, oids.RTA: Attestation, rsm.content_type: Message}
-
-
-def refuse_old_formats(content_type: bytes) -> None:
-    if content_type == oids.RSC_BEFORE_ASSIGNMENT:
-        raise Refusal(Rule.RSC_TYPE, _PRE_RFC)
+CONTENT_TYPES = (
+    Checklist,
+    Attestation,
+    Manifest,
+    AnchorObject,
+)
 
 
-def spell_type(content_type: bytes, rsm: RsmScheme) -> str:
-    if content_type == rsm.content_type:
-        return "an RSM"
-    return oids.CONTENT_NAMES.get(content_type) or f"of content type {oids.dotted(content_type)}"
+def content_types(rsm: RsmScheme) -> dict[bytes, type[SignedObject]]:
+    """By OID. That of a message is the caller's choice."""
+    return {kind.content_type: kind for kind in CONTENT_TYPES} | {rsm.content_type: Message}

@@ -1,70 +1,85 @@
-"""What the verifier needs of each content type."""
+"""What the pipeline needs of every kind of object."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
+from ..inputs.demands import Demands
 from ..inputs.rsm import RsmScheme
-from ..inputs.signed_files import SignedFile
-from ..jobs import Demands
+from ..inputs.sources import Scope
 from ..profile.certificate import UnverifiedCertificate
-from ..profile.cms import UnverifiedObject
-from ..resources import Sets
-from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
-from ..trust.material import Pool
-from ..trust.search import Link
-from ..verdict import FileOutcome, Verdict
+from ..resources import NOTHING, Sets
+from ..rules.faults import Fault
+from ..rules.policy import Policy
+from ..trust.finder import PathFinder
+from ..trust.validated import Link
+from ..verdict import FileOutcome, Payload
+from .neighbours import Neighbours
+
+Record = dict[str, object]
 
 
-class Content(ABC):
-    """Decoded signed content. Nothing in it is believed until the verifier has checked every signer."""
+@dataclass(slots=True)
+class Context:
+    """What is the same for a whole group of objects."""
 
-    __slots__ = ("resources",)
-
-    type: ClassVar[str]
-    embedded: Pool | None = None  # certificates and CRLs that came with the object
-    resources: Sets
-
-    @abstractmethod
-    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
-        """Applies the rules for the content on its own."""
-
-    @abstractmethod
-    def read_signers(self, signed: UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        """Applies the rules that tie content, wrapper and EE certificates together."""
-
-    def check_paths(self, links: Sequence[Link], found: list[Fault]) -> None:  # noqa: B027
-        """Applies the rules that need the signers' validated paths."""
-
-    @abstractmethod
-    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
-        """Compares authentic content with the caller's files, and sets the verdict's files and message."""
-
-    @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """For `inspect`."""
+    policy: Policy
+    at: int
+    rsm: RsmScheme
+    finder: PathFinder
+    neighbours: Neighbours
+    scope: Scope
+    verifying: bool  # as against checking
+    with_path: bool
+    complete: bool  # whether to hash all that a manifest lists
 
 
-def outcome(payload: SignedFile, digest: bytes | None, fault: Fault | None, found: list[Fault]) -> FileOutcome:
-    shown = digest.hex() if digest else None
-    if fault is None:
-        return FileOutcome(payload.label, payload.name, True, None, "matches", shown)
-    found.append(fault.about(payload.label))
-    return FileOutcome(payload.label, payload.name, False, fault.rule.id, fault.message, shown)
+class Vouched(NamedTuple):
+    """For an object that no certificate of its own links to an issuer: an anchor, or a CRL."""
+
+    until: int
+    manifests_checked: bool = False
 
 
-def match_one(demands: Demands, signed: bytes, form: str, rule: Rule, verdict: Verdict, found: list[Fault]) -> None:
-    """For content that signs a single file, whose name plays no part."""
-    if len(demands.payloads) > 1:
-        raise Refusal(Rule.JOB_FILES, f"the object signs one file, but {len(demands.payloads)} were given")
-    for payload in demands.payloads:
-        digest = fault = None
-        try:
-            if (digest := payload.digest(form)) != signed:
-                other = payload.form_matching(signed) if rule == Rule.RTA_DIGEST else None
-                hint = f"; it would match with --canon {other}" if other else payload.explain_mismatch([signed])
-                fault = Fault(rule, f"is not the data that was signed{hint}")
-        except Refusal as refusal:
-            fault = refusal.fault
-        verdict.files = (outcome(payload, digest, fault, found),)
+class Subject:
+    """A decoded file. Each method is one stage of the pipeline, and appends what it finds.
+
+    Nothing that it holds is believed unless every stage has passed.
+    """
+
+    type = ""  # in records
+    has_path = True  # False for a kind that has no issuer
+
+    # What a valid verdict proves. The stages fill these in.
+    certificates: Sequence[UnverifiedCertificate] = ()  # its own: itself, or one for each signer
+    links: Sequence[Link] = ()  # one for each of those, if all have a valid issuer
+    vouched: Vouched | None = None
+    resources: Sets = NOTHING
+    until: int | None = None  # if it lapses before its path does
+    payload: Payload | None = None
+    files: tuple[FileOutcome, ...] = ()
+    purpose: str | None = None
+    audience: str | None = None
+
+    def check_profile(self, context: Context, found: list[Fault]) -> None:
+        """The rules that need neither an issuer nor the time."""
+
+    def find_issuers(self, context: Context, found: list[Fault]) -> None:
+        """Its dates, and with `context.with_path` its place below a validated issuer."""
+
+    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+        """Its chain as well, if an issuer was found."""
+
+    def check_content(self, context: Context, found: list[Fault]) -> None:
+        """The rules that need the validated path, or the files beside it."""
+
+    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
+        """The caller's files, purpose and audience."""
+
+    def summary(self, context: Context) -> str:
+        """What is valid, as the rest of a sentence."""
+        raise NotImplementedError
+
+    def describe(self, record: Record) -> None:
+        """For `inspect`. Raises Refusal at a part that cannot be decoded."""
+        raise NotImplementedError

@@ -1,8 +1,9 @@
 """The ResourceBlock of RFC 9323 §4.2 and its demands on the EE certificate, which an RSM shares."""
 
-from ..asn1.reader import explicit, opaque, sequence
+from ..asn1.nodes import Node, algorithm_among, explicit, opaque, sequence
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.roles import Role
 from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
@@ -12,6 +13,7 @@ from ..support.text import some
 BLOCK = sequence(
     "the resources", explicit(0, opaque("the AS part")).optional, explicit(1, opaque("the IP part")).optional
 )
+ROLE = Role.UNPUBLISHED_EE
 _BROADER = {
     Rule.RES_EMPTY: Rule.RSC_RESOURCES_MISSING,
     Rule.RES_IP_AFI: Rule.RSC_RESOURCES_FORM,
@@ -58,9 +60,9 @@ def _check_extension(label: str, needed: bool, present: bool, inherits: bool, fo
     return not needed or (present and not inherits)
 
 
-def check_digest_algorithm(encoded: bytes, rule: Rule, found: list[Fault]) -> None:
-    if encoded != oids.SHA256_ALGORITHMS[0]:
-        if encoded == oids.SHA256_ALGORITHMS[1]:
-            found.append(Fault(Rule.RSC_DIGESTALG_NULL, "the content's digest algorithm has NULL parameters"))
-        else:
-            found.append(Fault(rule, "the content's digest algorithm is not SHA-256"))
+def digest_algorithm(rule: Rule) -> Node:
+    sha256 = algorithm_among(
+        "the digest algorithm", oids.SHA256_ALGORITHMS, rule, "the content's digest algorithm is not SHA-256"
+    )
+    with_null = oids.SHA256_ALGORITHMS[1][2:]
+    return sha256.none_of([with_null], Rule.RSC_DIGESTALG_NULL, "the content's digest algorithm has NULL parameters")

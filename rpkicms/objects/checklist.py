@@ -2,38 +2,41 @@
 
 import re
 from collections import defaultdict
-from typing import Any
+from collections.abc import Sequence
 
-from ..asn1.reader import Schema, algorithm, fields, ia5, list_of, octets, sequence
-from ..inputs.rsm import RsmScheme
-from ..inputs.signed_files import SignedFile
-from ..jobs import Demands
+from ..asn1.nodes import ia5, list_of, octets, sequence
+from ..asn1.reader import Schema, fields
+from ..inputs.demands import Demands
+from ..inputs.signed_files import SignedFile, in_folder
 from ..profile import cms
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.roles import Role
+from ..resources import Sets, spell
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..support.text import quoted, some
-from ..verdict import Verdict
+from ..support import oids
+from ..support.text import quoted, shell_word, some
 from . import block
-from .base import Content, outcome
+from .base import Context, Record
+from .matching import outcome
+from .signed import SignedObject
 
 Entry = tuple[bytes | None, bytes]  # name, hash
 
-_ENTRY = sequence("a checklist entry", ia5("a file name").optional, octets("a file hash"))
+_HASH = octets("a file hash").of_size(32, Rule.RSC_HASH_LENGTH, lambda hash: f"a hash has {len(hash)} octets, not 32")
+_ENTRY = sequence("a checklist entry", ia5("a file name").optional, _HASH)
 _CHECKLIST = Schema(
     sequence(
         "the checklist",
-        cms.VERSION,
+        cms.version_zero(Rule.RSC_VERSION),
         block.BLOCK,
-        algorithm("the digest algorithm"),
-        list_of("the list of files", _ENTRY, limits.CHECKLIST_ENTRIES),
+        block.digest_algorithm(Rule.RSC_DIGESTALG),
+        list_of("the list of files", _ENTRY, limits.CHECKLIST_ENTRIES).not_empty(
+            Rule.RSC_CHECKLIST_EMPTY, "the checklist has no entries"
+        ),
     )
 )
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
 _NO_FILE = Fault(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
-_ROLE = Role.UNPUBLISHED_EE
 
 
 def name_fault(name: bytes) -> Fault | None:
@@ -44,67 +47,80 @@ def name_fault(name: bytes) -> Fault | None:
     return None
 
 
-class Checklist(Content):
-    __slots__ = ("entries",)
+def read_checklist(content: bytes, found: list[Fault]) -> tuple[Sets, tuple[Entry, ...]]:
+    try:
+        as_part, ip_part, entries = _CHECKLIST.read(content, found)
+        resources = block.read_block(as_part, ip_part, found)
+    except Refusal:
+        _refuse_legacy_layout(content)
+        raise
+    _check_entries(entries, found)
+    return resources, entries
 
+
+class Checklist(SignedObject):
     type = "rsc"
+    content_type = oids.RSC
+    is_proof = True
 
-    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
-        try:
-            version, as_part, ip_part, digest_algorithm, entries = _CHECKLIST.read(content, found)
-            cms.check_version(version, Rule.RSC_VERSION, found)
-            self.resources = block.read_block(as_part, ip_part, found)
-        except Refusal:
-            _refuse_legacy_layout(content)
-            raise
-        block.check_digest_algorithm(digest_algorithm, Rule.RSC_DIGESTALG, found)
-        self.entries: tuple[Entry, ...] = entries
-        _check_entries(entries, found)
+    def __init__(self, signed: cms.UnverifiedObject, path: str | None, context: Context, found: list[Fault]) -> None:
+        self.signed = signed
+        self.resources, self.entries = read_checklist(signed.content, found)
 
-    def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        ee = cms.read_signer(signed, _ROLE, found)
+    def check_profile(self, context: Context, found: list[Fault]) -> None:
+        ee = self.signed.read_signer(block.ROLE, found)
+        self.certificates = [ee]
         block.check_ee(ee, self.resources, found)
-        return [ee]
 
-    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
-        if not demands.payloads:
-            verdict.message = "valid checklist; no file was checked against it"
+    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
+        """RFC 9323 §6. Names and nameless hashes are unique by now."""
+        files = self._with_folders(demands, context) if demands.folders else demands.files
+        if not files:
             found.append(_NO_FILE)
             return
-        if unused := self._match_files(demands.payloads, verdict, found):
-            found.append(Fault(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
-        count = len(demands.payloads)
-        verdict.message = f"valid checklist; {'the file matches' if count == 1 else f'all {count} files match'}"
-
-    def _match_files(self, payloads: tuple[SignedFile, ...], verdict: Verdict, found: list[Fault]) -> tuple[Entry, ...]:
-        """RFC 9323 §6. Names and nameless hashes are unique by now. Gives the entries left unused."""
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
         index = None
         outcomes = []
-        for payload in payloads:
+        for file in files:
             digest = fault = None
             try:
-                digest = payload.digest()
-                entry = _encoded(payload.name), digest
+                digest = file.digest()
+                entry = _encoded(file.name), digest
                 if entry in listed:
                     unused.pop(entry, None)
                 else:
-                    index = index or _Index(self.entries, payloads)
-                    fault = index.explain(payload, digest, found)
+                    index = index or _Index(self.entries, files)
+                    fault = index.explain(file, digest, found)
             except Refusal as refusal:
                 fault = refusal.fault
-            outcomes.append(outcome(payload, digest, fault, found))
-        verdict.files = tuple(outcomes)
-        return tuple(unused)
+            outcomes.append(outcome(file, digest, fault, found))
+        self.files = tuple(outcomes)
+        if unused:
+            found.append(Fault(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
 
-    def describe(self) -> dict[str, Any]:
-        return {
-            "checklist": [
-                {"name": None if name is None else name.decode("latin-1"), "digest": digest.hex()}
-                for name, digest in self.entries
-            ]
-        }
+    def _with_folders(self, demands: Demands, context: Context) -> Sequence[SignedFile]:
+        """A file that is given for a name is taken in place of the folder's."""
+        given = {file.name for file in demands.files}
+        names = [name.decode() for name, _ in self.entries if name is not None]
+        if not names and not demands.files:
+            raise Refusal(
+                Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
+            )
+        sought = [(folder, name) for folder in demands.folders for name in names if name not in given]
+        return [*demands.files, *(in_folder(folder, name, context.scope) for folder, name in sought)]
+
+    def summary(self, context: Context) -> str:
+        if not self.files:
+            return f"{'checklist' if context.verifying else 'RSC'}; no file was checked against it"
+        return f"checklist; {'the file matches' if len(self.files) == 1 else f'all {len(self.files)} files match'}"
+
+    def describe_content(self) -> Record:
+        listed = [
+            {"name": None if name is None else name.decode("latin-1"), "digest": digest.hex()}
+            for name, digest in self.entries
+        ]
+        return {"resources": list(spell(self.resources)), "checklist": listed}
 
 
 def _encoded(name: str | None) -> bytes | None:
@@ -118,26 +134,30 @@ def _spell(entry: Entry) -> str:
 class _Index:
     """Words the reason why a file does not match."""
 
-    def __init__(self, entries: tuple[Entry, ...], payloads: tuple[SignedFile, ...]) -> None:
+    def __init__(self, entries: tuple[Entry, ...], files: Sequence[SignedFile]) -> None:
         self._hashes = dict(entries)
         self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
-        given = {_encoded(payload.name) for payload in payloads}
+        given = {_encoded(file.name) for file in files}
         self._spare: dict[bytes, bytes] = {}  # for each hash, a name that no file has
         for name, digest in entries:
             self._names[digest].append(name)
             if name is not None and name not in given:
                 self._spare[digest] = name
 
-    def explain(self, payload: SignedFile, digest: bytes, found: list[Fault]) -> Fault:
+    def explain(self, file: SignedFile, digest: bytes, found: list[Fault]) -> Fault:
         if digest not in self._names:
-            known = payload.name is not None and _encoded(payload.name) in self._hashes
+            known = file.name is not None and _encoded(file.name) in self._hashes
             problem = "differs from the file that was signed" if known else "is not on the checklist"
-            return Fault(Rule.RSC_FILE_HASH, problem + payload.explain_mismatch(self._names))
+            return Fault(Rule.RSC_FILE_HASH, problem + file.explain_mismatch(self._names))
         if spare := self._spare.get(digest):
-            message = f"{payload.label} has the hash of {quoted(spare)}; it may have been renamed"
+            message = f"{file.label} has the hash of {quoted(spare)}; it may have been renamed"
+            if file.path is not None:
+                message += (
+                    f". To match it under that name, use --file-as {shell_word(spare.decode())} {shell_word(file.path)}"
+                )
             found.append(Fault(Rule.RSC_FILE_RENAMED, message))
         names = some(quoted(name) for name in self._names[digest] if name is not None)
-        if payload.name is None:
+        if file.name is None:
             return Fault(Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file")
         if not names:
             return Fault(Rule.RSC_FILE_NAME, "is on the checklist only without a name; give it with --nameless")
@@ -145,19 +165,13 @@ class _Index:
 
 
 def _check_entries(entries: tuple[Entry, ...], found: list[Fault]) -> None:
-    if not entries:
-        found.append(Fault(Rule.RSC_CHECKLIST_EMPTY, "the checklist has no entries"))
     first: dict[Rule, Fault] = {}  # one fault for each rule
     seen: set[bytes | Entry] = set()
     for entry in entries:
-        name, digest = entry
+        name = entry[0]
         fault = None if name is None else name_fault(name)
         if fault:
             first.setdefault(fault.rule, fault)
-        if len(digest) != 32:
-            first.setdefault(
-                Rule.RSC_HASH_LENGTH, Fault(Rule.RSC_HASH_LENGTH, f"a hash has {len(digest)} octets, not 32")
-            )
         key = entry if name is None else name
         if key in seen:
             rule = Rule.RSC_HASH_DUPLICATE if name is None else Rule.RSC_FILENAME_DUPLICATE

@@ -1,31 +1,32 @@
 """RPKI Signed Messages (draft-blahaj-sidrops-rsm)."""
 
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
-from ..asn1.reader import Schema, algorithm, fields, octets, oid, sequence
+from ..asn1.nodes import octets, oid, sequence
+from ..asn1.reader import Schema, fields
+from ..inputs.demands import Demands
 from ..inputs.rsm import RsmScheme
-from ..jobs import Demands
 from ..profile import cms
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.roles import Role
+from ..resources import Sets, spell
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.text import some
-from ..verdict import Verdict
 from . import block
-from .base import Content, match_one
+from .base import Context, Record
+from .matching import match_one
+from .signed import SignedObject
 
 _MESSAGE = Schema(
     sequence(
         "the message",
-        cms.VERSION,
+        cms.version_zero(Rule.RSM_VERSION),
         oid("the purpose"),
         oid("the audience"),
         block.BLOCK,
-        algorithm("the digest algorithm"),
-        octets("the hash"),
+        block.digest_algorithm(Rule.RSM_DIGESTALG),
+        octets("the hash").of_size(32, Rule.RSM_DIGESTALG, lambda digest: f"the hash has {len(digest)} octets, not 32"),
     )
 )
 _PROVISIONAL = Fault(
@@ -37,75 +38,85 @@ _dotted = lru_cache(maxsize=256)(oids.dotted)
 _spell_audience = lru_cache(maxsize=256)(RsmScheme.spell)
 
 
-class Message(Content):
-    __slots__ = ("audience", "digest", "purpose", "rsm")
+class Addressed(NamedTuple):
+    resources: Sets
+    purpose: bytes
+    audience: bytes
+    digest: bytes
 
+
+def read_message(content: bytes, found: list[Fault]) -> Addressed:
+    try:
+        purpose, audience, as_part, ip_part, digest = _MESSAGE.read(content, found)
+    except Refusal:
+        tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
+        if tags and not tags.startswith(b"\x06\x06"):
+            raise Refusal(Rule.RSM_FIELDS, "the content does not begin with a purpose and an audience") from None
+        raise
+    faults: list[Fault] = []
+    try:
+        resources = block.read_block(as_part, ip_part, faults)
+    except Refusal as refusal:
+        raise Refusal.of(refusal.fault.under(Rule.RSM_RESOURCES)) from None
+    for fault in faults:
+        found.append(fault.under(Rule.RSM_RESOURCES))
+    return Addressed(resources, purpose, audience, digest)
+
+
+def _unstated(rule: Rule, what: str) -> Fault:
+    return Fault(rule, f"a signed message is valid only {what}", doubt=True)
+
+
+class Message(SignedObject):
     type = "rsm"
+    is_proof = True
 
-    def __init__(self, content: bytes, rsm: RsmScheme, found: list[Fault]) -> None:
-        try:
-            version, purpose, audience, as_part, ip_part, digest_algorithm, digest = _MESSAGE.read(content, found)
-        except Refusal:
-            tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
-            if tags and not tags.startswith(b"\x06\x06"):
-                raise Refusal(Rule.RSM_FIELDS, "the content does not begin with a purpose and an audience") from None
-            raise
-        self.rsm = rsm
-        self.purpose: bytes = purpose
-        self.audience: bytes = audience
-        self.digest: bytes = digest
-        cms.check_version(version, Rule.RSM_VERSION, found)
-        faults: list[Fault] = []
-        try:
-            self.resources = block.read_block(as_part, ip_part, faults)
-        except Refusal as refusal:
-            raise Refusal.of(refusal.fault.under(Rule.RSM_RESOURCES)) from None
-        for fault in faults:
-            found.append(fault.under(Rule.RSM_RESOURCES))
-        block.check_digest_algorithm(digest_algorithm, Rule.RSM_DIGESTALG, found)
-        if len(digest) != 32:
-            found.append(Fault(Rule.RSM_DIGESTALG, f"the hash has {len(digest)} octets, not 32"))
-        if rsm.provisional:
+    def __init__(self, signed: cms.UnverifiedObject, path: str | None, context: Context, found: list[Fault]) -> None:
+        self.signed = signed
+        self.resources, self._purpose, self._audience, self._digest = read_message(signed.content, found)
+        self.purpose, self.audience = _dotted(self._purpose), _spell_audience(context.rsm, self._audience)
+        if context.rsm.provisional:
             found.append(_PROVISIONAL)
 
-    def read_signers(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
-        ee = cms.read_signer(signed, Role.UNPUBLISHED_EE, found)
+    def check_profile(self, context: Context, found: list[Fault]) -> None:
+        self.certificates = [self.signed.read_signer(block.ROLE, found)]
         faults: list[Fault] = []
-        block.check_ee(ee, self.resources, faults)
-        if faults:
-            found += (
-                f.under(Rule.RSM_RESOURCES if f.rule == Rule.RSC_RESOURCES_SUBSET else Rule.RSM_EE) for f in faults
-            )
-        return [ee]
+        block.check_ee(self.certificates[0], self.resources, faults)
+        for fault in faults:
+            found.append(fault.under(Rule.RSM_RESOURCES if fault.rule is Rule.RSC_RESOURCES_SUBSET else Rule.RSM_EE))
 
-    def match(self, demands: Demands, verdict: Verdict, found: list[Fault]) -> None:
-        purpose, audience = _dotted(self.purpose), _spell_audience(self.rsm, self.audience)
+    def check_content(self, context: Context, found: list[Fault]) -> None:
+        if context.with_path and not context.verifying:
+            found.append(_unstated(Rule.RSM_PURPOSE, "with its message, purpose and audience: use `rpkicms verify`"))
+
+    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
         if demands.purpose is None:
-            found.append(Fault(Rule.RSM_PURPOSE, "a signed message is valid only for a stated purpose: give --purpose"))
-        elif demands.purpose != self.purpose:
-            found.append(
-                Fault(Rule.RSM_PURPOSE, f"it was signed for purpose {purpose}, not {_dotted(demands.purpose)}")
-            )
+            found.append(_unstated(Rule.RSM_PURPOSE, "for a stated purpose: give --purpose"))
+        elif demands.purpose != self._purpose:
+            message = f"it was signed for purpose {self.purpose}, not {_dotted(demands.purpose)}"
+            found.append(Fault(Rule.RSM_PURPOSE, message))
         if not demands.audiences:
-            found.append(
-                Fault(Rule.RSM_AUDIENCE, "a signed message is valid only for a stated audience: give --audience")
-            )
-        elif self.audience not in demands.audiences:
-            if self.audience == self.rsm.everyone:
+            found.append(_unstated(Rule.RSM_AUDIENCE, "for a stated audience: give --audience"))
+        elif self._audience not in demands.audiences:
+            if self._audience == context.rsm.everyone:
                 message = "it is addressed to everyone, which counts only if --audience lists everyone"
                 found.append(Fault(Rule.RSM_AUDIENCE_GLOBAL, message))
             else:
-                wanted = some(map(self.rsm.spell, demands.audiences))
-                found.append(Fault(Rule.RSM_AUDIENCE, f"it is addressed to {audience}, not to {wanted}"))
-        if not demands.payloads:
-            found.append(Fault(Rule.RSM_HASH, "a signed message is valid only with the message itself: give --file"))
-        match_one(demands, self.digest, "raw", Rule.RSM_HASH, verdict, found)
-        verdict.purpose, verdict.audience = purpose, audience
-        verdict.message = "valid signed message; the message, purpose and audience match"
+                wanted = some(map(context.rsm.spell, demands.audiences))
+                found.append(Fault(Rule.RSM_AUDIENCE, f"it is addressed to {self.audience}, not to {wanted}"))
+        if not demands.files:
+            found.append(_unstated(Rule.RSM_HASH, "with the message itself: give --file"))
+        self.files = match_one(demands, self._digest, "raw", Rule.RSM_HASH, found)
 
-    def describe(self) -> dict[str, Any]:
+    def summary(self, context: Context) -> str:
+        if context.verifying:
+            return "signed message; the message, purpose and audience match"
+        return "RSM; no file was checked against it"
+
+    def describe_content(self) -> Record:
         return {
-            "purpose": _dotted(self.purpose),
-            "audience": self.rsm.spell(self.audience),
-            "digest": self.digest.hex(),
+            "resources": list(spell(self.resources)),
+            "purpose": self.purpose,
+            "audience": self.audience,
+            "digest": self._digest.hex(),
         }

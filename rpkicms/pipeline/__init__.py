@@ -1,5 +1,6 @@
-"""The one list of stages that `verify`, `check` and `inspect` run."""
+"""The one list of stages that `verify`, `check` and `inspect` run, for one object or a group."""
 
-from .checker import proofread
+from .cases import Case, Command, Prepared, Task
+from .running import judge, judge_one, proofread, unjudged
 
-__all__ = ["proofread"]
+__all__ = ["Case", "Command", "Prepared", "Task", "judge", "judge_one", "proofread", "unjudged"]

@@ -17,11 +17,11 @@ def read_anchor_object(
     wrapper: list[Fault] = []
     content: list[Fault] = []
     try:
-        ee = cms.read_signer(signed, Role.REGISTRY_EE, wrapper)
+        ee = signed.read_signer(Role.REGISTRY_EE, wrapper)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.under(Rule.TAO_CMS)) from None
     for fault in wrapper:
-        broader = Rule.TAO_CMS if fault.rule.id.startswith(("cms.", "der.")) else Rule.TAO_EE
+        broader = Rule.TAO_CMS if fault.rule.group in ("cms", "der") else Rule.TAO_EE
         found.append(fault.under(Rule.TAO_TYPE if fault.rule == Rule.CMS_ATTRS_CONTENTTYPE else broader))
     try:
         anchor = read_certificate(signed.content, content)

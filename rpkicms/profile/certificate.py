@@ -1,59 +1,74 @@
 """Resource certificates: decoding, and the rules that hold whatever the certificate is for."""
 
-from dataclasses import dataclass
 from hashlib import sha1
 
-from ..asn1.reader import (
-    SKIP,
-    WHOLE,
-    Schema,
-    algorithm,
-    anything,
-    bits,
-    explicit,
-    integer,
-    octets,
-    sequence,
-    x509_time,
-)
+from ..asn1.nodes import SKIP, WHOLE, Node, algorithm, anything, bits, explicit, integer, octets, sequence, x509_time
+from ..asn1.reader import Schema
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
+from ..support.names import Name, spell_name
 from ..support.times import rfc3339
 from . import keys, rfc3779
-from .extensions import EXTENSIONS, Extensions, read_extensions, read_short_extensions
-from .names import Name, check_name, name, same_name, spell_name
+from .access import Access, read_sia
+from .extensions import EXTENSIONS, Extensions, read_value, shared_extensions
+from .names import check_name, issuer_names, name, same_name
 
 NUMBER_LIMIT = 1 << 159  # serial, CRL and manifest numbers fit in 20 octets
 
+
+def signature_algorithm(name: str, rule: Rule, message: str) -> Node:
+    return algorithm(name).one_of((encoded[2:] for encoded in oids.SHA256_RSA_ALGORITHMS), rule, message)
+
+
+_VERSION = Rule.CERT_VERSION, lambda version: f"the version is {(version or 0) + 1}, not 3"
+_SIGALG = Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"
+_UNIQUE_ID = Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"
+_OWN = oids.SKI, oids.SIA, oids.AS_RESOURCES, oids.IP_RESOURCES
 _CERTIFICATE = Schema(
     sequence(
         "the certificate",
         sequence(
             "the certificate body",
-            explicit(0, integer("the version")).optional,
-            integer("the serial number"),
-            algorithm("the inner signature algorithm"),
-            name("the issuer name"),
+            explicit(0, integer("the version", SKIP).must_be(2, *_VERSION)).required(*_VERSION),
+            integer("the serial number").between(
+                1, NUMBER_LIMIT - 1, Rule.CERT_SERIAL, "the serial number {:#x} is not positive or is too long".format
+            ),
+            signature_algorithm("the inner signature algorithm", *_SIGALG),
+            name("the issuer name").packed,
             sequence("the validity", x509_time("notBefore"), x509_time("notAfter")),
             name("the subject name"),
             sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value"), capture=WHOLE),
-            anything("issuerUniqueID", 0x81).optional,
-            anything("subjectUniqueID", 0x82).optional,
-            explicit(3, EXTENSIONS).optional,
+            anything("issuerUniqueID", 0x81, SKIP).forbidden(*_UNIQUE_ID),
+            anything("subjectUniqueID", 0x82, SKIP).forbidden(*_UNIQUE_ID),
+            explicit(3, EXTENSIONS.picking(dict.fromkeys(_OWN, octets("its value"))).packed).optional,
         ),
-        algorithm("the signature algorithm"),
+        signature_algorithm("the signature algorithm", *_SIGALG),
         bits("the signature", SKIP),
     )
 )
 _KEY_ID = Schema(octets("the subject key identifier"))
-_UNSHARED = frozenset({oids.SKI, oids.AS_RESOURCES, oids.IP_RESOURCES})
+_NO_EXTENSIONS = Extensions(())
+_NO_SIA: Access = {}
 
 
-@dataclass(slots=True, eq=False)
 class UnverifiedCertificate:
-    der: bytes
+    __slots__ = (
+        "der",
+        "extensions",
+        "holdings",
+        "issuer",
+        "key_id",
+        "not_after",
+        "not_before",
+        "serial",
+        "sia",
+        "ski",
+        "spki",
+        "subject",
+    )
+
     serial: int
     issuer: Name
     subject: Name
@@ -62,8 +77,58 @@ class UnverifiedCertificate:
     spki: bytes
     key_id: bytes  # computed from the key
     ski: bytes | None  # as the certificate states it
-    extensions: Extensions
+    sia: Access
     holdings: rfc3779.Holdings
+
+    def __init__(self, der: bytes, found: list[Fault]) -> None:
+        """The caller must also call roles.check_role."""
+        self.der = der
+        (
+            self.serial,
+            inner,
+            issuer,
+            self.not_before,
+            self.not_after,
+            self.subject,
+            self.spki,
+            key,
+            shared,
+            ski,
+            sia,
+            as_part,
+            ip_part,
+            outer,
+        ) = _CERTIFICATE.read(der, found)
+        self.extensions = extensions = _NO_EXTENSIONS if shared is None else shared_extensions[shared]
+        is_router = oids.BGPSEC_ROUTER in extensions.purposes
+        if inner != outer:  # before the fault that one of them may have caused
+            place = next((n for n, fault in enumerate(found) if fault.rule is Rule.CERT_SIGALG), len(found))
+            found.insert(place, Fault(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ"))
+        self.issuer, faults = issuer_names[issuer]
+        found += faults
+        check_name(self.subject, "subject", found, is_router)  # RFC 8209 §3.1.1 lets a router's be a UTF8String
+        if self.not_before > self.not_after:
+            period = f"{rfc3339(self.not_before)} to {rfc3339(self.not_after)}"
+            found.append(Fault(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
+        found += extensions.faults
+
+        self.sia = _NO_SIA
+        if sia is not None:
+            access, faults = read_value(read_sia, sia)
+            self.sia = access or _NO_SIA
+            found += faults
+        self.key_id = self.ski = sha1(key[1:], usedforsecurity=False).digest()
+        if ski != b"\x04\x14" + self.key_id:
+            self.ski = _other_ski(ski, self.key_id, found)
+        try:
+            self.holdings, faults = rfc3779.read_holdings(as_part, ip_part)
+            for fault in faults:
+                found.append(fault._replace(firm=True))  # a certificate is excused nothing
+        except Refusal as refusal:
+            found.append(refusal.fault)
+            self.holdings = NOTHING
+        if not is_router and (problem := keys.rsa_problem(self.spki)):  # a router's key is judged with its role
+            found.append(Fault(Rule.CERT_KEY, problem))
 
     @property
     def self_issued(self) -> bool:
@@ -74,75 +139,17 @@ class UnverifiedCertificate:
         present = self.extensions.present
         return oids.AS_RESOURCES in present or oids.IP_RESOURCES in present
 
+    def date_fault(self, at: int) -> Fault:
+        """For a certificate known to be out of date."""
+        if self.not_after < at:
+            return Fault(Rule.PATH_EXPIRED, f"the {self} expired at {rfc3339(self.not_after)}")
+        return Fault(Rule.PATH_NOTYETVALID, f"the {self} is not valid until {rfc3339(self.not_before)}")
+
     def __str__(self) -> str:
         return f"{'CA' if self.extensions.is_ca else 'EE'} certificate {spell_name(self.subject)}"
 
 
-def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
-    """The caller must also call roles.check_role."""
-    (
-        version,
-        serial,
-        inner,
-        issuer,
-        not_before,
-        not_after,
-        subject,
-        spki,
-        key,
-        uid,
-        other_uid,
-        listed,
-        outer,
-    ) = _CERTIFICATE.read(der, found)
-    if version != 2:
-        found.append(Fault(Rule.CERT_VERSION, f"the version is {(version or 0) + 1}, not 3"))
-    if not 0 < serial < NUMBER_LIMIT:
-        found.append(Fault(Rule.CERT_SERIAL, f"the serial number {serial:#x} is not positive or is too long"))
-    if inner != outer:
-        found.append(Fault(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ"))
-    if inner not in oids.SHA256_RSA_ALGORITHMS or outer not in oids.SHA256_RSA_ALGORITHMS:
-        found.append(Fault(Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
-    check_name(issuer, "issuer", found)
-    check_name(subject, "subject", found)
-    if not_before > not_after:
-        period = f"{rfc3339(not_before)} to {rfc3339(not_after)}"
-        found.append(Fault(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
-    if uid or other_uid:
-        found.append(Fault(Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"))
-
-    own: dict[bytes, bytes] = {}
-    shared = []
-    recurs = len(der) <= 2048
-    for extension in listed or ():
-        if extension[0] in _UNSHARED:
-            own.setdefault(extension[0], extension[2])
-            extension = extension[0], extension[1], b""
-        elif extension[0] == oids.SIA:  # particular to one certificate
-            recurs = False
-        shared.append(extension)
-    extensions = (read_short_extensions if recurs else read_extensions)(tuple(shared))
-    found += extensions.faults
-
-    key_id = sha1(key[1:], usedforsecurity=False).digest()
-    ski = _read_ski(own.get(oids.SKI), key_id, found)
-    try:
-        holdings, faults = rfc3779.read_holdings(own.get(oids.AS_RESOURCES), own.get(oids.IP_RESOURCES))
-        for fault in faults:
-            found.append(fault._replace(firm=True))  # a certificate is excused nothing
-    except Refusal as refusal:
-        found.append(refusal.fault)
-        holdings = NOTHING
-    if (problem := keys.rsa_problem(spki)) and oids.BGPSEC_ROUTER not in extensions.purposes:
-        found.append(Fault(Rule.CERT_KEY, problem))  # a router's key is judged with its role
-    return UnverifiedCertificate(
-        der, serial, issuer, subject, not_before, not_after, spki, key_id, ski, extensions, holdings
-    )
-
-
-def _read_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes | None:
-    if value == b"\x04\x14" + key_id:
-        return key_id
+def _other_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes | None:
     if value is None:
         found.append(Fault(Rule.CERT_SKI_MISSING, "there is no subject key identifier"))
         return None
@@ -150,3 +157,7 @@ def _read_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes |
     if ski != key_id:
         found.append(Fault(Rule.CERT_SKI_VALUE, f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
     return ski
+
+
+def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
+    return UnverifiedCertificate(der, found)

@@ -1,19 +1,15 @@
 """The CMS wrapper of RFC 6488."""
 
-from dataclasses import dataclass
 from hashlib import sha256
-from typing import Any
 
-from .._ossl.crypto import Failure, Stage, verify_cms_signatures
-from ..asn1.reader import (
+from .._ossl.crypto import Failure, Objection
+from ..asn1.nodes import (
     SKIP,
     Node,
-    Schema,
-    algorithm,
+    algorithm_among,
     anything,
     choice,
     explicit,
-    fields,
     integer,
     list_of,
     octets,
@@ -23,14 +19,45 @@ from ..asn1.reader import (
     set_of,
     time,
 )
+from ..asn1.reader import Schema, fields, unpack
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
+from ..support.memo import Memo
 from ..support.times import rfc3339
-from .certificate import UnverifiedCertificate, read_certificate
+from .certificate import UnverifiedCertificate
 from .roles import Role, check_role
 from .shapes import Shape, shape_of
+
+# Its key id; its attributes, packed; and the values of its content type, message digest and signing time.
+SignerInfo = tuple[
+    bytes | None,
+    bytes | None,
+    tuple[bytes, ...] | None,
+    tuple[bytes, ...] | None,
+    tuple[tuple[int | None, bytes | None], ...] | None,
+]
+
+_ATTRIBUTE_NAMES = {
+    oids.CONTENT_TYPE: "content-type",
+    oids.MESSAGE_DIGEST: "message-digest",
+    oids.SIGNING_TIME: "signing-time",
+    oids.BINARY_SIGNING_TIME: "binary-signing-time",
+}
+_MISSING = Rule.CMS_ATTRS_MISSING, "the content-type or message-digest attribute is missing"
+_NO_TIME = Rule.CMS_ATTRS_SIGNINGTIME, "there is no signing-time attribute"
+_DIGESTS = Rule.CMS_DIGESTALGS, "the digest algorithms are not just SHA-256"
+_CERTIFICATES = Rule.CMS_CERTS_COUNT, lambda count: f"the object carries {count or 0} certificates, not one"
+
+
+def _not_single(kind: bytes) -> tuple[Rule, str]:
+    label = _ATTRIBUTE_NAMES.get(kind) or oids.dotted(kind)
+    return Rule.CMS_ATTRS_DUPLICATE, f"the {label} attribute does not have exactly one value"
+
+
+def _values(value: Node) -> Node:
+    return set_of("its values", value, most=16)
 
 
 def _wrapping(node: Node) -> Node:
@@ -41,20 +68,43 @@ def _members(node: Node) -> Node:
     return node.excusing(Rule.DER_INDEFINITE, Rule.DER_SET_ORDER)
 
 
-_ATTRIBUTE = sequence(
-    "a signed attribute",
-    oid("its type"),
-    set_of("its values", choice("a value", time("a time"), anything("a value")), most=16),
+_VALUE = anything("a value")
+_TIME_OR_OTHER = choice("a value", time("a time"), _VALUE)
+_ATTRIBUTES = set_of(
+    "the signed attributes", sequence("a signed attribute", oid("its type"), _values(_VALUE)), most=64
+).picking(
+    {
+        kind: _values(value).exactly_one(*_not_single(kind)).required(*if_absent)
+        for kind, value, if_absent in (
+            (oids.CONTENT_TYPE, _VALUE, _MISSING),
+            (oids.MESSAGE_DIGEST, _VALUE, _MISSING),
+            (oids.SIGNING_TIME, _TIME_OR_OTHER, _NO_TIME),
+        )
+    }
 )
 _SIGNER = sequence(
     "a SignerInfo",
-    integer("the SignerInfo version"),
+    integer("the SignerInfo version", SKIP).must_be(
+        3, Rule.CMS_SIGNER_VERSION, "the SignerInfo has version {}, not 3".format
+    ),
     choice("the signer identifier", octets("the key id").implicit(0), anything("issuer and serial", 0x30, SKIP)),
-    algorithm("the signer's digest algorithm"),
-    set_of("the signed attributes", _ATTRIBUTE, most=64).implicit(0).optional,
-    algorithm("the signer's signature algorithm"),
+    algorithm_among(
+        "the signer's digest algorithm",
+        oids.SHA256_ALGORITHMS,
+        Rule.CMS_SIGNER_DIGESTALG,
+        "the signer's digest algorithm is not SHA-256",
+    ),
+    _ATTRIBUTES.packed.implicit(0).required(*_MISSING).required(*_NO_TIME),
+    algorithm_among(
+        "the signer's signature algorithm",
+        oids.RSA_ALGORITHMS + oids.SHA256_RSA_ALGORITHMS,
+        Rule.CMS_SIGNER_SIGALG,
+        "the signer's algorithm is not RSA with SHA-256",
+    ),
     octets("the signature", SKIP),
-    anything("the unsigned attributes", 0xA1).optional,
+    anything("the unsigned attributes", 0xA1, SKIP).forbidden(
+        Rule.CMS_UNSIGNEDATTRS, "the signer has unsigned attributes"
+    ),
 )
 _CONTENT = choice(
     "the content",
@@ -63,59 +113,133 @@ _CONTENT = choice(
 )
 _SIGNED_DATA = sequence(
     "the signed data",
-    integer("the version"),
-    _wrapping(set_of("the digest algorithms", algorithm("a digest algorithm"))),
+    integer("the version", SKIP).must_be(3, Rule.CMS_VERSION, "the signed data has version {}, not 3".format),
+    _wrapping(
+        set_of("the digest algorithms", algorithm_among("a digest algorithm", oids.SHA256_ALGORITHMS, *_DIGESTS))
+    ).exactly_one(*_DIGESTS),
     _wrapping(sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)),
-    _members(set_of("the certificates", opaque("a certificate", 0x30))).implicit(0).optional,
-    _members(set_of("the CRLs", opaque("a CRL", 0x30))).implicit(1).optional,
-    _members(set_of("the signers", _SIGNER, limits.RTA_SIGNERS)),
+    _members(set_of("the certificates", opaque("a certificate", 0x30)))
+    .implicit(0)
+    .required(*_CERTIFICATES)
+    .exactly_one(*_CERTIFICATES),
+    _members(set_of("the CRLs", opaque("a CRL", 0x30)))
+    .implicit(1)
+    .forbidden(Rule.CMS_CRLS_PRESENT, "the object has a CRL field"),
+    _members(set_of("the signers", _SIGNER, limits.RTA_SIGNERS)).exactly_one(
+        Rule.CMS_SIGNER_COUNT, "the object has {} signers, not one".format
+    ),
 )
-_OBJECT = Schema(
-    _wrapping(sequence("the object", oid("the CMS type"), _wrapping(explicit(0, _wrapping(_SIGNED_DATA)))))
+_TYPE = oid("the CMS type").skipped.one_of(
+    [oids.SIGNED_DATA], Rule.CMS_TYPE, lambda kind: f"the CMS type is {oids.dotted(kind)}, not signed data"
 )
-_SIGNATURE_ALGORITHMS = oids.RSA_ALGORITHMS + oids.SHA256_RSA_ALGORITHMS
-_ATTRIBUTE_NAMES = {
-    oids.CONTENT_TYPE: "content-type",
-    oids.MESSAGE_DIGEST: "message-digest",
-    oids.SIGNING_TIME: "signing-time",
-    oids.BINARY_SIGNING_TIME: "binary-signing-time",
-}
+_OBJECT = Schema(_wrapping(sequence("the object", _TYPE, _wrapping(explicit(0, _wrapping(_SIGNED_DATA))))))
+
+# Which of the schema's other rules apply depends on the content type, so they are held until that is known.
+_FOR_EVERY_TYPE = Rule.CMS_TYPE, Rule.CMS_VERSION, Rule.CMS_DIGESTALGS
+_FOR_ONE_SIGNER = Rule.CMS_CRLS_PRESENT, Rule.CMS_SIGNER_COUNT, Rule.CMS_CERTS_COUNT
+_IGNORED_IN_ANCHOR_OBJECTS = Rule.CMS_ATTRS_SIGNINGTIME, Rule.CMS_ATTRS_BINARYTIME, Rule.CMS_ATTRS_UNKNOWN
 _DIFFERS = "the content was changed after signing: its digest is not the signed one"
 
 
-@dataclass(slots=True, eq=False)
 class UnverifiedObject:
-    der: bytes
+    """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
+
+    __slots__ = ("_held", "certificates", "content", "content_type", "crls", "der", "signer_infos")
+
     content_type: bytes
     content: bytes
     certificates: tuple[bytes, ...]
     crls: tuple[bytes, ...] | None
-    signer_infos: tuple[Any, ...]  # rows of _SIGNER
+    signer_infos: tuple[SignerInfo, ...]
+
+    def __init__(self, der: bytes, found: list[Fault], rsm_type: bytes | None = None) -> None:
+        faults: list[Fault] = []
+        try:
+            _, self.content_type, content, pieces, certificates, self.crls, self.signer_infos = _OBJECT.read(
+                der, faults
+            )
+        except Refusal:
+            _refuse_other_shapes(der)
+            found += faults
+            raise
+        if pieces is not None:
+            content = b"".join(pieces)
+            faults.append(Fault(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
+        self.der, self.content, self.certificates = der, content, certificates or ()
+        self._held = faults and self._weigh(faults, rsm_type, found)
+        if not content:
+            raise Refusal(Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature")
+
+    def _weigh(self, faults: list[Fault], rsm_type: bytes | None, found: list[Fault]) -> list[Fault]:
+        """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Gives the faults to hold."""
+        flaws: list[Fault] = []
+        may_be_ber = self.content_type not in (oids.RSC, oids.RTA, rsm_type)
+        for fault in (fault for fault in faults if fault.rule.group == "der"):
+            if fault.rule is Rule.DER_SET_ORDER and not fault.firm and self.content_type == oids.RTA:
+                flaws.append(fault._replace(rule=Rule.RTA_SET_ORDER))
+            elif fault.firm or fault.rule is not Rule.DER_INDEFINITE or not may_be_ber:
+                flaws.append(fault._replace(firm=True))
+            elif not any(other.rule is Rule.DER_INDEFINITE for other in flaws):
+                flaws.append(fault)
+        found += flaws + [fault for fault in faults if fault.rule in _FOR_EVERY_TYPE]
+        return [fault for fault in faults if fault.rule.group != "der" and fault.rule not in _FOR_EVERY_TYPE]
+
+    def read_signer(self, role: Role, found: list[Fault]) -> UnverifiedCertificate:
+        """Applies the rules for an object with one signer, and gives its certificate."""
+        if self._held:
+            for rule in _FOR_ONE_SIGNER:
+                found += (fault for fault in self._held if fault.rule is rule)
+            if len(self.certificates) != 1:
+                raise Refusal.of(found.pop())
+        before = len(found)
+        ee = read_ee(self.certificates[0], role, found)
+        if ee.extensions.is_ca:
+            found.insert(before, Fault(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE"))
+        for signer_info in self.signer_infos:
+            self.check_signer_info(signer_info, ee, found)
+        return ee
+
+    def check_signer_info(self, signer_info: SignerInfo, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+        key_id, attributes, content_types, digests, times = signer_info
+        faults = []
+        if key_id is None or key_id != ee.ski:
+            faults.append(Fault(Rule.CMS_SIGNER_SID, "the signer is not named by the EE certificate's key identifier"))
+        if self._held:
+            faults += (fault for fault in self._held if fault.rule not in _FOR_ONE_SIGNER)
+        if attributes:
+            faults += _attribute_faults[attributes]
+        if content_types and content_types[0] != _encoded_oid[self.content_type]:
+            faults.append(Fault(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
+        if digests and digests[0] != b"\x04\x20" + sha256(self.content).digest():
+            faults.append(Fault(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
+        if self.content_type == oids.ANCHOR_OBJECT:
+            faults = [fault for fault in faults if fault.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
+        elif times:
+            signing_time = times[0][0]
+            if signing_time is None:
+                faults.append(Fault(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
+            elif signing_time > ee.not_after:
+                message = f"the claimed signing time, {rfc3339(signing_time)}, is after the EE certificate's end"
+                faults.append(Fault(Rule.CMS_ATTRS_TIMEVALUE, message))
+        found += faults
 
 
-def read_object(der: bytes, found: list[Fault], rsm_type: bytes | None = None) -> UnverifiedObject:
-    """Reads the wrapper. The signers are left to `read_signer`, or for an RTA to its own rules."""
-    flaws: list[Fault] = []
-    try:
-        kind, version, digests, content_type, content, pieces, certificates, crls, signers = _OBJECT.read(der, flaws)
-    except Refusal:
-        _refuse_other_shapes(der)
-        found += flaws
-        raise
-    if pieces is not None:
-        content = b"".join(pieces)
-        flaws.append(Fault(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
-    if flaws:
-        found += _weigh(flaws, content_type, rsm_type)
-    if kind != oids.SIGNED_DATA:
-        found.append(Fault(Rule.CMS_TYPE, f"the CMS type is {oids.dotted(kind)}, not signed data"))
-    if version != 3:
-        found.append(Fault(Rule.CMS_VERSION, f"the signed data has version {version}, not 3"))
-    if len(digests) != 1 or digests[0] not in oids.SHA256_ALGORITHMS:
-        found.append(Fault(Rule.CMS_DIGESTALGS, "the digest algorithms are not just SHA-256"))
-    if not content:
-        raise Refusal(Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature")
-    return UnverifiedObject(der, content_type, content, certificates or (), crls, signers)
+def _judge_attributes(packed: bytes) -> list[Fault]:
+    """Those that the schema did not pick: a second one of a kind, or one of another kind."""
+    found, seen = [], set()
+    for kind, values in unpack(packed):
+        if values is not None and (kind in seen or len(values) != 1):
+            found.append(Fault(*_not_single(kind)))
+        if kind == oids.BINARY_SIGNING_TIME:
+            found.append(Fault(Rule.CMS_ATTRS_BINARYTIME, "there is a binary-signing-time attribute"))
+        elif kind not in _ATTRIBUTE_NAMES:
+            found.append(Fault(Rule.CMS_ATTRS_UNKNOWN, f"attribute {oids.dotted(kind)} is not allowed"))
+        seen.add(kind)
+    return found
+
+
+_attribute_faults = Memo(_judge_attributes, 64)
+_encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body, 64)
 
 
 def _refuse_other_shapes(der: bytes) -> None:
@@ -127,132 +251,43 @@ def _refuse_other_shapes(der: bytes) -> None:
         raise Refusal(Rule.CMS_TYPE, f"the file is {shape.value}, not a signed object; `rpkicms check` takes those")
 
 
-def _weigh(flaws: list[Fault], content_type: bytes, rsm_type: bytes | None) -> list[Fault]:
-    """Old repository objects are excused a BER wrapper, and RTAs unsorted sets."""
-    weighed: list[Fault] = []
-    for fault in flaws:
-        if fault.rule == Rule.DER_SET_ORDER and not fault.firm and content_type == oids.RTA:
-            weighed.append(fault._replace(rule=Rule.RTA_SET_ORDER))
-        elif fault.firm or fault.rule != Rule.DER_INDEFINITE or content_type in (oids.RSC, oids.RTA, rsm_type):
-            weighed.append(fault._replace(firm=True))
-        elif not any(other.rule == Rule.DER_INDEFINITE for other in weighed):
-            weighed.append(fault)
-    return weighed
+def read_object(der: bytes, found: list[Fault]) -> UnverifiedObject:
+    return UnverifiedObject(der, found)
 
 
 def read_ee(der: bytes, role: Role, found: list[Fault]) -> UnverifiedCertificate:
     faults: list[Fault] = []
     try:
-        certificate = read_certificate(der, faults)
+        certificate = UnverifiedCertificate(der, faults)
         check_role(certificate, role, faults)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.about("the EE certificate")) from None
     finally:
-        if faults:
-            found += (fault.about("the EE certificate") for fault in faults)
+        for fault in faults:
+            found.append(fault.about("the EE certificate"))
     return certificate
-
-
-def read_signer(signed: UnverifiedObject, role: Role, found: list[Fault]) -> UnverifiedCertificate:
-    """Applies the rules for an object with one signer, and gives its certificate."""
-    if signed.crls is not None:
-        found.append(Fault(Rule.CMS_CRLS_PRESENT, "the object has a CRL field"))
-    if len(signed.signer_infos) != 1:
-        found.append(Fault(Rule.CMS_SIGNER_COUNT, f"the object has {len(signed.signer_infos)} signers, not one"))
-    if len(signed.certificates) != 1:
-        raise Refusal(Rule.CMS_CERTS_COUNT, f"the object carries {len(signed.certificates)} certificates, not one")
-    before = len(found)
-    ee = read_ee(signed.certificates[0], role, found)
-    if ee.extensions.is_ca:
-        found.insert(before, Fault(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE"))
-    for signer_info in signed.signer_infos:
-        check_signer_info(signed, signer_info, ee, found)
-    return ee
-
-
-def check_signer_info(
-    signed: UnverifiedObject, signer_info: Any, ee: UnverifiedCertificate, found: list[Fault]
-) -> None:
-    version, key_id, digest_algorithm, attributes, signature_algorithm, unsigned = signer_info
-    if key_id is None or key_id != ee.ski:
-        found.append(Fault(Rule.CMS_SIGNER_SID, "the signer is not named by the EE certificate's key identifier"))
-    if version != 3:
-        found.append(Fault(Rule.CMS_SIGNER_VERSION, f"the SignerInfo has version {version}, not 3"))
-    if digest_algorithm not in oids.SHA256_ALGORITHMS:
-        found.append(Fault(Rule.CMS_SIGNER_DIGESTALG, "the signer's digest algorithm is not SHA-256"))
-    if signature_algorithm not in _SIGNATURE_ALGORITHMS:
-        found.append(Fault(Rule.CMS_SIGNER_SIGALG, "the signer's algorithm is not RSA with SHA-256"))
-    if unsigned is not None:
-        found.append(Fault(Rule.CMS_UNSIGNEDATTRS, "the signer has unsigned attributes"))
-
-    values = {}
-    for kind, listed in attributes or ():
-        if kind in values or len(listed) != 1:
-            label = _ATTRIBUTE_NAMES.get(kind) or oids.dotted(kind)
-            found.append(Fault(Rule.CMS_ATTRS_DUPLICATE, f"the {label} attribute does not have exactly one value"))
-        values[kind] = listed[0] if listed else (None, None)
-
-    content_type = values.pop(oids.CONTENT_TYPE, None)
-    digest = values.pop(oids.MESSAGE_DIGEST, None)
-    if content_type is None or digest is None:
-        found.append(Fault(Rule.CMS_ATTRS_MISSING, "the content-type or message-digest attribute is missing"))
-    if content_type and not _is_oid(content_type[1], signed.content_type):
-        found.append(Fault(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
-    if digest and digest[1] != b"\x04\x20" + sha256(signed.content).digest():
-        found.append(Fault(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
-    if signed.content_type == oids.ANCHOR_OBJECT:
-        return  # its draft has other attributes ignored
-
-    signing_time = values.pop(oids.SIGNING_TIME, None)
-    if signing_time is None:
-        found.append(Fault(Rule.CMS_ATTRS_SIGNINGTIME, "there is no signing-time attribute"))
-    elif signing_time[1] is not None:
-        found.append(Fault(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
-    elif signing_time[0] is not None and signing_time[0] > ee.not_after:
-        message = f"the claimed signing time, {rfc3339(signing_time[0])}, is after the EE certificate's end"
-        found.append(Fault(Rule.CMS_ATTRS_TIMEVALUE, message))
-    for kind in values:
-        if kind == oids.BINARY_SIGNING_TIME:
-            found.append(Fault(Rule.CMS_ATTRS_BINARYTIME, "there is a binary-signing-time attribute"))
-        else:
-            found.append(Fault(Rule.CMS_ATTRS_UNKNOWN, f"attribute {oids.dotted(kind)} is not allowed"))
 
 
 def claims(signed: UnverifiedObject) -> list[tuple[bytes | None, int | None]]:
     """Each signer's key id and signing time, as it states them."""
-    return [
-        (key_id, next((v[0][0] for kind, v in attributes or () if kind == oids.SIGNING_TIME and v), None))
-        for _, key_id, _, attributes, _, _ in signed.signer_infos
-    ]
-
-
-def _is_oid(encoded: bytes | None, body: bytes) -> bool:
-    return encoded == (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body
+    return [(key_id, times[0][0] if times else None) for key_id, _, _, _, times in signed.signer_infos]
 
 
 def signature_fault(failure: Failure, issuer: str = "its issuer", subject: str = "the EE certificate") -> Fault:
-    if failure.stage is Stage.CHAIN:
-        return Fault(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.reason})")
-    if failure.stage is Stage.CERTIFICATE:
-        return Fault(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.reason})")
-    if failure.stage is Stage.DECODING:
-        return Fault(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.reason})")
-    return Fault(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.reason})")
+    if failure.objection is Objection.CHAIN:
+        return Fault(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.words})")
+    if failure.objection is Objection.CERTIFICATE:
+        return Fault(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.words})")
+    if failure.objection is Objection.DECODING:
+        return Fault(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.words})")
+    return Fault(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.words})")
 
 
-def check_signatures(signed: UnverifiedObject, signers: list[UnverifiedCertificate], found: list[Fault]) -> None:
-    """Checks the signatures alone: it proves nothing about who holds the keys."""
-    if failure := verify_cms_signatures(signed.der, signed.content, [signer.der for signer in signers]):
-        fault = signature_fault(failure)
-        found.append(fault.under(Rule.RTA_SIGNERS) if len(signers) > 1 else fault)
-
-
-def check_version(version: int | None, rule: Rule, found: list[Fault]) -> None:
-    """For the `[0] version DEFAULT 0` that begins each kind of content."""
-    if version == 0:
-        found.append(Fault(Rule.DER_DEFAULT, "the content writes out version 0, which DER leaves out"))
-    elif version is not None:
-        found.append(Fault(rule, f"the content has version {version}, not 0"))
-
-
-VERSION = explicit(0, integer("the version")).optional
+def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:
+    """The `[0] version DEFAULT 0` that begins most kinds of content."""
+    version = (
+        integer("the version", SKIP)
+        .must_be(0, rule, "the content has version {}, not 0".format)
+        .none_of([b"\0"], if_written, "the content writes out version 0, which DER leaves out")
+    )
+    return explicit(0, version).optional

@@ -1,35 +1,23 @@
-"""Certificate extensions, less the key identifier and resources, which differ in every certificate.
+"""Certificate extensions, less the values of the key identifier, SIA and resources, which differ in every certificate.
 
-The rest are alike in all the EE certificates of one issuer, so they are decoded and judged once.
+The rest are alike in all the certificates of one kind from one issuer, so they are decoded and judged once.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TypeVar
 
-from ..asn1.reader import (
-    Schema,
-    anything,
-    bits,
-    boolean,
-    choice,
-    explicit,
-    ia5,
-    integer,
-    list_of,
-    octets,
-    oid,
-    sequence,
-)
+from ..asn1.nodes import SKIP, Node, anything, bits, boolean, choice, explicit, integer, list_of, octets, oid, sequence
+from ..asn1.reader import Schema, unpack
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
-from ..support.text import quoted
-from . import uris
+from ..support.memo import Memo
+from .access import LOCATION, read_access, read_uri
 
-Extension = tuple[bytes, bytes | None, bytes]  # OID, the critical flag if written, the value
-Fields = dict[str, Any]  # of Extensions
+T = TypeVar("T")
+
+Extension = tuple[bytes, bytes | None, bytes | None]  # OID, the critical flag if written, the value unless picked
 
 EXTENSIONS = list_of(
     "the extensions",
@@ -51,31 +39,38 @@ KNOWN = {
     oids.AS_RESOURCES: ("AS resources", True),
 }
 
-_LOCATION = choice("a location", ia5("a URI").implicit(6), anything("a location"))
-_ACCESS = Schema(list_of("the access list", sequence("an access description", oid("its method"), _LOCATION)))
+
+def authority_key(rule: Rule, message: str) -> Node:
+    return sequence(
+        "the authority key identifier",
+        octets("the key id").implicit(0).required(rule, message).of_size(20, rule, message),
+        anything("the issuer", 0xA1, SKIP).forbidden(rule, message),
+        anything("the serial", 0x82, SKIP).forbidden(rule, message),
+    )
+
+
+_AKI = Schema(authority_key(Rule.CERT_AKI_FORM, "the authority key identifier is not just a 20-octet key id"))
 _BASIC_CONSTRAINTS = Schema(
-    sequence("the basic constraints", boolean("cA").optional, integer("the path length").optional)
+    sequence(
+        "the basic constraints",
+        boolean("cA").optional,
+        integer("the path length", SKIP).forbidden(Rule.CERT_BC_PATHLEN, "the basic constraints set a path length"),
+    )
 )
 _KEY_USAGE = Schema(bits("the key usage"))
 _PURPOSES = Schema(list_of("the extended key usage", oid("a key purpose")))
-AKI = Schema(
-    sequence(
-        "the authority key identifier",
-        octets("the key id").implicit(0).optional,
-        anything("the issuer", 0xA1).optional,
-        anything("the serial", 0x82).optional,
-    )
+_MORE_THAN_URIS = Rule.CERT_CRLDP_FORM, "the CRL distribution point holds more than URIs"
+_POINT = sequence(
+    "a distribution point",
+    explicit(
+        0, choice("its name", list_of("its names", LOCATION).implicit(0), anything("its name", 0xA1, SKIP))
+    ).optional,
+    anything("reasons", 0x81, SKIP).forbidden(*_MORE_THAN_URIS),
+    anything("cRLIssuer", 0xA2, SKIP).forbidden(*_MORE_THAN_URIS),
 )
-_POINT_NAME = choice("its name", list_of("its names", _LOCATION).implicit(0), anything("its name", 0xA1))
 _CRLDP = Schema(
-    list_of(
-        "the distribution points",
-        sequence(
-            "a distribution point",
-            explicit(0, _POINT_NAME).optional,
-            anything("reasons", 0x81).optional,
-            anything("cRLIssuer", 0xA2).optional,
-        ),
+    list_of("the distribution points", _POINT).exactly_one(
+        Rule.CERT_CRLDP_FORM, lambda count: f"there are {count} CRL distribution points"
     )
 )
 _QUALIFIER = sequence("a qualifier", oid("its OID"), anything("its value"))
@@ -84,68 +79,72 @@ _POLICIES = Schema(
 )
 
 
-@dataclass(slots=True, eq=False)
 class Extensions:
     """Shared between certificates, so never changed once read."""
 
-    present: frozenset[bytes] = frozenset()
-    is_ca: bool = False
-    key_usage: bytes | None = None
-    purposes: tuple[bytes, ...] = ()
-    aki: bytes | None = None
-    crl_uris: tuple[str, ...] = ()  # these two hold only rsync URIs
-    issuer_uris: tuple[str, ...] = ()
-    sia: dict[bytes, list[str]] = field(default_factory=dict)  # every method, with its well-formed URIs
-    faults: list[Fault] = field(default_factory=list)
-    faults_by_role: dict[int, tuple[Fault, ...]] = field(default_factory=dict)  # a memo for roles.py
+    __slots__ = (
+        "aki",
+        "crl_uris",
+        "faults",
+        "is_ca",
+        "issuer_uris",
+        "key_usage",
+        "present",
+        "purposes",
+        "role_faults",
+        "way_up",
+    )
 
-    def rsync(self, method: bytes) -> list[str]:
-        return [uri for uri in self.sia.get(method, ()) if uri.startswith("rsync://")]
+    def __init__(self, listed: Iterable[Extension]) -> None:
+        found: list[Fault] = []
+        values: dict[bytes, bytes | None] = {}
+        for kind, flag, value in listed:
+            if kind in values:
+                found.append(Fault(Rule.CERT_EXT_DUPLICATE, f"the {label_of(kind)} extension occurs twice"))
+                continue
+            values[kind] = value
+            if (kind, flag) not in _SOUND_FLAGS:
+                _word_flag(kind, flag, found)
 
-    def manifest_uris(self) -> list[str]:
-        """Those that lie directly in one of the CA's repositories."""
-        repositories = {uri.rstrip("/") + "/" for uri in self.rsync(oids.CA_REPOSITORY)}
-        manifests = self.rsync(oids.RPKI_MANIFEST)
-        return [uri for uri in manifests if uris.directory(uri) in repositories and not uri.endswith("/")]
+        def read(kind: bytes, memo: Memo[tuple[T | None, list[Fault]]]) -> T | None:
+            if (value := values.get(kind)) is None:
+                return None
+            decoded, faults = memo[value]
+            found.extend(faults)
+            return decoded
 
-
-def read_extensions(listed: tuple[Extension, ...]) -> Extensions:
-    fields: Fields = {}
-    found: list[Fault] = []
-    seen = set()
-    for kind, critical, value in listed:
-        label, should_be_critical = KNOWN.get(kind) or (oids.dotted(kind), None)
-        if kind in seen:
-            found.append(Fault(Rule.CERT_EXT_DUPLICATE, f"the {label} extension occurs twice"))
-            continue
-        seen.add(kind)
-        is_critical = read_flag(critical, f"the critical flag of {label}", found)
-        if kind in oids.RFC_8360:
-            found.append(Fault(Rule.CERT_POLICY_V2, f"extension {label} asks for RFC 8360 validation"))
-        elif should_be_critical is None:
-            rule = Rule.CERT_EXT_UNKNOWN_CRITICAL if is_critical else Rule.CERT_EXT_UNKNOWN
-            found.append(Fault(rule, f"extension {label} is not part of the profile"))
-        elif is_critical != should_be_critical:
-            must = "must" if should_be_critical else "must not"
-            found.append(Fault(Rule.CERT_EXT_CRITICAL, f"the {label} extension {must} be critical"))
-        if kind in _READERS:
-            often_repeated = len(value) <= 512 and kind != oids.SIA
-            read, faults = (_read_short_value if often_repeated else _read_value)(kind, value)
-            fields.update(read)
-            found += faults
-    return Extensions(frozenset(seen), faults=found, **fields)
+        self.is_ca = bool(read(oids.BASIC_CONSTRAINTS, _is_ca))
+        self.key_usage = read(oids.KEY_USAGE, _key_usage)
+        self.purposes = read(oids.EKU, _purposes) or ()
+        self.aki = read(oids.AKI, _aki)
+        self.crl_uris = read(oids.CRLDP, _crl_uris) or ()  # these two hold only rsync URIs
+        self.issuer_uris = read(oids.AIA, _issuer_uris) or ()
+        read(oids.POLICIES, _policies)
+        self.way_up = self.aki, self.issuer_uris, self.crl_uris  # all that a search for the issuer starts from
+        self.present = tuple(values)
+        self.faults = tuple(found)
+        self.role_faults: dict[int, tuple[Fault, ...]] = {}  # a memo for roles.py
 
 
-def _read_value(kind: bytes, value: bytes) -> tuple[Fields, list[Fault]]:
-    found: list[Fault] = []
-    try:
-        return _READERS[kind](value, found), found
-    except Refusal as refusal:
-        return {}, [*found, refusal.fault]
+shared_extensions: Memo[Extensions] = Memo(lambda packed: Extensions(unpack(packed)), 12_000)
+_SOUND_FLAGS = {(kind, b"\xff" if critical else None) for kind, (_, critical) in KNOWN.items()}
 
 
-_read_short_value = lru_cache(maxsize=1024)(_read_value)
-read_short_extensions = lru_cache(maxsize=8192)(read_extensions)
+def label_of(kind: bytes) -> str:
+    return KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
+
+
+def _word_flag(kind: bytes, flag: bytes | None, found: list[Fault]) -> None:
+    label = label_of(kind)
+    is_critical = read_flag(flag, f"the critical flag of {label}", found)
+    if kind in oids.RFC_8360:
+        found.append(Fault(Rule.CERT_POLICY_V2, f"extension {label} asks for RFC 8360 validation"))
+    elif kind not in KNOWN:
+        rule = Rule.CERT_EXT_UNKNOWN_CRITICAL if is_critical else Rule.CERT_EXT_UNKNOWN
+        found.append(Fault(rule, f"extension {label} is not part of the profile"))
+    elif is_critical != KNOWN[kind][1]:
+        must = "must not" if is_critical else "must"
+        found.append(Fault(Rule.CERT_EXT_CRITICAL, f"the {label} extension {must} be critical"))
 
 
 def read_flag(flag: bytes | None, label: str, found: list[Fault]) -> bool:
@@ -155,85 +154,72 @@ def read_flag(flag: bytes | None, label: str, found: list[Fault]) -> bool:
     return flag not in (None, b"\0")
 
 
-def _uri(raw: bytes | None, found: list[Fault]) -> list[str]:
-    if raw is None:
-        return []
-    uri = raw.decode("latin-1")
-    if problem := uris.problem(uri):
-        found.append(Fault(Rule.CERT_URI, f"the URI {quoted(raw)} {problem}"))
-        return []
-    return [uris.normal(uri)]
+def read_value(reader: Callable[[bytes, list[Fault]], T], value: bytes) -> tuple[T | None, list[Fault]]:
+    """An extension that cannot be decoded does not end the reading of its certificate."""
+    found: list[Fault] = []
+    try:
+        return reader(value, found), found
+    except Refusal as refusal:
+        return None, [*found, refusal.fault]
 
 
-def _access(value: bytes, found: list[Fault]) -> dict[bytes, list[str]]:
-    methods: dict[bytes, list[str]] = {}
-    for method, uri, _ in _ACCESS.read(value, found)[0]:
-        methods.setdefault(method, []).extend(_uri(uri, found))
-    return methods
+def _memoised(reader: Callable[[bytes, list[Fault]], T]) -> Memo[tuple[T | None, list[Fault]]]:
+    return Memo(partial(read_value, reader), 256)
 
 
-def _rsync_files(listed: list[str]) -> tuple[str, ...]:
-    return tuple(uri for uri in listed if uri.startswith("rsync://") and not uri.endswith("/"))
+def _rsync_files(listed: Iterable[str]) -> tuple[str, ...]:
+    return tuple([uri for uri in listed if uri.startswith("rsync://") and uri[-1] != "/"])
 
 
-def _basic_constraints(value: bytes, found: list[Fault]) -> Fields:
-    flag, length = _BASIC_CONSTRAINTS.read(value, found)
-    is_ca = read_flag(flag, "cA", found)
-    if length is not None:
-        found.append(Fault(Rule.CERT_BC_PATHLEN, "the basic constraints set a path length"))
-    return {"is_ca": is_ca}
+@_memoised
+def _is_ca(value: bytes, found: list[Fault]) -> bool:
+    return read_flag(_BASIC_CONSTRAINTS.read(value, found)[0], "cA", found)
 
 
-def _key_usage(value: bytes, found: list[Fault]) -> Fields:
-    (usage,) = _KEY_USAGE.read(value, found)
+@_memoised
+def _key_usage(value: bytes, found: list[Fault]) -> bytes:
+    usage: bytes = _KEY_USAGE.read(value, found)[0]
     if len(usage) > 1 and not usage[-1] >> usage[0] & 1:
         found.append(Fault(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
-    return {"key_usage": usage}
+    return usage
 
 
-def _extended_key_usage(value: bytes, found: list[Fault]) -> Fields:
-    return {"purposes": _PURPOSES.read(value, found)[0]}
+@_memoised
+def _purposes(value: bytes, found: list[Fault]) -> tuple[bytes, ...]:
+    return tuple(_PURPOSES.read(value, found)[0])
 
 
-def _aki(value: bytes, found: list[Fault]) -> Fields:
-    aki, issuer, serial = AKI.read(value, found)
-    if len(aki or b"") != 20 or issuer or serial:
-        found.append(Fault(Rule.CERT_AKI_FORM, "the authority key identifier is not just a 20-octet key id"))
-    return {"aki": aki}
+@_memoised
+def _aki(value: bytes, found: list[Fault]) -> bytes | None:
+    key_id: bytes | None = _AKI.read(value, found)[0]
+    return key_id
 
 
-def _crldp(value: bytes, found: list[Fault]) -> Fields:
+@_memoised
+def _crl_uris(value: bytes, found: list[Fault]) -> tuple[str, ...]:
     (points,) = _CRLDP.read(value, found)
-    names, _, reasons, issuer = points[0] if points else (None,) * 4
-    crl_uris = _rsync_files([uri for raw, _ in names or () for uri in _uri(raw, found)])
-    if len(points) != 1:
-        found.append(Fault(Rule.CERT_CRLDP_FORM, f"there are {len(points)} CRL distribution points"))
-    elif reasons or issuer or any(other for _, other in names or ()):
-        found.append(Fault(Rule.CERT_CRLDP_FORM, "the CRL distribution point holds more than URIs"))
-    elif not crl_uris:
+    names = (points and points[0]) or ()
+    crl_uris = _rsync_files([uri for raw in names for uri in read_uri(raw, found)])
+    if None in names:
+        found.append(Fault(*_MORE_THAN_URIS))
+    elif len(points) == 1 and not crl_uris:
         found.append(Fault(Rule.CERT_CRLDP_FORM, "the CRL distribution point has no rsync URI"))
-    return {"crl_uris": crl_uris}
+    return crl_uris
 
 
-def _aia(value: bytes, found: list[Fault]) -> Fields:
-    methods = _access(value, found)
-    issuer_uris = _rsync_files(methods.pop(oids.CA_ISSUERS, []))
+@_memoised
+def _issuer_uris(value: bytes, found: list[Fault]) -> tuple[str, ...]:
+    access = read_access(value, found)
+    issuer_uris = _rsync_files(access.pop(oids.CA_ISSUERS, ()))
     if not issuer_uris:
         found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has no caIssuers rsync URI"))
-    elif methods:
+    elif access:
         found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has more than caIssuers"))
-    return {"issuer_uris": issuer_uris}
+    return issuer_uris
 
 
-def _sia(value: bytes, found: list[Fault]) -> Fields:
-    sia = _access(value, found)
-    notify = sia.get(oids.RPKI_NOTIFY)
-    if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
-        found.append(Fault(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))
-    return {"sia": sia}
-
-
-def _policies(value: bytes, found: list[Fault]) -> Fields:
+@_memoised
+def _policies(value: bytes, found: list[Fault]) -> None:
     (policies,) = _POLICIES.read(value, found)
     if any(policy in oids.RFC_8360 for policy, _ in policies):
         found.append(Fault(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))
@@ -243,16 +229,3 @@ def _policies(value: bytes, found: list[Fault]) -> Fields:
         (oids.CPS_QUALIFIER, 22)
     ]:
         found.append(Fault(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))
-    return {}
-
-
-_READERS: dict[bytes, Callable[[bytes, list[Fault]], Fields]] = {
-    oids.BASIC_CONSTRAINTS: _basic_constraints,
-    oids.KEY_USAGE: _key_usage,
-    oids.EKU: _extended_key_usage,
-    oids.AKI: _aki,
-    oids.CRLDP: _crldp,
-    oids.AIA: _aia,
-    oids.SIA: _sia,
-    oids.POLICIES: _policies,
-}

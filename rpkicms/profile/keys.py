@@ -3,7 +3,8 @@
 from hashlib import sha1
 
 from .._ossl.crypto import signature_holds
-from ..asn1.reader import BODY, Schema, algorithm, bits, integer, opaque, sequence
+from ..asn1.nodes import BODY, algorithm, bits, integer, opaque, sequence
+from ..asn1.reader import Schema
 from ..rules.faults import Refusal
 from ..support import oids
 
@@ -44,5 +45,10 @@ def is_p256(spki: bytes) -> bool:
 
 def signed_by(der: bytes, spki: bytes) -> bool:
     """Whether a certificate, CRL or PKCS#10 request bears this key's SHA-256 signature."""
+    return signature_holds(spki, *signed_parts(der))
+
+
+def signed_parts(der: bytes) -> tuple[bytes, bytes]:
+    """What the signature of a certificate, CRL or PKCS#10 request covers, and that signature."""
     body, _, signature = _SIGNED.read(der, [])
-    return signature_holds(spki, body, signature)
+    return body, signature

@@ -4,24 +4,29 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from ..asn1.reader import Schema, bits, ia5, integer, list_of, oid, sequence, time
+from ..asn1.nodes import bits, ia5, integer, list_of, oid, sequence, time
+from ..asn1.reader import Schema
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from ..support.text import quoted
 from .certificate import NUMBER_LIMIT, UnverifiedCertificate
-from .cms import VERSION, check_version
+from .cms import version_zero
 
 _ENTRY = sequence("a manifest entry", ia5("a file name"), bits("a file hash"))
 _MANIFEST = Schema(
     sequence(
         "the manifest",
-        VERSION,
-        integer("the manifest number"),
+        version_zero(Rule.MFT_VERSION),
+        integer("the manifest number").between(
+            0, NUMBER_LIMIT - 1, Rule.MFT_NUMBER, "the manifest number is negative or too long"
+        ),
         time("thisUpdate, a GeneralizedTime", 24),
         time("nextUpdate, a GeneralizedTime", 24),
-        oid("the hash algorithm"),
+        oid("the hash algorithm").skipped.one_of(
+            [oids.SHA256], Rule.MFT_HASH, lambda kind: f"the hash algorithm is {oids.dotted(kind)}, not SHA-256"
+        ),
         list_of("the file list", _ENTRY, limits.MANIFEST_ENTRIES),
     )
 )
@@ -38,14 +43,9 @@ class UnverifiedManifest:
 
 
 def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
-    version, number, this_update, next_update, hash_algorithm, entries = _MANIFEST.read(content, found)
-    check_version(version, Rule.MFT_VERSION, found)
-    if not 0 <= number < NUMBER_LIMIT:
-        found.append(Fault(Rule.MFT_NUMBER, "the manifest number is negative or too long"))
+    number, this_update, next_update, entries = _MANIFEST.read(content, found)
     if this_update >= next_update:
         found.append(Fault(Rule.MFT_TIMES, "the manifest's thisUpdate is not before its nextUpdate"))
-    if hash_algorithm != oids.SHA256:
-        found.append(Fault(Rule.MFT_HASH, f"the hash algorithm is {oids.dotted(hash_algorithm)}, not SHA-256"))
 
     well_named = FILE_NAME.fullmatch
     files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)}

@@ -1,16 +1,14 @@
 """Issuer and subject names."""
 
-from ..asn1.reader import Node, anything, choice, list_of, oid, primitive, sequence, set_of
+from ..asn1.nodes import Node, anything, choice, list_of, oid, primitive, sequence, set_of
+from ..asn1.reader import unpack
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
-from ..support.text import printable
-
-# For each RDN, its attributes: type, then the value as PrintableString, as UTF8String, or encoded as it is.
-Name = tuple[tuple[tuple[bytes, bytes | None, bytes | None, bytes | None], ...], ...]
+from ..support.memo import Memo
+from ..support.names import Name, spell_name
 
 _OLD_STRINGS = (20, 22, 30)  # Teletex, IA5 and BMP
-_LABELS = {oids.COMMON_NAME: "CN", oids.SERIAL_NUMBER: "serialNumber"}
 
 
 def name(role: str) -> Node:
@@ -18,7 +16,7 @@ def name(role: str) -> Node:
     return list_of(role, set_of(role, sequence(role, oid(role), value), most=16), most=16)
 
 
-def check_name(checked: Name, role: str, found: list[Fault]) -> None:
+def check_name(checked: Name, role: str, found: list[Fault], may_be_utf8: bool = False) -> None:
     common = serials = others = 0
     for rdn in checked:
         others += not rdn
@@ -27,7 +25,7 @@ def check_name(checked: Name, role: str, found: list[Fault]) -> None:
                 as_printable or as_utf8 or (other and other[0] in _OLD_STRINGS and other[1])
             ):
                 common += 1
-                if not as_printable:
+                if not (as_printable or (as_utf8 and may_be_utf8)):
                     found.append(Fault(Rule.CERT_NAME_STRING, f"the {role} commonName is not a PrintableString"))
             elif kind == oids.SERIAL_NUMBER and as_printable:
                 serials += 1
@@ -43,6 +41,16 @@ def check_name(checked: Name, role: str, found: list[Fault]) -> None:
         )
 
 
+def _read_issuer(packed: bytes) -> tuple[Name, list[Fault]]:
+    found: list[Fault] = []
+    issuer = unpack(packed)
+    check_name(issuer, "issuer", found)
+    return issuer, found
+
+
+issuer_names = Memo(_read_issuer, 12_000)
+
+
 def same_name(first: Name, second: Name) -> bool:
     """Compares values, whichever of the two string types carries them."""
     return first == second or _values(first) == _values(second)
@@ -50,14 +58,3 @@ def same_name(first: Name, second: Name) -> bool:
 
 def _values(of: Name) -> list[list[tuple[bytes, bytes, bytes]]]:
     return [sorted((kind, plain or utf8 or b"", other or b"") for kind, plain, utf8, other in rdn) for rdn in of]
-
-
-def spell_name(of: Name) -> str:
-    return printable(
-        ", ".join(
-            f"{_LABELS.get(kind) or oids.dotted(kind)}="
-            + (f"#{other[:40].hex()}" if other else (plain or utf8 or b"")[:200].decode("utf-8", "replace"))
-            for rdn in of
-            for kind, plain, utf8, other in rdn
-        )
-    )

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 from .._ossl.crypto import signature_holds
-from ..asn1.reader import (
+from ..asn1.nodes import (
     SKIP,
     WHOLE,
-    Schema,
+    Node,
     algorithm,
     anything,
     bits,
     choice,
     explicit,
-    fields,
     integer,
     list_of,
     null,
@@ -20,13 +19,15 @@ from ..asn1.reader import (
     sequence,
     set_of,
 )
+from ..asn1.reader import Schema, fields
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
+from ..support.names import Name, spell_name
 from . import keys
-from .extensions import EXTENSIONS, KNOWN, Extension, Extensions, read_extensions
-from .names import Name, name, spell_name
-from .roles import ca_sia_faults, ee_sia_faults
+from .access import Access, check_ca_sia, check_ee_sia, read_sia
+from .extensions import EXTENSIONS, Extension, Extensions, label_of, read_value
+from .names import name
 from .shapes import Shape, shape_of
 
 _ATTRIBUTE = sequence("an attribute", oid("its type"), set_of("its values", anything("a value")))
@@ -35,7 +36,7 @@ _PKCS10 = Schema(
         "the request",
         sequence(
             "the request body",
-            integer("the version"),
+            integer("the version", SKIP).must_be(0, Rule.REQ_VERSION, "the version is {}, not 0".format),
             name("the subject name"),
             anything("the public key", 0x30),
             set_of("the attributes", _ATTRIBUTE).implicit(0),
@@ -44,17 +45,26 @@ _PKCS10 = Schema(
         bits("the signature", SKIP),
     )
 )
+
+
+def _forbidden(name: str, tag: int, what: str) -> Node:
+    return anything(name, tag, SKIP).forbidden(Rule.CRMF_FORBIDDEN, f"the template sets {what}")
+
+
 _TEMPLATE = sequence(
     "the template",
-    integer("the version").implicit(0).optional,
-    anything("serial number", 0x81).optional,
-    anything("signing algorithm", 0xA2).optional,
-    anything("issuer", 0xA3).optional,
+    integer("the version", SKIP)
+    .must_be(2, Rule.CRMF_VERSION, lambda n: f"the template asks for version {n + 1}")
+    .implicit(0)
+    .optional,
+    _forbidden("serial number", 0x81, "a serial"),
+    _forbidden("signing algorithm", 0xA2, "an algorithm"),
+    _forbidden("issuer", 0xA3, "an issuer"),
     anything("the validity", 0xA4, SKIP).optional,
     explicit(5, name("the subject name")).optional,
     anything("the public key", 0xA6).optional,
-    anything("issuer UID", 0x87).optional,
-    anything("subject UID", 0x88).optional,
+    _forbidden("issuer UID", 0x87, "a UID"),
+    _forbidden("subject UID", 0x88, "a UID"),
     EXTENSIONS.implicit(9).optional,
 )
 _CONTROLS = list_of("the controls", sequence("a control", oid("its type"), anything("its value", 0, SKIP)))
@@ -90,6 +100,7 @@ class UnverifiedRequest:
     subject: Name
     spki: bytes
     extensions: Extensions
+    sia: Access
 
 
 def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
@@ -106,9 +117,7 @@ def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
 
 
 def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
-    version, subject, spki, attributes, signature_algorithm = _PKCS10.read(der, found)
-    if version != 0:
-        found.append(Fault(Rule.REQ_VERSION, f"the version is {version}, not 0"))
+    subject, spki, attributes, signature_algorithm = _PKCS10.read(der, found)
     requested = [value for kind, values in attributes if kind == oids.EXTENSION_REQUEST for value in values]
     if len(attributes) > 1 or len(requested) != len(attributes):
         found.append(Fault(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
@@ -122,17 +131,7 @@ def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
 def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
     requests = []
     for row in _CRMF.read(der, found)[0]:
-        signed, version, serial, signing, issuer, subject, key, uid, other_uid, extensions, controls = row[:11]
-        ra_verified, proof_input, proof_algorithm, signature = row[11:]
-        if version not in (None, 2):
-            found.append(Fault(Rule.CRMF_VERSION, f"the template asks for version {version + 1}"))
-        forbidden = {
-            "a serial": serial,
-            "an algorithm": signing,
-            "an issuer": issuer,
-            "a UID": uid or other_uid,
-        }
-        found += (Fault(Rule.CRMF_FORBIDDEN, f"the template sets {what}") for what, v in forbidden.items() if v)
+        signed, subject, key, extensions, controls, ra_verified, proof_input, proof_algorithm, signature = row
         if key is None:
             raise Refusal(Rule.CRMF_KEY, "the template has no public key")
         spki = b"\x30" + key[1:]
@@ -172,21 +171,24 @@ def _judge(
     if problem := keys.rsa_problem(spki):
         found.append(Fault(Rule.REQ_KEY, problem))
     for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):
-        label = KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
-        found.append(Fault(Rule.REQ_EXT, f"the {label} extension cannot be requested"))
+        found.append(Fault(Rule.REQ_EXT, f"the {label_of(kind)} extension cannot be requested"))
 
-    extensions = read_extensions(tuple(extension for extension in listed if extension[0] in _ALLOWED))
+    extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
+    requested_sia = next((value for kind, _, value in listed if kind == oids.SIA), None)
+    sia, in_sia = (None, []) if requested_sia is None else read_value(read_sia, requested_sia)
     sia_rule = Rule.REQ_SIA_CA if extensions.is_ca else Rule.REQ_EXT
     renamed = {Rule.CERT_EXT_DUPLICATE: Rule.REQ_EXT, Rule.CERT_BC_PATHLEN: Rule.REQ_BC, Rule.CERT_SIA_NOTIFY: sia_rule}
-    for fault in extensions.faults:
+    for fault in (*extensions.faults, *in_sia):
         if fault.rule != Rule.CERT_EXT_CRITICAL:  # the issuer sets the flags
             found.append(fault._replace(rule=renamed.get(fault.rule, fault.rule)))
+    unfit: list[Fault] = []
+    (check_ca_sia if extensions.is_ca else check_ee_sia)(sia or {}, unfit)
     if extensions.is_ca:
-        found += (Fault(Rule.REQ_SIA_CA, fault.message) for fault in ca_sia_faults(extensions))
+        found += (Fault(Rule.REQ_SIA_CA, fault.message) for fault in unfit)
         if oids.EKU in extensions.present:
             found.append(Fault(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
-        found += (Fault(Rule.REQ_SIA_EE, fault.message) for fault in ee_sia_faults(extensions))
+        found += (Fault(Rule.REQ_SIA_EE, fault.message) for fault in unfit)
         if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & 0x06:
             found.append(Fault(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
-    return UnverifiedRequest(form, subject, spki, extensions)
+    return UnverifiedRequest(form, subject, spki, extensions, sia or {})

@@ -8,6 +8,7 @@ from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from . import keys
+from .access import check_ca_sia, check_ee_sia, rsync_uris
 from .certificate import UnverifiedCertificate
 from .extensions import Extensions
 from .names import same_name
@@ -30,7 +31,8 @@ class Role(IntEnum):
 _SELF_SIGNED = frozenset({Role.ANCHOR, Role.REGISTRY_ROOT})
 _CAS = _SELF_SIGNED | {Role.CA}
 _WITHOUT_RESOURCES = {Role.REGISTRY_ROOT: Rule.TAO_ROOT, Role.REGISTRY_EE: Rule.TAO_EE}
-_ROUTER = Role.ROUTER
+_SIA_JUDGED_ELSEWHERE = frozenset({Role.UNPUBLISHED_EE, Role.ROUTER})
+_ROUTER, _PUBLISHED_EE = Role.ROUTER, Role.PUBLISHED_EE
 
 
 def apparent_role(certificate: UnverifiedCertificate) -> Role:
@@ -45,18 +47,20 @@ def apparent_role(certificate: UnverifiedCertificate) -> Role:
 
 def check_role(certificate: UnverifiedCertificate, role: Role, found: list[Fault]) -> None:
     extensions = certificate.extensions
-    faults = extensions.faults_by_role.get(role)
+    faults = extensions.role_faults.get(role)
     if faults is None:
-        faults = extensions.faults_by_role[role] = tuple(_extension_faults(extensions, role))
+        faults = extensions.role_faults[role] = tuple(_extension_faults(extensions, role))
     if role in _SELF_SIGNED:
         found += _self_signed_faults(certificate, role)
     elif extensions.aki == certificate.key_id:
         found.append(Fault(Rule.CERT_AKI_SELF, "the certificate names its own key as its issuer's"))
     found += faults
+    if role not in _SIA_JUDGED_ELSEWHERE:
+        _check_sia(certificate, role, found)
     if role is _ROUTER:
         if not keys.is_p256(certificate.spki):
             found.append(Fault(Rule.CERT_ROUTER, "the router's key is not an uncompressed P-256 key"))
-        if not certificate.holdings[AS] or extensions.present & {oids.IP_RESOURCES, oids.SIA}:
+        if not certificate.holdings[AS] or {oids.IP_RESOURCES, oids.SIA}.intersection(extensions.present):
             found.append(Fault(Rule.CERT_ROUTER, "a router must list AS numbers, and have no addresses or SIA"))
 
 
@@ -111,28 +115,12 @@ def _extension_faults(extensions: Extensions, role: Role) -> Iterator[Fault]:
     elif not has_resources and role is not Role.ANCHOR:
         yield Fault(Rule.CERT_RESOURCES_MISSING, "there are neither IP nor AS resources")
 
+
+def _check_sia(certificate: UnverifiedCertificate, role: Role, found: list[Fault]) -> None:
     if role is Role.REGISTRY_ROOT:
-        if not extensions.rsync(oids.CA_REPOSITORY):
-            yield Fault(Rule.TAO_ROOT, "the registry root gives no rsync URI for its repository")
-    elif is_ca:
-        yield from ca_sia_faults(extensions)
-    elif role is Role.PUBLISHED_EE or (oids.SIA in present and role in (Role.FREE_EE, Role.REGISTRY_EE)):
-        yield from ee_sia_faults(extensions)
-
-
-def ca_sia_faults(extensions: Extensions) -> Iterator[Fault]:
-    if not extensions.rsync(oids.CA_REPOSITORY):
-        yield Fault(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its repository")
-    elif not extensions.rsync(oids.RPKI_MANIFEST):
-        yield Fault(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its manifest")
-    elif not extensions.manifest_uris():
-        yield Fault(Rule.CERT_SIA_MANIFEST, "the manifest URI is not a file directly in the CA's repository")
-
-
-def ee_sia_faults(extensions: Extensions) -> Iterator[Fault]:
-    if not extensions.rsync(oids.SIGNED_OBJECT):
-        yield Fault(Rule.CERT_SIA_EE, "there is no signedObject rsync URI")
-    for method in extensions.sia:
-        if method != oids.SIGNED_OBJECT:
-            message = f"the subject information access has method {oids.dotted(method)}"
-            yield Fault(Rule.CERT_SIA_EE_METHOD, message, method != oids.RPKI_NOTIFY)
+        if not rsync_uris(certificate.sia, oids.CA_REPOSITORY):
+            found.append(Fault(Rule.TAO_ROOT, "the registry root gives no rsync URI for its repository"))
+    elif role in _CAS:
+        check_ca_sia(certificate.sia, found)
+    elif role is _PUBLISHED_EE or oids.SIA in certificate.extensions.present:
+        check_ee_sia(certificate.sia, found)

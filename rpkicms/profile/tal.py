@@ -1,6 +1,7 @@
 """Trust anchor locators (RFC 8630), as people save them."""
 
 import re
+from hashlib import sha256
 from typing import NamedTuple
 
 from ..inputs import armor
@@ -13,8 +14,11 @@ from . import keys, uris
 class Tal(NamedTuple):
     name: str
     uris: tuple[str, ...]
-    spki: bytes
     key_id: bytes
+    key_hash: bytes  # the SHA-256 of the SubjectPublicKeyInfo; it is this that confers trust
+
+    def has_key(self, spki: bytes) -> bool:
+        return sha256(spki).digest() == self.key_hash
 
 
 def parse_tal(data: bytes, name: str) -> Tal:
@@ -38,4 +42,4 @@ def parse_tal(data: bytes, name: str) -> Tal:
         raise Refusal(Rule.TAL_SYNTAX, f"the TAL's key cannot be decoded: {error}") from None
     if problem := keys.rsa_problem(spki):
         raise Refusal(Rule.TAL_SYNTAX, f"the TAL's key is unusable: {problem}")
-    return Tal(name, tuple(map(uris.normal, lines[:count])), spki, keys.key_id(spki))
+    return Tal(name, tuple(map(uris.normal, lines[:count])), keys.key_id(spki), sha256(spki).digest())

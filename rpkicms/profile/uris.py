@@ -4,34 +4,45 @@ import re
 
 from ..rules import limits
 
-_VISIBLE = re.compile(r"[!-~]+")
-_LOCATED = re.compile(r"(rsync|https)://([^/]*)(/.*)?", re.IGNORECASE)
+_VISIBLE = re.compile(r"((?i:rsync|https)://)([!-.0-~]*)(/[!-~]*)?|[!-~]+", re.ASCII)
+
+
+def parse(uri: str) -> str:
+    """With scheme and host in lower case. Raises ValueError, with the rest of a sentence about the URI."""
+    if len(uri) > limits.URI_CHARACTERS:
+        raise ValueError(f"is longer than {limits.URI_CHARACTERS} characters")
+    match = _VISIBLE.fullmatch(uri)
+    if not match:
+        raise ValueError("is empty, or has a space or a character outside visible ASCII")
+    if "/." in uri:
+        raise ValueError("has a part that begins with a dot")
+    scheme, host, path = match.groups("")
+    if not scheme:
+        return uri
+    if not (host and (path.strip("/") or scheme[0] in "hH")):
+        raise ValueError("lacks a host or a module")
+    return (scheme + host).lower() + path
 
 
 def problem(uri: str) -> str | None:
-    if len(uri) > limits.URI_CHARACTERS:
-        return f"is longer than {limits.URI_CHARACTERS} characters"
-    if not _VISIBLE.fullmatch(uri):
-        return "is empty, or has a space or a character outside visible ASCII"
-    if "/." in uri:
-        return "has a part that begins with a dot"
-    match = _LOCATED.fullmatch(uri)
-    if match and not (match[2] and (match[1].lower() == "https" or (match[3] or "").strip("/"))):
-        return "lacks a host or a module"
+    try:
+        parse(uri)
+    except ValueError as error:
+        return str(error)
     return None
 
 
 def normal(uri: str) -> str:
-    """Scheme and host are not case-sensitive."""
-    match = _LOCATED.fullmatch(uri)
-    return f"{match[1].lower()}://{match[2].lower()}{match[3] or ''}" if match else uri
+    """Like `parse`, but leaves an unsound URI as it is."""
+    return uri if problem(uri) else parse(uri)
 
 
 def segments(uri: str) -> list[str]:
     """The host, then each part of the path. Raises ValueError for a URI that must not become a path."""
-    if problem(uri) or not _LOCATED.fullmatch(uri):
-        raise ValueError(f"unsafe URI {uri!r}")
-    return [part for part in normal(uri).split("/")[2:] if part]
+    scheme, *parts = parse(uri).split("/")
+    if scheme not in ("rsync:", "https:") or parts[:1] != [""]:
+        raise ValueError("is neither rsync nor https")
+    return list(filter(None, parts))
 
 
 def directory(uri: str) -> str:

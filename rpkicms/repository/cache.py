@@ -1,160 +1,94 @@
 """A validator's cache on disk: finds the file for a URI, in any known layout, without leaving the folder."""
 
-import errno
+import contextlib
 import os
-import re
-import stat
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import islice
 
-from ..inputs import sources
-from ..rules import limits
 from ..rules.faults import Refusal
-from ..trust.memo import Stamp, look, stamp
+from .blobs import Stamps, stamp_at
+from .folders import Folders, Parts
+from .layouts import Layout
 
-Parts = tuple[str, ...]
-Files = dict[str, Stamp]
-
-_MOST_FOLDERS = 4096  # looked at to learn a layout
 _MOST_ANCHOR_FILES = 256
-_FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
-
-
-class Layout:
-    """The folders below which `<host>/<path>` may lie. Only the few levels above the hosts are listed."""
-
-    def __init__(self, root: str) -> None:
-        self._root = root
-        self.listed: Files = {}
-        self.bases: dict[str, list[Parts]] = defaultdict(list)  # by host
-        self.anchor_folders: list[Parts] = []
-        self.is_live_routinator = False
-        self._top((), nested=False)
-
-    def folders(self, parts: Parts) -> list[str]:
-        path = os.path.join(self._root, *parts, "")
-        if len(self.listed) >= _MOST_FOLDERS:
-            return []
-        self.listed[path] = stamp(look(path))
-        try:
-            with os.scandir(path) as entries:
-                return sorted(e.name for e in entries if e.name[0] != "." and e.is_dir(follow_symlinks=False))
-        except OSError:
-            return []
-
-    def _base(self, parts: Parts) -> list[str]:
-        hosts = self.folders(parts)
-        for host in hosts:
-            if parts or host != host.lower():  # else it is where we always look
-                self.bases[host.lower()].append((*parts, host))
-        return hosts
-
-    def _top(self, parts: Parts, nested: bool) -> None:
-        for name in self._base(parts):
-            below = (*parts, name)
-            if name in ("data", "cache") and not nested:  # an rpkiviews archive; rpki-client's home
-                self._top(below, nested=True)
-            elif name == "ta":  # rpki-client, routinator dump
-                self.anchor_folders.append(below)
-            elif name == "store":  # routinator dump
-                for repository in self.folders(below):
-                    self._base((*below, repository))
-            elif name == "stored":
-                self.is_live_routinator = True
-            elif name == "rsync" or re.fullmatch("[0-9A-Fa-f]{8}", name):  # Routinator; FORT 1.5
-                self._base(below)
-            elif name.endswith(".tal"):  # FORT 1.6
-                for transport in self.folders(below):
-                    (self._notify_tree if transport == "rrdp" else self._base)((*below, transport))
-
-    def _notify_tree(self, top: Parts) -> None:
-        """Below `top` lie notification URIs of unknown length, each followed by `<host>/<path>`."""
-        pending = deque((*top, host) for host in self.folders(top))
-        while pending:
-            parts = pending.popleft()
-            names = self._base(parts)
-            if not parts[-1].endswith(".xml") and len(parts) < len(top) + 8:
-                # A dotted name that is not the notification file is most likely a repository's host.
-                beyond_host = "." in parts[-1] and len(parts) > len(top) + 1
-                pending += ((*parts, name) for name in names if name.endswith(".xml") or not beyond_host)
+_MOST_STRAY_FILES = 4096
+_MOST_FOLDERS = 4096
+_DEEPEST = 6
 
 
 class Cache:
+    """As it was laid out when first used. Threads may share it; at worst two learn the layout."""
+
     def __init__(self, root: str) -> None:
         self.root = root
+        self._layout: Layout | None = None
+        self._strays: list[Parts] | None = None
 
-    @cached_property
+    @property
     def layout(self) -> Layout:
-        return Layout(self.root)
+        if self._layout is None:
+            self._layout = Layout(self.root)
+        return self._layout
 
-    def _places(self, segments: list[str]) -> list[Parts]:
-        host, *path = segments
-        return [(host, *path), *((*base, *path) for base in self.layout.bases.get(host, ()))]
+    def places(self, segments: list[str]) -> list[Parts]:
+        """Everywhere that the file or folder of a URI may be."""
+        places = [(self.root, *segments)]
+        for base in self.layout.bases.get(segments[0], ()):
+            places.append((self.root, *base, *segments[1:]))
+        return places
 
-    def read(self, segments: list[str], files: Files, problems: list[str]) -> list[bytes]:
-        """Every copy of a file. `files` learns what was looked at, `problems` what could not be read."""
-        copies = [self._read(parts, files, problems) for parts in self._places(segments)]
-        return [data for data in copies if data is not None]
-
-    def read_plain(self, segments: list[str]) -> list[bytes]:
-        """For a folder known to be an rsync mirror."""
-        data = self._read(tuple(segments), {}, [])
-        return [] if data is None else [data]
-
-    def names(self, segments: list[str], files: Files) -> list[str]:
-        """What one publication point holds. Reading a name is what checks that it is inside the cache."""
-        names: set[str] = set()
-        for parts in self._places(segments):
-            path = os.path.join(self.root, *parts)
-            files[path] = stamp(look(path))
-            try:
-                names.update(os.listdir(path))
-            except OSError:
-                continue
-        return sorted(names)
-
-    def anchors(self, files: Files) -> Iterator[bytes]:
+    def anchor_files(self, stamps: Stamps) -> list[Parts]:
         """The files that a validator keeps apart as trust anchors."""
-        for top in self.layout.anchor_folders:
-            folder = os.path.join(self.root, *top)
-            files[folder] = stamp(look(folder))
-            for path in islice(sources.walk(folder), _MOST_ANCHOR_FILES):
-                data = self._read(tuple(os.path.relpath(path, self.root).split("/")), files, [])
-                if data is not None:
-                    yield data
+        tops = [(self.root, *top) for top in self.layout.anchor_folders]
+        return [parts for top in tops for parts in islice(_files_below(top, stamps), _MOST_ANCHOR_FILES)]
 
-    def _read(self, parts: Parts, files: Files, problems: list[str]) -> bytes | None:
-        path = f"{self.root}/{'/'.join(parts)}"
-        try:
-            files[path] = None
-            status = os.lstat(path)
-            files[path] = stamp(status)
-            if not stat.S_ISREG(status.st_mode):
-                raise OSError(errno.EINVAL, "it is not a regular file")
-            return self._read_inside(parts)
-        except (FileNotFoundError, NotADirectoryError):
-            if files[path]:
-                problems.append(f"{path} lies behind a symbolic link, or has just been removed")
-        except OSError as error:
-            problems.append(f"{path} cannot be read: {error.strerror}")
-        except Refusal as refusal:
-            problems.append(f"{path}: {refusal.fault.message}")
+    def stray_certificates(self) -> list[Parts]:
+        """Those nearest to the top, where an anchor lies that is kept under a URI which we do not know."""
+        if self._strays is None:
+            certificates = (parts for parts in _files_below((self.root,), {}) if parts[-1].endswith(".cer"))
+            self._strays = list(islice(certificates, _MOST_STRAY_FILES))
+        return self._strays
+
+
+def _files_below(top: Parts, stamps: Stamps) -> Iterator[Parts]:
+    """The shallowest first. Reading a name is what checks that it is inside the cache."""
+    pending = deque([top])
+    for _ in range(_MOST_FOLDERS):
+        if not pending:
+            return
+        parts = pending.popleft()
+        for name, is_folder in listing(parts, stamps):
+            if not is_folder:
+                yield (*parts, name)
+            elif len(parts) < len(top) + _DEEPEST and not name.startswith("."):
+                pending.append((*parts, name))
+
+
+def listing(parts: Parts, stamps: Stamps) -> list[tuple[str, bool]]:
+    """Each name in a folder, and whether it is a folder too."""
+    path = "/".join(parts)
+    stamps[path] = stamp_at(path)
+    with contextlib.suppress(OSError), os.scandir(path) as entries:
+        return sorted((entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries)
+    return []
+
+
+def read_file(folders: Folders, parts: Parts, stamps: Stamps, problems: list[str]) -> bytes | None:
+    """`stamps` learns what was looked at, and `problems` why a file that is there cannot be read."""
+    path = "/".join(parts)
+    try:
+        data, stamps[path] = folders.read(parts)
+        return data
+    except FileNotFoundError:
+        stamps[path] = 0
         return None
-
-    def _read_inside(self, parts: Parts) -> bytes:
-        """Opens one component at a time and follows no link, so that nothing can swap one in meanwhile."""
-        folder = os.open(self.root, _FOLDER_FLAGS)
-        try:
-            for name in parts[:-1]:
-                outer, folder = folder, os.open(name, _FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=folder)
-                os.close(outer)
-            file = os.open(parts[-1], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=folder)
-        finally:
-            os.close(folder)
-        status = os.fstat(file)
-        if not stat.S_ISREG(status.st_mode):
-            os.close(file)
-            raise OSError(errno.EINVAL, "it is not a regular file")
-        return sources.read_descriptor(file, status.st_size, limits.REPOSITORY_FILE_BYTES)
+    except NotADirectoryError:
+        problem = f"{path} lies behind a symbolic link" if os.path.lexists(path) else None
+    except OSError as error:
+        problem = f"{path} cannot be read: {error.strerror}"
+    except Refusal as refusal:
+        problem = f"{path}: {refusal.fault.message}"
+    stamps[path] = stamp_at(path)
+    problems += filter(None, [problem])
+    return None

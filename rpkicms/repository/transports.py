@@ -90,7 +90,7 @@ def _connection(
     except TimeoutError:
         raise silence() from None
     except OSError as error:
-        kinds = {ConnectionRefusedError: Kind.REFUSED, ConnectionResetError: Kind.BROKEN}
+        kinds: dict[type[OSError], Kind] = {ConnectionRefusedError: Kind.REFUSED, ConnectionResetError: Kind.BROKEN}
         problem = f"{proxy.called if proxy else 'the host'} cannot be reached: {error.strerror}"
         raise DownloadError(problem, kinds.get(type(error), Kind.UNREACHABLE)) from None
     with connection:

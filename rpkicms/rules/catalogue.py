@@ -16,7 +16,6 @@ _ORIGINS = {
     "RTA": "draft-michaelson-rpki-rta",
     "RSM": "draft-blahaj-sidrops-rsm",
     "TAO": "draft-ietf-sidr-res-certs-15",
-    "ASPA": "draft-ietf-sidrops-aspa-profile-29",
     "-": "rpkicms",
 }
 
@@ -28,6 +27,7 @@ class Rule(Enum):
     def __init__(self, level: Level, source: str, text: str) -> None:
         origin, space, section = source.partition(" ")
         self.id = self._name_.lower().replace("_", ".")
+        self.group = self.id.partition(".")[0]
         self.level = level
         self.source = (f"RFC {origin}" if origin.isdigit() else _ORIGINS.get(origin, origin)) + space + section
         self.text = text
@@ -81,7 +81,7 @@ class Rule(Enum):
     CERT_SIGALG = E, "6487 §4.3", "The certificate is signed with sha256WithRSAEncryption."
     CERT_SIGALG_MISMATCH = E, "5280 §4.1.1.2", "Both copies of the signature algorithm are identical."
     CERT_NAME = E, "6487 §4.4", "A name is one commonName and at most one serialNumber."
-    CERT_NAME_STRING = T, "6487 §4.4", "The commonName is written as a PrintableString."
+    CERT_NAME_STRING = T, "6487 §4.4", "The commonName is written as a PrintableString. That of a BGPsec router may be a UTF8String."
     CERT_VALIDITY_ORDER = E, "6487 §4.6", "The validity period does not end before it begins."
     CERT_KEY = E, "7935 §3", "The key is RSA with 2048 bits and exponent 65537."
     CERT_UNIQUEID = E, "6487 §4", "Neither unique identifier field is used."
@@ -148,6 +148,7 @@ class Rule(Enum):
 
     # Paths and anchors
     PATH_ISSUER_MISSING = E, "6487 §7.2", "The certificate of each issuer can be found."
+    PATH_ISSUER_MOVED = W, "6487 §4.8.7", "Each issuer's current certificate is where its child says. If not, it is sought from the anchor down."
     PATH_ISSUER_NAME = E, "6487 §7.2", "A certificate's issuer name is its issuer's subject."
     PATH_ISSUER_CA = E, "6487 §7.2", "Each issuer is a readable CA certificate."
     PATH_SIGNATURE = E, "6487 §7.2", "Each certificate was signed with its issuer's key."
@@ -280,7 +281,7 @@ class Rule(Enum):
     JOB_RESOURCES = E, "-", "The object is signed with all the resources that the job demands."
     JOB_CRASHED = E, "-", "The job does not kill the process that runs it. This is no verdict on the object."
     JOB_INTERNAL = E, "-", "rpkicms itself does not fail on the job. This is no verdict on the object."
-    FETCH_FAILED = W, "9286 §6.6", "Every fetch succeeded, so that no copy from an earlier run was relied on."
+    FETCH_FAILED = W, "9286 §6.6", "Every fetch succeeded, so that no earlier copy had to be relied on."
 
     # Settings and signing
     CONFIG_VALUE = E, "-", "Each setting has a usable value."

@@ -18,13 +18,26 @@ class Policy:
         passing = (Level.WARNING,) if strict else (Level.WARNING, Level.STRICT)
         self._warnings = frozenset(tolerated | {rule for rule in Rule if rule.level in passing})
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Policy) and self._warnings == other._warnings
+
+    def __hash__(self) -> int:
+        return hash(self._warnings)
+
     def rejects(self, fault: Fault) -> bool:
         return fault.firm or fault.rule not in self._warnings
 
     def cause(self, found: Iterable[Fault]) -> Fault | None:
-        """The first fault that rejects, preferring one that no setting would excuse."""
+        """The first fault that rejects, preferring a conclusive one, and then one that no setting would excuse."""
         errors = [fault for fault in found if self.rejects(fault)]
-        return min(errors, key=lambda fault: not fault.firm and fault.rule.level is Level.STRICT, default=None)
+        return min(errors, key=lambda f: (not f.conclusive, not f.firm and f.rule.level is Level.STRICT), default=None)
+
+    def condemns(self, found: list[Fault]) -> bool:
+        """Whether any fault shows the object to be bad."""
+        for fault in found:  # noqa: SIM110 (a generator would cost more than the few faults do)
+            if self.rejects(fault) and fault.conclusive:
+                return True
+        return False
 
     def enforce(self, found: list[Fault]) -> None:
         if found and (fault := self.cause(found)):

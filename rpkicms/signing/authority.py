@@ -9,10 +9,12 @@ from datetime import timedelta
 from hashlib import sha256
 from pathlib import Path
 
+from .. import jobs
 from ..errors import SigningError
 from ..inputs import sources
-from ..inputs.sources import Source
+from ..jobs import Source
 from ..profile import cms, uris
+from ..profile.access import manifest_uris
 from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate, read_certificate
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
@@ -44,7 +46,7 @@ def _sia(state: State, spki: bytes, registry_root: bool = False) -> encode.Acces
 class CertificateAuthority:
     """Opens the CA in a folder. Any number of processes may work on one CA at once."""
 
-    def __init__(self, path: sources.Path, *, passphrase: Passphrase = None) -> None:
+    def __init__(self, path: jobs.Path, *, passphrase: Passphrase = None) -> None:
         self._folder = Folder(Path(path))
         self._passphrase = passphrase
         self._issuer: Issuer | None = None
@@ -53,7 +55,7 @@ class CertificateAuthority:
     @classmethod
     def create(
         cls,
-        path: sources.Path,
+        path: jobs.Path,
         *,
         resources: ResourcesLike | None = None,
         uri: str | None = None,
@@ -160,7 +162,7 @@ class CertificateAuthority:
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
                 raise SigningError(Rule.SIGN_KEY, f"the certificate is not for the key of {self.path}")
-            if _sia(state, spki)[1][1] not in issued.extensions.manifest_uris() or None in issued.holdings:
+            if _sia(state, spki)[1][1] not in manifest_uris(issued.sia) or None in issued.holdings:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
@@ -184,7 +186,7 @@ class CertificateAuthority:
             if more:
                 raise ValueError("it holds several requests; give one at a time")
         is_ca = asked.extensions.is_ca
-        sia = [(method, uri) for method, listed in asked.extensions.sia.items() for uri in listed]
+        sia = [(method, uri) for method, listed in asked.sia.items() for uri in listed]
         der = self.issuer()._issue(asked.spki, resources_of(resources), period(lifetime), is_ca, sia)
         proofread(der)
         if is_ca:
@@ -242,7 +244,7 @@ class CertificateAuthority:
             self._revoke(state, serials)
         return serials
 
-    def publish(self, cache: sources.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
+    def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
         """Writes a new CRL and manifest, with the child certificates, below `cache`. Gives their number.
 
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.

@@ -9,6 +9,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
+from .. import jobs
 from .._ossl.crypto import signature_holds
 from ..errors import SigningError
 from ..inputs import armor, sources
@@ -20,7 +21,7 @@ from .refusals import reading
 if TYPE_CHECKING:
     from OpenSSL import crypto
 
-KeySource: TypeAlias = "sources.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]"
+KeySource: TypeAlias = "jobs.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]"
 Passphrase: TypeAlias = str | bytes | Callable[[], str | bytes] | None
 
 _KEY_FILE_BYTES = 1_000_000

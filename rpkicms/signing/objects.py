@@ -10,10 +10,9 @@ from typing import Any
 from .. import pipeline
 from ..errors import SigningError
 from ..inputs import signed_files, sources
-from ..inputs.canon import FORMS, Canon
+from ..inputs.canon import FORMS
 from ..inputs.rsm import PROVISIONAL, RsmScheme, scheme_of
-from ..inputs.sources import Data, Source
-from ..jobs import Digests, Files, Nameless
+from ..jobs import Canon, Data, Digests, Files, Nameless, Source
 from ..objects.attestation import read_attestation
 from ..objects.checklist import name_fault
 from ..profile import cms
@@ -46,7 +45,7 @@ def _digest(payload: signed_files.SignedFile, canon: str = "raw") -> bytes:
 
 def _data_digest(data: Data, canon: str = "raw") -> bytes:
     with reading("the data"):
-        (payload,) = signed_files.gather((), [data], (), None)
+        (payload,) = signed_files.gather((), [data], ())
     return _digest(payload, canon)
 
 
@@ -94,7 +93,7 @@ def sign_checklist(
     """Makes an RSC. The files are given as for `Verifier.verify`. The default lifetime is a year."""
     sets = resources_of(resources)
     with reading("the files"):
-        listed = signed_files.gather(files, nameless, digests, None)
+        listed = signed_files.gather(files, nameless, digests)
         if not listed:
             raise ValueError("a checklist needs at least one")
     names = set()

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import SigningError
 from ..inputs import armor, sources
-from ..inputs.sources import Source
+from ..jobs import Source
 from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..profile.keys import signed_by

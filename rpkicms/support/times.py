@@ -1,11 +1,12 @@
 """Times are whole seconds since the epoch, in UTC."""
 
 import re
-import time
 from datetime import date, datetime, timedelta, timezone
+from functools import lru_cache
 from typing import NamedTuple
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_TWO_DIGITS = [f"{n:02}" for n in range(60)]
 _LAST = 253402300799  # the end of year 9999
 _WRITTEN = re.compile(
     r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?"
@@ -23,8 +24,10 @@ class Moment(NamedTuple):
     # True when `at` was read from the clock. Repository data issued since then is not premature:
     # a long batch must survive its cache being updated.
     live: bool
-    # In a batch, when it began, in nanoseconds: what was fetched since is not fetched again.
-    began: int | None = None
+
+    def latest_issue(self, now: float) -> int:
+        """The latest time at which repository data may have been issued."""
+        return int(now) if self.live and now > self.at else self.at
 
 
 def as_datetime(seconds: int) -> datetime:
@@ -32,7 +35,13 @@ def as_datetime(seconds: int) -> datetime:
 
 
 def rfc3339(seconds: int) -> str:
-    return "%04d-%02d-%02dT%02d:%02d:%02dZ" % time.gmtime(seconds)[:6]  # noqa: UP031
+    days, rest = divmod(seconds, 86400)
+    return f"{_day(days)}T{_TWO_DIGITS[rest // 3600]}:{_TWO_DIGITS[rest // 60 % 60]}:{_TWO_DIGITS[rest % 60]}Z"
+
+
+@lru_cache(maxsize=1024)
+def _day(days: int) -> str:
+    return (_EPOCH.date() + timedelta(days)).isoformat()
 
 
 def parse_time(value: TimeLike) -> int:

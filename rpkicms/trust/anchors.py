@@ -1,99 +1,133 @@
-"""Trust anchors: pinned certificates, those that TALs point to, and two-tier ones."""
+"""Trust anchors: pinned certificates, and those that TALs point to."""
 
-from functools import partial
+from collections.abc import Iterable, Sequence
 
-from ..profile import rfc3779
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile import uris
+from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role, check_role
 from ..profile.tal import Tal
-from ..resources import NOTHING
+from ..repository.blobs import Blob, Origin
+from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
+from .currency import anchor_rank
 from .inquiry import Inquiry
-from .material import Blob, Origin, Pinned
-from .two_tier import anchors_under
-from .validated import Authority, date_fault, new_authority, new_store
+from .registries import REGISTRIES
+from .validated import Authority, new_anchor
 
 
-def anchors_with_key(inquiry: Inquiry, key_id: bytes, failures: list[Fault]) -> list[Authority]:
-    """The valid anchors that have this key. `failures` learns why any others with it are not."""
-    material = inquiry.trust.material
-    attempts = [partial(_pinned, inquiry, p) for p in material.pinned if p.certificate.key_id == key_id]
-    attempts += [partial(_located, inquiry, tal) for tal in material.tals if tal.key_id == key_id]
-    anchors = []
-    for attempt in attempts:
+def latest_issue(anchors: Iterable[Authority]) -> Authority | None:
+    return max(anchors, key=lambda anchor: anchor_rank(anchor.certificate, anchor.blob), default=None)
+
+
+def anchor_with_key(inquiry: Inquiry, key_id: bytes, located_at: Sequence[str]) -> Authority:
+    """For a key that is configured. What is wrong with our copy of an anchor says nothing about an object."""
+    anchors, failures, supplies = [], [], {}
+    candidates = [(p.blob, p.blob.location) for p in inquiry.material.pinned if p.certificate.key_id == key_id]
+    pinned = len(candidates)
+    for tal in (tal for tal in inquiry.material.tals if tal.key_id == key_id):
         try:
-            anchors += attempt()
+            blobs, supplies[tal.name] = _copies(inquiry, tal, located_at)
+            candidates += ((blob, tal.name) for blob in blobs)
         except Refusal as refusal:
             failures.append(refusal.fault)
-    return anchors
-
-
-def two_tier_anchors(inquiry: Inquiry, key_id: bytes, failures: list[Fault]) -> list[Authority]:
-    anchors = []
-    for root in inquiry.trust.material.roots:
+    for number, (blob, name) in enumerate(candidates):
         try:
-            under = inquiry.remember(("root", root.blob.data), partial(anchors_under, inquiry, root), shared=True)
-            anchors += [anchor for anchor in under if anchor.certificate.key_id == key_id]
+            anchors.append(_validate(inquiry, blob, name, number < pinned))
         except Refusal as refusal:
             failures.append(refusal.fault)
-    return anchors
+    if (anchor := latest_issue(anchors)) is None:
+        raise Refusal.of(min(failures, key=lambda fault: not fault.conclusive).in_doubt())
+    if anchor.chain.anchor in supplies:
+        inquiry.rely_on(anchor.blob, supplies[anchor.chain.anchor])
+    return anchor
 
 
-def _anchor(
-    inquiry: Inquiry, blob: Blob, certificate: UnverifiedCertificate, name: str, warnings: tuple[Fault, ...]
-) -> Authority:
-    if not inquiry.within(certificate.not_before, certificate.not_after):
-        raise Refusal.of(date_fault(certificate, inquiry.at).about(f"the trust anchor {name}"))
-    resources = rfc3779.effective(certificate.holdings, NOTHING)
-    return new_authority(blob, certificate, new_store(certificate), name, resources, warnings)
+def _validate(inquiry: Inquiry, blob: Blob, name: str, is_pinned: bool) -> Authority:
+    found: list[Fault] = []
+    certificate = UnverifiedCertificate(blob.data, found)
+    check_role(certificate, Role.CA if is_pinned and not certificate.self_issued else Role.ANCHOR, found)
+    warnings = inquiry.accept(found, f"the trust anchor {blob.location}")
+    if not inquiry.note_dates(certificate.not_before, certificate.not_after):
+        raise Refusal.of(certificate.date_fault(inquiry.at).about(f"the trust anchor {name}"))
+    return new_anchor(blob, certificate, name, warnings)
 
 
-def _pinned(inquiry: Inquiry, pinned: Pinned) -> list[Authority]:
-    return [_anchor(inquiry, pinned.blob, pinned.certificate, pinned.blob.location, pinned.warnings)]
-
-
-def _has_key(blob: Blob, tal: Tal) -> bool:
+def _decode(der: bytes) -> UnverifiedCertificate | None:
     try:
-        return read_certificate(blob.data, []).spki == tal.spki
+        return UnverifiedCertificate(der, [])
     except Refusal:
-        return False
+        return None
 
 
-def _located(inquiry: Inquiry, tal: Tal) -> list[Authority]:
-    at_uris: list[Blob] = []
+def _with_key(blobs: Iterable[Blob], tal: Tal) -> list[Blob]:
+    return [blob for blob in blobs if (certificate := _decode(blob.data)) and tal.has_key(certificate.spki)]
+
+
+def _kept_apart(inquiry: Inquiry, key_id: bytes, anywhere: bool) -> Supply:
+    """The self-signed certificates with this key among those that the caches keep as anchors."""
+    supply = inquiry.supplier.anchors(anywhere)
+    supply.problems = []
+    supply.blobs = [b for b in supply.blobs if (one := _decode(b.data)) and one.key_id == key_id and one.self_issued]
+    return supply
+
+
+def _at_its_uris(inquiry: Inquiry, tal: Tal) -> Supply:
+    """HTTPS is tried first, and the next URI only if the last did not give the key (RFC 8630 §3)."""
+    whole = Supply()
     for uri in sorted(tal.uris, key=lambda uri: not uri.startswith("https:")):
-        have = any(blob.origin is Origin.FETCHED and _has_key(blob, tal) for blob in at_uris)
-        at_uris += inquiry.read([uri], fetch=not have)
-    elsewhere = [
-        Blob(data, tal.uris[0], Origin.CACHE)
-        for cache in inquiry.trust.caches
-        for data in cache.anchors(inquiry.result.files)
-    ]
-    elsewhere += inquiry.trust.material.loose.certificates.get(tal.key_id, ())
-    blobs = [blob for blob in at_uris + elsewhere if _has_key(blob, tal)]
-    if not blobs and at_uris:
-        raise Refusal(Rule.TAL_KEY, f"{at_uris[0].location} is not a certificate with the key of the TAL {tal.name}")
-    # It is the TAL's key that confers trust, so an embedded copy will do when there is no other.
-    blobs = blobs or [b for b in inquiry.embedded.certificates.get(tal.key_id, ()) if _has_key(b, tal)]
-    if not blobs:
-        raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, "--cert")
+        have = _with_key((blob for blob in whole.blobs if blob.origin is Origin.FETCHED), tal)
+        supply = inquiry.supplier.copies([uri], fetch=not have)
+        whole.blobs += supply.blobs
+        whole.problems += supply.problems
+        whole.stamps += supply.stamps
+        whole.unfetched += supply.unfetched
+        whole.retry_at = min(whole.retry_at, supply.retry_at)
+    if fetched := _with_key((blob for blob in whole.blobs if blob.origin is Origin.FETCHED), tal):
+        whole.blobs.sort(key=lambda blob: blob is not fetched[0])
+        whole.unfetched, whole.retry_at = (), Supply().retry_at
+    return whole
 
-    anchors: dict[bytes, Authority] = {}
-    refusals = []
-    for blob in sorted(blobs, key=lambda blob: blob.origin is Origin.STORED):
-        if blob.data in anchors or (anchors and blob.origin is Origin.STORED):
-            continue
-        try:
-            inquiry.step()
-            found: list[Fault] = []
-            certificate = read_certificate(blob.data, found)
-            check_role(certificate, Role.ANCHOR, found)
-            warnings = inquiry.accept(found, f"the trust anchor {blob.location}")
-            anchors[blob.data] = _anchor(inquiry, blob, certificate, tal.name, warnings)
-            inquiry.keep(blob)
-        except Refusal as refusal:
-            refusals.append(refusal)
-    if not anchors:
-        raise refusals[0]
-    return list(anchors.values())
+
+def _copies(inquiry: Inquiry, tal: Tal, located_at: Sequence[str]) -> tuple[list[Blob], Supply]:
+    """Every certificate at hand that has the TAL's key, wherever it lies: it is the key that confers trust."""
+
+    def kept(anywhere: bool) -> list[Blob]:
+        blobs = inquiry.ask(_kept_apart, tal.key_id, anywhere).blobs
+        return [blob._replace(location=tal.uris[0]) for blob in blobs]
+
+    supply = inquiry.ask(_at_its_uris, tal)
+    pointed_to = inquiry.read([uri for uri in located_at if uri not in tal.uris], fetch=False).blobs
+    blobs = _with_key([*supply.blobs, *kept(False), *pointed_to, *inquiry.material.loose.certificates(tal.key_id)], tal)
+    blobs = blobs or _with_key(kept(True), tal)
+    if not blobs and supply.blobs:
+        message = f"{supply.blobs[0].location} is not a certificate with the key of the TAL {tal.name}"
+        raise Refusal(Rule.TAL_KEY, message)
+    blobs = blobs or _with_key(inquiry.embedded.certificates(tal.key_id), tal)  # the signer's choice comes last
+    if not blobs:
+        raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, supply, "--cert")
+    return list({blob.digest: blob for blob in reversed(blobs)}.values())[::-1], supply
+
+
+def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, location: str) -> Fault:
+    for tal in inquiry.material.tals:
+        at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
+        if at_its_uri and not tal.has_key(certificate.spki):
+            return Fault(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
+    message = f"the path ends at the {certificate} ({location}), which is not a trust anchor"
+    return untrusted_registry(certificate.key_id) or Fault(Rule.PATH_ANCHOR, message)
+
+
+def untrusted_registry(key_id: bytes) -> Fault | None:
+    for tal in REGISTRIES:
+        if tal.key_id == key_id:
+            message = f"the path ends at the anchor of the registry {tal.name.upper()}, which is not configured"
+            return Fault(Rule.PATH_ANCHOR, f"{message}; add --registries, or its TAL with --tal", doubt=True)
+    return None
+
+
+def unconfigured_anchor(inquiry: Inquiry, key_id: bytes) -> Fault | None:
+    """For a key whose certificate is not where it was said to be, but that a cache keeps as an anchor."""
+    for blob in inquiry.ask(_kept_apart, key_id, False).blobs:
+        return untrusted_anchor(inquiry, UnverifiedCertificate(blob.data, []), blob.location)
+    return None

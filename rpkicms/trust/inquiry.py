@@ -1,158 +1,202 @@
-"""The state of one search for a path: its clock, its budget, and everything it reads."""
+"""One search for a path. It notes every file and date that a result rests on, and reuses results that still hold."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Hashable, Iterable
-from itertools import islice
-from typing import TYPE_CHECKING, TypeVar, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeVar, cast
 
 from ..profile import uris
-from ..profile.certificate import UnverifiedCertificate
-from ..repository.cache import Cache
+from ..repository.blobs import Blob, Origin, have_changed
+from ..repository.folders import Folders
+from ..repository.supplier import Supplier, Supply
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from ..rules.policy import Policy
+from ..support import log
 from ..support.text import some
 from ..support.times import Moment
-from .material import Blob, Material, Origin, Pool
-from .memo import Memo, Result
-
-if TYPE_CHECKING:
-    from ..repository.fetch import Fetcher
+from ..support.turns import Turn
+from .editions import Trust
+from .examiner import Examiner
+from .ledger import Entry, Ledger
+from .material import Pool
 
 T = TypeVar("T")
 
+_NOTHING_EMBEDDED = Pool()
+_EVIDENCE_BYTES = 700
 
-class Trust:
-    """One view of the trust files and caches, and what has been validated from it. A refresh replaces it."""
 
-    def __init__(
-        self,
-        material: Material,
-        caches: Iterable[str],
-        policy: Policy,
-        manifests: bool,
-        fetcher: Fetcher | None,
-    ) -> None:
-        self.material = material
-        self._roots = tuple(caches)
-        self.policy = policy
-        self.manifests = manifests
-        self.fetcher = fetcher
-        self.began = time.time_ns()
-        self.forget()
-
-    def forget(self) -> None:
-        """Drops all that was learnt from the caches."""
-        self.caches = [Cache(root) for root in self._roots]
-        self.memo = Memo()
+class Overrun(Exception):
+    """Ends the whole search, so that its result cannot depend on how far earlier ones had got."""
 
 
 class Inquiry:
-    def __init__(self, trust: Trust, moment: Moment, embedded: Pool | None = None) -> None:
-        self.trust = trust
-        self.policy = trust.policy
-        self.at = moment.at
-        self.latest = max(moment.at, int(time.time())) if moment.live else moment.at
-        self.embedded = embedded or Pool()
-        self.result = Result()  # the one being worked out
-        self.above: list[bytes] = []  # the CA certificates whose issuers are being sought
-        # Whatever may rest on an object's own certificates or CRLs dies with this inquiry.
-        self._memo = Memo() if embedded else trust.memo
-        self.decoded: dict[bytes, tuple[UnverifiedCertificate, tuple[Fault, ...]]] = {}  # CAs, which a loop revisits
-        self._steps = 0
-        self._problems: dict[str, list[str]] = {}
-        self._fetches = trust.fetcher and trust.fetcher.session(moment.began or trust.began)
+    def __init__(
+        self,
+        trust: Trust,
+        moment: Moment,
+        examiner: Examiner,
+        folders: Folders,
+        embedded: Pool | None = None,
+        offline: bool = False,
+    ) -> None:
+        self.trust, self.material, self.policy = trust, trust.material, trust.terms.policy
+        self.moment, self.at = moment, moment.at
+        self.embedded = embedded or _NOTHING_EMBEDDED
+        # Whatever may rest on an object's own certificates or CRLs, or on not fetching, dies with this inquiry.
+        self._shared = Ledger() if offline else trust.ledger
+        self._own = Ledger() if embedded else self._shared
+        self.examiner = Examiner(self._own, False) if embedded else examiner
+        self.folders = folders
+        self._view = trust.view
+        self.supplier = Supplier(self._view.caches, trust.fetched, None if offline else trust.edition.began, folders)
+        self.has_repository = bool(trust.terms.caches or trust.fetched)
+        self.uses_manifests = self.has_repository and trust.terms.manifests
+        self.entry = Entry(self._view)  # the one being worked out
+        self.above: list[bytes] = []  # the digests of the CA certificates whose issuers are being sought
+        self.mismatched: list[list[str]] = []  # fetched files that did not belong together
+        self._wasted = 0
+        self._read_clock()
 
-    def remember(self, key: Hashable, compute: Callable[[], T], *, shared: bool = False) -> T:
-        """Computes once for as long as the result holds. `shared` says that nothing embedded has a part in it."""
-        memo = self.trust.memo if shared else self._memo
-        result = memo.get(key)
-        if result is None or not result.holds(self.at, self.latest):
-            outer, result = self.result, Result()
-            self.result = result
-            try:
-                result.value = compute()
-            except Refusal as refusal:
-                result.fault = refusal.fault
-            finally:
-                self.result = outer
-            if not result.partial:
-                memo.put(key, result)
-        self.result.include(result)
-        if result.fault:
-            raise Refusal.of(result.fault)
-        return cast(T, result.value)
+    def _read_clock(self) -> None:
+        self._now = time.time()
+        self.issued = self.moment.latest_issue(self._now)
 
-    def within(self, start: int, end: int) -> bool:
-        """Whether something with this lifetime is current. Every date that a result rests on comes through here."""
-        result = self.result
-        if start <= self.latest and self.at <= end:
-            result.start, result.end = max(result.start, start), min(result.end, end)
-            return True
-        result.only_at = self.at, self.latest
-        return False
+    # Results
+
+    def remember(self, key: Hashable, compute: Callable[..., T], *arguments: object, shared: bool = False) -> T:
+        """`compute(self, *arguments)`, once for as long as it holds. `shared`: nothing embedded plays a part."""
+        ledger = self._shared if shared else self._own
+        entry = ledger.get(key)
+        if entry is None or entry.view is not self._view or not self._fits(entry):
+            with Turn((ledger, key)):
+                entry = ledger.get(key)
+                if entry is None or not self._fits(entry) or not self._confirm(entry):
+                    entry = self._work_out(compute, arguments)
+                    if entry.lasting:
+                        ledger.put(key, entry)
+                    if not entry.lasting or ledger is not self._shared:
+                        self._waste(entry.steps)
+        entry.used = ledger.tick
+        self.entry.include(entry)
+        if entry.fault:
+            raise Refusal.of(entry.fault)
+        return cast(T, entry.value)
+
+    def _fits(self, entry: Entry) -> bool:
+        return entry.is_timely(self.at, self.issued, self._now) and len(self.above) + entry.height <= limits.PATH_CAS
+
+    def _work_out(self, compute: Callable[..., object], arguments: tuple[object, ...]) -> Entry:
+        outer, entry = self.entry, Entry(self._view)
+        self.entry = entry
+        try:
+            entry.value = compute(self, *arguments)
+        except Refusal as refusal:
+            entry.fault = refusal.fault
+            entry.weight += len(refusal.fault.message)
+        finally:
+            self.entry = outer
+        return entry
+
+    def _waste(self, steps: int) -> None:
+        self._wasted += steps
+        if self._wasted > limits.PATH_STEPS:
+            raise Overrun
+
+    def _confirm(self, entry: Entry) -> bool:
+        """Whether all that it rests on is the same in this view, by contents."""
+        if entry.view is self._view or entry.view is None:
+            return entry.view is not None
+        answers = (request(self, *arguments) for request, arguments, _ in entry.evidence)
+        stamps = []
+        same = all(map(self._confirm, entry.parts))
+        for (_, _, summary), supply in zip(entry.evidence, answers, strict=True) if same else ():
+            same = same and supply.summary() == summary
+            stamps += supply.stamps
+        if same and entry.evidence:
+            log.debug("reused what was validated from %s", entry.evidence[0][1])
+        entry.view, entry.stamps = self._view if same else None, tuple(stamps)
+        return same
+
+    def is_outdated(self) -> bool:
+        """Whether a file behind what has been found has been touched since it was read."""
+        distinct = {id(stamps): stamps for entry in self.entry.with_parts() for stamps in entry.stamps}
+        return any(map(have_changed, distinct.values()))
 
     def give_up(self, message: str) -> Refusal:
-        self.result.partial = True
+        self.entry.lasting = False
         return Refusal(Rule.PATH_DEPTH, message)
 
-    def step(self) -> None:
-        self._steps += 1
-        if self._steps > limits.PATH_STEPS:
-            raise self.give_up(f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs")
+    # Dates
 
-    @property
-    def has_repository(self) -> bool:
-        return bool(self.trust.caches or self._fetches)
+    def note_dates(self, start: int, end: int) -> bool:
+        """Whether something with this lifetime is current. Every date that a result rests on comes through here."""
+        entry = self.entry
+        if end < self.at:
+            entry.at_from = max(entry.at_from, end + 1)
+            return False
+        if end < entry.at_until:
+            entry.at_until = end
+        if start > self.issued:
+            entry.issued_until = min(entry.issued_until, start - 1)
+            return False
+        if start > entry.issued_from:
+            entry.issued_from = start
+        return True
 
-    def read(self, wanted: Iterable[str], *, fetch: bool = True) -> list[Blob]:
-        """The distinct copies of one file, which may have several URIs."""
-        copies: dict[bytes, Blob] = {}
-        fetched = False
-        for uri in islice(dict.fromkeys(wanted), limits.URIS_TRIED):
-            problems = self._problems[uri] = []
-            segments = uris.segments(uri)
-            blobs = []
-            if self._fetches and fetch and not fetched:
-                blobs = self._fetches.read(uri, self.result, problems)
-                fetched = any(blob.origin is Origin.FETCHED for blob in blobs)
-            for cache in self.trust.caches:
-                blobs += (Blob(d, uri, Origin.CACHE) for d in cache.read(segments, self.result.files, problems))
-            for blob in blobs:
-                copies.setdefault(blob.data, blob)
-        return list(copies.values())
+    # Files
 
-    def keep(self, blob: Blob, manifest: Blob | None = None) -> None:
-        """Stores what was fetched, now that it has proved valid. A CRL goes with its manifest."""
-        if self.trust.fetcher:
-            self.trust.fetcher.keep(blob, manifest)
+    def ask(self, request: Callable[..., Supply], *arguments: object) -> Supply:
+        """`request(self, *arguments)`. Every file that a result rests on comes through here."""
+        supply, entry = request(self, *arguments), self.entry
+        entry.evidence += ((request, arguments, supply.summary()),)
+        entry.stamps += tuple(supply.stamps)
+        entry.weight += _EVIDENCE_BYTES * (1 + len(supply.blobs) // 2)
+        if self.trust.fetched:
+            self._read_clock()
+            entry.retry_at = min(entry.retry_at, supply.retry_at)
+            entry.lasting &= not self.supplier.exhausted
+            for uri, problem in supply.unfetched:
+                self.warn_of_fetch(uri, f"could not be fetched: {problem}")
+        return supply
 
-    def missing(self, rule: Rule, what: str, wanted: Iterable[str], option: str) -> Refusal:
+    def read(self, wanted: Sequence[str], fetch: bool = True, along: Sequence[str] = ()) -> Supply:
+        return self.ask(_copies, wanted, fetch, along)
+
+    def warn_of_fetch(self, uri: str, what: str) -> None:
+        message = f"{uri} {what}; what is used in its place may be out of date"
+        self.entry.notes += (Fault(Rule.FETCH_FAILED, message, topic=uris.segments(uri)[0]),)
+
+    def rely_on(
+        self, blob: Blob, supply: Supply, more: Mapping[str, bytes] = {}, unless: Callable[[], bool] = bool
+    ) -> None:
+        """Of the copies that were supplied, this one has proved valid. If it was fetched it is stored, with `more`."""
+        if not self.trust.fetched:
+            return
+        if blob.origin is Origin.FETCHED:
+            self.trust.fetched.store({**more, blob.location: blob.data}, unless)
+        elif supply.blobs and supply.blobs[0].origin is Origin.FETCHED and supply.blobs[0].digest != blob.digest:
+            self.warn_of_fetch(supply.blobs[0].location, "was fetched, but is unusable or older")
+
+    def missing(self, rule: Rule, what: str, wanted: Sequence[str], supply: Supply, option: str) -> Refusal:
         """Says which URI was sought, and where."""
-        wanted = list(wanted)
-        for cache in self.trust.caches:
-            self.result.files.update(cache.layout.listed)  # it may turn up below a new folder
         if not wanted:
             details = [f"no URI says where it is; give it with {option}"]
         elif not self.has_repository:
             details = [f"sought {some(wanted)}, but no cache is configured; use --cache, --fetch or {option}"]
         else:
-            places = [cache.root for cache in self.trust.caches] + ["the network"] * bool(self._fetches)
-            details = [f"sought {some(wanted)} in {', '.join(places)}"]
-            details += (problem for uri in wanted[:5] for problem in self._problems.get(uri, ()))
-            details += (
-                f"{cache.root} is Routinator's live cache, most of which is in a private format: "
-                "run `routinator dump` and use its output"
-                for cache in self.trust.caches
-                if cache.layout.is_live_routinator
-            )
-        return Refusal(rule, f"{what} was not found: {'; '.join(details)}")
+            unfetched = [f"{uri} could not be fetched: {problem}" for uri, problem in supply.unfetched]
+            details = self.supplier.where_sought(wanted, unfetched + supply.problems)
+        return Refusal(rule, f"{what} was not found: {'; '.join([*details, *self.trust.terms.remarks])}", doubt=True)
 
     def accept(self, found: list[Fault], subject: str) -> tuple[Fault, ...]:
         """Raises Refusal if any of the faults rejects; else gives them as warnings."""
         named = [fault.about(subject) for fault in found]
         self.policy.enforce(named)
         return tuple(named)
+
+
+def _copies(inquiry: Inquiry, wanted: Sequence[str], fetch: bool, along: Sequence[str]) -> Supply:
+    return inquiry.supplier.copies(wanted, fetch, along)

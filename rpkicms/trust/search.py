@@ -1,184 +1,211 @@
 """Builds paths upward from a certificate, and validates them downward from an anchor."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
-from ..profile import uris
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from .._ossl.crypto import Failure, Store
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import signature_fault
 from ..profile.roles import Role, check_role
-from ..resources import Sets
+from ..repository.blobs import Blob, Origin
+from ..repository.supplier import Supply
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
-from .anchors import anchors_with_key, two_tier_anchors
+from ..support import log
+from . import anchors, scan
+from .examiner import ExaminedCertificate
 from .inquiry import Inquiry
-from .material import Blob, Origin
 from .publication import publication_of
-from .validated import (
-    Authority,
-    Issuer,
-    check_chain,
-    check_issued,
-    check_published,
-    date_fault,
-    new_authority,
-    new_store,
-)
+from .two_tier import enclosed_anchors
+from .validated import Authority, Link, ValidIssuer, best_link, new_authority
 
-_CA_BYTES = 15_000  # as measured: a decoded certificate and its store, beyond its size and its resources
-_RANGE_BYTES = 400  # in Python and in libcrypto
 _TOO_LONG = f"the path has more than {limits.PATH_CAS} CAs"
 _DEAD_ENDS = (Rule.PATH_ANCHOR, Rule.PATH_ISSUER_MISSING)
 
 
-@dataclass(slots=True)
-class Link:
-    """A certificate's place below a validated issuer."""
-
-    issuer: Issuer
-    resources: Sets
-    faults: list[Fault]
+def issuers_of(inquiry: Inquiry, certificate: UnverifiedCertificate) -> list[ValidIssuer]:
+    """Every valid way up from the key that this certificate names as its issuer's, the best first; never empty."""
+    way_up = certificate.extensions.way_up
+    return inquiry.remember(way_up, _issuers, *way_up)
 
 
-def issuers_key(certificate: UnverifiedCertificate) -> tuple[object, ...]:
-    extensions = certificate.extensions
-    return "issuers", extensions.aki, extensions.issuer_uris, extensions.crl_uris
+def _issuers(
+    inquiry: Inquiry, key_id: bytes | None, located_at: tuple[str, ...], crl_uris: tuple[str, ...]
+) -> list[ValidIssuer]:
+    issuers, failures = [], []
+    inquiry.entry.weight += 2 * sum(map(len, located_at + crl_uris))
+    for authority in authorities(inquiry, key_id or b"", located_at):
+        try:
+            issuers.append(ValidIssuer(authority, publication_of(inquiry, authority, crl_uris)))
+        except Refusal as refusal:
+            failures.append(refusal)
+    if not issuers:
+        raise failures[0]
+    return issuers if len(issuers) == 1 else _distinct(issuers)
 
 
-def issuers_of(inquiry: Inquiry, certificate: UnverifiedCertificate) -> list[Issuer]:
-    """Every valid way up from the key that this certificate names as its issuer's; never empty."""
-    extensions = certificate.extensions
-
-    def compute() -> list[Issuer]:
-        issuers, failures = [], []
-        for authority in authorities(inquiry, extensions.aki or b"", extensions.issuer_uris):
-            try:
-                issuers.append(Issuer(authority, publication_of(inquiry, authority, extensions.crl_uris)))
-            except Refusal as refusal:
-                failures.append(refusal)
-        inquiry.result.weight += sum(map(len, extensions.issuer_uris + extensions.crl_uris))
-        if not issuers:
-            raise failures[0]
-        return issuers
-
-    return inquiry.remember(issuers_key(certificate), compute)
-
-
-def best_link(certificate: UnverifiedCertificate, issuers: list[Issuer]) -> Link:
-    """The first issuer under which the certificate holds, or failing that the one with the fewest faults."""
-    best = None
-    for issuer in issuers:
-        faults: list[Fault] = []
-        link = Link(issuer, check_issued(certificate, issuer, faults), faults)
-        if not faults:
-            return link
-        if best is None or len(faults) < len(best.faults):
-            best = link
-    if best is None:
-        raise ValueError("no issuers")
-    return best
+def _distinct(issuers: list[ValidIssuer]) -> list[ValidIssuer]:
+    """Of those that would judge every certificate alike, the one that lasts longest."""
+    distinct: dict[object, ValidIssuer] = {}
+    for issuer in sorted(issuers, key=lambda one: (not one.manifests_checked, -one.end)):
+        authority, publication = issuer.authority, issuer.publication
+        key = authority.resources, authority.certificate.subject, publication.crl_digest, publication.manifest
+        distinct.setdefault(key, issuer)
+    if len(distinct) > limits.PATH_ALTERNATIVES:
+        raise Refusal(Rule.PATH_DEPTH, f"one key has more than {limits.PATH_ALTERNATIVES} different valid paths")
+    return list(distinct.values())
 
 
 def authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) -> list[Authority]:
     """The valid CAs that have this key; never empty."""
+    return inquiry.remember((key_id, located_at), _authorities, key_id, located_at)
+
+
+def _authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) -> list[Authority]:
+    material = inquiry.material
     failures: list[Fault] = []
     roots: list[Fault] = []
-    valid = anchors_with_key(inquiry, key_id, failures) or two_tier_anchors(inquiry, key_id, roots)
-    if valid:
-        return valid[: limits.PATH_ALTERNATIVES]
-
-    pools = inquiry.trust.material.loose, inquiry.embedded
-    blobs = inquiry.read(located_at) + [blob for pool in pools for blob in pool.certificates.get(key_id, ())]
-    tried = set()
-    for blob in blobs:
-        if blob.data in tried or (valid and blob.origin is Origin.STORED):
-            continue
-        tried.add(blob.data)
+    if key_id in material.anchor_keys:
         try:
-            inquiry.step()
-            key = "ca", blob, key_id
-            valid += inquiry.remember(key, partial(_validate_ca, inquiry, blob, key_id))
+            return [anchors.anchor_with_key(inquiry, key_id, located_at)]
         except Refusal as refusal:
             failures.append(refusal.fault)
-        if len(valid) >= limits.PATH_ALTERNATIVES:
-            break
-    if valid:
-        return valid[: limits.PATH_ALTERNATIVES]
+    if material.roots:
+        enclosed = (one for one in enclosed_anchors(inquiry, roots) if one.certificate.key_id == key_id)
+        if anchor := anchors.latest_issue(enclosed):
+            return [anchor]
+    if not failures and not material.roots and (registry := anchors.untrusted_registry(key_id)):
+        raise Refusal.of(registry)
+
+    supply = inquiry.read(located_at)
+    given = material.loose.certificates(key_id) + inquiry.embedded.certificates(key_id)
+    if valid := _validate_each(inquiry, key_id, supply, given, failures):
+        return valid
+    if located_at and inquiry.uses_manifests and (valid := _from_above(inquiry, key_id, located_at, failures)):
+        return valid
+    if not failures and (unconfigured := anchors.unconfigured_anchor(inquiry, key_id)):
+        failures.append(unconfigured)
     specific = [fault for fault in failures if fault.rule not in _DEAD_ENDS]
     # A failed registry root is to blame only if it could have vouched for where the path ended.
-    material = inquiry.trust.material
-    blamed = any(fault.rule == Rule.PATH_ANCHOR for fault in failures) or not (material.tals or material.pinned)
+    blamed = any(fault.rule is Rule.PATH_ANCHOR for fault in failures) or not material.anchor_keys
     if causes := specific + (roots if blamed else []) + failures:
         raise Refusal.of(causes[0])
-    raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the issuer with key id {key_id.hex()}", located_at, "--cert")
+    raise inquiry.missing(
+        Rule.PATH_ISSUER_MISSING, f"the issuer with key id {key_id.hex()}", located_at, supply, "--cert"
+    )
 
 
-def _read_ca(inquiry: Inquiry, blob: Blob, key_id: bytes, found: list[Fault]) -> UnverifiedCertificate:
+def _from_above(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...], failures: list[Fault]) -> list[Authority]:
+    valid: list[Authority] = []
+    earlier = len(failures)
+    for uri in inquiry.ask(scan.sightings, key_id).names:
+        if uri not in located_at:
+            moved = Fault(Rule.PATH_ISSUER_MOVED, f"the issuer is at {uri}, not at {located_at[0]} as its child says")
+            found = _validate_each(inquiry, key_id, inquiry.read([uri]), [], failures)
+            valid += (replace(authority, warnings=(*authority.warnings, moved)) for authority in found)
+    failures[:] = failures[earlier:] + failures[:earlier]  # the copy that is listed now has more to say
+    return valid
+
+
+def _validate_each(
+    inquiry: Inquiry, key_id: bytes, supply: Supply, given: Sequence[Blob], failures: list[Fault]
+) -> list[Authority]:
+    valid: list[Authority] = []
+    tried = set()
+    for blob in (*supply.blobs, *given):
+        if blob.digest in tried or (valid and blob.origin is Origin.STORED):
+            continue
+        tried.add(blob.digest)
+        inquiry.entry.steps += 1
+        try:
+            found = inquiry.remember((key_id, *blob[1:]), _validate_ca, blob, key_id)
+        except Refusal as refusal:
+            failures.append(refusal.fault)
+            continue
+        if not valid:
+            inquiry.rely_on(blob, supply)
+        valid += found
+    return valid
+
+
+def _read_ca(
+    inquiry: Inquiry, examined: ExaminedCertificate, blob: Blob, key_id: bytes, found: list[Fault]
+) -> UnverifiedCertificate:
     try:
-        certificate = read_certificate(blob.data, found)
-    except Refusal as refusal:
-        raise Refusal.of(refusal.fault.about(f"the issuer {blob.location}").under(Rule.PATH_ISSUER_CA)) from None
+        certificate = examined.decoding.replay(found)
+    except Refusal as refusal:  # it may be half written, or any file at all
+        fault = refusal.fault.about(f"the issuer {blob.location}").in_doubt()
+        raise Refusal.of(fault.under(Rule.PATH_ISSUER_CA)) from None
     if certificate.key_id != key_id:
         message = f"{blob.location} has key id {certificate.key_id.hex()}, not the issuer's, {key_id.hex()}"
         raise Refusal(Rule.PATH_ISSUER_MISSING, message)
     if not certificate.extensions.is_ca:
         raise Refusal(Rule.PATH_ISSUER_CA, f"the issuer {blob.location} is not a CA certificate")
     if certificate.self_issued:
-        raise Refusal.of(untrusted_anchor(inquiry, certificate, blob.location))
+        raise Refusal.of(anchors.untrusted_anchor(inquiry, certificate, blob.location))
     check_role(certificate, Role.CA, found)
     return certificate
 
 
-def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, location: str) -> Fault:
-    for tal in inquiry.trust.material.tals:
-        at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
-        if at_its_uri and tal.spki != certificate.spki:
-            return Fault(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
-    return Fault(Rule.PATH_ANCHOR, f"the path ends at the {certificate} ({location}), which is not a trust anchor")
-
-
 def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]:
     """One Authority for each distinct set of resources that a path gives this certificate."""
-    inquiry.result.weight += len(blob.data)
-    certificate, warnings = inquiry.decoded.get(blob.data) or (None, ())
-    if certificate is None or certificate.key_id != key_id:
-        found: list[Fault] = []
-        certificate = _read_ca(inquiry, blob, key_id, found)
-        warnings = inquiry.accept(found, f"the {certificate} ({blob.location})")
-        inquiry.decoded[blob.data] = certificate, warnings
-    if blob.data in inquiry.above:
+    entry = inquiry.entry
+    examined, record = inquiry.examiner.certificate(blob.data, blob.digest)
+    entry.parts += (record,)
+    found: list[Fault] = []
+    certificate = _read_ca(inquiry, examined, blob, key_id, found)
+    warnings = inquiry.accept(found, f"the {certificate} ({blob.location})") if found else ()
+    if blob.digest in inquiry.above:
         raise inquiry.give_up(f"the path loops at the {certificate} ({blob.location})")
     if len(inquiry.above) >= limits.PATH_CAS:
         raise inquiry.give_up(_TOO_LONG)
-    inquiry.above.append(blob.data)
+    inquiry.above.append(blob.digest)
     try:
         issuers = issuers_of(inquiry, certificate)
     finally:
         inquiry.above.pop()
+        entry.height += 1
 
-    links = [link_published(inquiry, certificate, [issuer]) for issuer in issuers]
-    valid = {link.resources: link.issuer for link in reversed(links) if not link.faults}
+    entry.steps += len(issuers)
+    in_date = inquiry.note_dates(certificate.not_before, certificate.not_after)
+    blob = blob._replace(data=certificate.der)  # one copy in memory
+    valid, failed = {}, []
+    for issuer in issuers:
+        link, store = link_published(examined, [issuer])
+        if not in_date:
+            link.faults.insert(0, certificate.date_fault(inquiry.at))
+        if link.faults or store is None:
+            failed.append(link)
+        elif link.resources not in valid:
+            valid[link.resources] = new_authority(blob, certificate, store, link, warnings)
     if not valid:
-        raise Refusal.of(min((link.faults for link in links), key=len)[0].about(blob.location))
-    inquiry.keep(blob)
-    store = new_store(certificate)
-    ranges = sum(len(held or ()) for held in certificate.holdings)
-    inquiry.result.weight += _CA_BYTES + 2 * len(blob.data) + _RANGE_BYTES * ranges
-    return [
-        new_authority(blob, certificate, store, issuer, resources, warnings)
-        for resources, issuer in reversed(valid.items())
-    ]
+        raise _refusal(inquiry, blob, min(failed, key=lambda link: len(link.faults)))
+    log.info("validated %s", blob.location)
+    return list(valid.values())
 
 
-def link_published(inquiry: Inquiry, certificate: UnverifiedCertificate, issuers: list[Issuer]) -> Link:
-    """For a certificate that is a file of its own in a repository, with its dates and signature."""
+def _refusal(inquiry: Inquiry, blob: Blob, link: Link) -> Refusal:
+    fault, publication = link.faults[0].about(blob.location), link.issuer.publication
+    if publication.manifest and not link.issuer.lists(blob.digest) and blob.origin is Origin.FETCHED:
+        inquiry.mismatched.append([blob.location, publication.manifest.uri, publication.crl_uri or ""])
+    return Refusal.of(fault.in_doubt() if fault.rule is Rule.MFT_CERT_LISTED else fault)  # the cache may lag
+
+
+def link_published(examined: ExaminedCertificate, issuers: list[ValidIssuer]) -> tuple[Link, Store | None]:
+    """For a certificate that is a file of its own in a repository: all but its dates. Gives a CA's store too."""
+    certificate = examined.decoding.replay([])
     link = best_link(certificate, issuers)
-    if not inquiry.within(certificate.not_before, certificate.not_after):
-        link.faults.insert(0, date_fault(certificate, inquiry.at))
-    if not any(fault.rule == Rule.PATH_ISSUER_NAME for fault in link.faults):
-        check_chain(certificate, link.issuer.authority, link.faults)
-    if certificate.extensions.is_ca or certificate.extensions.purposes:
-        check_published(certificate, link.issuer, link.faults)
-    if certificate.extensions.is_ca and len(link.issuer.authority.chain.certificates) >= limits.PATH_CAS:
+    authority, extensions = link.issuer.authority, certificate.extensions
+    chained = None
+    if not (link.faults and link.faults[0].rule is Rule.PATH_ISSUER_NAME):
+        chained = examined.chain_to(authority.store)
+    if isinstance(chained, Failure):
+        link.faults.append(signature_fault(chained, f"the {authority}", f"the {certificate}"))
+        chained = None
+    if (extensions.is_ca or extensions.purposes) and not link.issuer.lists(examined.digest):
+        message = f"the {certificate} is not on the manifest of the {authority}, or has another hash there"
+        link.faults.append(Fault(Rule.MFT_CERT_LISTED, message))
+    if extensions.is_ca and authority.chain.length >= limits.PATH_CAS:
         link.faults.append(Fault(Rule.PATH_DEPTH, _TOO_LONG))
-    return link
+    return link, chained

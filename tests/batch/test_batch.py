@@ -18,7 +18,8 @@ import pytest
 from rpkicms import Job, Verifier
 from rpkicms.batch import scheduling
 from rpkicms.batch.scheduling import Batch
-from rpkicms.pipeline.procedures import Verify
+from rpkicms.batch.workers import WorkerPool
+from rpkicms.pipeline import Command, Task
 from vectors import lab
 
 from ..support import CASES, COMMAND, DATA, ROOT, TRUST, case_job, reasons, run, spawn, vector
@@ -47,13 +48,13 @@ def test_any_executor_gives_the_same_records(verifier, make):
         assert [verdict.to_json() for verdict in verifier.verify_many(jobs(), executor=executor)] == expected
 
 
-def test_settings_travel_once_and_read_ahead_is_bounded(verifier):
+def test_settings_travel_only_at_first_and_read_ahead_is_bounded(verifier):
     sent, taken = [], []
 
     class Counting(ThreadPoolExecutor):
-        def submit(self, function, token, plan, chunk):
-            sent.append(plan)
-            return super().submit(function, token, plan, chunk)
+        def submit(self, function, chunk, briefing):
+            sent.append(briefing)
+            return super().submit(function, chunk, briefing)
 
     def endless():
         while True:
@@ -64,7 +65,7 @@ def test_settings_travel_once_and_read_ahead_is_bounded(verifier):
         verdicts = verifier.verify_many(endless(), executor=executor, processes=2)
         assert all(next(verdicts) for _ in range(3000))
         verdicts.close()
-    assert len(sent) > 30 and sum(plan is not None for plan in sent) == 1
+    assert len(sent) > 30 and not any(sent[6:])
     assert len(taken) <= 3000 + 7 * 256
 
 
@@ -78,30 +79,25 @@ def test_one_verifier_serves_many_threads(verifier):
         assert list(threads.map(reason, SHARED * 3)) == [case["reason"] for case in SHARED * 3]
 
 
-class Lethal(Verify):
+def lethal(case):
     """Kills its process on the item "die", and on "die once:<marker>" the first time."""
-
-    def __call__(self, engine, item, moment, base):
-        marker = item.partition("die once:")[2]
-        if item == "die" or (marker and not os.path.exists(marker)):
-            Path(marker or os.devnull).write_bytes(b"")
-            os.kill(os.getpid(), signal.SIGKILL)
-        return super().__call__(engine, GOOD, moment, base)
+    marker = case.label.partition("die once:")[2]
+    if case.verdict.reason != "job.crashed" and (case.label == "die" or (marker and not os.path.exists(marker))):
+        Path(marker or os.devnull).write_bytes(b"")
+        os.kill(os.getpid(), signal.SIGKILL)
+    return case.verdict
 
 
 def lethal_run(verifier, items, executor=None):
-    groups = Batch(verifier._engine, Lethal(), unchanged).run(items, 2, executor)
-    return [verdict for group in groups for verdict in group]
-
-
-def unchanged(verdict):
-    return verdict
+    configuration = verifier._configuration
+    batch = Batch(Task(Command.VERIFY, configuration.rsm), configuration.trust, configuration.now, lethal)
+    return [verdict for group in batch.run(items, 2, executor) for verdict in group]
 
 
 def test_a_dead_worker_costs_no_verdict_and_a_lethal_job_gets_a_record(verifier, tmp_path):
     items = [GOOD] * 100 + [f"die once:{tmp_path}/marker"] + [GOOD] * 100 + ["die"] + [GOOD] * 100
     verdicts = lethal_run(verifier, items)
-    assert reasons(verdicts) == ["job.crashed" if item == "die" else None for item in items]
+    assert reasons(verdicts) == [None] * 100 + ["input.unreadable"] + [None] * 100 + ["job.crashed"] + [None] * 100
     assert verdicts[201].object == "die" and not verdicts[201].valid
 
 
@@ -112,8 +108,8 @@ def test_a_callers_broken_pool_costs_no_verdict(verifier):
 
 
 def test_workers_start_by_themselves_only_for_a_big_batch(verifier, monkeypatch):
-    started, own_pool = [], Batch._own_pool
-    monkeypatch.setattr(Batch, "_own_pool", lambda self, count: started.append(count) or own_pool(self, count))
+    started, start = [], WorkerPool.__init__
+    monkeypatch.setattr(WorkerPool, "__init__", lambda self, count: started.append(count) or start(self, count))
     monkeypatch.setattr(scheduling, "usable_cores", lambda: 2)
     assert all(verifier.verify_many([GOOD], processes=None)) and started == []
     monkeypatch.setattr(scheduling, "_WORTH_WORKERS", 0)

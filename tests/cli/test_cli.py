@@ -156,7 +156,7 @@ def test_repeated_resources_add_up():
 
 
 def test_our_own_failure_is_status_70_and_costs_no_other_record(monkeypatch):
-    monkeypatch.setattr(Attestation, "check_paths", lambda *_: 1 / 0)
+    monkeypatch.setattr(Attestation, "check_content", lambda *_: 1 / 0)
     outcome = run("verify", GOOD, vector("rta/valid"), REVOKED, "--json", *TRUST)
     assert (outcome.status, outcome.reasons) == (70, [None, "job.internal", "path.revoked"])
     assert outcome.records[1]["valid"] is False and "Traceback" not in outcome.err

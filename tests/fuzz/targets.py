@@ -11,15 +11,20 @@ from typing import NamedTuple
 from asn1crypto import parser
 
 import rpkicms
-from rpkicms import jobs
-from rpkicms.asn1.reader import Schema, anything
+from rpkicms.asn1.nodes import anything
+from rpkicms.asn1.reader import Schema
 from rpkicms.cli import render
 from rpkicms.inputs import armor
+from rpkicms.inputs.demands import demands_of
+from rpkicms.inputs.job_lines import parse_line
 from rpkicms.inputs.joblists import job_lines
 from rpkicms.inputs.rsm import PROVISIONAL
-from rpkicms.objects.attestation import Attestation
-from rpkicms.objects.checklist import Checklist
-from rpkicms.objects.message import Message
+from rpkicms.objects.aspa import Aspa, read_aspa
+from rpkicms.objects.attestation import read_attestation
+from rpkicms.objects.checklist import read_checklist
+from rpkicms.objects.message import read_message
+from rpkicms.objects.roa import read_roa
+from rpkicms.pipeline import Command, Task, judge_one
 from rpkicms.profile import cms, rfc3779
 from rpkicms.profile.certificate import read_certificate
 from rpkicms.profile.manifest import read_manifest
@@ -46,7 +51,7 @@ def _clean(read, *arguments):
         value = read(*arguments, found)
     except Refusal as refusal:
         found.append(refusal.fault)
-    return None if any(fault.rule.id != "rsm.type.provisional" for fault in found) else value
+    return None if found else value
 
 
 def _reencoded(der):
@@ -75,20 +80,35 @@ def resources(data):
 
 
 def rsc(data):
-    if content := _clean(Checklist, data, PROVISIONAL):
-        entries = [(name and name.decode(), digest) for name, digest in content.entries]
-        assert encode.checklist(content.resources, entries) == data
+    if content := _clean(read_checklist, data):
+        entries = [(name and name.decode(), digest) for name, digest in content[1]]
+        assert encode.checklist(content[0], entries) == data
 
 
 def rsm(data):
-    if content := _clean(Message, data, PROVISIONAL):
-        assert encode.message(content.resources, content.purpose, content.audience, content.digest) == data
-        content.describe()
+    if content := _clean(read_message, data):
+        assert encode.message(*content) == data
+        PROVISIONAL.spell(content.audience)
 
 
 def rta(data):
-    if content := _clean(Attestation, data, PROVISIONAL):
+    if content := _clean(read_attestation, data):
         assert reference.content("rta", data) == (content.resources, [(None, content.digest)])
+
+
+def roa(data):
+    """With no warning, it is canonical: what we report encodes to the very same bytes."""
+    if content := _clean(read_roa, data):
+        shown = json.loads(content.to_json())
+        listed = [(one["prefix"], one["max_length"]) for one in shown["prefixes"]]
+        bare = [text if text.endswith(f"/{longest}") else (text, longest) for text, longest in listed]
+        assert lab.roa(*bare, asn=shown["asn"]) == data
+
+
+def aspa(data):
+    if content := _clean(read_aspa, data):
+        shown = json.loads(content.to_json())
+        assert lab.aspa(*sorted(set(shown["providers"])), customer=shown["customer"]) == data
 
 
 def manifest(data):
@@ -101,7 +121,8 @@ def manifest(data):
 def tal(data):
     with suppress(Refusal):
         parsed = parse_tal(data, "")
-        assert parse_tal(encode.tal(parsed.uris, parsed.spki), "") == parsed
+        lines = "\n".join(parsed.uris).encode() + b"\n\n" + (DATA / "ta.tal").read_bytes().partition(b"\n\n")[2]
+        assert parse_tal(lines, "").uris == parsed.uris
 
 
 def job_list(data):
@@ -114,8 +135,8 @@ def job_list(data):
         os.close(descriptor)
     for line in lines:
         try:
-            job = jobs.parse_line(line)
-            jobs.demands_of(job, PROVISIONAL)
+            job = parse_line(line)
+            demands_of(job, PROVISIONAL)
             json.loads(rpkicms.Verdict(id=job.id).to_json(), parse_constant=int)
         except Refusal as refusal:
             assert refusal.fault.rule.id == "job.syntax"
@@ -137,13 +158,16 @@ def _shown(verdict):
     assert verdict.valid or verdict.reason in RULES
     assert verdict.reason != "job.internal", verdict.message
     assert json.loads(verdict.to_json())["valid"] is verdict.valid
-    assert render.as_text(verdict)[1].replace("\n", "").isprintable()
+    assert (verdict.outcome == "valid") is verdict.valid
     return verdict
 
 
 def any_file(data):
     """Through `check` and `inspect`: certificates, CRLs, requests and every wrapper."""
-    _shown(next(_verifier().check_many([data])))
+    configuration = _verifier()._configuration
+    case = judge_one(Task(Command.CHECK, PROVISIONAL), configuration.trust(), configuration.now(), data)
+    _shown(case.verdict)
+    assert render.as_text(case)[1].replace("\n", "").isprintable()
     record = rpkicms.inspect(data)
     assert render.inspected(json.loads(json.dumps(record))).replace("\n", "").isprintable()
 
@@ -273,6 +297,8 @@ TARGETS = {
     "rsc": Target(rsc, lambda: _contents(oids.RSC)),
     "rsm": Target(rsm, lambda: _contents(_KINDS["rsm"])),
     "rta": Target(rta, lambda: _contents(oids.RTA)),
+    "roa": Target(roa, lambda: _contents(oids.ROA)),
+    "aspa": Target(aspa, lambda: [content for content in _contents(Aspa.content_type) if len(content) < 1000]),
     "manifest": Target(manifest, lambda: _contents(oids.MANIFEST)),
     "tal": Target(tal, lambda: _text_seeds(*("# a\n" + p.read_text() for p in sorted(DATA.glob("*.tal")))), None),
     "job-list": Target(job_list, _job_seeds, None),

@@ -37,7 +37,7 @@ def test_every_kind_is_told_apart(options):
     assert [(r["type"], r["reason"]) for r in outcome.records] == [(kind, None) for kind in KINDS]
     assert ("profile only" in outcome.records[1]["message"]) == (options != TRUST)
     assert bool(outcome.records[1]["resources"]) == (options == TRUST)
-    assert "payload was not judged" in outcome.records[4]["message"]
+    assert [record["path_checked"] for record in outcome.records] == [options == TRUST] * 7 + [False] * 3
 
 
 def test_inspect_decodes_every_kind_and_gives_no_verdict():

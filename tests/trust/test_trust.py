@@ -3,7 +3,6 @@
 import os
 import shutil
 import threading
-import time
 from datetime import timezone
 
 import pytest
@@ -11,7 +10,6 @@ import pytest
 import rpkicms
 from rpkicms.repository import system
 from rpkicms.support import oids
-from rpkicms.trust import memo, publication
 from vectors import lab
 from vectors.tree import without
 
@@ -101,7 +99,6 @@ def test_a_damaged_crl_in_a_folder_is_not_passed_over(world, tmp_path):
 
 def test_the_systems_trust_is_the_default_and_is_named(world, monkeypatch, tmp_path):
     sig = lab.write(tmp_path / "a.sig", world.member.rsc())
-    assert run("verify", sig).status == 2
     monkeypatch.setattr(system, "TAL_FOLDERS", ("/absent", str(tmp_path)))
     monkeypatch.setattr(system, "CACHES", ("/absent", str(world.cache)))
     outcome = run("verify", sig)
@@ -128,38 +125,11 @@ def test_nothing_in_a_cache_hangs_us_or_leads_outside(world, tmp_path, trap):
     assert "symbolic link" in error.message or "not a regular file" in error.message
 
 
-@pytest.fixture
-def validations(monkeypatch):
-    """The manifests that were read, as they are read."""
-    seen, read = [], publication._read_signed_manifest
-    monkeypatch.setattr(publication, "_read_signed_manifest", lambda *a: seen.append(a[2].location) or read(*a))
-    return seen
-
-
 def test_each_manifest_is_validated_once(world, validations):
     sibling = world.anchor.child("sibling")
     world.publish()
     assert all(world.verifier().verify_many([ca.rsc(key=n) for n in range(3) for ca in (world.member, sibling)]))
     assert sorted(validations) == [ca.manifest_uri for ca in (world.anchor, world.member, sibling)]
-
-
-def test_the_memory_of_issuers_is_bounded(world, monkeypatch):
-    monkeypatch.setattr(memo, "MEMO_BYTES", 200_000)
-    members = [world.anchor.child(f"m{n}") for n in range(30)]
-    world.publish()
-    verifier = world.verifier()
-    assert all(verifier.verify_many([ca.rsc() for ca in members] * 2))
-    kept = verifier._engine.trust().memo._results.values()
-    assert 100_000 < sum(result.weight for result in kept) <= 200_000
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """Both clocks, moved by hand."""
-    now = [float(lab.PAST)]
-    monkeypatch.setattr(time, "time", lambda: now[0])
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    return now
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,9 @@ OSSL_LIB_CTX *rpki_context_plain(void)
 }
 
 /*
- * OpenSSL 3.0 walks every decoder and key manager for each public key it parses, which costs more than
- * both RSA verifications of an object. The narrow context's only provider passes on the few entries of the
+ * OpenSSL 3.0 walks every decoder and key manager for each public key it parses, which costs more than both
+ * RSA verifications of an object; later releases still spend a tenth of their time there.
+ * The narrow context's only provider passes on the few entries of the
  * default provider that RPKI uses. It implements nothing itself.
  */
 static struct offer {

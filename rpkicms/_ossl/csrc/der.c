@@ -1,127 +1,45 @@
-/*
- * A strict DER reader driven by a schema. It knows X.690 and nothing of RPKI: it reports what it finds,
- * and Python decides what that means. It allocates nothing.
- *
- * The captured values come out as one tuple in the oldest subset of Python's marshal format (None, int,
- * bytes, tuple), which Python turns into objects in a single call. Input bytes only ever appear there
- * behind a length that this file wrote.
- */
-#include "binding.h"
-
-#include <string.h>
-
-#define MAX_DEPTH 32
-#define MAX_NUMBER_OCTETS 128 /* of an OID, or of an INTEGER that Python is to compute with */
-#define CONSTRUCTED 0x20
-
-enum {
-    BOOLEAN = 1, INTEGER, BIT_STRING, OCTET_STRING, NULL_TYPE, OID, ENUMERATED = 10, UTF8_STRING = 12,
-    SEQUENCE = 16, SET, PRINTABLE_STRING = 19, IA5_STRING = 22, UTC_TIME, GENERALIZED_TIME, VISIBLE_STRING = 26
-};
-
-typedef const unsigned char *cursor;
-
-typedef struct {
-    const der_node *schema;
-    cursor data;
-    unsigned char *out;
-    size_t room, used;
-    der_report *report;
-    int overflowed;
-} reader;
-
-typedef struct {
-    cursor start, body, body_end, end; /* `end` is past the end-of-contents octets, if any */
-} element;
+/* X.690: tags, lengths, and the one DER form of each type. */
+#include "der.h"
 
 /* Problems */
 
-/* Records a problem once for each node. Returns 0, so that a caller can stop with it. */
-static int note(reader *r, int problem, const der_node *node, cursor where)
+static der_finding *record(reader *r, int problem, const der_node *node, int check, cursor where)
 {
     der_report *report = r->report;
     int index = (int)(node - r->schema), i;
 
     for (i = 0; i < report->count; i++)
-        if (report->found[i].problem == problem && report->found[i].node == index)
-            return 0;
+        if (report->found[i].problem == problem && report->found[i].node == index && report->found[i].check == check)
+            return NULL;
     if (i == (int)(sizeof report->found / sizeof *report->found)) {
         r->overflowed = 1;
-        return 0;
+        return NULL;
     }
-    report->found[i].problem = problem;
-    report->found[i].node = index;
-    report->found[i].offset = (size_t)(where - r->data);
-    report->count++;
+    report->found[i] = (der_finding){problem, index, check, (size_t)(where - r->data), 0, 0, 0};
+    return &report->found[report->count++];
+}
+
+int note(reader *r, int problem, const der_node *node, cursor where)
+{
+    record(r, problem, node, 0, where);
     return 0;
 }
 
-/* Output. Past `room` it only counts, so that the caller learns how much to offer. */
-
-static void put(reader *r, const void *bytes, size_t size)
+int breach(reader *r, const der_node *node, const der_check *check, const element *e, uint32_t count)
 {
-    if (r->used + size <= r->room)
-        memcpy(r->out + r->used, bytes, size);
-    r->used += size;
-}
+    der_finding *finding = record(r, DER_BREACH, node, (int)(check - node->checks), e != NULL ? e->start : r->data);
 
-static void put_header(reader *r, char type, uint32_t n)
-{
-    unsigned char header[] = {(unsigned char)type, n & 255, (n >> 8) & 255, (n >> 16) & 255, n >> 24};
-
-    put(r, header, sizeof header);
-}
-
-static void put_bytes(reader *r, cursor from, cursor to)
-{
-    put_header(r, 's', (uint32_t)(to - from));
-    put(r, from, (size_t)(to - from));
-}
-
-static void put_absent(reader *r, const der_node *node)
-{
-    for (int i = 0; i < node->width; i++)
-        put(r, "N", 1);
-}
-
-/* From big-endian two's complement, at most MAX_NUMBER_OCTETS long, to a sign and 15-bit digits. */
-static void put_integer(reader *r, cursor from, cursor to)
-{
-    unsigned char digits[2 * (MAX_NUMBER_OCTETS * 8 / 15 + 2)];
-    uint32_t negative = *from >> 7, carry = negative, bits = 0, held = 0, count = 0;
-
-    while (to > from || bits != 0) {
-        if (to > from) {
-            carry += *--to ^ (negative ? 255 : 0);
-            bits |= (carry & 255) << held;
-            carry >>= 8;
-            held += 8;
-            if (held < 15)
-                continue;
-            held -= 15;
-        }
-        digits[2 * count] = bits & 255;
-        digits[2 * count++ + 1] = (bits >> 8) & 127;
-        bits >>= 15;
+    if (finding != NULL && e != NULL) {
+        finding->body = (size_t)(e->body - r->data);
+        finding->end = (size_t)(e->end - r->data);
+        finding->count = count;
     }
-    while (count > 0 && digits[2 * count - 2] == 0 && digits[2 * count - 1] == 0)
-        count--;
-    put_header(r, 'l', negative ? 0 - count : count);
-    put(r, digits, 2 * count);
-}
-
-static void put_seconds(reader *r, int64_t seconds)
-{
-    unsigned char octets[8];
-
-    for (int i = 0; i < 8; i++)
-        octets[i] = ((uint64_t)seconds >> (56 - 8 * i)) & 255;
-    put_integer(r, octets, octets + 8);
+    return 0;
 }
 
 /* Tags and lengths. `at` is before `limit`. */
 
-static int read_element(reader *r, const der_node *node, cursor at, cursor limit, int depth, element *e)
+int read_element(reader *r, const der_node *node, cursor at, cursor limit, int depth, element *e)
 {
     size_t length;
 
@@ -212,7 +130,7 @@ static int in_alphabet(int type, unsigned char c)
         || (c != 0 && strchr(" '()+,-./:=?", c) != NULL);
 }
 
-static int read_time(reader *r, const der_node *node, const element *e, int64_t *seconds)
+int read_time(reader *r, const der_node *node, const element *e, int64_t *seconds)
 {
     static const int days_before[] = {0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365};
     int pairs = *e->start == UTC_TIME ? 6 : 7, fields[7], *f = fields + pairs - 5, year, leap, past;
@@ -241,7 +159,7 @@ static int read_time(reader *r, const der_node *node, const element *e, int64_t 
     return 1;
 }
 
-static int check_primitive(reader *r, const der_node *node, int type, const element *e)
+int check_primitive(reader *r, const der_node *node, int type, const element *e)
 {
     cursor at = e->body, end = e->body_end;
     ptrdiff_t size = end - at;
@@ -301,13 +219,13 @@ static int check_primitive(reader *r, const der_node *node, int type, const elem
 }
 
 /* Two neighbours in a SET OF: one is [previous, at), the other [at, end). */
-static void check_order(reader *r, const der_node *node, cursor previous, cursor at, cursor end)
+void check_order(reader *r, const der_node *node, cursor previous, cursor at, cursor end)
 {
     if (previous != NULL && memcmp(previous, at, (size_t)(at - previous < end - at ? at - previous : end - at)) > 0)
         note(r, DER_UNSORTED, node, at);
 }
 
-static int check_any(reader *r, const der_node *node, const element *e, int depth)
+int check_any(reader *r, const der_node *node, const element *e, int depth)
 {
     int tag = *e->start, universal = tag < 0x40;
     cursor previous = NULL;
@@ -324,133 +242,4 @@ static int check_any(reader *r, const der_node *node, const element *e, int dept
             check_order(r, node, previous, at, inner.end);
     }
     return 1;
-}
-
-/* Schemas */
-
-static int accepts(const der_node *node, int tag)
-{
-    if (node->kind == DER_CHOICE) {
-        for (const der_node *child = node + 1; child < node + node->span; child += child->span)
-            if (accepts(child, tag))
-                return 1;
-        return 0;
-    }
-    if (node->kind == DER_TIME && node->tag == 0)
-        return tag == UTC_TIME || tag == GENERALIZED_TIME;
-    return node->tag == 0 || node->tag == tag;
-}
-
-static int read_node(reader *r, const der_node *node, cursor *at, cursor limit, int depth);
-
-static int read_list(reader *r, const der_node *node, const element *e, int depth)
-{
-    const der_node *item = node + 1;
-    size_t header = r->used, after;
-    cursor at = e->body, previous = NULL;
-    uint32_t count = 0;
-
-    put_header(r, '(', 0);
-    while (at < e->body_end) {
-        cursor start = at;
-
-        if (++count > node->most)
-            return note(r, DER_TOO_MANY, node, e->start);
-        if (item->width != 1)
-            put_header(r, '(', item->width);
-        if (!read_node(r, item, &at, e->body_end, depth + 1))
-            return 0;
-        if (node->flags & DER_SORTED)
-            check_order(r, node, previous, start, at);
-        previous = start;
-    }
-    after = r->used;
-    r->used = header;
-    put_header(r, '(', count);
-    r->used = after;
-    return 1;
-}
-
-static int read_node(reader *r, const der_node *node, cursor *at, cursor limit, int depth)
-{
-    const der_node *child, *last = node + node->span;
-    int64_t seconds;
-    element e;
-
-    if (*at == limit || !accepts(node, **at)) {
-        if (node->flags & DER_OPTIONAL) {
-            put_absent(r, node);
-            return 1;
-        }
-        if (*at < limit && node->kind == DER_PRIMITIVE && **at == (node->tag | CONSTRUCTED))
-            note(r, DER_INDEFINITE, node, *at);
-        return note(r, *at == limit ? DER_MISSING : DER_UNEXPECTED, node, *at);
-    }
-    if (node->kind == DER_CHOICE) {
-        int tag = **at, taken = 0;
-
-        for (child = node + 1; child < last; child += child->span)
-            if (taken || !accepts(child, tag))
-                put_absent(r, child);
-            else if (!(taken = read_node(r, child, at, limit, depth)))
-                return 0;
-        return 1;
-    }
-
-    if (!read_element(r, node, *at, limit, depth, &e))
-        return 0;
-    *at = e.end;
-    if (node->capture == DER_WHOLE)
-        put_bytes(r, e.start, e.end);
-    else if (node->capture == DER_BODY)
-        put_bytes(r, e.body, e.body_end);
-
-    switch (node->kind) {
-    case DER_PRIMITIVE:
-        if (!check_primitive(r, node, node->type, &e))
-            return 0;
-        if (node->capture == DER_VALUE) {
-            if (e.body_end == e.body || e.body_end - e.body > MAX_NUMBER_OCTETS)
-                return note(r, DER_TOO_BIG, node, e.start);
-            put_integer(r, e.body, e.body_end);
-        }
-        return 1;
-    case DER_TIME:
-        if (!read_time(r, node, &e, &seconds))
-            return 0;
-        if (node->capture == DER_VALUE)
-            put_seconds(r, seconds);
-        return 1;
-    case DER_SEQUENCE:
-        for (child = node + 1; child < last; child += child->span)
-            if (!read_node(r, child, &e.body, e.body_end, depth + 1))
-                return 0;
-        return e.body == e.body_end || note(r, DER_LEFTOVER, node, e.body);
-    case DER_LIST:
-        return read_list(r, node, &e, depth);
-    case DER_ANY:
-        return check_any(r, node, &e, depth);
-    default:
-        return 1;
-    }
-}
-
-int der_read(const der_node *schema, const unsigned char *data, size_t size,
-             unsigned char *out, size_t room, der_report *report)
-{
-    reader r = {.schema = schema, .data = data, .out = out, .room = room, .report = report};
-    cursor at = data;
-
-    report->count = 0;
-    put_header(&r, '(', schema->width);
-    if (!read_node(&r, schema, &at, data + size, 1))
-        return DER_STOPPED;
-    if (at != data + size)
-        note(&r, DER_TRAILING, schema, at);
-    if (r.overflowed)
-        return DER_STOPPED;
-    report->needed = r.used;
-    if (r.used > room)
-        return DER_NO_ROOM;
-    return report->count > 0 ? DER_FLAWED : DER_CLEAN;
 }

@@ -2,6 +2,7 @@
 #include "binding.h"
 
 #include <limits.h>
+#include <pthread.h>
 #include <string.h>
 
 #include <openssl/cms.h>
@@ -10,7 +11,34 @@
 /* A store whose only certificate is one CA that Python has validated. */
 struct rpki_issuer {
     X509_STORE *store;
+    X509 *certificate; /* the store owns it */
 };
+
+/*
+ * libcrypto takes locks of its own. A child forked while another thread held one would wait for it for ever.
+ * The forking thread holds the GIL, so no new call can start and it does not wait long.
+ */
+static pthread_rwlock_t in_use = PTHREAD_RWLOCK_INITIALIZER;
+
+static void before_fork(void)
+{
+    pthread_rwlock_wrlock(&in_use);
+}
+
+static void in_parent(void)
+{
+    pthread_rwlock_unlock(&in_use);
+}
+
+static void in_child(void)
+{
+    pthread_rwlock_init(&in_use, NULL); /* the threads that were waiting for it are gone */
+}
+
+int rpki_guard_forks(void)
+{
+    return pthread_atfork(before_fork, in_parent, in_child) == 0;
+}
 
 /* Both point to static text in libcrypto. */
 static _Thread_local const char *last_reason, *chain_reason;
@@ -23,6 +51,7 @@ const char *rpki_last_reason(void)
 
 static void begin(void)
 {
+    pthread_rwlock_rdlock(&in_use);
     ERR_clear_error(); /* another library's errors must not pass for ours */
     last_reason = chain_reason = NULL;
     chain_error = X509_V_OK;
@@ -45,6 +74,7 @@ static int finish(int outcome)
         last_reason = chain_reason;
     if (outcome == RPKI_CHAIN && chain_error != X509_V_ERR_CERT_SIGNATURE_FAILURE)
         outcome = RPKI_UNUSABLE;
+    pthread_rwlock_unlock(&in_use);
     return outcome;
 }
 
@@ -78,44 +108,47 @@ static int on_chain_step(int ok, X509_STORE_CTX *state)
     return 1;
 }
 
+static int make_issuer(X509 *certificate, rpki_issuer **made)
+{
+    X509_STORE *store = X509_STORE_new();
+
+    /* Python checks the dates: it includes the second of notAfter, and reuses a store at other times. */
+    if (store == NULL
+        || !X509_STORE_add_cert(store, certificate)
+        || !X509_STORE_set_purpose(store, X509_PURPOSE_ANY)
+        || !X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN | X509_V_FLAG_NO_CHECK_TIME)
+        || (*made = OPENSSL_malloc(sizeof **made)) == NULL) {
+        X509_STORE_free(store);
+        return RPKI_FAULT;
+    }
+    X509_STORE_set_verify_cb(store, on_chain_step);
+    **made = (rpki_issuer){store, certificate};
+    return RPKI_OK;
+}
+
 int rpki_issuer_new(OSSL_LIB_CTX *context, const unsigned char *der, size_t size, rpki_issuer **made)
 {
     const unsigned char *end = der + size;
-    rpki_issuer *issuer = NULL;
     X509 *certificate;
-    int outcome = RPKI_UNREADABLE;
+    int outcome;
 
     begin();
     certificate = read_certificate(context, &der, end);
-    if (certificate == NULL || der != end)
-        goto done;
-    outcome = RPKI_FAULT;
-    /* Python checks the dates: it includes the second of notAfter, and reuses a store at other times. */
-    if ((issuer = OPENSSL_zalloc(sizeof *issuer)) == NULL
-        || (issuer->store = X509_STORE_new()) == NULL
-        || !X509_STORE_add_cert(issuer->store, certificate)
-        || !X509_STORE_set_purpose(issuer->store, X509_PURPOSE_ANY)
-        || !X509_STORE_set_flags(issuer->store, X509_V_FLAG_PARTIAL_CHAIN | X509_V_FLAG_NO_CHECK_TIME))
-        goto done;
-    X509_STORE_set_verify_cb(issuer->store, on_chain_step);
-    *made = issuer;
-    issuer = NULL;
-    outcome = RPKI_OK;
-done:
-    rpki_issuer_free(issuer);
+    outcome = certificate == NULL || der != end ? RPKI_UNREADABLE : make_issuer(certificate, made);
     X509_free(certificate);
     return finish(outcome);
 }
 
 void rpki_issuer_free(rpki_issuer *issuer)
 {
-    if (issuer != NULL)
-        X509_STORE_free(issuer->store);
+    pthread_rwlock_rdlock(&in_use);
+    X509_STORE_free(issuer->store);
     OPENSSL_free(issuer);
+    pthread_rwlock_unlock(&in_use);
 }
 
 int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
-                            const unsigned char *der, size_t size)
+                            const unsigned char *der, size_t size, rpki_issuer **made)
 {
     const unsigned char *end = der + size;
     X509_STORE_CTX *state = NULL;
@@ -129,11 +162,20 @@ int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
     else if ((state = X509_STORE_CTX_new_ex(context, NULL)) == NULL
              || !X509_STORE_CTX_init(state, issuer->store, certificate, NULL))
         outcome = RPKI_FAULT;
+    else if (X509_verify_cert(state) != 1)
+        outcome = RPKI_CHAIN;
     else
-        outcome = X509_verify_cert(state) == 1 ? RPKI_OK : RPKI_CHAIN;
+        outcome = made != NULL ? make_issuer(certificate, made) : RPKI_OK;
     X509_STORE_CTX_free(state);
     X509_free(certificate);
     return finish(outcome);
+}
+
+static int holds_exactly(BIO *memory, const unsigned char *content, size_t size)
+{
+    char *held;
+
+    return size > 0 && (size_t)BIO_get_mem_data(memory, &held) == size && memcmp(held, content, size) == 0;
 }
 
 /*
@@ -148,21 +190,16 @@ int rpki_verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
     const unsigned char *end = der + size, *signers_end = signers + signers_size;
     unsigned int flags = CMS_BINARY | CMS_NOCRL;
     STACK_OF(X509) *certificates = NULL;
-    ASN1_OCTET_STRING **seen;
+    BIO *verified = NULL;
     CMS_ContentInfo *cms;
     int outcome = RPKI_FAULT;
 
     begin();
-    if ((cms = CMS_ContentInfo_new_ex(context, NULL)) == NULL)
+    if ((cms = CMS_ContentInfo_new_ex(context, NULL)) == NULL || (verified = BIO_new(BIO_s_mem())) == NULL)
         goto done;
     outcome = RPKI_UNREADABLE;
     /* A failed d2i frees the object and sets the pointer to NULL. */
     if (size > INT_MAX || d2i_CMS_ContentInfo(&cms, &der, (long)size) == NULL || der != end)
-        goto done;
-    seen = CMS_get0_content(cms);
-    if (seen == NULL || *seen == NULL || content_size == 0
-        || (size_t)ASN1_STRING_length(*seen) != content_size
-        || memcmp(ASN1_STRING_get0_data(*seen), content, content_size) != 0)
         goto done;
 
     while (signers < signers_end) {
@@ -181,18 +218,20 @@ int rpki_verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
     if (issuer == NULL)
         flags |= CMS_NO_SIGNER_CERT_VERIFY;
 
-    if (CMS_verify(cms, certificates, issuer != NULL ? issuer->store : NULL, NULL, NULL, flags) == 1)
-        outcome = RPKI_OK;
+    if (CMS_verify(cms, certificates, issuer != NULL ? issuer->store : NULL, NULL, verified, flags) == 1)
+        outcome = holds_exactly(verified, content, content_size) ? RPKI_OK : RPKI_UNREADABLE;
     else
         outcome = chain_reason != NULL ? RPKI_CHAIN : RPKI_SIGNATURE;
 done:
     sk_X509_pop_free(certificates, X509_free);
+    BIO_free(verified);
     CMS_ContentInfo_free(cms);
     return finish(outcome);
 }
 
 /* RSA PKCS#1 v1.5 with SHA-256 over bytes as received: CRLs, self-signatures and requests. */
-int rpki_verify_signature(OSSL_LIB_CTX *context, const unsigned char *spki, size_t spki_size,
+int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+                          const unsigned char *spki, size_t spki_size,
                           const unsigned char *data, size_t size,
                           const unsigned char *signature, size_t signature_size)
 {
@@ -201,7 +240,10 @@ int rpki_verify_signature(OSSL_LIB_CTX *context, const unsigned char *spki, size
     int outcome;
 
     begin();
-    key = spki_size > INT_MAX ? NULL : d2i_PUBKEY_ex(NULL, &spki, (long)spki_size, context, NULL);
+    if (issuer != NULL)
+        key = X509_get_pubkey(issuer->certificate);
+    else
+        key = spki_size > INT_MAX ? NULL : d2i_PUBKEY_ex(NULL, &spki, (long)spki_size, context, NULL);
     if (key == NULL || EVP_PKEY_get_base_id(key) != EVP_PKEY_RSA)
         outcome = RPKI_UNREADABLE;
     else if ((state = EVP_MD_CTX_new()) == NULL

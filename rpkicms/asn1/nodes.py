@@ -1,0 +1,211 @@
+"""The parts from which a schema is declared, and the constraints that stand beside them.
+
+Reading gives one flat tuple of everything the schema captures, in order. What is absent, or is a branch not
+taken, gives None for each of its captures. A list gives one tuple of rows; a row of one capture is that value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from .._ossl import der
+from .._ossl.der import Capture, Check, Demand, Kind
+from ..rules import limits
+from ..rules.catalogue import Rule
+
+SKIP, WHOLE, BODY, VALUE = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE
+
+# A message, or what makes one from the value at fault: an integer, a list's length, an interval's two ends,
+# or else the contents. The value of an absent field is None.
+Wording = str | Callable[[Any], str]
+
+_UNBOUNDED = (1 << 32) - 1
+
+
+class Constraint(NamedTuple):
+    check: Check
+    rule: Rule
+    wording: Wording
+
+
+class Node(NamedTuple):
+    name: str
+    kind: Kind
+    tag: int = 0
+    capture: Capture = SKIP
+    children: tuple[Node, ...] = ()
+    type: int = 0
+    flags: int = 0
+    most: int = 0
+    key: bytes = b""  # under which a table picks it
+    constraints: tuple[Constraint, ...] = ()
+    excused: tuple[Rule, ...] = ()  # rules of encoding whose breach here is left to the caller to weigh
+
+    @property
+    def optional(self) -> Node:
+        return self._replace(flags=self.flags | der.OPTIONAL)
+
+    @property
+    def skipped(self) -> Node:
+        return self._replace(capture=SKIP)
+
+    @property
+    def packed(self) -> Node:
+        """A list that gives its rows as one bytes object, which is a cheap key for a memo. `unpack` opens it."""
+        return self._replace(flags=self.flags | der.PACKED)
+
+    def implicit(self, number: int) -> Node:
+        return self._replace(tag=0x80 | self.tag & 0x20 | number)
+
+    def excusing(self, *rules: Rule) -> Node:
+        return self._replace(excused=rules)
+
+    def picking(self, picks: Mapping[bytes, Node]) -> Node:
+        """Makes a table of a list whose rows begin with a key and end with a value.
+
+        The first value of each of these keys is read with its own node, after the rows, and is None in its row.
+        """
+        return self._replace(children=(*self.children, *(node._replace(key=key) for key, node in picks.items())))
+
+    # Constraints
+
+    def demanding(self, check: Check, rule: Rule, wording: Wording) -> Node:
+        return self._replace(constraints=(*self.constraints, Constraint(check, rule, wording)))
+
+    def required(self, rule: Rule, wording: Wording) -> Node:
+        """The syntax lets it be absent, but the rule does not."""
+        return self.optional.demanding(Check(Demand.PRESENT), rule, wording)
+
+    def forbidden(self, rule: Rule, wording: Wording) -> Node:
+        return self.optional.demanding(Check(Demand.ABSENT), rule, wording)
+
+    def one_of(self, contents: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
+        return self.demanding(Check(Demand.ONE_OF, values=_joined(contents)), rule, wording)
+
+    def none_of(self, contents: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
+        return self.demanding(Check(Demand.NONE_OF, values=_joined(contents)), rule, wording)
+
+    def between(self, least: int, most: int, rule: Rule, wording: Wording) -> Node:
+        """For an integer, or an interval of them."""
+        values = b"".join(bound.to_bytes(der.NUMBER_OCTETS, "big", signed=True) for bound in (least, most))
+        demand = Demand.WITHIN if self.kind is Kind.INTERVAL else Demand.BETWEEN
+        return self.demanding(Check(demand, values=values), rule, wording)
+
+    def must_be(self, value: int, rule: Rule, wording: Wording) -> Node:
+        return self.between(value, value, rule, wording)
+
+    def of_size(self, octets: int, rule: Rule, wording: Wording) -> Node:
+        return self.demanding(Check(Demand.SIZE, octets, octets), rule, wording)
+
+    def counting(self, least: int, most: int, rule: Rule, wording: Wording) -> Node:
+        return self.demanding(Check(Demand.COUNT, least, most), rule, wording)
+
+    def exactly_one(self, rule: Rule, wording: Wording) -> Node:
+        return self.counting(1, 1, rule, wording)
+
+    def not_empty(self, rule: Rule, wording: Wording) -> Node:
+        return self.counting(1, _UNBOUNDED, rule, wording)
+
+    def walk(self) -> Iterator[Node]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+def _joined(contents: Iterable[bytes]) -> bytes:
+    return b"".join(bytes([len(one)]) + one for one in contents)
+
+
+def primitive(name: str, tag: int, capture: Capture = BODY) -> Node:
+    return Node(name, Kind.PRIMITIVE, tag, capture, type=tag)
+
+
+def boolean(name: str) -> Node:
+    return primitive(name, 1)
+
+
+def integer(name: str, capture: Capture = VALUE) -> Node:
+    return primitive(name, 2, capture)
+
+
+def bits(name: str, capture: Capture = BODY) -> Node:
+    """The body starts with the count of unused bits."""
+    return primitive(name, 3, capture)
+
+
+def octets(name: str, capture: Capture = BODY) -> Node:
+    return primitive(name, 4, capture)
+
+
+def null(name: str) -> Node:
+    return primitive(name, 5)
+
+
+def oid(name: str) -> Node:
+    return primitive(name, 6)
+
+
+def ia5(name: str) -> Node:
+    return primitive(name, 22)
+
+
+def time(name: str, tag: int = 0) -> Node:
+    return Node(name, Kind.TIME, tag, VALUE)
+
+
+def x509_time(name: str) -> Node:
+    return Node(name, Kind.TIME, 0, VALUE, flags=der.X509_TIME)
+
+
+def anything(name: str, tag: int = 0, capture: Capture = WHOLE) -> Node:
+    return Node(name, Kind.ANY, tag, capture)
+
+
+def algorithm(name: str) -> Node:
+    return anything(name, 0x30)
+
+
+def algorithm_among(name: str, allowed: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
+    """`allowed` are whole AlgorithmIdentifiers. It captures nothing."""
+    return algorithm(name).skipped.one_of((encoded[2:] for encoded in allowed), rule, wording)
+
+
+def opaque(name: str, tag: int = 0) -> Node:
+    """Captured with its contents unchecked: it must be read again with a schema of its own."""
+    return Node(name, Kind.OPAQUE, tag, WHOLE)
+
+
+def sequence(name: str, *children: Node, capture: Capture = SKIP) -> Node:
+    return Node(name, Kind.SEQUENCE, 0x30, capture, children)
+
+
+def explicit(number: int, child: Node) -> Node:
+    return Node(child.name, Kind.SEQUENCE, 0xA0 | number, SKIP, (child,))
+
+
+def choice(name: str, *children: Node) -> Node:
+    return Node(name, Kind.CHOICE, 0, SKIP, children)
+
+
+def list_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES, tag: int = 0x30) -> Node:
+    return Node(name, Kind.LIST, tag, SKIP, (item,), most=most)
+
+
+def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node:
+    return Node(name, Kind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
+
+
+def prefix(name: str, width: int, rule: Rule, wording: Wording) -> Node:
+    """The leading bits of an address, as the lowest and highest that begin so. Reading stops if they are too many."""
+    return Node(name, Kind.INTERVAL, 3, type=3, most=width).demanding(Check(Demand.FITS), rule, wording)
+
+
+def number(name: str) -> Node:
+    """An integer, as both ends of an interval."""
+    return Node(name, Kind.INTERVAL, 2, type=2)
+
+
+def or_range(single: Node) -> Node:
+    """A prefix or a number, or a SEQUENCE of two that gives the interval between them."""
+    return single._replace(children=tuple(primitive(end, single.type, SKIP) for end in ("min", "max")))

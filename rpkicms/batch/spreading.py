@@ -1,0 +1,113 @@
+"""The caller's side of a batch on workers: hands out chunks, and gathers their results in order."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Generic, TypeVar, cast
+
+from ..pipeline import Case, Task, unjudged
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support import log
+from ..support.times import Moment
+from ..trust.editions import Trust
+from .feeds import Feed
+from .workers import WorkerPool
+from .working import Briefing, Chunk, Plan, Reply, run_chunk, this_process
+
+R = TypeVar("R")
+
+_TRIES_ALONE = 2
+_CRASHED = Fault(Rule.JOB_CRASHED, "the job killed its worker each time it was run, so there is no verdict")
+
+_Sent = tuple[Chunk, Future[Reply | None]]
+
+
+def _is_death(error: BaseException) -> bool:
+    """By name, so that Dask need not be imported."""
+    return any(kind.__name__ in ("WorkerDied", "KilledWorker", "BrokenExecutor") for kind in type(error).__mro__)
+
+
+class Spread(Generic[R]):
+    def __init__(
+        self,
+        task: Task,
+        trust: Callable[[], Trust],
+        moment: Callable[[], Moment],
+        finish: Callable[[Case], R],
+        count: int,
+        executor: Executor | None,
+    ) -> None:
+        self._trust, self._moment, self._finish, self._count = trust, moment, finish, count
+        self._task = task
+        self._token = os.urandom(16)
+        self._window = 2 * count + 2
+        self._digest = b""  # of the trust files that were last sent
+        self._to_brief = 0  # how many more chunks go with a briefing
+        self._pool: WorkerPool | None = None
+        self._executor = executor or self._own_pool()
+
+    def _own_pool(self) -> Executor:
+        self._pool = self._pool or WorkerPool(self._count)
+        return self._pool
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+    def run(self, feed: Feed, sizes: Iterator[int]) -> Iterator[list[R]]:
+        pending: deque[_Sent] = deque()
+        try:
+            while pending or not feed.is_spent:
+                feed.woken.clear()
+                while len(pending) < self._window and (items := feed.take(next(sizes))):
+                    pending.append(self._send(items, self._moment()))
+                    pending[-1][1].add_done_callback(lambda _: feed.woken.set())
+                if pending and pending[0][1].done():
+                    yield self._collect(*pending.popleft())
+                elif pending or not feed.is_spent:
+                    feed.woken.wait()
+        finally:
+            for _, future in pending:
+                future.cancel()
+
+    def _send(self, items: list[object], moment: Moment) -> _Sent:
+        trust = self._trust()
+        if trust.edition.digest != self._digest:
+            self._digest, self._to_brief = trust.edition.digest, self._window
+        briefing = None
+        if self._to_brief:
+            self._to_brief -= 1
+            level = logging.getLogger(log.NAME).getEffectiveLevel()
+            briefing = Briefing(Plan(self._task, trust.terms, self._finish, level, this_process()), trust.files)
+        chunk = Chunk(self._token, trust.edition, moment, items)
+        try:
+            return chunk, self._executor.submit(run_chunk, chunk, briefing)
+        except BrokenExecutor:  # the caller's pool lost a worker and takes no more work
+            self._executor, self._digest = self._own_pool(), b""
+            return self._send(items, moment)
+
+    def _results(self, chunk: Chunk, future: Future[Reply | None]) -> list[R] | None:
+        """None if the worker died."""
+        try:
+            while (reply := future.result()) is None:
+                self._to_brief = self._window
+                _, future = self._send(chunk.items, chunk.moment)
+        except Exception as error:
+            if _is_death(error):
+                return None
+            raise
+        for name, level, message in reply.logged:
+            logging.getLogger(name).log(level, "%s", message)
+        return cast("list[R]", reply.results)
+
+    def _collect(self, chunk: Chunk, future: Future[Reply | None]) -> list[R]:
+        return self._results(chunk, future) or [self._alone(item, chunk.moment) for item in chunk.items]
+
+    def _alone(self, item: object, moment: Moment) -> R:
+        for _ in range(_TRIES_ALONE):
+            if results := self._results(*self._send([item], moment)):
+                return results[0]
+        return self._finish(unjudged(self._task, item, _CRASHED))

@@ -1,0 +1,126 @@
+"""The worker's side of a batch, on any executor. A worker reads no trust file and has no timer of its own."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
+
+from ..errors import ConfigurationError
+from ..pipeline import Case, Task, judge
+from ..support import log
+from ..support.times import Moment
+from ..support.turns import Turn
+from ..trust.editions import Edition, Terms, Trust
+from ..trust.files import TrustFiles
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+_KEPT = 4  # plans, and editions
+
+
+class Plan(NamedTuple):
+    """What is the same for a whole batch."""
+
+    task: Task
+    terms: Terms
+    finish: Callable[[Case], object]
+    log_level: int
+    caller: tuple[str, int]  # its host and process
+
+
+class Chunk(NamedTuple):
+    token: bytes  # names the plan
+    edition: Edition
+    moment: Moment
+    items: list[object]
+
+
+class Briefing(NamedTuple):
+    """All else that a worker needs for a chunk. It is sent only while some worker may lack it."""
+
+    plan: Plan
+    files: TrustFiles
+
+
+class Reply(NamedTuple):
+    results: list[object]
+    logged: list[tuple[str, int, str]]  # logger, level and message
+
+
+_plans: dict[bytes, Plan] = {}
+_trusts: dict[bytes, Trust] = {}
+
+
+def this_process() -> tuple[str, int]:
+    return os.uname().nodename, os.getpid()
+
+
+def _keep(kept: dict[K, V], key: K, value: V) -> V:
+    kept.pop(key, None)
+    kept[key] = value
+    while len(kept) > _KEPT:
+        del kept[next(iter(kept))]
+    return value
+
+
+def adopt(token: bytes, edition: Edition, briefing: Briefing | None) -> tuple[Plan, Trust] | None:
+    """None if a briefing is needed. Raises ConfigurationError if the trust cannot be used on this machine."""
+    with Turn(adopt):
+        if (plan := _plans.get(token) or (briefing and briefing.plan)) is None:
+            return None
+        _keep(_plans, token, plan)
+        if edition.problem:
+            return plan, Trust.unusable(plan.terms, edition.problem)
+        if (trust := _trusts.get(edition.id)) is None:
+            before = next((one for one in reversed(_trusts.values()) if one.follows(plan.terms, edition.digest)), None)
+            if (holder := before or briefing) is None:
+                return None
+            trust = Trust(plan.terms, edition, holder.files, before)
+            for key in [
+                key for key, one in _trusts.items() if one.terms == plan.terms and one.ledger is not trust.ledger
+            ]:
+                del _trusts[key]  # each has a whole ledger
+        return plan, _keep(_trusts, edition.id, trust)
+
+
+def run_chunk(chunk: Chunk, briefing: Briefing | None) -> Reply | None:
+    """None asks to be sent the chunk again, with a briefing."""
+    try:
+        adopted = adopt(chunk.token, chunk.edition, briefing)
+    except ConfigurationError as error:
+        problem = f"the trust settings are unusable on a worker: {error.message}"
+        adopted = adopt(chunk.token, chunk.edition._replace(problem=problem), briefing)
+    if adopted is None:
+        return None
+    plan, trust = adopted
+    with _collecting_logs(plan) as logged:
+        groups = judge(plan.task, trust, chunk.moment, chunk.items)
+        return Reply([result for group in groups for result in map(plan.finish, group)], logged)
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.logged: list[tuple[str, int, str]] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self.logged.append((record.name, record.levelno, record.getMessage()))
+
+
+@contextmanager
+def _collecting_logs(plan: Plan) -> Iterator[list[tuple[str, int, str]]]:
+    """For the caller's handlers, if it is listening and is another process."""
+    logger, collector = logging.getLogger(log.NAME), _Collector()
+    if plan.log_level <= logging.INFO and plan.caller != this_process():
+        logger.setLevel(plan.log_level)
+        logger.propagate = False
+        logger.addHandler(collector)
+    try:
+        yield collector.logged
+    finally:
+        logger.removeHandler(collector)

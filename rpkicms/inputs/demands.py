@@ -1,0 +1,95 @@
+"""A job's demands, read and checked."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
+
+from ..jobs import Job
+from ..resources import Sets, sets_of, union
+from ..rules.catalogue import Rule
+from ..rules.faults import Refusal
+from ..support import oids
+from . import signed_files, sources
+from .canon import FORMS
+from .rsm import RsmScheme
+from .signed_files import SignedFile
+from .sources import Scope
+from .streams import drain
+
+T = TypeVar("T")
+
+
+class Demands(NamedTuple):
+    files: tuple[SignedFile, ...] = ()
+    folders: tuple[str, ...] = ()  # each must hold every file that the checklist names
+    purpose: bytes | None = None
+    audiences: tuple[bytes, ...] | None = None
+    canon: str = "raw"
+    resources: Sets | None = None
+    type: str | None = None
+
+
+NO_DEMANDS = Demands()
+
+_purpose = lru_cache(maxsize=256)(oids.parse)
+_audience = lru_cache(maxsize=256)(RsmScheme.audience)
+
+
+def hold_iterators(job: Job) -> None:
+    """Replaces each with what it gives, so that the job's demands are the same when it is run again."""
+    for field in "files", "nameless", "digests", "audience", "resources":
+        value = getattr(job, field)
+        if isinstance(value, Iterator) and not sources.is_stream(value):
+            setattr(job, field, iter(()))  # if it fails half way, the rest must not pass for the whole
+            setattr(job, field, drain(value))
+
+
+def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: Demands = NO_DEMANDS) -> Demands:
+    """A job can add to the common demands, but never escape them."""
+    if job.canon is not None and job.canon not in tuple(FORMS):
+        raise Refusal(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
+    if job.type not in (None, "rsc", "rsm", "rta"):
+        raise Refusal(Rule.JOB_SYNTAX, "type must be rsc, rsm or rta")
+    try:
+        files = signed_files.gather(job.files, job.nameless, job.digests, scope)
+        if job.file_as is not None:
+            files += signed_files.named(job.file_as, scope)
+        folders = common.folders
+        if job.files_in is not None:
+            if not (folder := sources.label_of(job.files_in)):
+                raise ValueError("files_in must be the path of a directory")
+            folders += (folder,)
+        resources = common.resources
+        if job.resources is not None:
+            resources = union(filter(None, (resources, sets_of(job.resources))))
+        return Demands(
+            common.files + tuple(files),
+            folders,
+            _agreed("purpose", common.purpose, None if job.purpose is None else _purpose(_text(job.purpose))),
+            common.audiences if job.audience is None else _audiences(job.audience, rsm, common.audiences),
+            job.canon or common.canon,
+            resources,
+            _agreed("type", common.type, job.type),
+        )
+    except (ValueError, TypeError) as error:
+        raise Refusal(Rule.JOB_SYNTAX, str(error)) from None
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("a purpose or an audience must be a string")
+    return value
+
+
+def _audiences(given: object, rsm: RsmScheme, common: tuple[bytes, ...] | None) -> tuple[bytes, ...]:
+    stated = [_audience(rsm, _text(text)) for text in sources.listed(given)]
+    audiences = tuple(stated if common is None else [one for one in stated if one in common])
+    if stated and not audiences:
+        raise ValueError("the job has none of the audiences on the command line")
+    return audiences
+
+
+def _agreed(what: str, common: T | None, own: T | None) -> T | None:
+    if common is not None and own not in (None, common):
+        raise ValueError(f"the job has another {what} than the command line")
+    return common if own is None else own

@@ -1,0 +1,62 @@
+"""The trust anchor object of a two-tier anchor, as an input."""
+
+from functools import partial
+
+from ..profile import rfc3779
+from ..profile.anchor_object import read_anchor_object
+from ..profile.certificate import UnverifiedCertificate
+from ..resources import NOTHING
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support import oids
+from ..trust import two_tier
+from ..trust.inquiry import Inquiry
+from ..trust.material import Pinned
+from .base import Context, Record, Vouched
+from .records import describe_certificate
+from .signed import SignedObject
+
+
+class AnchorObject(SignedObject):
+    type = "anchor-object"
+    content_type = oids.ANCHOR_OBJECT
+    _has_root = False
+
+    def check_profile(self, context: Context, found: list[Fault]) -> None:
+        found[:] = [fault.under(Rule.TAO_CMS) for fault in found]
+        ee, self._anchor = read_anchor_object(self.signed, found)
+        self.certificates = [ee]
+
+    def find_issuers(self, context: Context, found: list[Fault]) -> None:
+        ee = self.certificates[0]
+        for root in context.finder.trust.material.roots:
+            if root.certificate.key_id == ee.extensions.aki:
+                self._has_root = True
+                until, faults = context.finder.inquire(partial(self._under, root), found)
+                self.vouched, self.resources = Vouched(until), rfc3779.effective(self._anchor.holdings, NOTHING)
+                found += faults
+                return
+        if context.with_path:
+            found.append(Fault(Rule.TAO_ROOT, "the registry root that issued it is not given with --ta", doubt=True))
+        for certificate, rule in (ee, Rule.TAO_EE), (self._anchor, Rule.TAO_CONTENT):
+            if not certificate.not_before <= context.at <= certificate.not_after:
+                found.append(certificate.date_fault(context.at).under(rule))
+
+    def _under(self, root: Pinned, inquiry: Inquiry) -> tuple[int, list[Fault]]:
+        faults: list[Fault] = []
+        authority = two_tier.root_authority(inquiry, root)
+        return two_tier.check_anchor_object(
+            inquiry, authority, self.signed, self.certificates[0], self._anchor, faults
+        ), faults
+
+    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+        if not self._has_root:  # else that was part of finding it
+            faults: list[Fault] = []
+            super().check_signatures(context, faults)
+            found += (fault.under(Rule.TAO_CMS) for fault in faults)
+
+    def summary(self, context: Context) -> str:
+        return "trust anchor object"
+
+    def describe_content(self) -> Record:
+        return {"anchor": describe_certificate(UnverifiedCertificate(self.signed.content, []))}

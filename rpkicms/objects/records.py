@@ -1,0 +1,70 @@
+"""How `inspect` shows certificates and CRLs, whether they are files or lie inside another object."""
+
+from ..profile.access import Access
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.crl import UnverifiedCrl
+from ..profile.roles import Role, apparent_role
+from ..resources import KIND_NAMES, spell_range
+from ..support import oids
+from ..support.names import spell_name
+from ..support.times import rfc3339
+from .base import Record
+
+# The `type` in records, and the words for a person.
+CERTIFICATE_TYPES = {
+    Role.ANCHOR: ("ta-cert", "trust anchor certificate"),
+    Role.CA: ("ca-cert", "CA certificate"),
+    Role.FREE_EE: ("ee-cert", "EE certificate"),
+    Role.ROUTER: ("router-cert", "BGPsec router certificate, which can neither sign objects nor issue"),
+    Role.REGISTRY_ROOT: ("registry-root", "registry root certificate"),
+}
+_METHODS = {
+    oids.CA_REPOSITORY: "repository",
+    oids.RPKI_MANIFEST: "manifest",
+    oids.SIGNED_OBJECT: "signed_object",
+    oids.RPKI_NOTIFY: "notify",
+}
+
+
+def hex_or_none(value: bytes | None) -> str | None:
+    return None if value is None else value.hex()
+
+
+def time_or_none(seconds: int | None) -> str | None:
+    return None if seconds is None else rfc3339(seconds)
+
+
+def describe_sia(sia: Access) -> Record:
+    return {_METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in sia.items()}
+
+
+def describe_certificate(certificate: UnverifiedCertificate) -> Record:
+    extensions = certificate.extensions
+    held = list(enumerate(certificate.holdings))
+    return {
+        "type": CERTIFICATE_TYPES[apparent_role(certificate)][0],
+        "subject": spell_name(certificate.subject),
+        "issuer": spell_name(certificate.issuer),
+        "serial": f"{certificate.serial:x}",
+        "not_before": rfc3339(certificate.not_before),
+        "not_after": rfc3339(certificate.not_after),
+        "key_id": certificate.key_id.hex(),
+        "authority_key_id": hex_or_none(extensions.aki),
+        "issuer_uris": list(extensions.issuer_uris),
+        "crl_uris": list(extensions.crl_uris),
+        "sia": describe_sia(certificate.sia),
+        "resources": [spell_range(kind, *entry) for kind, ranges in held for entry in ranges or ()],
+        "inherits": [KIND_NAMES[kind] for kind, ranges in held if ranges is None],
+    }
+
+
+def describe_crl(crl: UnverifiedCrl) -> Record:
+    return {
+        "type": "crl",
+        "issuer": spell_name(crl.issuer),
+        "authority_key_id": hex_or_none(crl.aki),
+        "number": crl.number,
+        "this_update": rfc3339(crl.this_update),
+        "next_update": time_or_none(crl.next_update),
+        "revoked": [f"{serial:x}" for serial in sorted(crl.revoked)],
+    }

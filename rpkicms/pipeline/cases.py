@@ -1,0 +1,85 @@
+"""What is asked of the pipeline, and one input on its way through."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from .. import objects
+from ..inputs import job_lines, sources
+from ..inputs.demands import NO_DEMANDS, Demands, demands_of
+from ..inputs.job_lines import BadJob, JobLine
+from ..inputs.rsm import RsmScheme
+from ..inputs.sources import HERE, Scope
+from ..objects.base import Subject
+from ..objects.neighbours import Neighbours
+from ..profile.cms import UnverifiedObject
+from ..rules.faults import Fault
+from ..verdict import Verdict
+
+
+class Command(Enum):
+    VERIFY = auto()  # stops at the first stage that fails
+    CHECK = auto()  # collects everything
+    INSPECT = auto()  # only decodes
+
+
+class Task:
+    """What is to be done with each input of a batch. It can be pickled, and so sent to a worker."""
+
+    def __init__(
+        self,
+        command: Command,
+        rsm: RsmScheme,
+        *,
+        with_path: bool = True,
+        complete: bool = False,
+        common: Demands = NO_DEMANDS,
+        scope: Scope = HERE,
+    ) -> None:
+        self.command, self.rsm, self.with_path, self.complete = command, rsm, with_path, complete
+        self.common, self.scope = common, scope
+        self.content_types = objects.content_types(rsm)
+        self.neighbours = Neighbours()
+
+
+class Prepared(NamedTuple):
+    """A job whose demands have been read."""
+
+    source: object
+    demands: Demands
+
+
+class Case:
+    """An item is a path or other source, a Prepared job, or a JobLine."""
+
+    label: str | None = None
+    id: object = None
+    data = b""
+    type: str | None = None  # known even if decoding then fails
+    signed: UnverifiedObject | None = None
+    subject = Subject()  # which is of no kind until the input has been decoded
+    before_path = after_path = 0  # between these places in `found` lie the faults of the path and the signatures
+    finished = False  # whether every stage was run
+    failure: Exception | None = None  # our own
+    verdict: Verdict
+
+    def __init__(self, item: object, task: Task) -> None:
+        self.source, self.demands = item, task.common
+        self.found: list[Fault] = []
+
+    def open(self, task: Task) -> None:
+        """Learns the source and the demands. Raises Refusal for a malformed job, whose record keeps what it can."""
+        item = self.source
+        if isinstance(item, str):
+            self.label = item
+        elif isinstance(item, JobLine):
+            try:
+                job = job_lines.parse_line(item)
+            except BadJob as bad:
+                self.label, self.id = bad.label, bad.id
+                raise
+            self.source, self.label, self.id = job.object, sources.label_of(job.object), job.id
+            self.demands = demands_of(job, task.rsm, task.scope, task.common)
+        else:
+            if isinstance(item, Prepared):
+                self.source, self.demands = item
+            self.label = sources.label_of(self.source)

@@ -1,0 +1,138 @@
+"""From what the stages found to a verdict. This is the one place where a verdict becomes valid."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..objects.base import Context, Subject
+from ..resources import wrap
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..rules.policy import LENIENT, Policy
+from ..trust.ledger import FOREVER
+from ..verdict import FileOutcome, Finding, Signer, Verdict
+from .cases import Case
+
+# libcrypto refuses an object with one of these flaws whether or not its signature is sound.
+_HIDE_THE_SIGNATURE = frozenset(
+    {
+        *(rule for rule in Rule if rule.id.startswith("cms.attrs.")),
+        *(Rule.CMS_SIGNER_COUNT, Rule.CMS_SIGNER_SID, Rule.CMS_SIGNER_DIGESTALG, Rule.CMS_SIGNER_SIGALG),
+        *(Rule.CMS_DIGESTALGS, Rule.CMS_UNSIGNEDATTRS, Rule.CERT_KEY),
+    }
+)
+_PROFILE_ONLY = "; profile only: no issuer, path or revocation was checked"
+_NO_PATH = Fault(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path")
+
+
+class _Findings(NamedTuple):
+    errors: tuple[Finding, ...] = ()  # with the cause first
+    warnings: tuple[Finding, ...] = ()
+    conclusive: bool = False
+
+
+def _sort(policy: Policy, *found: Fault) -> _Findings:
+    cause = policy.cause(found)
+    errors = _distinct(fault for fault in (cause, *found) if fault and policy.rejects(fault))
+    return _Findings(errors, _distinct(f for f in found if not policy.rejects(f)), bool(cause and cause.conclusive))
+
+
+_sort_few = lru_cache(maxsize=256)(_sort)  # most objects of a batch earn the same warnings
+_NO_FINDINGS = _Findings()
+
+
+def _distinct(faults: Iterable[Fault]) -> tuple[Finding, ...]:
+    first: dict[tuple[Rule, str], Fault] = {}
+    for fault in faults:
+        first.setdefault((fault.rule, fault.topic or fault.message), fault)
+    return tuple(Finding(fault.rule.id, fault.message) for fault in first.values())
+
+
+def _without_echoes(found: list[Fault], policy: Policy) -> list[Fault]:
+    """Leaves out libcrypto's refusal where an error that explains it is already named."""
+    errors = {fault.rule for fault in found if policy.rejects(fault) and fault.conclusive}
+    echoes = {Rule.CERT_UNUSABLE} if errors - {Rule.CERT_UNUSABLE, Rule.CMS_SIGNATURE} else set()
+    if errors & _HIDE_THE_SIGNATURE:
+        echoes.add(Rule.CMS_SIGNATURE)
+    return [fault for fault in found if fault.rule not in echoes]
+
+
+def conclude(case: Case, context: Context) -> None:
+    found, policy = case.found, context.policy
+    if case.failure:
+        failure = f"{type(case.failure).__name__}: {case.failure}"
+        found = [Fault(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {failure}")]
+    elif len(found) > 1 and not context.verifying:
+        found = _without_echoes(found, policy)
+    findings = (_sort_few if len(found) < 8 else _sort)(policy, *found) if found else _NO_FINDINGS
+    if not findings.errors:
+        subject = case.subject
+        if case.finished and (subject.links or subject.vouched or not (context.with_path and subject.has_path)):
+            case.verdict = _valid(case, subject, findings.warnings, context)
+            return
+        findings = _sort(policy, *found, _NO_PATH)  # some rule should have said so; fail closed all the same
+    case.verdict = _not_valid(case, findings, policy)
+
+
+def refused(case: Case, fault: Fault) -> Verdict:
+    return _not_valid(case, _sort(LENIENT, fault), LENIENT)
+
+
+def _valid(case: Case, subject: Subject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
+    message = f"valid {subject.summary(context)}"
+    links, vouched = subject.links, subject.vouched
+    if not (links or vouched):
+        message += _PROFILE_ONLY * subject.has_path
+        return Verdict(
+            case.label,
+            case.id,
+            subject.type,
+            True,
+            None,
+            message,
+            (),
+            warnings,
+            outcome="valid",
+            _payload=subject.payload,
+        )
+    until, manifests = vouched or (subject.until or FOREVER, True)
+    expires = None
+    signers = []
+    for number, own in enumerate(subject.certificates):
+        if expires is None or own.not_after < expires:
+            expires = own.not_after
+        if links:
+            issuer = links[number].issuer
+            signers.append(Signer(own.key_id.hex(), own.serial, own.der, own.subject, issuer.authority.chain))
+            until = min(until, expires, issuer.end)
+            manifests = manifests and issuer.manifests_checked
+    return Verdict(
+        case.label, case.id, subject.type, True, None, message, (), warnings,
+        wrap(subject.resources), subject.files, tuple(signers), manifests, subject.purpose, subject.audience, until,
+        "valid", True, expires, subject.payload,
+    )  # fmt: skip
+
+
+def _not_valid(case: Case, findings: _Findings, policy: Policy) -> Verdict:
+    subject, cause = case.subject, findings.errors[0]
+    about_path = case.found[case.before_path : case.after_path]
+    path_checked = bool(subject.links or subject.vouched) and not case.failure and not policy.cause(about_path)
+    files = subject.files if path_checked or any(not file.valid and file.digest for file in subject.files) else ()
+    if not path_checked:  # a match with content that is not authentic shows nothing
+        files = tuple(_unchecked(file.file, file.name) if file.valid else file for file in files)
+    return Verdict(
+        object=case.label,
+        id=case.id,
+        type=subject.type or case.type,
+        reason=cause.reason,
+        message=cause.message,
+        errors=findings.errors,
+        warnings=findings.warnings,
+        files=files or tuple(_unchecked(file.label, file.name) for file in case.demands.files),
+        outcome="invalid" if findings.conclusive else "undetermined",
+        path_checked=path_checked,
+    )
+
+
+def _unchecked(label: str, name: str | None) -> FileOutcome:
+    return FileOutcome(label, name, False, None, "not checked", None)

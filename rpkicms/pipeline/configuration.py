@@ -1,0 +1,106 @@
+"""From a caller's arguments to all that the pipeline runs under. Unusable ones raise ConfigurationError."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+from ..errors import ConfigurationError
+from ..inputs import sources
+from ..inputs.rsm import RsmScheme, scheme_of
+from ..repository import system
+from ..rules.catalogue import Rule
+from ..rules.policy import Policy
+from ..settings import Fetch, RsmOids
+from ..support import log
+from ..support.times import Moment, TimeLike, parse_time
+from ..trust.editions import Keeper, Terms, Trust
+from ..trust.files import TrustSources, blaming
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """It can be pickled. The copy reads the trust files for itself."""
+
+    policy: Policy
+    at: int | None
+    rsm: RsmScheme
+    keeper: Keeper | None = None  # None: only the rules that need no issuer can be applied
+    remarks: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
+
+    def trust(self) -> Trust:
+        return self.keeper.current() if self.keeper else Trust.of_nothing(self.policy)
+
+    def refresh(self) -> None:
+        if self.keeper:
+            self.keeper.refresh()
+
+    def now(self) -> Moment:
+        return Moment(int(time.time()), True) if self.at is None else Moment(self.at, False)
+
+    def clock(self, follow: bool) -> Callable[[], Moment]:
+        """For a batch, which is judged as of its start unless it is to follow the clock."""
+        start = self.now()
+        return self.now if follow else lambda: start
+
+
+def without_trust(at: TimeLike | None, strict: bool, tolerate: str | Iterable[str], rsm: RsmOids) -> Configuration:
+    if not isinstance(strict, bool) or not isinstance(rsm, RsmOids) or not isinstance(tolerate, Iterable):
+        raise ConfigurationError(Rule.CONFIG_VALUE, "strict must be a bool, tolerate rule ids and rsm_oids an RsmOids")
+    try:
+        policy = Policy(strict, tolerate)
+    except ValueError as error:
+        raise ConfigurationError(Rule.CONFIG_VALUE, str(error)) from None
+    try:
+        return Configuration(policy, None if at is None else parse_time(at), scheme_of(rsm))
+    except ValueError as error:
+        raise ConfigurationError(Rule.CONFIG_VALUE, f"the validation time: {error}") from None
+
+
+def configure(
+    base: Configuration,
+    *,
+    tals: object,
+    anchors: object,
+    registries: bool,
+    caches: object,
+    certificates: object,
+    crls: object,
+    manifests: bool,
+    fetch: bool | Fetch,
+    refresh_interval: float,
+) -> Configuration:
+    """The arguments are those of Verifier. No file is read yet."""
+    if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
+        raise ConfigurationError(Rule.CONFIG_VALUE, "the refresh interval must be a number of seconds, 0 or more")
+    if not isinstance(manifests, bool) or not isinstance(registries, bool) or not isinstance(fetch, bool | Fetch):
+        raise ConfigurationError(
+            Rule.CONFIG_VALUE, "manifests and registries must be True or False, and fetch that or a Fetch"
+        )
+    taken: list[str] = []
+    remarks: list[str] = []
+    unreadable: list[str] = []
+    if tals is None and anchors is None and not registries:
+        tals, closed = system.tals()
+        if closed and not tals:  # someone has chosen anchors, and the built-in ones must not widen that choice
+            raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; name the anchors with --tal or --registries")
+        taken, unreadable, registries = list(tals), closed, not tals
+        remarks += ["using the built-in anchors of the five registries"] * registries
+    if caches is None and certificates is None and crls is None and not fetch:
+        caches, closed = system.caches()
+        taken, unreadable = taken + caches, unreadable + closed
+    remarks += [f"using the system's {', '.join(taken)}"] * bool(taken) + unreadable
+    for remark in remarks:
+        log.info("%s", remark)
+
+    with blaming("the caches"):
+        folders = [sources.label_of(folder) for folder in sources.listed(caches)]
+    if not all(folders):
+        raise ConfigurationError(Rule.CONFIG_TRUST, "a cache must be the path of a directory")
+    options = Fetch() if fetch is True else fetch or None
+    if options and options.directory:
+        options = replace(options, directory=os.path.abspath(options.directory))
+    roots = tuple(dict.fromkeys(os.path.abspath(folder) for folder in folders if folder))
+    terms = Terms(base.policy, base.at is None, roots, manifests, options, registries, tuple(unreadable))
+    keeper = Keeper(terms, TrustSources(tals, anchors, certificates, crls), refresh_interval)
+    return replace(base, keeper=keeper, remarks=tuple(remarks))

@@ -1,0 +1,103 @@
+"""Takes a group of inputs through each stage in turn.
+
+The interpreter and libcrypto each fill the processor's instruction caches. Alternating between them for every
+object makes both markedly slower than letting each run for a while.
+"""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+
+from ..inputs.rsm import RsmScheme
+from ..objects.base import Context
+from ..rules.faults import Fault, Refusal
+from ..rules.policy import LENIENT
+from ..support.times import Moment
+from ..trust.editions import Trust
+from ..trust.finder import PathFinder
+from ..verdict import Verdict
+from .cases import Case, Command, Task
+from .concluding import conclude, refused
+from .stages import STAGES, Stage
+
+_GROUP_BYTES = 500_000
+
+
+def judge(task: Task, trust: Trust, moment: Moment, items: Iterable[object]) -> Iterator[list[Case]]:
+    """Gives the cases in order, each with its verdict, a group at a time."""
+    first, *later = (stage for stage in STAGES if task.command in stage.commands)
+    remaining = iter(items)
+    while True:
+        with closing(PathFinder(trust, moment, for_inputs=task.command is Command.CHECK)) as finder:
+            context = Context(
+                trust.terms.policy,
+                moment.at,
+                task.rsm,
+                finder,
+                task.neighbours,
+                task.scope,
+                task.command is Command.VERIFY,
+                task.with_path,
+                task.complete,
+            )
+            group: list[Case] = []
+            going = _run(first, _until_full(remaining, task, group), task, context)
+            for stage in later:
+                going = _run(stage, going, task, context)
+        if not group:
+            return
+        for case in going:
+            case.finished = True
+        if task.command is not Command.INSPECT:
+            for case in group:
+                conclude(case, context)
+        yield group
+
+
+def _until_full(items: Iterator[object], task: Task, group: list[Case]) -> Iterator[Case]:
+    held = 0
+    for item in items:
+        group.append(case := Case(item, task))
+        yield case
+        held += len(case.data)
+        if held > _GROUP_BYTES:
+            return
+
+
+def _run(stage: Stage, cases: Iterable[Case], task: Task, context: Context) -> list[Case]:
+    """Gives the cases that go on."""
+    run, stops, going = stage.run, stage.decisive and context.verifying, []
+    for case in cases:
+        try:
+            run(case, task, context)
+        except Refusal as refusal:
+            case.found.append(refusal.fault)
+        except Exception as failure:
+            case.failure = failure
+        else:
+            if not (stops and case.found and context.policy.condemns(case.found)):
+                going.append(case)
+    return going
+
+
+def judge_one(task: Task, trust: Trust, moment: Moment, item: object) -> Case:
+    """Raises our own failure, which in a batch would get a record."""
+    (case,) = next(judge(task, trust, moment, [item]))
+    if case.failure:
+        raise case.failure
+    return case
+
+
+def unjudged(task: Task, item: object, fault: Fault) -> Case:
+    """The record for an item that could not be run."""
+    case = Case(item, task)
+    with suppress(Refusal):
+        case.open(task)
+    case.verdict = refused(case, fault)
+    return case
+
+
+def proofread(der: bytes, rsm: RsmScheme) -> Verdict:
+    """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
+    task = Task(Command.CHECK, rsm, with_path=False)
+    return judge_one(task, Trust.of_nothing(LENIENT), Moment(int(time.time()), True), der).verdict

@@ -1,0 +1,157 @@
+"""The stages, in order. What each does with a kind of object is in that kind's file in objects/."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..asn1.nodes import SKIP, anything
+from ..asn1.reader import Schema
+from ..inputs import armor, sources
+from ..inputs.demands import NO_DEMANDS
+from ..objects.base import Context
+from ..objects.certificate import CertificateFile
+from ..objects.crl import CrlFile
+from ..objects.signed import PublishedObject, spell_type
+from ..objects.unsigned import RequestFile, TalFile
+from ..profile.cms import UnverifiedObject
+from ..profile.shapes import Shape, shape_of
+from ..resources import difference, spell, within
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..support import oids, text
+from .cases import Case, Command, Task
+
+_ANYTHING = Schema(anything("the file", 0, SKIP))
+_WRONG_TYPE = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}
+_PRE_RFC = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
+
+
+def read(case: Case, task: Task, context: Context) -> None:
+    case.open(task)
+    if problem := context.finder.trust.edition.problem:
+        raise Refusal(Rule.CONFIG_TRUST, problem)
+    limit = limits.OBJECT_BYTES if context.verifying else limits.REPOSITORY_FILE_BYTES
+    case.data = sources.read(case.source, 2 * limit, task.scope)  # room for base64
+
+
+def decode(case: Case, task: Task, context: Context) -> None:
+    """Strict DER, with the constraints that stand in the schemas."""
+    if context.verifying:
+        _decode_signed(case, sources.as_der(case.data, limits.OBJECT_BYTES), task, context)
+        return
+    if (
+        not armor.is_der(case.data)
+        and "://" in (start := text.decode(case.data[:65536]))
+        and "-----BEGIN " not in start
+    ):
+        case.subject = TalFile(case.data)
+        return
+    der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
+    shape = shape_of(der)
+    if shape is Shape.CMS:
+        case.type = PublishedObject.type
+        _decode_signed(case, der, task, context)
+    elif shape is Shape.CERTIFICATE:
+        case.type = CertificateFile.type
+        case.subject = CertificateFile(der, case.label, context, case.found)
+    elif shape is Shape.CRL:
+        case.type = CrlFile.type
+        case.subject = CrlFile(der, _path(case, task), context, case.found)
+    elif shape is not None:
+        case.type = "pkcs10" if shape is Shape.PKCS10 else "crmf"
+        case.subject = RequestFile(der, case.found)
+    else:
+        _ANYTHING.read(der, [])  # names the damage, if that is why
+        raise Refusal(Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request")
+
+
+def _path(case: Case, task: Task) -> str | None:
+    if case.label is None or not sources.is_path(case.source):
+        return None
+    return os.path.join(task.scope.base, case.label) if task.scope.base else case.label
+
+
+def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None:
+    case.signed = signed = UnverifiedObject(der, case.found, task.rsm.content_type)
+    kind = task.content_types.get(signed.content_type, PublishedObject)
+    if kind.is_proof or not context.verifying:
+        case.type = kind.type
+    if case.demands is not NO_DEMANDS:
+        _refuse_other_types(case, signed, task)
+    if not kind.is_proof:
+        if signed.content_type == oids.RSC_BEFORE_ASSIGNMENT:
+            raise Refusal(Rule.RSC_TYPE, _PRE_RFC)
+        if context.verifying:
+            actual = spell_type(signed.content_type, task.rsm)
+            message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
+            raise Refusal(Rule.CMS_ECONTENT_TYPE, message)
+    elif len(der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
+        raise Refusal(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
+    case.subject = kind(signed, None if kind.is_proof else _path(case, task), context, case.found)
+
+
+def _refuse_other_types(case: Case, signed: UnverifiedObject, task: Task) -> None:
+    demands = case.demands
+    wants_message = demands.purpose is not None or demands.audiences is not None
+    for wanted in demands.type, "rsm" if wants_message else None:
+        if wanted and wanted != case.type:
+            actual = spell_type(signed.content_type, task.rsm)
+            raise Refusal(_WRONG_TYPE[wanted], f"the job asks for an {wanted.upper()}, but the object is {actual}")
+
+
+def profile(case: Case, task: Task, context: Context) -> None:
+    """The rules that tie content, wrapper and certificates together."""
+    case.subject.check_profile(context, case.found)
+
+
+def issuer(case: Case, task: Task, context: Context) -> None:
+    """Dates, and the path to an anchor. Without a path it goes on, for a fault that shows anyway comes first."""
+    case.before_path = len(case.found)
+    try:
+        case.subject.find_issuers(context, case.found)
+    except Refusal as refusal:
+        case.found.append(refusal.fault)
+
+
+def signature(case: Case, task: Task, context: Context) -> None:
+    """CMS_verify, against the issuer's X509_STORE."""
+    case.subject.check_signatures(context, case.found)
+    case.after_path = len(case.found)
+
+
+def content(case: Case, task: Task, context: Context) -> None:
+    """What the content may claim, given the path."""
+    case.subject.check_content(context, case.found)
+
+
+def demands(case: Case, task: Task, context: Context) -> None:
+    """The caller's files, purpose, audience and resources."""
+    subject, wanted = case.subject, case.demands.resources
+    found = case.found if subject.links else []
+    subject.match(case.demands, context, found)
+    if wanted and not within(wanted, subject.resources):
+        lacking = text.some(spell(difference(wanted, subject.resources)))
+        found.append(Fault(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
+    if not subject.links:  # content that is not authentic can only count against itself
+        case.found += (fault for fault in found if fault.conclusive and context.policy.rejects(fault))
+
+
+class Stage(NamedTuple):
+    run: Callable[[Case, Task, Context], None]
+    commands: tuple[Command, ...]
+    decisive: bool = False  # whether `verify` stops here once an object is shown to be bad
+
+
+_ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
+
+# A stage that cannot go on raises Refusal, which ends the case whatever the command.
+STAGES = (
+    Stage(read, _ALL),
+    Stage(decode, _ALL),
+    Stage(profile, _JUDGING, decisive=True),
+    Stage(issuer, _JUDGING),
+    Stage(signature, _JUDGING, decisive=True),
+    Stage(content, _JUDGING, decisive=True),
+    Stage(demands, (Command.VERIFY,)),
+)

@@ -1,0 +1,78 @@
+"""How the pipeline asks for paths."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from ..profile.certificate import UnverifiedCertificate
+from ..repository.folders import Folders
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..support.times import Moment
+from .editions import Trust
+from .examiner import Examiner
+from .inquiry import Inquiry, Overrun
+from .material import Pool
+from .search import issuers_of
+from .validated import ValidIssuer
+
+T = TypeVar("T")
+
+_ATTEMPTS = 3  # at a path, while the repository keeps changing under us
+
+
+class PathFinder:
+    """Serves one group of objects, in one thread. It must be closed."""
+
+    def __init__(self, trust: Trust, moment: Moment, for_inputs: bool) -> None:
+        self.trust, self.moment = trust, moment
+        self.examiner = Examiner(trust.ledger, for_inputs)
+        self.folders = Folders()
+        self._now = time.time()
+        self._issued = moment.latest_issue(self._now)
+
+    def close(self) -> None:
+        self.folders.close()
+
+    def is_current(self, start: int, end: int) -> bool:
+        """For a CRL or manifest that is an input."""
+        return start <= self.moment.latest_issue(time.time()) and self.moment.at <= end
+
+    def issuers(self, certificate: UnverifiedCertificate, found: list[Fault]) -> list[ValidIssuer]:
+        trust = self.trust
+        entry = trust.ledger.get(certificate.extensions.way_up)
+        if (
+            entry
+            and entry.view is trust.view
+            and entry.value
+            and entry.is_timely(self.moment.at, self._issued, self._now)
+        ):
+            entry.used = trust.ledger.tick
+            found += entry.notes
+            return cast("list[ValidIssuer]", entry.value)
+        return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), found)
+
+    def inquire(self, work: Callable[[Inquiry], T], found: list[Fault], embedded: Pool | None = None) -> T:
+        """A refusal stands only if the files behind it are still as they were read. `found` gets fetch warnings."""
+        attempts = _ATTEMPTS
+        while True:
+            attempts -= 1
+            inquiry = Inquiry(self.trust, self.moment, self.examiner, self.folders, embedded)
+            try:
+                result = work(inquiry)
+            except Refusal:
+                if not attempts or not (inquiry.mismatched or inquiry.is_outdated()):
+                    found += inquiry.entry.notes
+                    raise
+            except Overrun:
+                message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
+                raise Refusal(Rule.PATH_DEPTH, message) from None
+            else:
+                if not attempts or not inquiry.mismatched:
+                    found += inquiry.entry.notes
+                    return result
+            for files in inquiry.mismatched:
+                inquiry.supplier.fetch_again(files)
+            self.folders.close()
+            self.trust.look_again()

@@ -1,0 +1,72 @@
+"""Finds CA certificates from above, for a child whose pointer to its issuer is out of date.
+
+It reads down from the anchors through the manifests at hand, and never uses the network. It only says where
+certificates lie: whatever it finds is then validated like any other candidate.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+
+from ..profile import cms, uris
+from ..profile.access import manifest_uris
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.manifest import read_manifest
+from ..repository.supplier import Supplier, Supply
+from ..rules import limits
+from ..rules.faults import Refusal
+from ..support import log
+from ..support.turns import Turn
+from .anchors import anchor_with_key
+from .inquiry import Inquiry, Overrun
+from .two_tier import enclosed_anchors
+
+
+def sightings(inquiry: Inquiry, key_id: bytes) -> Supply:
+    """The URIs of certificates with this key. The caches are scanned once for an edition."""
+    trust = inquiry.trust
+    with Turn((trust, "scan")):
+        if trust.sightings is None:
+            trust.sightings = _scan(Inquiry(trust, inquiry.moment, inquiry.examiner, inquiry.folders, offline=True))
+    supply = Supply()
+    supply.names = trust.sightings.get(key_id, ())
+    return supply
+
+
+def _scan(inquiry: Inquiry) -> dict[bytes, tuple[str, ...]]:
+    log.info("scanning the caches for an issuer that is not where its child says")
+    anchors = []
+    with suppress(Overrun):
+        anchors += enclosed_anchors(inquiry, [])
+    for key_id in sorted(inquiry.material.anchor_keys):
+        with suppress(Refusal):
+            anchors.append(anchor_with_key(inquiry, key_id, ()))
+    pending = deque((anchor.certificate.key_id, manifest_uris(anchor.certificate.sia)) for anchor in anchors)
+    found: dict[bytes, tuple[str, ...]] = {}
+    budget = iter(range(limits.SCANNED_FILES))
+    while pending and next(budget, None) is not None:
+        key_id, manifests = pending.popleft()
+        for (uri, digest), _ in zip(_listed_certificates(inquiry.supplier, manifests), budget, strict=False):
+            child = _certificate(inquiry.supplier, uri, digest)
+            if child and child.extensions.is_ca and child.extensions.aki == key_id:
+                known = found.get(child.key_id, ())
+                if uri not in known and len(known) < limits.PATH_ALTERNATIVES:
+                    found[child.key_id] = (*known, uri)
+                    pending.append((child.key_id, manifest_uris(child.sia)))
+    return found
+
+
+def _listed_certificates(supplier: Supplier, manifests: list[str]) -> Iterator[tuple[str, bytes]]:
+    for blob in supplier.copies(manifests).blobs:
+        with suppress(Refusal):
+            files = read_manifest(cms.UnverifiedObject(blob.data, []).content, []).files
+            folder = uris.directory(blob.location)
+            yield from ((folder + name.decode(), digest) for name, digest in files.items() if name.endswith(b".cer"))
+
+
+def _certificate(supplier: Supplier, uri: str, digest: bytes) -> UnverifiedCertificate | None:
+    for blob in supplier.copies([] if uris.problem(uri) else [uri]).blobs:
+        if blob.digest == digest:
+            with suppress(Refusal):
+                return UnverifiedCertificate(blob.data, [])
+    return None
