@@ -9,6 +9,7 @@ from .attestation import Attestation
 from .checklist import Checklist
 from .manifest import Manifest
 from .message import Message
+from .roa import Roa
 from .signed import SignedObject
 
 CONTENT_TYPES = (
@@ -16,6 +17,7 @@ CONTENT_TYPES = (
     Attestation,
     Manifest,
     AnchorObject,
+    Roa,
 )
 
 

@@ -243,6 +243,23 @@ class Rule(Enum):
     RSM_AUDIENCE = E, "RSM", "The verifier stated its audiences, and the object has exactly one of them."
     RSM_AUDIENCE_GLOBAL = E, "RSM", "A message for everyone is accepted only by a verifier that lists `everyone`."
 
+    # Route origin authorisations (ROA)
+    ROA_VERSION = E, "9582 §4.1", "The ROA has version 0."
+    ROA_ASID = E, "9582 §4.2", "The AS number fits in 32 unsigned bits."
+    ROA_AFI = E, "9582 §4.3.1", "An address family is IPv4 or IPv6, without a SAFI."
+    ROA_FAMILY_DUPLICATE = E, "9582 §4.3.1", "No address family is repeated."
+    ROA_EMPTY = E, "9582 §4", "There is an address family, and a prefix in each."
+    ROA_PREFIX = E, "9582 §4.3.2.1", "A prefix is no longer than its family allows."
+    ROA_PREFIX_MAPPED = E, "9582 §4.3.1", "No IPv6 prefix lies within the IPv4-mapped addresses, ::ffff:0:0/96."
+    ROA_MAXLENGTH = E, "9582 §4.3.2.2", "A maxLength lies between the length of its prefix and that of an address."
+    ROA_MAXLENGTH_SUPERFLUOUS = W, "9582 §4.3.2.2", "A maxLength is left out where it equals the length of its prefix."
+    ROA_ORDER = W, "9582 §4.3.3", "The prefixes are in order of family, address, length and maxLength."
+    ROA_DUPLICATE = W, "9582 §4.3.2.3", "No prefix is listed twice."
+    ROA_EE_IP = E, "9582 §5", "The EE certificate has the IP resources extension."
+    ROA_EE_INHERIT = E, "9582 §5", "That extension does not inherit."
+    ROA_EE_AS = L, "9582 §5", "The EE certificate has no AS resources extension."
+    ROA_RESOURCES_SUBSET = E, "9582 §5", "The EE certificate holds every prefix of the ROA."
+
     # Certificate requests
     REQ_VERSION = E, "6487 §6.1.1", "A PKCS#10 request has version 0."
     REQ_SUBJECT = W, "6487 §6.1.1", "The request leaves the subject name to the issuer."
@@ -312,6 +329,7 @@ HEADINGS = {
     Rule.RSC_TYPE: "Signed checklists (RSC)",
     Rule.RTA_TYPE: "Resource tagged attestations (RTA)",
     Rule.RSM_TYPE: "Signed messages (RSM)",
+    Rule.ROA_VERSION: "Route origin authorisations (ROA)",
     Rule.REQ_VERSION: "Certificate requests",
     Rule.TAO_ROOT: "Two-tier trust anchors",
     Rule.INPUT_UNREADABLE: "Inputs and jobs",

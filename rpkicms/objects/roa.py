@@ -1,0 +1,133 @@
+"""Route origin authorisations (RFC 9582)."""
+
+from typing import NamedTuple
+
+from ..asn1.nodes import SKIP, Node, anything, integer, list_of, octets, prefix, sequence
+from ..asn1.reader import Schema, unpack
+from ..profile import cms
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.rfc3779 import AFIS, LAST_AS
+from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, spell_range
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support import oids
+from ..support.memo import Memo
+from .base import Context
+from .signed import PublishedObject
+
+
+def _prefixes(kind: int) -> Node:
+    name, too_long = KIND_NAMES[kind], f"an {KIND_NAMES[kind]} prefix is {{}} bits long"
+    entry = sequence(
+        "a ROA entry",
+        prefix("a prefix", BITS[kind], Rule.ROA_PREFIX, too_long.format),
+        integer("its maxLength").optional,
+    )
+    return list_of("the prefixes", entry, limits.RESOURCE_ENTRIES).not_empty(
+        Rule.ROA_EMPTY, f"the {name} family has no prefix"
+    )
+
+
+_AFI = octets("its identifier").one_of(
+    AFIS, Rule.ROA_AFI, lambda afi: f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"
+)
+_ROA = Schema(
+    sequence(
+        "the ROA",
+        cms.version_zero(Rule.ROA_VERSION),
+        integer("the AS number").between(0, LAST_AS, Rule.ROA_ASID, f"the AS number lies outside 0 to {LAST_AS}"),
+        list_of("the address families", sequence("an address family", _AFI, anything("its prefixes", 0x30, SKIP)))
+        .not_empty(Rule.ROA_EMPTY, "the ROA has no address family")
+        .picking({afi: _prefixes(kind) for afi, kind in AFIS.items()})
+        .packed,
+    )
+)
+_MAPPED = 0xFFFF  # the upper 96 bits of ::ffff:0:0/96
+
+Prefix = tuple[int, int, int, int]  # kind, lowest address, length, maxLength
+
+
+class Authorisation(NamedTuple):
+    asn: int
+    prefixes: list[Prefix]  # in the order of the file
+
+    def to_json(self) -> str:
+        listed = ", ".join([f'{{"prefix": "{_spell(one)}", "max_length": {one[3]}}}' for one in self.prefixes])
+        return f'{{"type": "roa", "asn": {self.asn}, "prefixes": [{listed}]}}'
+
+
+def _spell(entry: Prefix) -> str:
+    kind, low, length, _ = entry
+    return spell_range(kind, low, low + (1 << BITS[kind] - length) - 1)
+
+
+def _read_families(packed: bytes) -> tuple[list[int], list[Fault]]:
+    kinds = [AFIS[afi] for afi in unpack(packed) if afi in AFIS]
+    repeated = [
+        Fault(Rule.ROA_FAMILY_DUPLICATE, f"the {KIND_NAMES[k]} family occurs twice")
+        for k in (IPV4, IPV6)
+        if kinds.count(k) > 1
+    ]
+    return list(dict.fromkeys(kinds)), repeated
+
+
+_families = Memo(_read_families, 64)
+
+
+def read_roa(content: bytes, found: list[Fault]) -> Authorisation:
+    asn, families, ipv4, ipv6 = _ROA.read(content, found)
+    kinds, repeated = _families[families]
+    found += repeated
+    prefixes: list[Prefix] = []
+    first: dict[Rule, tuple[Prefix, str]] = {}  # each rule is reported once
+    for kind in kinds:
+        width = BITS[kind]
+        for low, high, longest in ipv4 if kind == IPV4 else ipv6:
+            length = width - (high - low).bit_length()
+            entry = kind, low, length, length if longest is None else longest
+            if longest == length:
+                first.setdefault(Rule.ROA_MAXLENGTH_SUPERFLUOUS, (entry, "has a maxLength that equals its length"))
+            elif longest is not None and not length <= longest <= width:
+                first.setdefault(Rule.ROA_MAXLENGTH, (entry, f"has a maxLength outside {length} to {width}"))
+            if kind == IPV6 and low >> 32 == high >> 32 == _MAPPED:
+                first.setdefault(Rule.ROA_PREFIX_MAPPED, (entry, "is an IPv4-mapped prefix"))
+            if prefixes and entry < prefixes[-1]:
+                first.setdefault(Rule.ROA_ORDER, (entry, "is out of order"))
+            prefixes.append(entry)
+    if len(prefixes) > 1:
+        seen = set()
+        for entry in prefixes:
+            if entry[:3] in seen:
+                first.setdefault(Rule.ROA_DUPLICATE, (entry, "is listed twice"))
+            seen.add(entry[:3])
+    for rule, (entry, problem) in first.items():
+        found.append(Fault(rule, f"{_spell(entry)} {problem}"))
+    return Authorisation(asn, prefixes)
+
+
+class Roa(PublishedObject):
+    content_type = oids.ROA
+    payload: Authorisation
+
+    def read_payload(self, content: bytes, found: list[Fault]) -> None:
+        self.payload = read_roa(content, found)
+
+    def check_ee(self, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+        _, ipv4, ipv6 = ee.holdings
+        if oids.IP_RESOURCES not in ee.extensions.present:
+            found.append(Fault(Rule.ROA_EE_IP, "the EE certificate has no IP resources extension"))
+        elif ipv4 is None or ipv6 is None:
+            found.append(Fault(Rule.ROA_EE_INHERIT, "the EE certificate inherits IP resources"))
+        else:
+            for entry in self.payload.prefixes:
+                kind, low, length, _ = entry
+                if not covers(ipv4 if kind == IPV4 else ipv6, low, low + (1 << BITS[kind] - length) - 1):
+                    message = f"the ROA claims {_spell(entry)}, which the EE certificate lacks"
+                    found.append(Fault(Rule.ROA_RESOURCES_SUBSET, message))
+                    break
+        if oids.AS_RESOURCES in ee.extensions.present:
+            found.append(Fault(Rule.ROA_EE_AS, "the EE certificate has an AS resources extension"))
+
+    def summary(self, context: Context) -> str:
+        return "ROA"
