@@ -5,6 +5,7 @@ A new content type is a file here and a line in CONTENT_TYPES.
 
 from ..inputs.rsm import RsmScheme
 from .anchor_object import AnchorObject
+from .aspa import Aspa
 from .attestation import Attestation
 from .checklist import Checklist
 from .manifest import Manifest
@@ -18,6 +19,7 @@ CONTENT_TYPES = (
     Manifest,
     AnchorObject,
     Roa,
+    Aspa,
 )
 
 

@@ -16,6 +16,7 @@ _ORIGINS = {
     "RTA": "draft-michaelson-rpki-rta",
     "RSM": "draft-blahaj-sidrops-rsm",
     "TAO": "draft-ietf-sidr-res-certs-15",
+    "ASPA": "draft-ietf-sidrops-aspa-profile-29",
     "-": "rpkicms",
 }
 
@@ -260,6 +261,20 @@ class Rule(Enum):
     ROA_EE_AS = L, "9582 §5", "The EE certificate has no AS resources extension."
     ROA_RESOURCES_SUBSET = E, "9582 §5", "The EE certificate holds every prefix of the ROA."
 
+    # AS provider authorisations (ASPA)
+    ASPA_VERSION = E, "ASPA §3.1", "The ASPA states version 1."
+    ASPA_LEGACY = E, "ASPA §3", "The ASPA is not in the layout of the drafts before June 2023."
+    ASPA_CUSTOMER = E, "ASPA §3.2", "The customer is an AS number from 1 to 4294967295."
+    ASPA_PROVIDERS_EMPTY = E, "ASPA §3", "There is a provider."
+    ASPA_PROVIDERS_VALUE = E, "ASPA §3", "Each provider's AS number fits in 32 unsigned bits."
+    ASPA_PROVIDERS_ORDER = E, "ASPA §3.3", "The providers are in ascending order, and none is repeated."
+    ASPA_PROVIDERS_SELF = E, "ASPA §3.3", "The customer is not among its own providers."
+    ASPA_PROVIDERS_AS0 = T, "ASPA §3.3", "AS0, which means that there is no provider, stands only alone."
+    ASPA_PROVIDERS_LIMIT = E, "ASPA §5.5", "There are at most 10,000 providers."
+    ASPA_EE_AS = E, "ASPA §4", "The EE certificate lists AS numbers, and the customer is among them."
+    ASPA_EE_EXACT = E, "ASPA §4", "The EE certificate holds no AS number but the customer's."
+    ASPA_EE_IP = E, "ASPA §4", "The EE certificate has no IP resources extension."
+
     # Certificate requests
     REQ_VERSION = E, "6487 §6.1.1", "A PKCS#10 request has version 0."
     REQ_SUBJECT = W, "6487 §6.1.1", "The request leaves the subject name to the issuer."
@@ -330,6 +345,7 @@ HEADINGS = {
     Rule.RTA_TYPE: "Resource tagged attestations (RTA)",
     Rule.RSM_TYPE: "Signed messages (RSM)",
     Rule.ROA_VERSION: "Route origin authorisations (ROA)",
+    Rule.ASPA_VERSION: "AS provider authorisations (ASPA)",
     Rule.REQ_VERSION: "Certificate requests",
     Rule.TAO_ROOT: "Two-tier trust anchors",
     Rule.INPUT_UNREADABLE: "Inputs and jobs",

@@ -1,0 +1,78 @@
+"""AS provider authorisations (draft-ietf-sidrops-aspa-profile)."""
+
+import json
+from itertools import pairwise
+from typing import NamedTuple
+
+from ..asn1.nodes import SKIP, explicit, integer, list_of, sequence
+from ..asn1.reader import Schema, fields
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.rfc3779 import LAST_AS
+from ..resources import AS, covers
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault, Refusal
+from ..support import oids
+from .base import Context
+from .signed import PublishedObject
+
+_MOST_PROVIDERS = 10_000
+_VERSION = Rule.ASPA_VERSION, lambda version: f"the ASPA has version {version or 0}, not 1"
+_PROVIDER = integer("a provider").between(
+    0, LAST_AS, Rule.ASPA_PROVIDERS_VALUE, f"a provider lies outside 0 to {LAST_AS}"
+)
+_ASPA = Schema(
+    sequence(
+        "the ASPA",
+        explicit(0, integer("the version", SKIP).must_be(1, *_VERSION)).required(*_VERSION),
+        integer("the customer").between(1, LAST_AS, Rule.ASPA_CUSTOMER, f"the customer lies outside 1 to {LAST_AS}"),
+        list_of("the providers", _PROVIDER, limits.RESOURCE_ENTRIES)
+        .not_empty(Rule.ASPA_PROVIDERS_EMPTY, "there is no provider")
+        .counting(0, _MOST_PROVIDERS, Rule.ASPA_PROVIDERS_LIMIT, f"there are more than {_MOST_PROVIDERS:,} providers"),
+    )
+)
+
+
+class Providers(NamedTuple):
+    customer: int
+    providers: tuple[int, ...]
+
+    def to_json(self) -> str:
+        return json.dumps({"type": "aspa", "customer": self.customer, "providers": self.providers})
+
+
+def read_aspa(content: bytes, found: list[Fault]) -> Providers:
+    try:
+        customer, providers = _ASPA.read(content, found)
+    except Refusal:
+        if any(entry[0] == 0x30 for listed in fields(content)[-1:] for entry in fields(listed)):
+            raise Refusal(Rule.ASPA_LEGACY, "the ASPA has the layout of the drafts before June 2023") from None
+        raise
+    if any(before >= after for before, after in pairwise(providers)):
+        found.append(Fault(Rule.ASPA_PROVIDERS_ORDER, "the providers are out of order, or one is listed twice"))
+    if customer in providers:
+        found.append(Fault(Rule.ASPA_PROVIDERS_SELF, f"the customer, AS{customer}, is among its own providers"))
+    if 0 in providers and len(providers) > 1:
+        found.append(Fault(Rule.ASPA_PROVIDERS_AS0, "AS0 stands beside other providers, so it is left out"))
+        providers = tuple(filter(None, providers))
+    return Providers(customer, providers)
+
+
+class Aspa(PublishedObject):
+    content_type = oids.CONTENT_TYPE_ARC + bytes([49])
+    payload: Providers
+
+    def read_payload(self, content: bytes, found: list[Fault]) -> None:
+        self.payload = read_aspa(content, found)
+
+    def check_ee(self, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+        customer, held = self.payload.customer, ee.holdings[AS]
+        if not covers(held or (), customer, customer):
+            found.append(Fault(Rule.ASPA_EE_AS, f"the EE certificate does not list the customer, AS{customer}"))
+        elif held != ((customer, customer),):
+            found.append(Fault(Rule.ASPA_EE_EXACT, f"the EE certificate holds more than the customer, AS{customer}"))
+        if oids.IP_RESOURCES in ee.extensions.present:
+            found.append(Fault(Rule.ASPA_EE_IP, "the EE certificate has an IP resources extension"))
+
+    def summary(self, context: Context) -> str:
+        return "ASPA"
