@@ -29,8 +29,9 @@ def judged(case, *more):
     return run(*arguments, *more, case["path"]).records[0]
 
 
-def test_every_case_agrees():
-    outcome = spawn(CORPUS / "run", Path(sys.executable).with_name("rpkicms"), command=[sys.executable])
+@pytest.mark.parametrize("runner", ["run", "payloads/run", "../faults/run"])
+def test_every_case_agrees(runner):
+    outcome = spawn(CORPUS / runner, Path(sys.executable).with_name("rpkicms"), command=[sys.executable])
     assert outcome.status == 0, outcome.out
 
 

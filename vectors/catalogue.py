@@ -9,7 +9,7 @@ from . import lab
 from .tree import Tree
 
 _LETTERS = {Level.ERROR: "E", Level.LAB: "E", Level.STRICT: "T", Level.WARNING: "W"}
-_EXTENSIONS = {"rsm": ".sme", "rta": ".rta", "mft": ".mft", "request": ".der"}
+_EXTENSIONS = {"rsm": ".sme", "rta": ".rta", "mft": ".mft", "request": ".der", "roa": ".roa", "aspa": ".asa"}
 
 
 class Suite:

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from . import lab
-from .cases import attestations, certificates, checklists, messages, paths, requests, two_tier, wrappers
+from .cases import attestations, certificates, checklists, messages, paths, payloads, requests, two_tier, wrappers
 from .catalogue import Suite
 
 
@@ -26,7 +26,7 @@ def write_example(folder):
 
 def generate(folder):
     suite = Suite()
-    for module in wrappers, certificates, paths, checklists, attestations, messages, requests, two_tier:
+    for module in wrappers, certificates, paths, checklists, attestations, messages, requests, two_tier, payloads:
         module.add_to(suite)
     for name in "data", "example":
         shutil.rmtree(folder / name, ignore_errors=True)

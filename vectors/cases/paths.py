@@ -8,7 +8,6 @@ from rpkicms.support import oids
 from .. import lab
 from ..lab import FUTURE, PAST
 from ..tree import (
-    NULL,
     SHA384_RSA,
     bits,
     both,
@@ -250,7 +249,9 @@ def _manifests(suite):
     older = ca.manifest({"ca.crl": sha256(files[ca.crl_uri]).digest()})
     ca.number = 1
     suite.case("mft/replayed", "mft.replay", "The cache has a newer manifest.", older, command="check")
-    roa = ca.sign(oids.ROA, NULL, sia=[(oids.SIGNED_OBJECT, ca.repository + "b.roa")])
+    roa = ca.sign(
+        oids.ROA, lab.roa("192.0.2.0/24"), held="192.0.2.0/24", sia=[(oids.SIGNED_OBJECT, ca.repository + "b.roa")]
+    )
     suite.case("manifest/object-unlisted", "mft.object.listed", "A ROA is not on the manifest.", roa, command="check")
 
     elsewhere = extension(oids.CRLDP, seq(seq(tlv(0xA0, tlv(0xA0, tlv(0x86, suite.anchor.crl_uri.encode()))))))
