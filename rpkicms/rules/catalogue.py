@@ -324,9 +324,12 @@ class Rule(Enum):
     SIGN_RESOURCES = E, "-", "The signer holds the resources."
     SIGN_FILENAME = E, "-", "A checklist can carry the file's name."
     SIGN_LIFETIME = W, "-", "A new certificate does not outlast its CA's."
+    SIGN_REUSED = W, "6487 §3", "An EE certificate signs only one object."
     SIGN_EXISTS = E, "-", "No file is replaced unless that was asked for."
     SIGN_WRITE = E, "-", "The output can be written."
     CA_FOLDER = E, "-", "The CA folder is whole and of a known format version."
+    CA_SERIAL_UNKNOWN = W, "-", "A serial number that is revoked is in the CA's record of what it issued."
+    CA_CHILD_RESOURCES = W, "6487 §7.1", "A renewal leaves no current certificate below the CA claiming more than the CA holds."
     # fmt: on
 
 
