@@ -1,11 +1,13 @@
 """The one encoder: certificates, CRLs, requests, signed content and its wrapper. It checks nothing."""
 
+from __future__ import annotations
+
 import base64
 import secrets
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from asn1crypto import cms, core, crl, csr, keys, x509
 
@@ -49,7 +51,7 @@ def subject_of(certificate: bytes) -> bytes:
     return name
 
 
-def _time(seconds: int, kind: Any = x509.Time) -> Any:
+def _time(seconds: int, kind: type[core.Choice] = x509.Time) -> core.Asn1Value:
     general = "general_time" if kind is x509.Time else "generalized_time"
     return kind(name="utc_time" if seconds < _YEAR_2050 else general, value=as_datetime(seconds))
 
@@ -57,7 +59,7 @@ def _time(seconds: int, kind: Any = x509.Time) -> Any:
 # Resources
 
 
-def _bits(kind: int, address: int, dropped: int) -> Any:
+def _bits(kind: int, address: int, dropped: int) -> core.Asn1Value:
     length = BITS[kind] - dropped
     unused = -length % 8
     body = (address >> dropped << unused).to_bytes((length + 7) // 8, "big")
@@ -68,7 +70,7 @@ def _trailing_zeros(number: int, width: int) -> int:
     return (number & -number).bit_length() - 1 if number else width
 
 
-def _entry(kind: int, low: int, high: int) -> Any:
+def _entry(kind: int, low: int, high: int) -> core.Asn1Value:
     if kind == AS:
         if low == high:
             return schemas.Entry(name="id", value=low)
@@ -80,21 +82,21 @@ def _entry(kind: int, low: int, high: int) -> Any:
     return schemas.Entry(name="range", value={"min": least, "max": greatest})
 
 
-def _entries(kind: int, ranges: Ranges) -> Any:
+def _entries(kind: int, ranges: Ranges) -> core.Asn1Value:
     return schemas.Entries([_entry(kind, low, high) for low, high in ranges])
 
 
-def _entries_or_inherit(kind: int, ranges: Ranges | None) -> Any:
+def _entries_or_inherit(kind: int, ranges: Ranges | None) -> core.Asn1Value:
     if ranges is None:
         return schemas.EntriesOrInherit(name="inherit", value=core.Null())
     return schemas.EntriesOrInherit(name="entries", value=_entries(kind, ranges))
 
 
-def _as_identifiers(holdings: Holdings) -> Any:
+def _as_identifiers(holdings: Holdings) -> core.Asn1Value | None:
     return None if holdings[AS] == () else schemas.AsIdentifiers({"asnum": _entries_or_inherit(AS, holdings[AS])})
 
 
-def _families(holdings: Holdings) -> Any:
+def _families(holdings: Holdings) -> core.Asn1Value | None:
     families = [
         {"afi": bytes([0, kind]), "addresses": _entries_or_inherit(kind, holdings[kind])}
         for kind in (IPV4, IPV6)
@@ -103,41 +105,41 @@ def _families(holdings: Holdings) -> Any:
     return schemas.Families(families) if families else None
 
 
-def _block(as_part: Any, resources: Sets) -> dict[str, Any]:
+def _block(as_part: core.Asn1Value | None, resources: Sets) -> dict[str, object]:
     return {name: part for name, part in (("as", as_part), ("ip", _families(resources))) if part is not None}
 
 
 # Certificates, CRLs and requests
 
 
-def _extension(oid: bytes, value: Any, critical: bool = False) -> dict[str, Any]:
+def _extension(oid: bytes, value: core.Asn1Value, critical: bool = False) -> dict[str, object]:
     return {"extn_id": oids.dotted(oid), "critical": critical, "extn_value": core.ParsableOctetString(value.dump())}
 
 
-def _uri(uri: str) -> Any:
+def _uri(uri: str) -> core.Asn1Value:
     # From its bytes, because asn1crypto would normalise a string.
     return x509.GeneralName.load(core.IA5String(uri, implicit=6).dump())
 
 
-def _access(oid: bytes, access: Access) -> list[dict[str, Any]]:
+def _access(oid: bytes, access: Access) -> list[dict[str, object]]:
     descriptions = [{"access_method": oids.dotted(method), "access_location": _uri(uri)} for method, uri in access]
     return [_extension(oid, x509.AuthorityInfoAccessSyntax(descriptions))] if access else []
 
 
-def _authority_key(issuer: Issuing) -> dict[str, Any]:
+def _authority_key(issuer: Issuing) -> dict[str, object]:
     return _extension(oids.AKI, x509.AuthorityKeyIdentifier({"key_identifier": issuer.key.key_id}))
 
 
-def _role_extensions(ca: bool, sia: Access) -> list[dict[str, Any]]:
+def _role_extensions(ca: bool, sia: Access) -> list[dict[str, object]]:
     usage = x509.KeyUsage({"key_cert_sign", "crl_sign"} if ca else {"digital_signature"})
     constraints = [_extension(oids.BASIC_CONSTRAINTS, x509.BasicConstraints({"ca": True}), True)] if ca else []
     return [*constraints, _extension(oids.KEY_USAGE, usage, True), *_access(oids.SIA, sia)]
 
 
-def _sign(kind: Any, body: Any, key: Key) -> bytes:
-    names = [field[0] for field in kind._fields]
-    signed: bytes = kind(dict(zip(names, (body, _SHA256_RSA, key.sign(body.dump())), strict=True))).dump()
-    return signed
+def _sign(kind: type[core.Sequence], body: core.Sequence, key: Key) -> bytes:
+    signed = kind()
+    signed[0], signed[1], signed[2] = body, _SHA256_RSA, key.sign(body.dump())
+    return bytes(signed.dump())
 
 
 def certificate(
@@ -188,6 +190,14 @@ def revocation_list(issuer: Issuing, number: int, start: int, end: int, revoked:
             {"user_certificate": serial, "revocation_date": _time(date)} for serial, date in sorted(revoked.items())
         ]
     return _sign(crl.CertificateList, crl.TbsCertList(body), issuer.key)
+
+
+def terms_of(revocations: bytes) -> tuple[int, int, set[int]]:
+    """The number, the next update and the serials of a CRL that `revocation_list` made."""
+    listed = crl.CertificateList.load(revocations)
+    body = listed["tbs_cert_list"]
+    serials = {entry["user_certificate"].native for entry in body["revoked_certificates"]}
+    return listed.crl_number_value.native, int(body["next_update"].native.timestamp()), serials
 
 
 def request(key: Key, *, ca: bool, sia: Access = ()) -> bytes:
@@ -246,7 +256,7 @@ def manifest(number: int, start: int, end: int, hashes: Mapping[str, bytes]) -> 
 # The wrapper
 
 
-def _bare_sha256() -> Any:
+def _bare_sha256() -> core.Asn1Value:
     return cms.DigestAlgorithm.load(oids.SHA256_ALGORITHMS[0])
 
 

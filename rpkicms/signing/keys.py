@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -88,20 +88,19 @@ def _checked(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
     return Key(spki, sign)
 
 
-def load(source: Any, passphrase: Passphrase, spki: bytes | None) -> Key:
+def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
     """`spki` is the public key that it must have."""
     label = sources.label_of(source) or "the key"
     if callable(source) and spki:
         return _checked(source, spki)
-    if hasattr(source, "to_cryptography_key"):
-        source = source.to_cryptography_key()
-    if not hasattr(source, "private_bytes") and not hasattr(source, "public_bytes"):
+    private: object = source.to_cryptography_key() if hasattr(source, "to_cryptography_key") else source
+    if not hasattr(private, "private_bytes") and not hasattr(private, "public_bytes"):
         with reading(label):
-            data = sources.read(source, _KEY_FILE_BYTES)
-        source = _decode(data, label, passphrase)
-    if not isinstance(source, rsa.RSAPrivateKey):
+            data = sources.read(private, _KEY_FILE_BYTES)
+        private = _decode(data, label, passphrase)
+    if not isinstance(private, rsa.RSAPrivateKey):
         raise SigningError(Rule.SIGN_KEY, f"{label} is not an RSA private key")
-    key = key_of(source)
+    key = key_of(private)
     if spki not in (None, key.spki):
         raise SigningError(Rule.SIGN_KEY, f"{label} does not belong to the certificate")
     if problem := public_keys.rsa_problem(key.spki):
