@@ -3,56 +3,106 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from . import issuing
 from .common import UsageError, say
 
 if TYPE_CHECKING:
     from ..signing import CertificateAuthority
+    from ..signing.status import CaStatus, Issued
+
+_EXAMPLES = {
+    "create": "rpkicms ca create ta --resources AS64496-AS64511,192.0.2.0/24 \\\n"
+    "  --uri rsync://rpki.example/repo\n"
+    "rpkicms ca create member --resources AS64496 --parent ta",
+    "status": "rpkicms ca status member",
+    "renew": "rpkicms ca renew member --parent ta --resources AS64496,192.0.2.0/24",
+    "issue": "rpkicms ca issue member ee.csr --resources AS64496 -o ee.cer",
+    "install": "rpkicms ca install branch branch.cer \\\n  --uri rsync://rpki.example/repo/ta/KEY_ID.cer",
+    "revoke": "rpkicms ca revoke member loa.sig",
+    "publish": "rpkicms ca publish ta member --cache cache",
+    "sign-anchor": "rpkicms ca sign-anchor root ta/ca.cer",
+}
+_CAUSES = {
+    "unpublished": "it has never published",
+    "lapsed": "the last one has lapsed",
+    "changed": "there is a change that verifiers have not been told",
+    "lapsing": "the last one lapses soon",
+}
 
 
-def register(commands: Any) -> None:
-    actions = commands.add_parser("ca", help="run a small offline CA").add_subparsers(
-        title="commands", metavar="COMMAND", required=True
-    )
+def register(commands: issuing.Commands) -> None:
+    page = issuing.add_page(commands, "ca", "run a small offline CA", f"{_EXAMPLES['create']}\n{_EXAMPLES['publish']}")
+    actions = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def action(name: str, help: str, run: Any, days: str | None = None, folders: str | None = None) -> Any:
-        parser = actions.add_parser(name, help=help)
-        parser.set_defaults(run=run)
-        parser.add_argument("inputs" if folders else "folder", nargs=folders, metavar="DIR", help="the CA's folder")
-        issuing.add_common(parser, days)
+    def action(name: str, summary: str, run: issuing.Run, folder: str = "the CA's folder") -> argparse.ArgumentParser:
+        parser = issuing.add_command(actions, name, summary, _EXAMPLES[name], run)
+        parser.add_argument("folder", metavar="DIR", help=folder)
         return parser
 
-    create = action("create", "make an anchor and its TAL, a child CA, or a CA to be certified", _create, "3653")
-    create.add_argument("--resources", action="append", metavar="LIST", help="without these, only a request is made")
+    def add_resources(parser: argparse.ArgumentParser, help: str, required: bool = False) -> None:
+        parser.add_argument("--resources", action="append", required=required, metavar="LIST", help=help)
+
+    create = action(
+        "create", "make an anchor and its TAL, a child CA, or a CA to be certified", _create, "a new folder"
+    )
+    add_resources(create, f"what it holds, {issuing.RESOURCES}; without these, only a request is made")
     create.add_argument("--uri", metavar="RSYNC", help="it publishes in URI/NAME/ (default: the parent's repository)")
     create.add_argument("--parent", metavar="DIR", help="the CA that issues its certificate")
     create.add_argument("--registry-root", action="store_true", help="make the upper tier of a two-tier anchor")
     create.add_argument("--name", help="its name in URIs and of its TAL (default: the folder's)")
     create.add_argument("--encrypt", action="store_true", help="protect its key with a passphrase")
+    issuing.add_lifetime(create, "3653")
 
-    issue = action("issue", "issue a CA or EE certificate for a PKCS#10 or CRMF request", _issue, "365")
-    issue.add_argument("request", metavar="REQUEST")
-    issue.add_argument("--resources", action="append", required=True, metavar="LIST")
+    action("status", "show what a CA holds, has issued and has revoked, and when it must publish", _status)
+
+    renew = action("renew", "give a CA a new certificate for the same key", _renew)
+    renew.add_argument("--parent", metavar="DIR", help="for a child, the CA that issued its certificate")
+    add_resources(renew, "all that it is to hold from now on (default: the same)")
+    issuing.add_lifetime(renew, "as long as before, at least 365, and never ending sooner")
+
+    issue = action("issue", "issue a CA or EE certificate for a PKCS#10 or CRMF request", _issue)
+    issue.add_argument("request", metavar="REQUEST", help="the request, such as a child's ca.csr")
+    add_resources(issue, f"what the certificate lists, {issuing.RESOURCES}", required=True)
     issue.add_argument("-o", "--out", required=True, metavar="CERT", help="the file to write, or -")
+    issuing.add_armor(issue)
+    issuing.add_force(issue, f"revoke an earlier CA certificate for the same key, and {issuing.REPLACES_OUTPUT}")
+    issuing.add_lifetime(issue, "365, or as for `ca renew` when it replaces one")
 
     install = action("install", "take the certificate that a parent issued for this CA", _install)
-    install.add_argument("certificate", metavar="CERT")
+    install.add_argument("certificate", metavar="CERT", help="the certificate")
     install.add_argument("--uri", metavar="RSYNC", help="where the parent publishes it (default: as before)")
+    issuing.add_force(install, "replace the certificate that the CA has")
 
     revoke = action("revoke", "revoke by object, certificate or serial", _revoke)
-    revoke.add_argument("inputs", nargs="*", metavar="OBJECT")
-    revoke.add_argument("--serial", action="append", metavar="HEX")
+    revoke.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object or certificate of this CA's")
+    revoke.add_argument("--serial", action="append", metavar="HEX", help="a serial number, as `ca status` shows it")
 
-    publish = action("publish", "write a new CRL and manifest into a cache", _publish, "7", "+")
-    publish.add_argument("--cache", required=True, metavar="DIR")
+    summary = "write a new CRL and manifest into a cache"
+    publish = issuing.add_command(actions, "publish", summary, _EXAMPLES["publish"], _publish, whole=False)
+    publish.add_argument("inputs", nargs="+", metavar="DIR", help="the folder of each CA that is to publish")
+    publish.add_argument("--cache", required=True, metavar="DIR", help="files go below this, by host and path")
+    issuing.add_force(publish, "replace another anchor's certificate in the cache")
+    issuing.add_lifetime(publish, "7")
 
     enclose = action("sign-anchor", "as a registry root, make the trust anchor object", _sign_anchor)
     enclose.add_argument("anchor", metavar="CERT", help="the certificate of the RPKI anchor")
     enclose.add_argument("-o", "--out", metavar="FILE", help="also write a copy here")
+    issuing.add_armor(enclose, "the copy")
+    issuing.add_force(enclose, f"revoke the earlier object, and {issuing.REPLACES_OUTPUT}")
+
+    for parser in create, renew, issue, publish, enclose:
+        issuing.add_passphrase(parser)
+    # These do nothing here, but scripts pass them.
+    for parser in create, revoke:
+        issuing.add_force(parser, argparse.SUPPRESS)
+    for parser in install, revoke:
+        issuing.add_passphrase(parser, argparse.SUPPRESS)
 
 
 def _open(options: argparse.Namespace, folder: str) -> CertificateAuthority:
@@ -61,7 +111,7 @@ def _open(options: argparse.Namespace, folder: str) -> CertificateAuthority:
     return CertificateAuthority(folder, passphrase=issuing.passphrase(options, folder))
 
 
-def _create(options: argparse.Namespace) -> int:
+def _create(options: argparse.Namespace) -> None:
     from ..signing import CertificateAuthority, folder
 
     ca = CertificateAuthority.create(
@@ -76,25 +126,92 @@ def _create(options: argparse.Namespace) -> int:
     )
     certificate = ca.path / folder.CERTIFICATE
     if certificate.exists():
-        return issuing.report(options, certificate=certificate, tal=ca.tal)
-    say("rpkicms: with no --resources it has only a request; have a parent issue it, then use `rpkicms ca install`")
-    return issuing.report(options, request=ca.path / folder.REQUEST)
+        must_publish = [name for name in (options.parent, options.folder) if name is not None]
+        issuing.report(options, {"certificate": certificate, "tal": ca.tal}, must_publish=must_publish)
+    else:
+        say("rpkicms: with no --resources it has only a request; have a parent issue it, then use `rpkicms ca install`")
+        issuing.report(options, {"request": ca.path / folder.REQUEST})
 
 
-def _issue(options: argparse.Namespace) -> int:
+def _status(options: argparse.Namespace) -> None:
+    from ..signing import CertificateAuthority
+
+    status = CertificateAuthority(options.folder).status()
+    issuing.show(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
+    for warning in status["warnings"]:
+        issuing.warn(warning["reason"], warning["message"])
+
+
+def _status_lines(status: CaStatus) -> Iterator[str]:
+    def described(one: Issued) -> Iterator[str]:
+        yield f"  {one['serial']} {one['type']} {one['about']}".rstrip()
+        claims = f"; {', '.join(one['resources'])}" if one["resources"] else ""
+        yield f"    {one['standing']}; {one['not_before']} to {one['not_after']}{claims}"
+
+    yield f"name: {status['name']}"
+    yield f"type: {status['type']}"
+    yield f"repository: {status['repository_uri']}"
+    if status["type"] == "uncertified":
+        yield "certificate: none yet; have a parent issue its ca.csr, then use `rpkicms ca install`"
+        return
+    yield f"certificate: {status['certificate_uri']}"
+    yield f"serial: {status['serial']}"
+    yield f"resources: {', '.join(status['resources']) or 'none'}"
+    yield f"not after: {status['not_after']}"
+    publication = status["publication"]
+    due = f"now, as {_CAUSES[publication['cause']]}" if publication["cause"] else publication["due_at"]
+    yield f"publication due: {due}"
+    if publication["next_update"]:
+        yield f"publication lapses: {publication['next_update']}"
+    yield f"children: {len(status['children'])}"
+    for child in status["children"]:
+        yield from described(child)
+    # Over the years, what has expired would bury the rest.
+    shown = [one for one in status["issued"] if one["standing"] != "expired" and one["type"] != "manifest"]
+    since = f"since {status['recorded_since']}" if status["recorded_since"] else "known (its record has yet to begin)"
+    left_out = len(status["issued"]) - len(shown)
+    rest = f", of which {left_out} expired or for manifests (--json lists those)" if left_out else ""
+    yield f"issued: {len(status['issued'])} {since}{rest}"
+    for one in shown:
+        yield from described(one)
+    yield f"revoked: {len(status['revoked'])}"
+    for gone in status["revoked"]:
+        remark = "" if gone["on_next_crl"] else "; expired, so off the CRL"
+        yield f"  {gone['serial']} at {gone['revoked_at']}{remark if gone['not_after'] else '; not in the record'}"
+
+
+def _renew(options: argparse.Namespace) -> None:
+    from ..signing import folder
+
+    ca = _open(options, options.folder)
+    parent = None if options.parent is None else _open(options, options.parent)
+    signed = ca.renew(parent=parent, resources=options.resources, **issuing.lifetime(options))
+    facts = {"certificate": ca.path / folder.CERTIFICATE, **issuing.facts_of(signed)}
+    issuing.report(options, facts, signed.warnings, [options.parent if parent else options.folder])
+    if ca.tal and not parent:
+        say("rpkicms: the TAL stays good; a registry root that vouches for this anchor must run `ca sign-anchor` again")
+
+
+def _issue(options: argparse.Namespace) -> None:
     from ..inspection import inspect
 
     issuing.demand_writable(options, options.out, options.request)
     ca = _open(options, options.folder)
     signed = ca.issue(options.request, options.resources, replace=options.force, **issuing.lifetime(options))
-    return issuing.deliver(
-        options, signed, uri=ca.uri_of(signed.der) if inspect(signed.der)["type"] == "ca-cert" else None
-    )
+    if inspect(signed.der)["type"] == "ca-cert":
+        issuing.deliver(options, signed, "CERTIFICATE", ca.uri_of(signed.der), [options.folder])
+    else:
+        issuing.deliver(options, signed, "CERTIFICATE")
 
 
-def _install(options: argparse.Namespace) -> int:
-    _open(options, options.folder).install(options.certificate, uri=options.uri, replace=options.force)
-    return issuing.report(options, installed=options.certificate)
+def _install(options: argparse.Namespace) -> None:
+    from ..signing.folder import Folder
+
+    ca = _open(options, options.folder)
+    signed = ca.install(options.certificate, uri=options.uri, replace=options.force)
+    must_publish = [options.folder] if Folder(ca.path).state().changed else []
+    issuing.report(options, {"installed": options.certificate}, signed.warnings, must_publish)
+    say("rpkicms: the parent must publish this certificate, if it has not yet")
 
 
 def _serial(text: str) -> int:
@@ -104,22 +221,26 @@ def _serial(text: str) -> int:
     return int(bare, 16)
 
 
-def _revoke(options: argparse.Namespace) -> int:
+def _revoke(options: argparse.Namespace) -> None:
     for name in options.inputs:
         if re.fullmatch("[0-9a-fA-F]{8,}", name) and not os.path.exists(name):
             raise UsageError(f"there is no file {name}; a serial number goes after --serial")
     serials = _open(options, options.folder).revoke(*options.inputs, *map(_serial, options.serial or ()))
-    say("rpkicms: verifiers learn of this after the next `rpkicms ca publish`")
-    return issuing.report(options, revoked=[f"{serial:x}" for serial in serials])
+    issuing.report(options, {"revoked": [f"{serial:x}" for serial in serials]}, serials.warnings, [options.folder])
 
 
-def _publish(options: argparse.Namespace) -> int:
+def _publish(options: argparse.Namespace) -> None:
+    from ..signing.change import changing
+
     for ca in [_open(options, folder) for folder in options.inputs]:
-        number = ca.publish(options.cache, replace=options.force, **issuing.lifetime(options))
-        issuing.report(options, published=ca.path, number=number)
-    return 0
+        with changing():  # each CA on its own, so that a failure does not undo those before it
+            number = ca.publish(options.cache, replace=options.force, **issuing.lifetime(options))
+            issuing.report(options, {"published": ca.path, "number": number})
 
 
-def _sign_anchor(options: argparse.Namespace) -> int:
+def _sign_anchor(options: argparse.Namespace) -> None:
+    if options.armor and not options.out:
+        raise UsageError("--armor goes with -o")
     issuing.demand_writable(options, options.out, options.anchor)
-    return issuing.deliver(options, _open(options, options.folder).sign_anchor(options.anchor, replace=options.force))
+    signed = _open(options, options.folder).sign_anchor(options.anchor, replace=options.force)
+    issuing.deliver(options, signed, must_publish=[options.folder])

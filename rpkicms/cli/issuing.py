@@ -1,42 +1,96 @@
-"""What `sign` and `ca` share: passphrases, lifetimes and output files."""
+"""What `sign` and `ca` share: help pages, passphrases, lifetimes, output files and reports."""
 
 from __future__ import annotations
 
 import argparse
+import base64
 import json
 import os
+import shlex
 import sys
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol, TypedDict
 
 from ..errors import SigningError
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import positive, say
+from .common import UsageError, positive, say
 
 if TYPE_CHECKING:
     from ..signing import Signed
+    from ..verdict import Finding
 
 PASSPHRASE_VARIABLE = "RPKICMS_PASSPHRASE"
+RESOURCES = "such as AS64496,192.0.2.0/24"
+REPLACES_OUTPUT = "replace the output file if it exists"
+
+Run = Callable[[argparse.Namespace], None]
 
 
-def add_common(parser: Any, days: str | None = None) -> None:
-    if days:
-        group = parser.add_mutually_exclusive_group()
-        group.add_argument("--days", type=positive, metavar="N", help=f"the lifetime (default: {days})")
-        group.add_argument("--until", metavar="TIME", help="the end of the lifetime")
-    parser.add_argument("--force", action="store_true", help="replace what already exists")
-    parser.add_argument("--json", action="store_true", help="report in JSON")
-    parser.add_argument(
-        "--passphrase-file",
-        metavar="FILE",
-        help=f"holds the passphrase of an encrypted key (default: ${PASSPHRASE_VARIABLE}, or a prompt)",
+class Commands(Protocol):
+    """What `add_subparsers` gives."""
+
+    @property
+    def add_parser(self) -> Callable[..., argparse.ArgumentParser]: ...
+
+
+class LifetimeArgument(TypedDict, total=False):
+    lifetime: timedelta | str
+
+
+def add_page(commands: Commands, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}.", 78),
+        epilog="Example:\n" + textwrap.indent(example, "  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
 
 
-def lifetime(options: argparse.Namespace) -> dict[str, Any]:
+def add_command(
+    commands: Commands, name: str, summary: str, example: str, run: Run, *, whole: bool = True
+) -> argparse.ArgumentParser:
+    """If `whole`, the command is one change: it takes effect only once its output and its report are written."""
+
+    def main(options: argparse.Namespace) -> int:
+        from ..signing.change import changing
+
+        with changing() if whole else nullcontext():
+            run(options)
+        return 0
+
+    parser = add_page(commands, name, summary, example)
+    parser.set_defaults(run=main)
+    parser.add_argument("--json", action="store_true", help="report in JSON")
+    return parser
+
+
+def add_lifetime(parser: argparse.ArgumentParser, default: str) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--days", type=positive, metavar="N", help=f"the lifetime, from now (default: {default})")
+    group.add_argument("--until", metavar="TIME", help="the end of the lifetime, such as 2035-06-01")
+
+
+def add_force(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("--force", action="store_true", help=help)
+
+
+def add_passphrase(parser: argparse.ArgumentParser, help: str | None = None) -> None:
+    help = help or f"holds the passphrase of an encrypted key (default: ${PASSPHRASE_VARIABLE}, or a prompt)"
+    parser.add_argument("--passphrase-file", metavar="FILE", help=help)
+
+
+def add_armor(parser: argparse.ArgumentParser, what: str = "the output") -> None:
+    help = f"write {what} as text: pem for mail, or base64 on one line for an HTTP header (default: DER)"
+    parser.add_argument("--armor", choices=("pem", "base64"), help=help)
+
+
+def lifetime(options: argparse.Namespace) -> LifetimeArgument:
     """As a keyword argument, or none, so that the library's default holds."""
     if options.days:
         return {"lifetime": timedelta(days=options.days)}
@@ -79,15 +133,17 @@ def new_passphrase(options: argparse.Namespace, of: object, other_key: bool = Fa
 
 def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
     """So that a refusal comes before the work, and before any other file is written."""
-    from ..signing.folder import is_state
+    from ..signing.folder import belongs_to_a_ca
     from ..signing.refusals import exists
 
+    if path == "-" and not options.armor and sys.stdout.isatty():
+        raise UsageError("DER would garble the terminal: redirect it, give -o FILE, or add --armor pem")
     if path is None or path == "-":
         return
+    if belongs_to_a_ca(path):
+        raise SigningError(Rule.SIGN_EXISTS, f"{path} is one of a CA's own files")
     if os.path.lexists(path):
         inputs += (options.passphrase_file,)
-        if is_state(path):
-            raise SigningError(Rule.SIGN_EXISTS, f"{path} is one of a CA's own files")
         if os.path.exists(path) and any(i and os.path.exists(i) and os.path.samefile(i, path) for i in inputs):
             raise SigningError(Rule.SIGN_EXISTS, f"{path} is also an input")
         if not options.force:
@@ -99,33 +155,75 @@ def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str 
         raise SigningError(Rule.SIGN_WRITE, f"{path!r} is not a file name in a writable directory")
 
 
+def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
+    if not options.armor:
+        return der
+    lines = [base64.b64encode(der).decode()]
+    if options.armor == "pem":
+        body = (lines[0][start : start + 64] for start in range(0, len(lines[0]), 64))
+        lines = [f"-----BEGIN {label}-----", *body, f"-----END {label}-----"]
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
-    from ..signing.refusals import writing
-    from ..support import atomic
+    from ..signing.change import changing
 
-    if path == "-":
-        sys.stdout.buffer.write(data)
-        return
-    with writing(path):
-        atomic.write(Path(path), data, replace=options.force, mode=mode)
+    with changing() as change:
+        if path == "-":
+            change.keep_record()
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+        else:
+            change.put(Path(path), data, replace=options.force, mode=mode)
 
 
-def report(options: argparse.Namespace, **facts: Any) -> int:
+def show(options: argparse.Namespace, lines: Sequence[str]) -> None:
+    """Flushes, so that a report that cannot be written fails while the change can still be taken back."""
     stream = sys.stderr if getattr(options, "out", None) == "-" else sys.stdout
+    try:
+        stream.write("".join(f"{printable(line)}\n" for line in lines))
+        stream.flush()
+    except BrokenPipeError:  # a reader such as `head` has all it wants, which is no reason to undo the work
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def warn(reason: str, message: str) -> None:
+    say(f"rpkicms: warning: {message} [{reason}]")
+
+
+def report(
+    options: argparse.Namespace,
+    facts: dict[str, object],
+    warnings: Sequence[Finding] = (),
+    must_publish: Sequence[str] = (),
+) -> None:
+    """`must_publish` names the CA folders whose next publication will tell verifiers of the change."""
     facts = {key: value for key, value in facts.items() if value is not None}
+    for warning in warnings:
+        warn(warning.reason, warning.message)
     if options.json:
-        print(json.dumps(facts, default=str), file=stream)
+        listed = [{"reason": warning.reason, "message": warning.message} for warning in warnings]
+        show(options, [json.dumps({**facts, "warnings": listed, "must_publish": must_publish}, default=str)])
     else:
-        for key, value in facts.items():
-            for one in value if isinstance(value, list) else [value]:
-                print(printable(f"{key.replace('_', ' ')}: {one}"), file=stream)
-    return 0
+        values = {key.replace("_", " "): value if isinstance(value, list) else [value] for key, value in facts.items()}
+        show(options, [f"{key}: {one}" for key, several in values.items() for one in several])
+    if must_publish:
+        say(f"rpkicms: verifiers learn of this after `rpkicms ca publish {shlex.join(must_publish)} --cache DIR`")
 
 
-def deliver(options: argparse.Namespace, signed: Signed, **more: Any) -> int:
-    if options.out:
-        write(options, options.out, signed.der)
-    for warning in signed.warnings:
-        say(f"rpkicms: warning: {warning.message} [{warning.reason}]")
+def facts_of(signed: Signed) -> dict[str, object]:
     until = f"{signed.not_after:%Y-%m-%dT%H:%M:%SZ}"
-    return report(options, file=options.out, serial=f"{signed.serial:x}", key_id=signed.key_id, not_after=until, **more)
+    return {"serial": f"{signed.serial:x}", "key_id": signed.key_id, "not_after": until}
+
+
+def deliver(
+    options: argparse.Namespace,
+    signed: Signed,
+    label: str = "CMS",
+    uri: str | None = None,
+    must_publish: Sequence[str] = (),
+) -> None:
+    if options.out:
+        write(options, options.out, armored(options, signed.der, label))
+    report(options, {"file": options.out, **facts_of(signed), "uri": uri}, signed.warnings, must_publish)

@@ -5,19 +5,29 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from . import issuing
 from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
 
 if TYPE_CHECKING:
+    from ..inputs.sources import Data
     from ..signing import EndEntity, Issuer
 
+_EXAMPLES = {
+    "rsc": "rpkicms sign rsc loa.txt -o loa.sig --resources AS64496 --ca member",
+    "rsm": "rpkicms sign rsm loa.txt -o loa.sme --resources AS64496 --ca member \\\n"
+    "  --purpose 1.3.6.1.4.1.32473.1 --audience AS64511",
+    "rta": "rpkicms sign rta loa.txt -o loa.rta --resources AS64496 --ca member",
+    "cosign": "rpkicms sign cosign first.rta loa.txt -o both.rta --ca ta --ee-key ee.key",
+    "prepare": "rpkicms sign prepare --key-out ee.key --request-out ee.csr",
+}
 
-def register(commands: Any) -> None:
-    kinds = commands.add_parser("sign", help="sign a checklist, message or attestation").add_subparsers(
-        title="commands", metavar="COMMAND", required=True
-    )
+
+def register(commands: issuing.Commands) -> None:
+    page = issuing.add_page(commands, "sign", "sign a checklist, message or attestation", _EXAMPLES["rsc"])
+    kinds = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
     rsc = _signing_parser(kinds, "rsc", "sign a checklist of files", _rsc)
     rsc.add_argument("inputs", nargs="*", metavar="FILE", help="a file to list by name")
     rsc.add_argument("--nameless", action="append", metavar="PATH", help="a file, or -, to list without a name")
@@ -25,14 +35,14 @@ def register(commands: Any) -> None:
 
     rsm = _signing_parser(kinds, "rsm", "sign a message for one purpose and audience", _rsm)
     rsm.add_argument("file", metavar="FILE", help="the message, or -")
-    rsm.add_argument("--purpose", required=True, metavar="OID")
+    rsm.add_argument("--purpose", required=True, metavar="OID", help="what it is for, as agreed with its audience")
     rsm.add_argument("--audience", required=True, metavar="WHO", help="an OID, AS64496 or everyone")
     add_rsm_oids(rsm)
 
     rta = _signing_parser(kinds, "rta", "attest a file, alone or as the first of several signers", _rta)
     rta.add_argument("--cosigner", action="append", metavar="KEY_ID", help="the prepared key of another signer")
     cosign = _signing_parser(kinds, "cosign", "add a signature to an unfinished attestation", _cosign)
-    cosign.add_argument("attestation", metavar="RTA")
+    cosign.add_argument("attestation", metavar="RTA", help="the attestation, as the last signer left it")
     for parser in rta, cosign:
         parser.add_argument("file", metavar="FILE", help="the attested file, or -")
         parser.add_argument("--canon", choices=("raw", "text", "xml"), default="raw", help="the form to sign")
@@ -41,25 +51,31 @@ def register(commands: Any) -> None:
         )
         parser.add_argument("--embed", action="append", metavar="FILE", help="CA certificates or CRLs to include")
     for parser in rsc, rsm, rta:
-        parser.add_argument("--resources", action="append", required=True, metavar="LIST", help="sign with these")
+        parser.add_argument(
+            "--resources", action="append", required=True, metavar="LIST", help=f"sign with these, {issuing.RESOURCES}"
+        )
 
-    prepare = kinds.add_parser("prepare", help="make a key ahead of signing, with its key id and a request")
-    prepare.set_defaults(run=_prepare)
+    summary = "make a key ahead of signing, with its key id and a request"
+    prepare = issuing.add_command(kinds, "prepare", summary, _EXAMPLES["prepare"], _prepare)
     prepare.add_argument("--key-out", required=True, metavar="FILE", help="where the private key goes")
     prepare.add_argument("--request-out", metavar="FILE", help="where a PKCS#10 request for a CA elsewhere goes")
     prepare.add_argument("--encrypt", action="store_true", help="protect the key with a passphrase")
-    issuing.add_common(prepare)
+    issuing.add_armor(prepare, "the request")
+    issuing.add_force(prepare, "replace those files if they exist")
+    issuing.add_passphrase(prepare)
 
 
-def _signing_parser(kinds: Any, name: str, help: str, run: Any) -> Any:
-    parser = kinds.add_parser(name, help=help)
-    parser.set_defaults(run=run)
+def _signing_parser(kinds: issuing.Commands, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
+    parser = issuing.add_command(kinds, name, summary, _EXAMPLES[name], run)
     parser.add_argument("-o", "--out", required=True, metavar="OUT", help="the file to write, or -")
-    issuing.add_common(parser, "365")
+    issuing.add_armor(parser)
+    issuing.add_force(parser, issuing.REPLACES_OUTPUT)
+    issuing.add_lifetime(parser, "365")
+    issuing.add_passphrase(parser)
     group = parser.add_argument_group("the signer: --ca, or the four --ca-* and --crl-uri options, or --ee-*")
     group.add_argument("--ca", metavar="DIR", help="a folder made by `rpkicms ca create`")
-    group.add_argument("--ca-cert", metavar="CERT")
-    group.add_argument("--ca-key", metavar="KEY")
+    group.add_argument("--ca-cert", metavar="CERT", help="the certificate of a CA that has no such folder")
+    group.add_argument("--ca-key", metavar="KEY", help="that CA's private key")
     group.add_argument("--ca-uri", metavar="RSYNC", help="where the CA's certificate is published")
     group.add_argument("--crl-uri", metavar="RSYNC", help="where the CA's CRL is published")
     group.add_argument("--parent-cert", action="append", metavar="CERT", help="resolves what the CA inherits")
@@ -97,11 +113,11 @@ def _signer(options: argparse.Namespace, *signed: str, prepared: bool = False) -
     )
 
 
-def _data(path: str) -> Any:
+def _data(path: str) -> Data:
     return sys.stdin.buffer if path == "-" else path
 
 
-def _rsc(options: argparse.Namespace) -> int:
+def _rsc(options: argparse.Namespace) -> None:
     from ..signing import sign_checklist
 
     every = [*options.inputs, *(options.nameless or ())]
@@ -113,10 +129,10 @@ def _rsc(options: argparse.Namespace) -> int:
         digests=options.digest or (),
         **issuing.lifetime(options),
     )
-    return issuing.deliver(options, signed)
+    issuing.deliver(options, signed)
 
 
-def _rsm(options: argparse.Namespace) -> int:
+def _rsm(options: argparse.Namespace) -> None:
     from ..signing import sign_message
 
     signed = sign_message(
@@ -128,45 +144,56 @@ def _rsm(options: argparse.Namespace) -> int:
         rsm_oids=rsm_oids(options),
         **issuing.lifetime(options),
     )
-    return issuing.deliver(options, signed)
+    issuing.deliver(options, signed)
 
 
-def _attesting(options: argparse.Namespace) -> dict[str, Any]:
-    return {
-        "signer": _signer(options, options.file, prepared=True),
-        "data": _data(options.file),
-        "canon": options.canon,
-        "share": options.share,
-        "key": None if options.ee_cert else options.ee_key,
-        "passphrase": issuing.passphrase(options, options.ee_key),
-        "embed": options.embed or (),
-        **issuing.lifetime(options),
-    }
-
-
-def _rta(options: argparse.Namespace) -> int:
+def _rta(options: argparse.Namespace) -> None:
     from ..signing import sign_attestation
 
-    signed = sign_attestation(resources=options.resources, cosigners=options.cosigner or (), **_attesting(options))
-    return issuing.deliver(options, signed)
+    signed = sign_attestation(
+        _signer(options, options.file, prepared=True),
+        options.resources,
+        _data(options.file),
+        canon=options.canon,
+        cosigners=options.cosigner or (),
+        share=options.share,
+        key=None if options.ee_cert else options.ee_key,
+        passphrase=issuing.passphrase(options, options.ee_key),
+        embed=options.embed or (),
+        **issuing.lifetime(options),
+    )
+    issuing.deliver(options, signed)
 
 
-def _cosign(options: argparse.Namespace) -> int:
+def _cosign(options: argparse.Namespace) -> None:
     from ..signing import cosign_attestation
 
-    return issuing.deliver(options, cosign_attestation(attestation=options.attestation, **_attesting(options)))
+    signed = cosign_attestation(
+        _signer(options, options.file, prepared=True),
+        options.attestation,
+        _data(options.file),
+        canon=options.canon,
+        share=options.share,
+        key=None if options.ee_cert else options.ee_key,
+        passphrase=issuing.passphrase(options, options.ee_key),
+        embed=options.embed or (),
+        **issuing.lifetime(options),
+    )
+    issuing.deliver(options, signed)
 
 
-def _prepare(options: argparse.Namespace) -> int:
+def _prepare(options: argparse.Namespace) -> None:
     from ..signing import prepare_key
 
     paths = [path for path in (options.key_out, options.request_out) if path is not None]
     if "-" in paths or len(set(map(os.path.realpath, paths))) != len(paths):
         raise UsageError("the key and the request each need a file of their own")
+    if options.armor and not options.request_out:
+        raise UsageError("--armor goes with --request-out")
     for path in paths:
         issuing.demand_writable(options, path)
     prepared = prepare_key(passphrase=issuing.new_passphrase(options, options.key_out))
     issuing.write(options, options.key_out, prepared.key_pem, 0o600)
     if options.request_out:
-        issuing.write(options, options.request_out, prepared.request)
-    return issuing.report(options, key=options.key_out, request=options.request_out, key_id=prepared.key_id)
+        issuing.write(options, options.request_out, issuing.armored(options, prepared.request, "CERTIFICATE REQUEST"))
+    issuing.report(options, {"key": options.key_out, "request": options.request_out, "key_id": prepared.key_id})

@@ -6,32 +6,47 @@ import os
 import time
 from contextlib import suppress
 from datetime import timedelta
-from hashlib import sha256
 from pathlib import Path
 
 from .. import jobs
 from ..errors import SigningError
 from ..inputs import sources
-from ..jobs import Source
-from ..profile import cms, uris
-from ..profile.access import manifest_uris
-from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate, read_certificate
+from ..inputs.sources import Source
+from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
 from ..profile.roles import Role, apparent_role
-from ..profile.shapes import Shape, shape_of
+from ..profile.shapes import Shape
 from ..resources import NOTHING, ResourcesLike
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.faults import Fault
 from ..rules.policy import Policy
-from ..support import atomic, oids
-from . import encode, folder, keys
-from .folder import Folder, State
+from ..support import oids
+from ..support.times import rfc3339
+from . import encode, folder, keys, publication, renewal, revocation
+from .change import Change, Recorder, changing, settled_state
+from .folder import Folder
 from .keys import Passphrase
 from .objects import proofread, resources_of, wrap
-from .refusals import exists, expect_shape, reading, writing
-from .signers import A_YEAR, BACKDATING, Issuer, Lifetime, Signed, period, read_own_certificate, rsync_uri, signed
+from .record import Entry
+from .refusals import exists, expect_shape, reading
+from .revocation import Revoked
+from .signers import (
+    A_YEAR,
+    Certifier,
+    Issuer,
+    Lifetime,
+    Signed,
+    certifier_of,
+    findings,
+    period,
+    read_own_certificate,
+    rsync_uri,
+    signed,
+)
+from .state import NAME, State
+from .status import CaStatus, status_of
 
 _TEN_YEARS = timedelta(days=3653)
 _A_WEEK = timedelta(days=7)
@@ -44,7 +59,10 @@ def _sia(state: State, spki: bytes, registry_root: bool = False) -> encode.Acces
 
 
 class CertificateAuthority:
-    """Opens the CA in a folder. Any number of processes may work on one CA at once."""
+    """Opens the CA in a folder. Any number of processes may work on one CA at once.
+
+    A method that fails leaves the next publication as it would have been.
+    """
 
     def __init__(self, path: jobs.Path, *, passphrase: Passphrase = None) -> None:
         self._folder = Folder(Path(path))
@@ -73,7 +91,7 @@ class CertificateAuthority:
         home = Folder(Path(path))
         home.demand_free()
         name = os.path.basename(os.path.abspath(path)) if name is None else name
-        if not folder.NAME.fullmatch(name):
+        if not NAME.fullmatch(name):
             raise SigningError(
                 Rule.SIGN_VALUE, f"{name!r} cannot be part of a URI; give a --name of letters and digits"
             )
@@ -86,32 +104,24 @@ class CertificateAuthority:
         base = parent._folder.state().repository_uri if parent and uri is None else str(uri)
         base = rsync_uri(base, "the URI", folder=True)
         sets = NOTHING if resources is None else resources_of(resources)
-        start, end = period(lifetime)
+        span = period(lifetime)
 
         private = keys.generate()
         key = keys.key_of(private)
-        state = State(name, f"{base}{name}/", None)
+        state = State(name, f"{base}{name}/", None, recorded_since=int(time.time()))
         sia = _sia(state, key.spki, registry_root)
         files = {folder.KEY: keys.as_pem(private, passphrase), folder.REQUEST: encode.request(key, ca=True, sia=sia)}
-        if parent and resources is not None:
-            files[folder.CERTIFICATE] = parent.issue(files[folder.REQUEST], resources, lifetime=end).der
-            state.certificate_uri = parent.uri_of(files[folder.CERTIFICATE])
-        elif registry_root or resources is not None:
-            state.certificate_uri = f"{base}{name}.cer"
-            itself = encode.Issuing(key, encode.name_for(key.spki), "", "")
-            files[folder.CERTIFICATE] = encode.certificate(
-                itself, key.spki, serial=encode.random_serial(), start=start, end=end, holdings=sets, ca=True, sia=sia
-            )
-            proofread(files[folder.CERTIFICATE])
-            if not registry_root:
-                files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
-        try:
-            home.create({**files, folder.STATE: state.encoded()})
-        except SigningError:
-            if parent:  # nobody has the key, so the certificate is simply withdrawn
-                (parent.path / folder.CHILDREN / f"{key.key_id.hex()}.cer").unlink()
-            raise
-        return cls(path, passphrase=passphrase)
+        with changing() as change:
+            if parent and resources is not None:
+                files[folder.CERTIFICATE] = parent.issue(files[folder.REQUEST], resources, lifetime=span[1]).der
+                state.certificate_uri = parent.uri_of(files[folder.CERTIFICATE])
+            elif registry_root or resources is not None:
+                state.certificate_uri = f"{base}{name}.cer"
+                files[folder.CERTIFICATE] = renewal.self_signed(key, sets, span, sia)
+                if not registry_root:
+                    files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
+            change.create(home, {**files, folder.STATE: state.encoded()})
+            return cls(path, passphrase=passphrase)
 
     @property
     def path(self) -> Path:
@@ -123,38 +133,55 @@ class CertificateAuthority:
         path = self.path / f"{self._folder.state().name}.tal"
         return path if path.exists() else None
 
+    def status(self) -> CaStatus:
+        """What `ca status --json` prints. It needs no passphrase."""
+        return status_of(self._folder)
+
     def _certificate(self) -> UnverifiedCertificate:
-        if self._folder.state().certificate_uri is None:
+        if settled_state(self._folder).certificate_uri is None:
             message = f"{self.path} has no certificate yet: send its {folder.REQUEST} to the parent, then install"
             raise SigningError(Rule.SIGN_CERTIFICATE, message)
-        with reading(str(self.path / folder.CERTIFICATE)):
-            return read_certificate(self._folder.read(folder.CERTIFICATE), [])
+        return self._folder.certificate()
 
     def issuer(self) -> Issuer:
-        """For signing objects under this CA."""
+        """For signing objects under this CA, which records each one. Take a new one after a renewal."""
         certificate, state = self._certificate(), self._folder.state()
-        if self._issuer is None or self._issuer._certificate.der != certificate.der:
-            self._issuer = Issuer(
-                certificate.der,
-                self.path / folder.KEY,
-                certificate_uri=str(state.certificate_uri),
-                crl_uri=f"{state.repository_uri}{certificate.key_id.hex()}.crl",
-                passphrase=self._passphrase,
-            )
-        return self._issuer
+        if self._issuer:
+            last = certifier_of(self._issuer)
+            if (last.certificate.der, last.issuing.certificate_uri) == (certificate.der, state.certificate_uri):
+                return self._issuer
+        issuer = Issuer(
+            certificate.der,
+            self.path / folder.KEY,
+            certificate_uri=str(state.certificate_uri),
+            crl_uri=f"{state.repository_uri}{certificate.key_id.hex()}.crl",
+            passphrase=self._passphrase,
+        )
+        certifier_of(issuer).recorder = Recorder(self._folder, state)
+        self._issuer = issuer
+        return issuer
+
+    def _certifier(self, change: Change | None = None, *first: Folder) -> Certifier:
+        """With a change, locks any folders given and then this one."""
+        self.issuer()  # nobody should wait on a lock while a passphrase is typed
+        if change:
+            for one in *first, self._folder:
+                change.lock(one)
+        return certifier_of(self.issuer())
 
     def uri_of(self, certificate: Source) -> str:
         """Where this CA publishes a child CA's certificate."""
         child = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
         return f"{self._folder.state().repository_uri}{child.key_id.hex()}.cer"
 
-    def install(self, certificate: Source, *, uri: str | None = None, replace: bool = False) -> None:
+    def install(self, certificate: Source, *, uri: str | None = None, replace: bool = False) -> Signed:
         """Takes the certificate that a parent issued for this CA's request, and publishes at `uri`.
 
-        A renewal may leave the URI as it was.
+        A renewal may leave the URI as it was. It warns if it ends sooner, or no longer covers what this CA issued.
         """
         issued = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
-        with self._folder.locked() as state:
+        with changing() as change:
+            state = change.lock(self._folder)
             if not (uri := uri or state.certificate_uri):
                 raise SigningError(Rule.SIGN_VALUE, "give the URI at which the parent publishes the certificate")
             uri = rsync_uri(uri, "the certificate's URI")
@@ -166,17 +193,54 @@ class CertificateAuthority:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
-            self._folder.write(folder.CERTIFICATE, issued.der)
-            state.certificate_uri = uri
-            self._folder.save(state)
-            self._issuer = None
+            faults = []
+            with suppress(SigningError):  # the old certificate may be absent, or be what is being repaired
+                if issued.not_after < (end := self._folder.certificate().not_after):
+                    message = f"it ends at {rfc3339(issued.not_after)}, and the one it replaces ran to {rfc3339(end)}"
+                    faults.append(Fault(Rule.SIGN_LIFETIME, message))
+            if uri != state.certificate_uri:
+                state.certificate_uri, state.changed = uri, True
+                change.save(self._folder, state)
+            return signed(issued.der, issued, faults + renewal.take_certificate(change, self._folder, issued.der))
+
+    def renew(
+        self,
+        *,
+        parent: CertificateAuthority | None = None,
+        resources: ResourcesLike | None = None,
+        lifetime: Lifetime | None = None,
+    ) -> Signed:
+        """Gives this CA a new certificate for the same key. A child needs its `parent`, which revokes the old one.
+
+        `resources` replace those that it has. Without a `lifetime`, it never ends sooner than it did.
+        Whoever issued the certificate must then publish.
+        """
+        sets = None if resources is None else resources_of(resources)
+        with changing() as change:
+            if self._certificate().self_issued:
+                if parent:
+                    raise SigningError(Rule.SIGN_VALUE, f"{self.path} signs its own certificate, so it has no parent")
+                return renewal.renew_self_signed(
+                    change, self._folder, self._certifier(change).issuing.key, sets, lifetime
+                )
+            if not parent:
+                message = (
+                    f"{self.path} is a child: give --parent, or have its {folder.REQUEST} issued again and install"
+                )
+                raise SigningError(Rule.SIGN_VALUE, message)
+            if not signed_by(self._certificate().der, parent._certificate().spki):
+                message = f"the certificate of {self.path} was not issued by {parent.path}"
+                raise SigningError(Rule.SIGN_CERTIFICATE, message)
+            certifier = parent._certifier(change, self._folder)
+            return renewal.renew_child(change, self._folder, parent._folder, certifier, sets, lifetime)
 
     def issue(
-        self, request: Source, resources: ResourcesLike, *, lifetime: Lifetime = A_YEAR, replace: bool = False
+        self, request: Source, resources: ResourcesLike, *, lifetime: Lifetime | None = None, replace: bool = False
     ) -> Signed:
-        """Issues the CA or EE certificate that a PKCS#10 or CRMF request asks for.
+        """Issues the CA or EE certificate that a PKCS#10 or CRMF request asks for, by default for a year.
 
-        A CA's is published with the next `publish`. `replace` revokes an earlier one for the same key.
+        A CA's is published with the next `publish`. `replace` revokes an earlier one for the same key, and then the
+        default lifetime is that of `renew`.
         """
         with reading(sources.label_of(request) or "the request"):
             found: list[Fault] = []
@@ -185,63 +249,46 @@ class CertificateAuthority:
             Policy().enforce(found)
             if more:
                 raise ValueError("it holds several requests; give one at a time")
-        is_ca = asked.extensions.is_ca
-        sia = [(method, uri) for method, listed in asked.sia.items() for uri in listed]
-        der = self.issuer()._issue(asked.spki, resources_of(resources), period(lifetime), is_ca, sia)
-        proofread(der)
-        if is_ca:
-            self._store(f"{folder.CHILDREN}/{key_id(asked.spki).hex()}.cer", der, replace)
-        return signed(der, der, self.issuer(), [fault for fault in found if fault.rule != Rule.REQ_SIA_EE])
+        is_ca, name = asked.extensions.is_ca, folder.child_file(key_id(asked.spki))
+        sia = [(method, uri) for method, listed in asked.extensions.sia.items() for uri in listed]
+        with changing() as change:
+            certifier, sets = self._certifier(change if is_ca else None), resources_of(resources)
+            if is_ca and self._folder.has(name):
+                span = renewal.renewed_period(self._folder.certificate(name), lifetime, certifier.certificate.not_after)
+            else:
+                span = period(A_YEAR if lifetime is None else lifetime)
+            der = certifier.issue(asked.spki, sets, span, is_ca, sia)
+            proofread(der)
+            if is_ca:
+                revocation.store(change, self._folder, name, der, replace)
+            faults = [fault for fault in found if fault.rule != Rule.REQ_SIA_EE]
+            return certifier.hand_over(der, der, "ca-cert" if is_ca else "ee-cert", "", faults)
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
         """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
         if apparent_role(self._certificate()) is not Role.REGISTRY_ROOT:
             raise SigningError(Rule.SIGN_CERTIFICATE, f"{self.path} is not a registry root")
         enclosed = read_own_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
-        issuer = self.issuer()
-        key = issuer._new_key()
-        sia = _sia(self._folder.state(), issuer._certificate.spki, registry_root=True)[1:]
-        certificate = issuer._issue(key.spki, NOTHING, period(enclosed.not_after), sia=sia)
+        certifier = self._certifier()
+        key = certifier.next_key()
+        sia = _sia(self._folder.state(), certifier.certificate.spki, registry_root=True)[1:]
+        certificate = certifier.issue(key.spki, NOTHING, period(enclosed.not_after), sia=sia)
         der = wrap(oids.ANCHOR_OBJECT, enclosed.der, key, certificate)
         proofread(der)
-        self._store(folder.ANCHOR_OBJECT, der, replace)
-        return signed(der, certificate, issuer)
+        with changing() as change:
+            revocation.store(change, self._folder, folder.ANCHOR_OBJECT, der, replace)
+            return certifier.hand_over(der, certificate, "anchor-object", f"anchor {enclosed.key_id.hex()}")
 
-    def _store(self, name: str, der: bytes, replace: bool) -> None:
-        with self._folder.locked() as state:
-            if self._folder.has(name):
-                if not replace:
-                    raise exists(self.path / name)
-                self._revoke(state, self._serials(self._folder.read(name)))
-            self._folder.write(name, der)
-
-    def _serials(self, source: Source) -> list[int]:
-        """Of the certificates in a file that this CA issued."""
-        own = self._certificate()
-        with reading(sources.label_of(source) or "the object"):
-            der = expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
-            ders = cms.read_object(der, []).certificates if shape_of(der) is Shape.CMS else (der,)
-            # Of an object, only the signers: a CA certificate that it embeds is not meant.
-            meant = [c for c in (read_certificate(d, []) for d in ders) if c.der == der or not c.extensions.is_ca]
-            serials = [c.serial for c in meant if c.spki != own.spki and signed_by(c.der, own.spki)]
-        if not serials:
-            raise SigningError(
-                Rule.SIGN_CERTIFICATE, f"{sources.label_of(source) or 'it'} was not issued by {self.path}"
-            )
-        return serials
-
-    def _revoke(self, state: State, serials: list[int]) -> None:
-        for serial in serials:
-            state.revoked.setdefault(f"{serial:x}", int(time.time()) - BACKDATING)
-        self._folder.save(state)
-
-    def revoke(self, *what: int | Source) -> list[int]:
+    def revoke(self, *what: int | Source) -> Revoked:
         """Revokes by serial number, certificate or signed object, from the next `publish` on. Gives the serials."""
-        serials = [serial for one in what for serial in ([one] if isinstance(one, int) else self._serials(one))]
+        targets: list[int | Entry] = []
+        for one in what:
+            targets += [one] if isinstance(one, int) else revocation.issued_in(self._folder, self._certificate(), one)
+        serials = Revoked(target if isinstance(target, int) else target.serial for target in targets)
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
             raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
-        with self._folder.locked() as state:
-            self._revoke(state, serials)
+        with changing() as change:
+            serials.warnings = findings(revocation.revoke(change, self._folder, targets))
         return serials
 
     def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
@@ -251,67 +298,5 @@ class CertificateAuthority:
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
-        issuer = self.issuer()
-        own, key = issuer._certificate, issuer._new_key()
-        stem = own.key_id.hex()
-        with self._folder.locked() as state:
-            start, end = period(lifetime)
-            start = max(start, state.this_update + 1)  # RFC 9286 §4.2.1: each is later than the last
-            if start > time.time() + 2:
-                raise SigningError(Rule.SIGN_VALUE, "the clock is behind the time of the last publication")
-            time.sleep(max(0, start - time.time()))
-            place = Path(cache, *uris.segments(state.repository_uri))
-            sia = [(oids.SIGNED_OBJECT, f"{state.repository_uri}{stem}.mft")]
-            manifest_ee = issuer._issue(key.spki, encode.INHERIT_ALL, (start, end), sia=sia)
-            anchors = _anchor_places(Path(cache), state, own, replace)
-            children = self._folder.children()
-            current = {name: der for name, der in children.items() if _is_current(der, state)}
-            with writing(place):
-                place.mkdir(parents=True, exist_ok=True)
-
-            # The number is spent before anything bears it, so a kill can skip one but never repeat one.
-            state.number, state.this_update = state.number + 1, start
-            self._folder.save(state)
-            revoked = {int(serial, 16): min(date, start) for serial, date in state.revoked.items()}
-            files = {
-                **current,
-                f"{stem}.crl": encode.revocation_list(issuer._issuing, state.number, start, end, revoked),
-            }
-            self._folder.write(folder.CRL, files[f"{stem}.crl"])
-            if own.has_resources:
-                hashes = {name: sha256(der).digest() for name, der in files.items()}
-                content = encode.manifest(state.number, start, end, hashes)
-                files[f"{stem}.mft"] = wrap(oids.MANIFEST, content, key, manifest_ee)
-                self._folder.write(folder.MANIFEST, files[f"{stem}.mft"])
-            elif self._folder.has(folder.ANCHOR_OBJECT):
-                files[f"{stem}.tao"] = self._folder.read(folder.ANCHOR_OBJECT)
-
-            for path, der in [*((path, own.der) for path in anchors), *((place / n, d) for n, d in files.items())]:
-                with writing(path):
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    atomic.write(path, der)
-            for name in children.keys() - current.keys():
-                with writing(place / name):
-                    (place / name).unlink(missing_ok=True)
-            return state.number
-
-
-def _is_current(der: bytes, state: State) -> bool:
-    with reading("a child's certificate"):
-        child = read_certificate(der, [])
-    return f"{child.serial:x}" not in state.revoked and child.not_after >= time.time()
-
-
-def _anchor_places(cache: Path, state: State, own: UnverifiedCertificate, replace: bool) -> list[Path]:
-    """An anchor goes at its URI, and where rpki-client looks for it."""
-    if not own.self_issued:
-        return []
-    segments = uris.segments(str(state.certificate_uri))
-    places = [cache.joinpath(*segments), cache / "ta" / state.name / segments[-1]]
-    for path in places:
-        with suppress(Refusal):
-            if not path.exists() or read_certificate(sources.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
-                continue
-        if not replace:
-            raise exists(f"{path}, which is another anchor's,")
-    return places
+        with changing() as change:
+            return publication.publish(change, self._folder, self._certifier(change), Path(cache), lifetime, replace)

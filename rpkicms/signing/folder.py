@@ -1,54 +1,35 @@
-"""A CA's files. docs/signing.md describes format 1, which every later release must be able to open."""
+"""A CA's files. docs/signing.md describes each format, and every later release must be able to open them all."""
 
-import json
 import os
-import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import SigningError
-from ..profile import uris
+from ..profile.certificate import UnverifiedCertificate, read_certificate
 from ..rules.catalogue import Rule
 from ..support import atomic
-from .refusals import writing
+from .refusals import reading, writing
+from .state import State, read_state
 
-FORMAT = 1
 STATE, KEY, CERTIFICATE, REQUEST = "ca.json", "ca.key", "ca.cer", "ca.csr"
-CRL, MANIFEST, ANCHOR_OBJECT, CHILDREN = "ca.crl", "ca.mft", "anchor.tao", "children"
-NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
+CRL, MANIFEST, ANCHOR_OBJECT, LOCK = "ca.crl", "ca.mft", "anchor.tao", "lock"
+CHILDREN, ISSUED, UNDO, DONE = "children", "issued", "undo", "done"
 
 
-@dataclass
-class State:
-    name: str
-    repository_uri: str
-    certificate_uri: str | None  # None until a parent has certified it
-    number: int = 0  # the last CRL and manifest number given out
-    this_update: int = 0
-    revoked: dict[str, int] = field(default_factory=dict)  # serial in hex, to the time of revocation
-    format: int = FORMAT
-
-    def encoded(self) -> bytes:
-        return json.dumps(asdict(self), indent=2).encode() + b"\n"
-
-    def is_sound(self) -> bool:
-        return (
-            bool(NAME.fullmatch(self.name))
-            and all(uris.segments(uri) for uri in (self.repository_uri, self.certificate_uri or self.repository_uri))
-            and all(type(n) is int and n >= 0 for n in (self.number, self.this_update, *self.revoked.values()))
-            and all(int(serial, 16) > 0 for serial in self.revoked)
-        )
-
-
-def is_state(path: str) -> bool:
-    """Whether a file is one that a CA cannot do without, and so must never be an output."""
+def belongs_to_a_ca(path: str) -> bool:
+    """Whether a CA relies on what is at this path, which must therefore never be an output."""
     real = Path(os.path.realpath(path))
-    home = real.parent.parent if real.parent.name == CHILDREN else real.parent
-    return (home / STATE).exists() and (home != real.parent or real.name in (STATE, KEY, CERTIFICATE, REQUEST))
+    if real.parent.name in (CHILDREN, ISSUED, UNDO) and os.path.exists(real.parent.parent / STATE):
+        return True
+    present = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and os.path.exists(real)
+    return (present or real.name in (LOCK, ISSUED, UNDO, DONE)) and os.path.exists(real.parent / STATE)
+
+
+def child_file(key_id: bytes) -> str:
+    return f"{CHILDREN}/{key_id.hex()}.cer"
 
 
 class Folder:
@@ -62,40 +43,30 @@ class Folder:
             raise SigningError(Rule.CA_FOLDER, f"{self.path / name} cannot be read: {error.strerror}") from None
 
     def has(self, name: str) -> bool:
-        return (self.path / name).exists()
+        return os.path.exists(self.path / name)
 
     def write(self, name: str, data: bytes) -> None:
         with writing(self.path / name):
             atomic.write(self.path / name, data)
 
-    def children(self) -> dict[str, bytes]:
+    def certificate(self, name: str = CERTIFICATE) -> UnverifiedCertificate:
+        with reading(str(self.path / name)):
+            return read_certificate(self.read(name), [])
+
+    def children(self) -> dict[str, UnverifiedCertificate]:
+        """The latest certificate of each child CA, revoked or not, by the name under which it is published."""
         if not self.has(CHILDREN):
             raise SigningError(Rule.CA_FOLDER, f"{self.path / CHILDREN} is missing")
-        return {path.name: self.read(f"{CHILDREN}/{path.name}") for path in (self.path / CHILDREN).glob("*.cer")}
+        names = sorted(path.name for path in (self.path / CHILDREN).glob("*.cer"))
+        return {name: self.certificate(f"{CHILDREN}/{name}") for name in names}
+
+    def current_children(self, state: State) -> dict[str, bytes]:
+        """Those that are to be published."""
+        now = time.time()
+        return {n: c.der for n, c in self.children().items() if c.serial not in state.revoked and c.not_after >= now}
 
     def state(self) -> State:
-        try:
-            stored = json.loads(self.read(STATE))
-            if stored["format"] != FORMAT:
-                message = f"{self.path} has format {stored['format']!r}, and this release reads format {FORMAT}"
-                raise SigningError(Rule.CA_FOLDER, message)
-            state = State(**stored)
-            if stored.keys() == asdict(state).keys() and state.is_sound():
-                return state
-        except (ValueError, TypeError, KeyError, AttributeError):
-            pass
-        raise SigningError(Rule.CA_FOLDER, f"{self.path / STATE} is damaged; restore it from a backup")
-
-    def save(self, state: State) -> None:
-        self.write(STATE, state.encoded())
-
-    @contextmanager
-    def locked(self) -> Iterator[State]:
-        """Every change reads the state afresh under this lock, so that concurrent ones lose nothing."""
-        with ExitStack() as stack:
-            with writing(self.path / "lock"):
-                stack.enter_context(atomic.locked(self.path / "lock"))
-            yield self.state()
+        return read_state(self.read(STATE), self.path / STATE)
 
     def demand_free(self) -> None:
         with writing(self.path):
@@ -117,6 +88,5 @@ class Folder:
                 for name, data in files.items():
                     atomic.write(draft / name, data, mode=0o600 if name == KEY else 0o666)
                 draft.rename(self.path)  # fails if another has filled the folder meanwhile
-                atomic.sync_folder(parent)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from .. import pipeline
 from ..errors import SigningError
@@ -27,8 +27,9 @@ from ..support import oids
 from ..support.text import quoted, some
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
+from .record import Kind
 from .refusals import reading
-from .signers import EndEntity, Issuer, Lifetime, Signed, each_der, signed
+from .signers import EndEntity, Issuer, Lifetime, Signatory, Signed, each_der, signatory_of
 
 
 def resources_of(resources: ResourcesLike) -> Sets:
@@ -47,6 +48,11 @@ def _data_digest(data: Data, canon: str = "raw") -> bytes:
     with reading("the data"):
         (payload,) = signed_files.gather((), [data], ())
     return _digest(payload, canon)
+
+
+def _about(data: Data, digest: bytes) -> str:
+    """For the CA's record: the name of the file, or else its hash."""
+    return os.path.basename(sources.label_of(data) or "") or digest.hex()
 
 
 def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Fault]:
@@ -73,12 +79,19 @@ def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> b
 
 
 def _sign(
-    signer: Issuer | EndEntity, resources: Sets, lifetime: Lifetime | None, kind: bytes, content: bytes, rsm: RsmScheme
+    signer: Issuer | EndEntity,
+    resources: Sets,
+    lifetime: Lifetime | None,
+    kind: Kind,
+    about: str,
+    content: bytes,
+    rsm: RsmScheme = PROVISIONAL,
 ) -> Signed:
-    key = signer._new_key()
-    certificate = signer._certify(key, resources, lifetime)
-    der = wrap(kind, content, key, certificate)
-    return signed(der, certificate, signer, proofread(der, rsm))
+    signatory = signatory_of(signer)
+    key = signatory.next_key()
+    certificate = signatory.certify(key, resources, lifetime)
+    der = wrap(oids.RSC if kind == "rsc" else rsm.content_type, content, key, certificate)
+    return signatory.hand_over(der, certificate, kind, about, proofread(der, rsm))
 
 
 def sign_checklist(
@@ -107,7 +120,8 @@ def sign_checklist(
             raise SigningError(Rule.SIGN_FILENAME, f"{problem}; rename the file, or sign it with --nameless")
         names.add(name)
     entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
-    return _sign(signer, sets, lifetime, oids.RSC, encode.checklist(sets, entries), PROVISIONAL)
+    about = some(name or digest.hex() for name, digest in entries)
+    return _sign(signer, sets, lifetime, "rsc", about, encode.checklist(sets, entries))
 
 
 def sign_message(
@@ -124,8 +138,9 @@ def sign_message(
     sets = resources_of(resources)
     with reading("the purpose or audience"):
         addressed = oids.parse(purpose), scheme_of(rsm_oids).audience(audience)
-    content = encode.message(sets, *addressed, _data_digest(message))
-    return _sign(signer, sets, lifetime, scheme_of(rsm_oids).content_type, content, scheme_of(rsm_oids))
+    digest = _data_digest(message)
+    content = encode.message(sets, *addressed, digest)
+    return _sign(signer, sets, lifetime, "rsm", _about(message, digest), content, scheme_of(rsm_oids))
 
 
 def sign_attestation(
@@ -150,11 +165,13 @@ def sign_attestation(
     sets = resources_of(resources)
     others = {_key_id(text) for text in sources.listed(cosigners)}
     digest = _data_digest(data, canon)
-    own = signer._new_key() if key is None else keys.load(key, passphrase, None)
+    signatory = signatory_of(signer)
+    own = signatory.next_key() if key is None else keys.load(key, passphrase, None)
     content = encode.attestation(sets, others | {own.key_id}, digest)
     alone = not others - {own.key_id}
     part = sets if alone and share is None else _share(signer, sets, share)
-    return _add_signature(signer, content, own, signer._certify(own, part, lifetime), each_der(embed, "embed"), ())
+    certificate = signatory.certify(own, part, lifetime)
+    return _add_signature(signatory, _about(data, digest), content, own, certificate, each_der(embed, "embed"), ())
 
 
 def cosign_attestation(
@@ -184,18 +201,20 @@ def cosign_attestation(
         raise SigningError(Rule.RTA_DIGEST, f"the attestation is not about this data in its {canon} form")
     if key is None and isinstance(signer, Issuer):
         raise SigningError(Rule.SIGN_VALUE, "co-signing needs the key that was prepared for it")
-    own = signer._new_key() if key is None else keys.load(key, passphrase, None)
+    signatory = signatory_of(signer)
+    own = signatory.next_key() if key is None else keys.load(key, passphrase, None)
     if own.key_id not in content.key_ids:
         raise SigningError(Rule.SIGN_KEY, f"the attestation does not list key id {own.key_id.hex()}")
     if any(key_id == own.key_id for key_id, _ in cms.claims(before)):
         raise SigningError(Rule.SIGN_KEY, f"key id {own.key_id.hex()} has signed already")
-    certificate = signer._certify(own, _share(signer, content.resources, share), lifetime)
+    certificate = signatory.certify(own, _share(signer, content.resources, share), lifetime)
     embedded = each_der(embed, "embed")
     carried = [*before.certificates, *(before.crls or ())]
-    return _add_signature(signer, before.content, own, certificate, embedded, carried, encode.signer_infos_of(der))
+    about, signer_infos = _about(data, content.digest), encode.signer_infos_of(der)
+    return _add_signature(signatory, about, before.content, own, certificate, embedded, carried, signer_infos)
 
 
-def _key_id(text: Any) -> bytes:
+def _key_id(text: str) -> bytes:
     bare = re.sub(r"[:\s]", "", str(text))
     if not re.fullmatch("[0-9a-fA-F]{40}", bare):
         raise SigningError(Rule.SIGN_VALUE, f"{quoted(bare, 60)} is not a key id of 40 hex digits")
@@ -203,12 +222,13 @@ def _key_id(text: Any) -> bytes:
 
 
 def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | None) -> Sets:
+    held = signatory_of(signer).held
     if isinstance(signer, EndEntity):
         if share is not None:
             raise SigningError(Rule.SIGN_VALUE, "the share of an EE certificate is all that it holds")
-        part = signer._held
+        part = held
     else:
-        part = difference(attested, difference(attested, signer._held)) if share is None else resources_of(share)
+        part = difference(attested, difference(attested, held)) if share is None else resources_of(share)
     if not any(part):
         raise SigningError(Rule.SIGN_RESOURCES, "the signer holds none of the attested resources")
     if excess := some(spell(difference(part, attested))):
@@ -217,7 +237,8 @@ def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | No
 
 
 def _add_signature(
-    signer: Issuer | EndEntity,
+    signatory: Signatory,
+    about: str,
     content: bytes,
     key: Key,
     certificate: bytes,
@@ -233,4 +254,4 @@ def _add_signature(
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
-    return signed(der, certificate, signer, _proofread_attestation(der))
+    return signatory.hand_over(der, certificate, "rta", about, _proofread_attestation(der))

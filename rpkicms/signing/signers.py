@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import time
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
 
 from ..errors import SigningError
 from ..inputs import armor, sources
@@ -26,6 +27,7 @@ from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
+from .record import Entry, Kind, entry_for, listed_resources
 from .refusals import expect_shape, reading
 
 Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
@@ -36,7 +38,7 @@ BACKDATING = 300  # seconds, so that a verifier whose clock is a little behind a
 
 @dataclass(frozen=True)
 class Signed:
-    """A new object or certificate. Keep the serial, or the bytes: revocation needs one of them."""
+    """A new object or certificate. Revocation needs the serial or the bytes; a CA folder records the serial."""
 
     der: bytes = field(repr=False)
     serial: int
@@ -45,12 +47,13 @@ class Signed:
     warnings: tuple[Finding, ...] = ()
 
 
-def signed(der: bytes, certificate: bytes, signer: Issuer | EndEntity, faults: Iterable[Fault] = ()) -> Signed:
-    decoded = read_certificate(certificate, [])
-    if decoded.not_after > (end := signer._certificate.not_after):
-        faults = [*faults, Fault(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed")]
-    warnings = tuple(Finding(fault.rule.id, fault.message) for fault in faults)
-    return Signed(der, decoded.serial, decoded.key_id.hex(), as_datetime(decoded.not_after), warnings)
+def findings(faults: Iterable[Fault]) -> tuple[Finding, ...]:
+    return tuple(Finding(fault.rule.id, fault.message) for fault in faults)
+
+
+def signed(der: bytes, certificate: UnverifiedCertificate, faults: Iterable[Fault]) -> Signed:
+    end = as_datetime(certificate.not_after)
+    return Signed(der, certificate.serial, certificate.key_id.hex(), end, findings(faults))
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
     return normal.rstrip("/") + "/" if folder else normal
 
 
-def read_own_certificate(source: Any, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
+def read_own_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
     with reading(sources.label_of(source) or what):
         found: list[Fault] = []
         certificate = read_certificate(
@@ -117,7 +120,7 @@ def demand_held(resources: Sets, certificate: UnverifiedCertificate, held: Sets)
         raise SigningError(Rule.SIGN_RESOURCES, f"the {certificate} does not hold {lacking}{hint}")
 
 
-def each_der(named: Any, what: str) -> list[bytes]:
+def each_der(named: Source | Iterable[Source], what: str) -> list[bytes]:
     """From files that may be PEM bundles."""
     ders = []
     for source in sources.listed(named):
@@ -130,7 +133,90 @@ def _effective(certificate: UnverifiedCertificate, parents: list[UnverifiedCerti
     for parent in parents if None in certificate.holdings else ():
         if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
             return rfc3779.effective(certificate.holdings, _effective(parent, [p for p in parents if p is not parent]))
-    return rfc3779.effective(certificate.holdings, NOTHING)
+    return listed_resources(certificate)
+
+
+class Signatory(ABC):
+    """What an Issuer or an EndEntity does for the rest of this package."""
+
+    def __init__(self, certificate: UnverifiedCertificate, held: Sets) -> None:
+        self.certificate = certificate
+        self.held = held
+
+    @abstractmethod
+    def next_key(self) -> Key:
+        """The key that is to sign the next object."""
+
+    @abstractmethod
+    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+        """The EE certificate for that key."""
+
+    @abstractmethod
+    def account_for(self, entry: Entry) -> list[Fault]:
+        """Learns that a certificate is about to leave. Gives any warnings."""
+
+    def hand_over(self, der: bytes, certificate: bytes, kind: Kind, about: str, faults: Iterable[Fault] = ()) -> Signed:
+        """The last step, once nothing is left that could refuse `der`."""
+        decoded = read_certificate(certificate, [])
+        faults = list(faults)
+        if decoded.not_after > (end := self.certificate.not_after):
+            faults.append(Fault(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed"))
+        return signed(der, decoded, [*faults, *self.account_for(entry_for(decoded, kind, about))])
+
+
+class Certifier(Signatory):
+    """The workings of an Issuer."""
+
+    def __init__(self, certificate: UnverifiedCertificate, held: Sets, issuing: encode.Issuing) -> None:
+        super().__init__(certificate, held)
+        self.issuing = issuing
+        self.recorder: Callable[[Entry], list[Fault]] | None = None  # only a CA folder has a record
+
+    def issue(
+        self, spki: bytes, holdings: rfc3779.Holdings, span: tuple[int, int], ca: bool = False, sia: encode.Access = ()
+    ) -> bytes:
+        demand_current(self.certificate)
+        demand_held(rfc3779.effective(holdings, NOTHING), self.certificate, self.held)
+        if spki == self.certificate.spki:
+            raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
+        serial = encode.random_serial()
+        return encode.certificate(
+            self.issuing, spki, serial=serial, start=span[0], end=span[1], holdings=holdings, ca=ca, sia=sia
+        )
+
+    def next_key(self) -> Key:
+        return keys.key_of(keys.generate())
+
+    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+        return self.issue(key.spki, resources, period(A_YEAR if lifetime is None else lifetime))
+
+    def account_for(self, entry: Entry) -> list[Fault]:
+        return self.recorder(entry) if self.recorder else []
+
+
+class _CertifiedKey(Signatory):
+    """The workings of an EndEntity."""
+
+    def __init__(self, certificate: UnverifiedCertificate, key: Key) -> None:
+        super().__init__(certificate, listed_resources(certificate))
+        self._key = key
+        self._earlier_uses = itertools.count()
+
+    def next_key(self) -> Key:
+        return self._key
+
+    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+        if lifetime is not None or key.spki != self._key.spki:
+            raise SigningError(Rule.SIGN_VALUE, "the lifetime and the key are those of the EE certificate")
+        demand_current(self.certificate)
+        demand_held(resources, self.certificate, self.held)
+        return self.certificate.der
+
+    def account_for(self, entry: Entry) -> list[Fault]:
+        if not next(self._earlier_uses):
+            return []
+        message = f"the {self.certificate} has signed another object, and revoking one will revoke them all"
+        return [Fault(Rule.SIGN_REUSED, message)]
 
 
 class Issuer:
@@ -151,49 +237,26 @@ class Issuer:
         parents: Source | Iterable[Source] = (),
     ) -> None:
         cas = Role.ANCHOR, Role.CA, Role.REGISTRY_ROOT
-        self._certificate = read_own_certificate(certificate, "the CA certificate", cas)
+        own = read_own_certificate(certificate, "the CA certificate", cas)
         above = [read_own_certificate(der, "a parent certificate", cas) for der in each_der(parents, "a parent")]
-        self._held = _effective(self._certificate, above)
         locations = rsync_uri(certificate_uri, "the CA's URI"), rsync_uri(crl_uri, "the CRL's URI")
         if locations[0].endswith(".crl") or locations[1].endswith(".cer"):
             raise SigningError(Rule.SIGN_VALUE, "the URIs of the CA and of its CRL are the wrong way round")
-        self._issuing = encode.Issuing(
-            keys.load(key, passphrase, self._certificate.spki), encode.subject_of(self._certificate.der), *locations
-        )
-
-    def _issue(
-        self, spki: bytes, holdings: rfc3779.Holdings, span: tuple[int, int], ca: bool = False, sia: encode.Access = ()
-    ) -> bytes:
-        demand_current(self._certificate)
-        demand_held(rfc3779.effective(holdings, NOTHING), self._certificate, self._held)
-        if spki == self._certificate.spki:
-            raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
-        serial = encode.random_serial()
-        return encode.certificate(
-            self._issuing, spki, serial=serial, start=span[0], end=span[1], holdings=holdings, ca=ca, sia=sia
-        )
-
-    def _certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
-        return self._issue(key.spki, resources, period(A_YEAR if lifetime is None else lifetime))
-
-    def _new_key(self) -> Key:
-        return keys.key_of(keys.generate())
+        issuing = encode.Issuing(keys.load(key, passphrase, own.spki), encode.subject_of(own.der), *locations)
+        self._signatory = Certifier(own, _effective(own, above), issuing)
 
 
 class EndEntity:
-    """An EE certificate that a CA elsewhere issued, with its key. Use it for one object only."""
+    """An EE certificate that a CA elsewhere issued, with its key. It is for one object: a second earns a warning."""
 
     def __init__(self, certificate: Source, key: KeySource, *, passphrase: Passphrase = None) -> None:
-        self._certificate = read_own_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
-        self._held = rfc3779.effective(self._certificate.holdings, NOTHING)
-        self._key = keys.load(key, passphrase, self._certificate.spki)
+        own = read_own_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
+        self._signatory = _CertifiedKey(own, keys.load(key, passphrase, own.spki))
 
-    def _certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
-        if lifetime is not None or key.spki != self._key.spki:
-            raise SigningError(Rule.SIGN_VALUE, "the lifetime and the key are those of the EE certificate")
-        demand_current(self._certificate)
-        demand_held(resources, self._certificate, self._held)
-        return self._certificate.der
 
-    def _new_key(self) -> Key:
-        return self._key
+def signatory_of(signer: Issuer | EndEntity) -> Signatory:
+    return signer._signatory
+
+
+def certifier_of(issuer: Issuer) -> Certifier:
+    return issuer._signatory

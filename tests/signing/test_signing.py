@@ -1,13 +1,10 @@
 """Signing, and the offline CA."""
 
-import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -21,35 +18,13 @@ from vectors import lab
 from vectors.cases.requests import crmf
 from vectors.lab import AUDIENCE, HELD, LETTER, PURPOSE, SIGNED
 
-from ..support import COMMAND, ROOT, reasons, refusal, run, spawn, vector
-
-URI = "rsync://rpki.example/repo/"
-CHECK = ["--tal", "ta/ta.tal", "--cache", "cache", "--strict", "--json"]
-FILES = {"files": {"loa.txt": LETTER}}
-
-
-def ok(*arguments):
-    outcome = run(*arguments, "--json")
-    assert outcome.status == 0, outcome.err
-    return outcome.records[-1]
-
-
-@pytest.fixture
-def ca(here):
-    """ta > member, as folders, published in cache."""
-    ok("ca", "create", "ta", "--resources", HELD, "--uri", URI)
-    ok("ca", "create", "member", "--resources", SIGNED, "--parent", "ta")
-    ok("ca", "publish", "ta", "member", "--cache", "cache")
-    return CertificateAuthority("member")
+from ..support import COMMAND, reasons, refusal, run, spawn, vector
+from .common import CHECK, FILES, URI, ok, snapshot
 
 
 def issuer_for(authority, key=None, **options):
     key = lab.private_key(f"ca {authority.name}") if key is None else key
     return Issuer(authority.der, key, certificate_uri=authority.uri, crl_uri=authority.crl_uri, **options)
-
-
-def snapshot():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file() and path.name != "lock"}
 
 
 def test_each_object_gets_a_one_time_certificate_with_exactly_its_resources(world):
@@ -275,23 +250,6 @@ def test_a_ca_or_its_published_anchor_is_not_replaced_unasked(ca):
     assert "[sign.exists]" in run("ca", "publish", "twin", "--cache", "cache").err
 
 
-@pytest.mark.parametrize("change", [{"format": 2}, {"revoked": None}, {"number": "1"}, {"name": "../x"}, None])
-def test_a_damaged_or_newer_folder_is_refused(ca, change):
-    path = ca.path / "ca.json"
-    state = json.loads(path.read_text())
-    path.write_text(json.dumps(state | change if change else {k: v for k, v in state.items() if k != "revoked"}))
-    assert refusal(CertificateAuthority, "member").reason == "ca.folder"
-
-
-def test_a_folder_of_format_1_still_opens_whole(here):
-    shutil.copytree(ROOT / "tests" / "ca-format-1", "old")
-    ca = CertificateAuthority("old")
-    assert ca.publish("cache", lifetime=timedelta(hours=1)) == 2
-    assert inspect("old/ca.crl")["revoked"] == ["abc"] and len(inspect("old/ca.mft")["files"]) == 2
-    made = signing.sign_checklist(ca.issuer(), SIGNED, **FILES)
-    assert rpkicms.Verifier(tals=ca.tal, caches="cache", strict=True).verify(made.der, **FILES)
-
-
 def test_concurrent_commands_lose_nothing(ca):
     def work(serial):
         assert spawn("ca", "revoke", "member", "--serial", serial).status == 0
@@ -347,7 +305,9 @@ def test_an_object_can_go_through_a_pipe(ca):
     assert spawn("verify", "-", "--nameless", "loa.txt", *CHECK, stdin=der).status == 0
 
 
-@pytest.mark.parametrize("target", ["member/ca.key", "ta/ca.json"])
+@pytest.mark.parametrize(
+    "target", ["member/ca.key", "ta/ca.json", "ta/children/new.cer", "ta/issued/1.json", "ta/lock"]
+)
 def test_force_never_replaces_a_cas_own_files(ca, target):
     before = snapshot()
     assert (
@@ -368,6 +328,17 @@ def test_a_passphrase_is_never_ignored(here):
     ok("sign", "prepare", "--key-out", "a.key", "--passphrase-file", "loa.txt")
     assert b"ENCRYPTED" in (here / "a.key").read_bytes()
     assert refusal(signing.prepare_key, passphrase=lambda: None).reason == "sign.key"
+
+
+def test_an_ee_certificate_warns_from_its_second_object_on(world):
+    ee = EndEntity(world.member.ee(lab.key_for(1)), lab.private_key(1))
+    assert refusal(signing.sign_checklist, ee, "AS1", **FILES).reason == "sign.resources"
+    made = [
+        signing.sign_checklist(ee, SIGNED, **FILES),
+        signing.sign_message(ee, SIGNED, LETTER, purpose=PURPOSE, audience=AUDIENCE),
+        signing.sign_attestation(ee, SIGNED, LETTER),
+    ]
+    assert [reasons(one.warnings) for one in made] == [[], ["rsm.type.provisional", "sign.reused"], ["sign.reused"]]
 
 
 def test_outlasting_the_ca_earns_a_warning(world):

@@ -1,0 +1,176 @@
+"""Makes all that one command writes take effect together: in CA folders, in a cache and in its output files."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from hashlib import sha256
+from pathlib import Path
+
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support import atomic
+from .folder import LOCK, STATE, UNDO, Folder
+from .journal import Journal
+from .record import Entry, Record
+from .refusals import writing
+from .state import FORMAT, State
+from .upgrade import completed, upgrade
+
+
+class Change:
+    """What a publication depends on goes through a journal, and so survives neither a failure nor a kill.
+
+    The rest is taken back after a failure only. So after a kill the record can list a certificate that nobody
+    received, but cannot lack one that somebody did.
+    """
+
+    def __init__(self, at_end: ExitStack) -> None:
+        self._at_end = at_end
+        self._journals: dict[str, Journal] = {}
+        self._undoings: list[Callable[[], object]] = []
+
+    def lock(self, folder: Folder) -> State:
+        """Keeps other changes out of the folder until this one ends. Lock a child before its parent."""
+        self._journal(folder)
+        return completed(folder, folder.state())
+
+    def holds(self, folder: Folder) -> bool:
+        return os.path.realpath(folder.path) in self._journals
+
+    def _journal(self, folder: Folder) -> Journal:
+        if (key := os.path.realpath(folder.path)) not in self._journals:
+            with writing(folder.path / LOCK):
+                self._at_end.enter_context(atomic.locked(folder.path / LOCK))
+            folder.state()  # the journal of a later format is not ours to read
+            journal = Journal(folder)
+            journal.recover()
+            self._journals[key] = journal
+        return self._journals[key]
+
+    def upgrade(self, folder: Folder) -> None:
+        """This is never taken back: a release that knows no journal must be shut out before there is one."""
+        self._journal(folder)
+        upgrade(folder)
+
+    def write(self, folder: Folder, name: str, data: bytes) -> None:
+        self.upgrade(folder)
+        self._journal(folder).write(name, data)
+
+    def save(self, folder: Folder, state: State) -> None:
+        self.write(folder, STATE, state.encoded())
+
+    def record(self, folder: Folder, entry: Entry) -> None:
+        """For an entry that the record lacks. It needs no lock."""
+        record = Record(folder)
+        self._undoings.append(lambda: record.file(entry.serial).unlink(missing_ok=True))
+        record.put(entry)
+
+    def keep_record(self) -> None:
+        """What was issued has gone where it cannot be taken back, such as down a pipe."""
+        self._undoings.clear()
+
+    def create(self, folder: Folder, files: Mapping[str, bytes]) -> None:
+        was_there = folder.path.exists()
+        folder.create(files)
+        if was_there:
+            self._undoings.append(folder.path.mkdir)
+        self._undoings.append(lambda: shutil.rmtree(folder.path))
+        with writing(folder.path):
+            atomic.sync_folder(folder.path.absolute().parent)
+
+    def put(self, path: Path, data: bytes, *, replace: bool = True, mode: int = 0o666) -> None:
+        """Writes a file outside the CA folders."""
+
+        def withdraw() -> None:
+            if path.exists() and path.read_bytes() == data:  # another may have taken the name first
+                path.unlink()
+
+        with writing(path):
+            if not os.path.lexists(path):
+                self._undoings.append(withdraw)
+            elif replace:
+                self._keep_spare(path)
+            atomic.write(path, data, replace=replace, mode=mode)
+
+    def remove(self, path: Path) -> None:
+        if os.path.lexists(path):
+            with writing(path):
+                self._keep_spare(path)
+                path.unlink()
+
+    def _keep_spare(self, path: Path) -> None:
+        def drop() -> None:
+            with suppress(OSError):
+                spare.unlink()
+
+        # The name is always the same, so that running a killed command again clears its spare away.
+        spare = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
+        drop()
+        with suppress(OSError):  # some file systems have no links, and must still be written to
+            os.link(path, spare, follow_symlinks=False)
+            self._at_end.callback(drop)
+            self._undoings.append(lambda: os.replace(spare, path))
+
+    @contextmanager
+    def _as_one(self) -> Iterator[None]:
+        try:
+            yield
+            # A parent was locked last, so the certificate that it publishes is the last thing to take effect.
+            for journal in self._journals.values():
+                journal.commit()
+        except BaseException:
+            for journal in reversed(self._journals.values()):
+                with suppress(OSError):  # then the next command does it
+                    journal.roll_back()
+            with suppress(OSError):  # stopping at an output that will not go keeps its entry in the record
+                for undo in reversed(self._undoings):
+                    undo()
+            raise
+        for journal in self._journals.values():
+            journal.discard()
+
+
+_current: ContextVar[Change | None] = ContextVar("change", default=None)
+
+
+@contextmanager
+def changing() -> Iterator[Change]:
+    """Begins a change, or joins the one under way. So a command can add its output to what the library does."""
+    if change := _current.get():
+        yield change
+        return
+    with ExitStack() as at_end:
+        change = Change(at_end)
+        at_end.callback(_current.reset, _current.set(change))
+        with change._as_one():
+            yield change
+
+
+def settled_state(folder: Folder) -> State:
+    """For readers, who need the lock only to wait for a change or to undo a killed one."""
+    change = _current.get()
+    if folder.has(UNDO) and folder.has(STATE) and not (change and change.holds(folder)):
+        with ExitStack() as at_end:
+            Change(at_end).lock(folder)
+    return folder.state()
+
+
+class Recorder:
+    """Enters in a folder's record what its Issuer issues."""
+
+    def __init__(self, folder: Folder, state: State) -> None:
+        self._folder = Folder(folder.path.absolute())  # an Issuer may outlive the working directory
+        self._outdated = state.format != FORMAT
+
+    def __call__(self, entry: Entry) -> list[Fault]:
+        if not os.access(self._folder.path, os.W_OK):  # it may be mounted read-only, to sign with
+            message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
+            return [Fault(Rule.CA_SERIAL_UNKNOWN, message)]
+        with changing() as change:
+            if self._outdated:
+                change.upgrade(self._folder)
+                self._outdated = False
+            change.record(self._folder, entry)
+        return []

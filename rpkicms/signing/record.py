@@ -1,0 +1,100 @@
+"""What a CA has issued. Each certificate has a file of its own, so adding or finding one reads no other."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal, NamedTuple, get_args
+
+from ..inputs.rsm import PROVISIONAL
+from ..profile import cms, rfc3779
+from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.shapes import Shape, shape_of
+from ..resources import NOTHING, Resources, Sets, spell
+from ..support import atomic, oids
+from ..support.times import parse_time
+from .folder import ISSUED, Folder
+from .refusals import writing
+
+Kind = Literal["ca-cert", "ee-cert", "rsc", "rsm", "rta", "manifest", "anchor-object"]
+
+_KINDS: dict[bytes, Kind] = {
+    oids.RSC: "rsc",
+    PROVISIONAL.content_type: "rsm",
+    oids.RTA: "rta",
+    oids.MANIFEST: "manifest",
+    oids.ANCHOR_OBJECT: "anchor-object",
+}
+
+
+class Entry(NamedTuple):
+    serial: int
+    kind: Kind
+    about: str  # something to know it by, such as the names of the signed files
+    key_id: str
+    resources: Resources
+    not_before: int
+    not_after: int
+    revoked_at: int | None = None  # filled in when the revocation leaves the CRL; until then the state has it
+
+    def standing(self, revoked: dict[int, int]) -> Literal["current", "expired", "revoked"]:
+        if self.serial in revoked or self.revoked_at is not None:
+            return "revoked"
+        return "expired" if self.not_after < time.time() else "current"
+
+
+def listed_resources(certificate: UnverifiedCertificate) -> Sets:
+    """Without what it inherits."""
+    return rfc3779.effective(certificate.holdings, NOTHING)
+
+
+def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -> Entry:
+    about = about or next(iter(certificate.extensions.sia.get(oids.CA_REPOSITORY, ())), "")
+    resources, key_id = Resources(spell(listed_resources(certificate))), certificate.key_id.hex()
+    return Entry(certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after)
+
+
+def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, Kind]]:
+    """A certificate itself, or the signers of an object: not the CA certificates that it embeds. Raises Refusal."""
+    if shape_of(der) is not Shape.CMS:
+        certificate = read_certificate(der, [])
+        return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
+    wrapper = cms.read_object(der, [])
+    carried = (read_certificate(one, []) for one in wrapper.certificates)
+    return [(one, _KINDS.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
+
+
+class Record:
+    def __init__(self, folder: Folder) -> None:
+        self._path = folder.path / ISSUED
+
+    def file(self, serial: int) -> Path:
+        return self._path / f"{serial:x}.json"
+
+    def put(self, entry: Entry) -> None:
+        stored = entry._asdict() | {"serial": f"{entry.serial:x}", "resources": list(entry.resources)}
+        with writing(self.file(entry.serial)):
+            if not self._path.is_dir():
+                self._path.mkdir(exist_ok=True)
+                atomic.sync_folder(self._path.parent)
+            atomic.write(self.file(entry.serial), json.dumps(stored).encode() + b"\n")
+
+    def find(self, serial: int) -> Entry | None:
+        """A damaged entry counts as absent: that keeps a revocation on the CRL, and blocks no publication."""
+        return self._read(self.file(serial))
+
+    def scan(self) -> Iterator[tuple[Path, Entry | None]]:
+        """Every file, with None for one that is damaged."""
+        return ((path, self._read(path)) for path in self._path.glob("*.json"))
+
+    def _read(self, path: Path) -> Entry | None:
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            stored = json.loads(path.read_bytes())
+            entry = Entry(**stored | {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])})
+            times = entry.not_before, entry.not_after, entry.revoked_at or 0
+            texts = entry.about, entry.key_id
+            sound = all(parse_time(one) == one for one in times) and all(type(one) is str for one in texts)
+            if sound and entry.kind in get_args(Kind) and path == self.file(entry.serial):
+                return entry
+        return None

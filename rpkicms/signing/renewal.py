@@ -1,0 +1,103 @@
+"""New certificates for the same key, and what they mean for those below."""
+
+from collections.abc import Iterable
+
+from ..errors import SigningError
+from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..resources import Resources, Sets, spell
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support.text import some
+from ..support.times import parse_time
+from . import encode
+from .change import Change
+from .folder import CERTIFICATE, Folder, child_file
+from .keys import Key
+from .objects import proofread
+from .record import Entry, Record, entry_for, listed_resources
+from .revocation import revoke, store
+from .signers import A_YEAR, Certifier, Lifetime, Signed, period, signed
+
+_END_OF_TIME = parse_time("9999-12-31T23:59:59Z")
+
+
+def renewed_period(
+    old: UnverifiedCertificate, lifetime: Lifetime | None, ceiling: int = _END_OF_TIME
+) -> tuple[int, int]:
+    """By default as long as the old one was, up to the ceiling; but at least a year, and never ending sooner."""
+    if lifetime is not None:
+        return period(lifetime)
+    start, end = period(A_YEAR)
+    return start, max(end, old.not_after, min(start + old.not_after - old.not_before, ceiling))
+
+
+def self_signed(key: Key, holdings: Sets, span: tuple[int, int], sia: encode.Access) -> bytes:
+    itself = encode.Issuing(key, encode.name_for(key.spki), "", "")
+    der = encode.certificate(
+        itself, key.spki, serial=encode.random_serial(), start=span[0], end=span[1], holdings=holdings, ca=True, sia=sia
+    )
+    proofread(der)
+    return der
+
+
+def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
+    return [(method, uri) for method, listed in certificate.extensions.sia.items() for uri in listed]
+
+
+def renew_self_signed(change: Change, folder: Folder, key: Key, sets: Sets | None, lifetime: Lifetime | None) -> Signed:
+    state, old = change.lock(folder), folder.certificate()
+    if sets and not old.has_resources:
+        raise SigningError(Rule.SIGN_VALUE, "a registry root has no resources")
+    der = self_signed(key, sets or listed_resources(old), renewed_period(old, lifetime), _sia_of(old))
+    state.changed = True
+    change.save(folder, state)
+    return signed(der, read_certificate(der, []), take_certificate(change, folder, der))
+
+
+def renew_child(
+    change: Change, folder: Folder, parent: Folder, certifier: Certifier, sets: Sets | None, lifetime: Lifetime | None
+) -> Signed:
+    """The caller has locked the child before the parent."""
+    parent_state, own = change.lock(parent), folder.certificate()
+    name = child_file(own.key_id)
+    # The two copies differ if the parent has issued again meanwhile. It is the parent's that counts.
+    old = parent.certificate(name) if parent.has(name) else own
+    if (Record(parent).find(old.serial) or entry_for(old, "ca-cert")).standing(parent_state.revoked) == "revoked":
+        message = f"{parent.path} has revoked {folder.path}; to trust its key again, use `ca issue --force` and install"
+        raise SigningError(Rule.SIGN_CERTIFICATE, message)
+    span = renewed_period(old, lifetime, certifier.certificate.not_after)
+    der = certifier.issue(own.spki, sets or listed_resources(old), span, True, _sia_of(old))
+    proofread(der)
+    store(change, parent, name, der, replace=True)
+    if old is own or old.serial != own.serial:  # then `store` has not revoked it
+        revoke(change, parent, [entry_for(own, "ca-cert")])
+    faults = take_certificate(change, folder, der)
+    if span[1] == old.not_after:  # if it outlasts the parent, that is no news
+        new = read_certificate(der, [])
+        return signed(der, new, faults + certifier.account_for(entry_for(new, "ca-cert")))
+    return certifier.hand_over(der, der, "ca-cert", "", faults)
+
+
+def take_certificate(change: Change, folder: Folder, der: bytes) -> list[Fault]:
+    """Makes it the CA's own. Warns of what the CA has issued that it does not cover."""
+    change.write(folder, CERTIFICATE, der)
+    entries = (entry for _, entry in Record(folder).scan() if entry)
+    return overclaims(folder, entries, folder.state().revoked)
+
+
+def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]) -> list[Fault]:
+    """A warning for each child CA that claims more than the CA holds, and one for all the EE certificates that do."""
+    held = Resources(spell(listed_resources(folder.certificate())))
+    greedy = [entry for entry in entries if entry.standing(revoked) == "current" and not entry.resources <= held]
+    messages = [
+        f"the child CA in {child.about}, with serial {child.serial:x}, claims {some(child.resources - held)}, "
+        f"which {folder.path} does not hold; it and all that it signed are invalid until it is renewed with less"
+        for child in greedy
+        if child.kind == "ca-cert"
+    ]
+    if serials := sorted(f"{entry.serial:x}" for entry in greedy if entry.kind != "ca-cert"):
+        messages.append(
+            f"EE certificates that claim more than {folder.path} holds are invalid, and so is what they signed: "
+            f"{len(serials)} in all, with serial {some(serials)}"
+        )
+    return [Fault(Rule.CA_CHILD_RESOURCES, message) for message in messages]

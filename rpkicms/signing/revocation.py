@@ -1,0 +1,74 @@
+"""Revoking, which includes putting a new certificate in the place of an old one."""
+
+import time
+from collections.abc import Iterable
+
+from ..errors import SigningError
+from ..inputs import sources
+from ..inputs.sources import Source
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.keys import signed_by
+from ..profile.shapes import Shape
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.faults import Fault
+from ..support.times import rfc3339
+from ..verdict import Finding
+from .change import Change
+from .folder import Folder
+from .record import Entry, Record, certificates_in, entry_for
+from .refusals import exists, expect_shape, reading
+from .signers import BACKDATING
+
+
+class Revoked(list[int]):
+    """The serials that were revoked. `warnings` has a finding for each that the CA's record lacks."""
+
+    warnings: tuple[Finding, ...] = ()
+
+
+def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> list[Entry]:
+    """The certificates in a file that this CA issued."""
+    label = sources.label_of(source)
+    with reading(label or "the object"):
+        der = expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
+        found = [
+            entry_for(c, kind) for c, kind in certificates_in(der) if c.spki != own.spki and signed_by(c.der, own.spki)
+        ]
+    if not found:
+        raise SigningError(Rule.SIGN_CERTIFICATE, f"{label or 'it'} was not issued by {folder.path}")
+    return found
+
+
+def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> list[Fault]:
+    """Warns of each bare serial that the record lacks. An entry that it lacks is added, so its expiry is known."""
+    change.upgrade(folder)
+    state, record, faults = change.lock(folder), Record(folder), []
+    for target in dict.fromkeys(targets):
+        serial = target if isinstance(target, int) else target.serial
+        known = record.find(serial)
+        if known is None and isinstance(target, Entry):
+            change.record(folder, target)
+        elif known is None:
+            message = (
+                f"serial {serial:x} is not in the record that {folder.path} has kept since "
+                f"{rfc3339(state.recorded_since)}; it is revoked all the same, but check that it is the one you meant"
+            )
+            faults.append(Fault(Rule.CA_SERIAL_UNKNOWN, message))
+        if serial not in state.revoked and not (known and known.revoked_at):
+            state.revoked[serial], state.changed = int(time.time()) - BACKDATING, True
+    change.save(folder, state)
+    return faults
+
+
+def store(change: Change, folder: Folder, name: str, der: bytes, replace: bool) -> None:
+    """Keeps a child's certificate or the anchor object for publication, and revokes the one that it replaces."""
+    change.lock(folder)
+    if folder.has(name):
+        if not replace:
+            raise exists(folder.path / name)
+        revoke(change, folder, issued_in(folder, folder.certificate(), folder.path / name))
+    state = change.lock(folder)
+    state.changed = True
+    change.save(folder, state)
+    change.write(folder, name, der)

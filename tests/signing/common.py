@@ -1,0 +1,40 @@
+"""What the tests of signing share."""
+
+import os
+from pathlib import Path
+
+from vectors.lab import LETTER
+
+from ..support import run
+
+URI = "rsync://rpki.example/repo/"
+CHECK = ["--tal", "ta/ta.tal", "--cache", "cache", "--strict", "--json"]
+FILES = {"files": {"loa.txt": LETTER}}
+
+
+def ok(*arguments):
+    outcome = run(*arguments, "--json")
+    assert outcome.status == 0, outcome.err
+    return outcome.records[-1]
+
+
+def snapshot():
+    paths = (Path(folder, name) for folder, _, names in os.walk(".") for name in names if name != "lock")
+    return {path: path.read_bytes() for path in paths}
+
+
+def sign(name, resources, ca="member", *more):
+    """Gives the serial of a new checklist."""
+    return ok("sign", "rsc", "loa.txt", "-o", name, "--resources", resources, "--ca", ca, *more)["serial"]
+
+
+def publish(*folders):
+    ok("ca", "publish", *folders, "--cache", "cache")
+
+
+def status(folder):
+    return ok("ca", "status", folder)
+
+
+def warned(record):
+    return [warning["reason"] for warning in record["warnings"]]
