@@ -11,7 +11,7 @@ from . import issuing
 from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
 
 if TYPE_CHECKING:
-    from ..inputs.sources import Data
+    from ..jobs import Data
     from ..signing import EndEntity, Issuer
 
 _EXAMPLES = {

@@ -11,7 +11,8 @@ from pathlib import Path
 from .. import jobs
 from ..errors import SigningError
 from ..inputs import sources
-from ..inputs.sources import Source
+from ..jobs import Source
+from ..profile.access import manifest_uris
 from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
@@ -250,7 +251,7 @@ class CertificateAuthority:
             if more:
                 raise ValueError("it holds several requests; give one at a time")
         is_ca, name = asked.extensions.is_ca, folder.child_file(key_id(asked.spki))
-        sia = [(method, uri) for method, listed in asked.extensions.sia.items() for uri in listed]
+        sia = [(method, uri) for method, listed in asked.sia.items() for uri in listed]
         with changing() as change:
             certifier, sets = self._certifier(change if is_ca else None), resources_of(resources)
             if is_ca and self._folder.has(name):

@@ -214,7 +214,7 @@ def cosign_attestation(
     return _add_signature(signatory, about, before.content, own, certificate, embedded, carried, signer_infos)
 
 
-def _key_id(text: str) -> bytes:
+def _key_id(text: object) -> bytes:
     bare = re.sub(r"[:\s]", "", str(text))
     if not re.fullmatch("[0-9a-fA-F]{40}", bare):
         raise SigningError(Rule.SIGN_VALUE, f"{quoted(bare, 60)} is not a key id of 40 hex digits")

@@ -50,7 +50,7 @@ def listed_resources(certificate: UnverifiedCertificate) -> Sets:
 
 
 def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -> Entry:
-    about = about or next(iter(certificate.extensions.sia.get(oids.CA_REPOSITORY, ())), "")
+    about = about or next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
     resources, key_id = Resources(spell(listed_resources(certificate))), certificate.key_id.hex()
     return Entry(certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after)
 

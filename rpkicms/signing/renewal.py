@@ -41,7 +41,7 @@ def self_signed(key: Key, holdings: Sets, span: tuple[int, int], sia: encode.Acc
 
 
 def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
-    return [(method, uri) for method, listed in certificate.extensions.sia.items() for uri in listed]
+    return [(method, uri) for method, listed in certificate.sia.items() for uri in listed]
 
 
 def renew_self_signed(change: Change, folder: Folder, key: Key, sets: Sets | None, lifetime: Lifetime | None) -> Signed:

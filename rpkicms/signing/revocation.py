@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from ..errors import SigningError
 from ..inputs import sources
-from ..inputs.sources import Source
+from ..jobs import Source
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.keys import signed_by
 from ..profile.shapes import Shape
