@@ -3,13 +3,17 @@
 import json
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import rpkicms as package
+from rpkicms.profile import uris
 
 RPKICMS = str(Path(sys.executable).with_name("rpkicms"))
 
@@ -24,24 +28,29 @@ class Contender:
     accepted: Callable[[Path], int] = lambda _: 0
     one_core: bool = True
     feed: list[str] | None = None  # a command whose output is piped in
+    environment: dict[str, str] = field(default_factory=dict)
+    watch_memory: bool = False
     peak_mb: float = 0
+
+    def on(self, environment):
+        self.environment = environment
+        return self
 
     def run(self):
         outputs = [self.folder / f"output-{n}" for n in range(len(self.commands))]
         core = {max(os.sched_getaffinity(0))}
         pin = (lambda: os.sched_setaffinity(0, core)) if self.one_core else None
+        settings = {"cwd": self.folder, "preexec_fn": pin, "env": os.environ | self.environment}
         began = time.perf_counter()
         feeder = self.feed and subprocess.Popen(self.feed, stdout=subprocess.PIPE, cwd=self.folder)
         running = []
         for command, output in zip(self.commands, outputs, strict=True):
             with open(output, "wb") as out, open(output.with_suffix(".err"), "wb") as err:
                 stdin = feeder.stdout if feeder else subprocess.DEVNULL
-                running.append(
-                    subprocess.Popen(command, cwd=self.folder, stdin=stdin, stdout=out, stderr=err, preexec_fn=pin)
-                )
+                running.append(subprocess.Popen(command, stdin=stdin, stdout=out, stderr=err, **settings))
         peaks = [0.0]
         for process in running:
-            while feeder and process.poll() is None:  # memory is watched only in the long runs
+            while self.watch_memory and process.poll() is None:  # only in the long runs
                 peaks.append(_peak_mb(process.pid))
                 time.sleep(0.05)
             if process.wait():
@@ -68,13 +77,20 @@ def _peak_mb(pid):
 
 
 def _valid_records(output):
+    """With all that should have been checked: the path, its manifests, and a ROA's payload."""
     with open(output, "rb") as lines:
-        return sum(record["valid"] and record["manifests_checked"] for record in map(json.loads, lines))
+        return sum(
+            record["valid"]
+            and record["path_checked"]
+            and (record["manifests_checked"] or record["type"] == "ta-cert")
+            and (record["content"] is not None) == record["object"].endswith(".roa")
+            for record in map(json.loads, lines)
+        )
 
 
-def rpkicms(folder, expected, *arguments, jobs=1, feed=None):
-    command = [RPKICMS, "verify", "--json", "--tal", "ta.tal", "--cache", "cache", "--jobs", str(jobs), *arguments]
-    return Contender([command], folder, expected, _valid_records, jobs == 1, feed)
+def rpkicms(folder, expected, *arguments, jobs=1, command="verify", **options):
+    words = [RPKICMS, command, "--json", "--tal", "ta.tal", "--cache", "cache", "--jobs", str(jobs), *arguments]
+    return Contender([words], folder, expected, _valid_records, jobs == 1, **options)
 
 
 def rpki_client(folder, processes=1):
@@ -84,6 +100,40 @@ def rpki_client(folder, processes=1):
     ]
     return Contender(
         commands, folder, len(names), lambda out: out.read_bytes().count(b'"validation": "OK"'), processes == 1
+    )
+
+
+def rpki_client_offline(folder, roas):
+    """A whole run with no network. It tidies its cache, so it gets a copy. Its processes may use every core."""
+    if not (folder / "theirs").exists():
+        shutil.copytree(folder / "cache", folder / "theirs.draft" / "cache")
+        (folder / "theirs.draft" / "out").mkdir()
+        if os.geteuid() == 0:  # it gives up root
+            subprocess.run(["chown", "-R", "_rpki-client", folder / "theirs.draft"], check=True)
+        (folder / "theirs.draft").rename(folder / "theirs")
+
+    def accepted(_):
+        result = folder / "theirs" / "out" / "json"
+        counts = json.loads(result.read_text())["metadata"]
+        result.unlink()
+        return counts["roas"] - counts["failedroas"] - counts["invalidroas"]
+
+    command = ["rpki-client", "-n", "-j", "-d", "theirs/cache", "-t", "ta.tal", "theirs/out"]
+    return Contender([command], folder, roas, accepted, one_core=False)
+
+
+def bare_loop(folder):
+    """It is told each object's issuer, which the others must find."""
+    sources, program, pairs = Path(package.__file__).parent / "_ossl" / "csrc", folder / "bare-loop", folder / "pairs"
+    files = [Path(__file__).with_name("bare_loop.c"), sources / "context.c"]
+    subprocess.run([os.environ.get("CC", "cc"), "-O2", "-I", sources, *files, "-lcrypto", "-o", program], check=True)
+    names = sorted(os.listdir(folder / "objects"))
+    if not pairs.exists():
+        issuers = (package.inspect(folder / "objects" / name)["certificates"][0]["issuer_uris"][0] for name in names)
+        lines = [f"cache/{'/'.join(uris.segments(uri))} objects/{n}\n" for uri, n in zip(issuers, names, strict=True)]
+        pairs.write_text("".join(lines))
+    return Contender(
+        [[str(program)]], folder, len(names), lambda out: out.read_text().split().count("valid"), feed=["cat", "pairs"]
     )
 
 
