@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InternalError
 from ..rules.faults import Fault, Refusal
+from . import crypto  # noqa: F401 (the reader takes its digests from the context that this sets up)
 from ._binding import ffi, lib
 
 Row = tuple[Any, ...]  # what a schema captures; only the schema knows the types
@@ -29,6 +30,7 @@ class Capture(IntEnum):
     WHOLE = lib.DER_WHOLE  # the element with its tag and length
     BODY = lib.DER_BODY
     VALUE = lib.DER_VALUE  # an int
+    KEY_ID = lib.DER_KEY_ID  # the SHA-1 of a bit string
 
 
 class Demand(IntEnum):
@@ -54,6 +56,8 @@ OPTIONAL: int = lib.DER_OPTIONAL
 SORTED: int = lib.DER_SORTED
 X509_TIME: int = lib.DER_X509_TIME
 PACKED: int = lib.DER_PACKED
+SHA256: int = lib.DER_SHA256
+AHEAD: int = lib.DER_AHEAD
 NUMBER_OCTETS: int = lib.DER_NUMBER_OCTETS
 
 
@@ -143,8 +147,8 @@ class Reader(ABC):
         if status == lib.DER_NO_ROOM:
             scratch = _scratch(scratch[0].needed)
             status = _der_read(self._schema, data, len(data), scratch[0])
-        if status == lib.DER_NO_ROOM:
-            raise InternalError("the DER reader miscounted its output")
+        if status in (lib.DER_NO_ROOM, lib.DER_FAULT):
+            raise InternalError("the DER reader miscounted its output, or libcrypto could not compute a digest")
         flaws: list[Fault] = []
         breaches: list[Fault] = []
         for one in scratch[0].found[0 : scratch[0].count]:

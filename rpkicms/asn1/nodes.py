@@ -14,7 +14,7 @@ from .._ossl.der import Capture, Check, Demand, Kind
 from ..rules import limits
 from ..rules.catalogue import Rule
 
-SKIP, WHOLE, BODY, VALUE = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE
+SKIP, WHOLE, BODY, VALUE, KEY_ID = Capture.SKIP, Capture.WHOLE, Capture.BODY, Capture.VALUE, Capture.KEY_ID
 
 # A message, or what makes one from the value at fault: an integer, a list's length, an interval's two ends,
 # or else the contents. The value of an absent field is None.
@@ -54,6 +54,18 @@ class Node(NamedTuple):
     def packed(self) -> Node:
         """A list that gives its rows as one bytes object, which is a cheap key for a memo. `unpack` opens it."""
         return self._replace(flags=self.flags | der.PACKED)
+
+    @property
+    def with_sha256(self) -> Node:
+        """Captures the digest of its contents as well."""
+        return self._replace(flags=self.flags | der.SHA256)
+
+    def holding(self, root: Node) -> Node:
+        """For what is captured to be read with a schema of its own: captures that schema's row as well.
+
+        The row is None if reading finds anything at all. Read it on its own then, to learn what.
+        """
+        return self._replace(flags=self.flags | der.AHEAD, children=(root,))
 
     def implicit(self, number: int) -> Node:
         return self._replace(tag=0x80 | self.tag & 0x20 | number)

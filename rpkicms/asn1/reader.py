@@ -32,6 +32,7 @@ _PROBLEMS = {
 
 class Schema(der.Reader):
     def __init__(self, root: Node) -> None:
+        self.root = root
         self._nodes = list(root.walk())
         super().__init__(_entries(root))
 
@@ -50,8 +51,10 @@ class Schema(der.Reader):
 def _entries(node: Node) -> list[Entry]:
     below = [_entries(child) for child in node.children]
     widths = [entries[0].width for entries in below]
-    if node.kind is Kind.LIST:
+    if node.kind is Kind.LIST or node.flags & der.AHEAD:
         widths[0] = 1
+    if node.flags & der.SHA256:
+        widths.append(1)
     width = 2 if node.kind is Kind.INTERVAL else sum(widths) + (node.capture is not SKIP)
     span, checks = 1 + sum(map(len, below)), [constraint.check for constraint in node.constraints]
     own = Entry(node.kind, node.tag, node.type, node.capture, node.flags, span, width, node.most, checks, node.key)

@@ -7,16 +7,19 @@ import os
 import re
 import select
 import stat
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple, TypeGuard
 
+from .._ossl.files import Special, TooLarge, read_file
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from . import armor
 from .streams import CHUNK, chunks_of, drain
 
+_ENCODING = sys.getfilesystemencoding()
 _WRITER_WAIT_MS = 2000
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 _OF_THIS_PROCESS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
@@ -26,7 +29,7 @@ _ENCODED = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
 class Scope(NamedTuple):
     """What the paths of a batch mean, in whichever process they are opened."""
 
-    base: str = ""  # where relative ones start, if that may not be the working directory
+    base: str = ""  # where relative ones start, if it is remote
     reserved: tuple[tuple[int, int], ...] = ()  # the device and inode of a pipe that brings the jobs themselves
     remote: bool = False  # whether the process lacks the caller's standard input and other descriptors
 
@@ -90,32 +93,41 @@ def unreadable(error: Exception, source: object) -> Refusal:
     return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
 
 
-def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
-    """A descriptor, and the size unless it is a pipe. Neither a device nor an idle FIFO can hang us."""
+def _locate(path: str, scope: Scope) -> str:
     if scope.remote and names_a_descriptor(path):
         raise OSError(errno.ENXIO, "it would name another file on a worker")
-    descriptor = os.open(os.path.join(scope.base, path) if scope.base and path else path, _OPEN_FLAGS)
+    return os.path.join(scope.base, path) if scope.base and path else path
+
+
+def _admit(descriptor: int, path: str, scope: Scope) -> int | None:
+    """The size, unless it is a pipe. Neither a device nor an idle FIFO can hang us."""
+    status = os.fstat(descriptor)
+    if stat.S_ISREG(status.st_mode) or path == os.devnull:
+        return status.st_size
+    if not stat.S_ISFIFO(status.st_mode):
+        raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
+    if (status.st_dev, status.st_ino) in scope.reserved:
+        raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
+    waiting = select.poll()
+    waiting.register(descriptor, select.POLLIN)
+    # A descriptor that the shell opened, as for <(command), is known to have a writer.
+    if not path.startswith(("/dev/", "/proc/")) and not waiting.poll(_WRITER_WAIT_MS):
+        raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
+    os.set_blocking(descriptor, True)
+    return None
+
+
+def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
+    """For a file that is to be streamed: a descriptor, and the size unless it is a pipe."""
+    descriptor = os.open(_locate(path, scope), _OPEN_FLAGS)
     try:
-        status = os.fstat(descriptor)
-        if stat.S_ISREG(status.st_mode) or path == os.devnull:
-            return descriptor, status.st_size
-        if not stat.S_ISFIFO(status.st_mode):
-            raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
-        if (status.st_dev, status.st_ino) in scope.reserved:
-            raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
-        waiting = select.poll()
-        waiting.register(descriptor, select.POLLIN)
-        # A descriptor that the shell opened, as for <(command), is known to have a writer.
-        if not path.startswith(("/dev/", "/proc/")) and not waiting.poll(_WRITER_WAIT_MS):
-            raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
-        os.set_blocking(descriptor, True)
-        return descriptor, None
+        return descriptor, _admit(descriptor, path, scope)
     except BaseException:
         os.close(descriptor)
         raise
 
 
-def _too_big(limit: int) -> Refusal:
+def too_big(limit: int) -> Refusal:
     return Refusal(Rule.DER_LIMIT, f"the file is larger than the limit of {limit:,} bytes")
 
 
@@ -124,31 +136,30 @@ def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
     for chunk in chunks:
         data += chunk
         if len(data) > limit:
-            raise _too_big(limit)
+            raise too_big(limit)
     return bytes(data)
-
-
-def read_descriptor(descriptor: int, size: int | None, limit: int) -> bytes:
-    if size is not None and size > limit:
-        raise _too_big(limit)
-    data = os.read(descriptor, size + 1) if size else b""
-    if size and len(data) == size:
-        return data
-    return data + _gather(iter(partial(os.read, descriptor, CHUNK), b""), limit - len(data))
 
 
 def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
     try:
-        if isinstance(source, str) or is_path(source):
-            descriptor, size = open_path(source if isinstance(source, str) else os.fsdecode(source), scope)
+        if isinstance(source, str):
             try:
-                return read_descriptor(descriptor, size, limit)
-            finally:
-                os.close(descriptor)
+                path = _locate(source, scope) if scope.remote else source
+                return read_file(path.encode(_ENCODING, "surrogateescape"), limit)
+            except Special as special:
+                try:
+                    _admit(special.descriptor, source, scope)
+                    return _gather(iter(partial(os.read, special.descriptor, CHUNK), b""), limit)
+                finally:
+                    os.close(special.descriptor)
+        if is_path(source):
+            return read(os.fsdecode(source), limit, scope)
         if is_stream(source):
             return _gather(chunks_of(source), limit)
     except (OSError, ValueError) as error:
         raise unreadable(error, source) from None
+    except TooLarge:
+        raise too_big(limit) from None
     if isinstance(source, Labelled):
         if source.problem:
             raise Refusal.of(source.problem)
@@ -162,14 +173,14 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
     if not isinstance(source, bytes | bytearray | memoryview):
         raise Refusal(Rule.JOB_SYNTAX, f"expected a path, bytes or a binary stream, not {type(source).__name__}")
     if len(source) > limit:
-        raise _too_big(limit)
+        raise too_big(limit)
     return bytes(source)
 
 
 def as_der(data: bytes, limit: int) -> bytes:
     der = data if data.startswith(b"0\x82") else armor.single(data)
     if len(der) > limit:
-        raise _too_big(limit)
+        raise too_big(limit)
     return der
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ..asn1.nodes import algorithm_among, octets, sequence, set_of
-from ..asn1.reader import Schema
+from ..asn1.reader import Row, Schema
 from ..inputs.demands import Demands
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate
@@ -21,7 +21,7 @@ from ..support.text import some
 from ..trust.material import CrlCopy, Pool
 from ..trust.validated import ValidIssuer
 from .base import Context, Record
-from .block import BLOCK
+from .block import resource_block
 from .matching import match_one
 from .signed import SignedObject
 
@@ -32,7 +32,7 @@ _ATTESTATION = Schema(
         "the attestation",
         cms.version_zero(Rule.RTA_VERSION, if_written=Rule.RTA_VERSION_EXPLICIT),
         set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing(Rule.DER_SET_ORDER).not_empty(*_KEYS),
-        BLOCK,
+        resource_block(rfc3779.BARE_AS_LIST),
         algorithm_among("the digest algorithm", oids.SHA256_ALGORITHMS, *_DIGEST),
         octets("the digest").of_size(32, *_DIGEST),
     )
@@ -48,14 +48,14 @@ class Attested(NamedTuple):
 
 def read_attestation(content: bytes, found: list[Fault]) -> Attested:
     faults: list[Fault] = []
-    key_ids, as_part, ip_part, digest = _ATTESTATION.read(content, faults)
+    key_ids, as_part, as_row, ip_part, ip_row, digest = _ATTESTATION.read(content, faults)
     for fault in faults:
         excused = fault.rule is Rule.DER_SET_ORDER and not fault.firm
         found.append(fault._replace(rule=Rule.RTA_SET_ORDER) if excused else fault)
     if len(set(key_ids)) != len(key_ids):
         found.append(Fault(*_KEYS))
     try:
-        return Attested(key_ids, _read_resources(as_part, ip_part, found), digest)
+        return Attested(key_ids, _read_resources(as_part, as_row, ip_part, ip_row, found), digest)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.under(Rule.RTA_RESOURCES_FORM)) from None
 
@@ -185,8 +185,11 @@ def _upward(issuer: ValidIssuer | None) -> Iterator[ValidIssuer]:
         issuer = issuer.authority.parent
 
 
-def _read_resources(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:
-    held, faults = rfc3779.read_holdings(as_part, ip_part, bare_as=True)
+def _read_resources(
+    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, found: list[Fault]
+) -> Sets:
+    faults: list[Fault] = []
+    held = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults, rfc3779.BARE_AS_LIST)
     if None in held:
         found.append(Fault(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
     elif not any(held) and all(fault.rule == Rule.RES_EMPTY for fault in faults):

@@ -1,6 +1,7 @@
 """The ResourceBlock of RFC 9323 §4.2 and its demands on the EE certificate, which an RSM shares."""
 
 from ..asn1.nodes import Node, algorithm_among, explicit, opaque, sequence
+from ..asn1.reader import Row, Schema
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role
@@ -10,9 +11,16 @@ from ..rules.faults import Fault
 from ..support import oids
 from ..support.text import some
 
-BLOCK = sequence(
-    "the resources", explicit(0, opaque("the AS part")).optional, explicit(1, opaque("the IP part")).optional
-)
+
+def resource_block(as_schema: Schema) -> Node:
+    return sequence(
+        "the resources",
+        explicit(0, opaque("the AS part").holding(as_schema.root)).optional,
+        explicit(1, opaque("the IP part").holding(rfc3779.FAMILIES.root)).optional,
+    )
+
+
+BLOCK = resource_block(rfc3779.AS_IDENTIFIERS)
 ROLE = Role.UNPUBLISHED_EE
 _BROADER = {
     Rule.RES_EMPTY: Rule.RSC_RESOURCES_MISSING,
@@ -21,9 +29,12 @@ _BROADER = {
 }
 
 
-def read_block(as_part: bytes | None, ip_part: bytes | None, found: list[Fault]) -> Sets:
+def read_block(
+    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, found: list[Fault]
+) -> Sets:
     """Takes what BLOCK captures."""
-    (asns, ipv4, ipv6), faults = rfc3779.read_holdings(as_part, ip_part)
+    faults: list[Fault] = []
+    asns, ipv4, ipv6 = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults)
     if as_part is None and ip_part is None:
         found.append(Fault(Rule.RSC_RESOURCES_MISSING, "the content names no resources"))
     if asns is None or ipv4 is None or ipv6 is None:

@@ -49,8 +49,8 @@ def name_fault(name: bytes) -> Fault | None:
 
 def read_checklist(content: bytes, found: list[Fault]) -> tuple[Sets, tuple[Entry, ...]]:
     try:
-        as_part, ip_part, entries = _CHECKLIST.read(content, found)
-        resources = block.read_block(as_part, ip_part, found)
+        as_part, as_row, ip_part, ip_row, entries = _CHECKLIST.read(content, found)
+        resources = block.read_block(as_part, as_row, ip_part, ip_row, found)
     except Refusal:
         _refuse_legacy_layout(content)
         raise

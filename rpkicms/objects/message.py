@@ -47,7 +47,7 @@ class Addressed(NamedTuple):
 
 def read_message(content: bytes, found: list[Fault]) -> Addressed:
     try:
-        purpose, audience, as_part, ip_part, digest = _MESSAGE.read(content, found)
+        purpose, audience, as_part, as_row, ip_part, ip_row, digest = _MESSAGE.read(content, found)
     except Refusal:
         tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
         if tags and not tags.startswith(b"\x06\x06"):
@@ -55,7 +55,7 @@ def read_message(content: bytes, found: list[Fault]) -> Addressed:
         raise
     faults: list[Fault] = []
     try:
-        resources = block.read_block(as_part, ip_part, faults)
+        resources = block.read_block(as_part, as_row, ip_part, ip_row, faults)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.under(Rule.RSM_RESOURCES)) from None
     for fault in faults:

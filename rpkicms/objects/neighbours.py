@@ -7,7 +7,7 @@ from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import Extensions
 from ..profile.shapes import Shape, shape_of
-from ..repository.cache import read_file
+from ..repository.cache import read_copy
 from ..repository.folders import Folders
 from ..rules.faults import Refusal
 
@@ -53,7 +53,7 @@ class Neighbours:
 
 
 def beside(path: str | None, name: str, folders: Folders) -> bytes | None:
-    return None if path is None else read_file(folders, (os.path.dirname(path) or ".", name), {}, [])
+    return None if path is None else read_copy(folders, (os.path.dirname(path) or ".", name), {}, [])
 
 
 def _extensions_of(der: bytes | None) -> Extensions | None:

@@ -41,7 +41,7 @@ class SignedObject(Subject):
     def find_issuers(self, context: Context, found: list[Fault]) -> None:
         signed, at = self.signed, context.at
         # With one certificate, one call to CMS_verify checks its chain too. Otherwise each chain has its own call.
-        self._is_simple = len(signed.certificates) == 1 and signed.crls is None
+        self._is_simple = len(signed.carried) == 1 and signed.crls is None
         has_key_ids = True
         for ee in self.certificates:
             has_key_ids = has_key_ids and ee.extensions.aki is not None

@@ -1,7 +1,7 @@
 """Access descriptions: where a certificate says that its issuer, its repository or its object can be found."""
 
 from ..asn1.nodes import SKIP, anything, choice, ia5, list_of, oid, sequence
-from ..asn1.reader import Schema
+from ..asn1.reader import Row, Schema
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
@@ -11,7 +11,7 @@ from . import uris
 Access = dict[bytes, tuple[str, ...]]  # every method, with its well-formed URIs
 
 LOCATION = choice("a location", ia5("a URI").implicit(6), anything("a location", 0, SKIP))  # None if it is no URI
-_ACCESS = Schema(list_of("the access list", sequence("an access description", oid("its method"), LOCATION)))
+ACCESS = Schema(list_of("the access list", sequence("an access description", oid("its method"), LOCATION)))
 
 
 def read_uri(raw: bytes | None, found: list[Fault]) -> tuple[str, ...]:
@@ -23,15 +23,15 @@ def read_uri(raw: bytes | None, found: list[Fault]) -> tuple[str, ...]:
         return ()
 
 
-def read_access(value: bytes, found: list[Fault]) -> Access:
+def read_access(value: bytes, found: list[Fault], row: Row | None = None) -> Access:
     access: Access = {}
-    for method, raw in _ACCESS.read(value, found)[0]:
+    for method, raw in (row or ACCESS.read(value, found))[0]:
         access[method] = access.get(method, ()) + read_uri(raw, found)
     return access
 
 
-def read_sia(value: bytes, found: list[Fault]) -> Access:
-    sia = read_access(value, found)
+def read_sia(value: bytes, found: list[Fault], row: Row | None = None) -> Access:
+    sia = read_access(value, found, row)
     notify = sia.get(oids.RPKI_NOTIFY)
     if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
         found.append(Fault(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))

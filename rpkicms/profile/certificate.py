@@ -1,9 +1,20 @@
 """Resource certificates: decoding, and the rules that hold whatever the certificate is for."""
 
-from hashlib import sha1
-
-from ..asn1.nodes import SKIP, WHOLE, Node, algorithm, anything, bits, explicit, integer, octets, sequence, x509_time
-from ..asn1.reader import Schema
+from ..asn1.nodes import (
+    KEY_ID,
+    SKIP,
+    WHOLE,
+    Node,
+    algorithm,
+    anything,
+    bits,
+    explicit,
+    integer,
+    octets,
+    sequence,
+    x509_time,
+)
+from ..asn1.reader import Row, Schema
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
@@ -11,8 +22,8 @@ from ..support import oids
 from ..support.names import Name, spell_name
 from ..support.times import rfc3339
 from . import keys, rfc3779
-from .access import Access, read_sia
-from .extensions import EXTENSIONS, Extensions, read_value, shared_extensions
+from .access import ACCESS, Access, read_sia
+from .extensions import EXTENSIONS, Extensions, shared_extensions
 from .names import check_name, issuer_names, name, same_name
 
 NUMBER_LIMIT = 1 << 159  # serial, CRL and manifest numbers fit in 20 octets
@@ -25,8 +36,14 @@ def signature_algorithm(name: str, rule: Rule, message: str) -> Node:
 _VERSION = Rule.CERT_VERSION, lambda version: f"the version is {(version or 0) + 1}, not 3"
 _SIGALG = Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"
 _UNIQUE_ID = Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"
-_OWN = oids.SKI, oids.SIA, oids.AS_RESOURCES, oids.IP_RESOURCES
-_CERTIFICATE = Schema(
+_VALUE = octets("its value")
+_OWN = {
+    oids.SKI: _VALUE,
+    oids.SIA: _VALUE.holding(ACCESS.root),
+    oids.AS_RESOURCES: _VALUE.holding(rfc3779.AS_IDENTIFIERS.root),
+    oids.IP_RESOURCES: _VALUE.holding(rfc3779.FAMILIES.root),
+}
+CERTIFICATE = Schema(
     sequence(
         "the certificate",
         sequence(
@@ -39,10 +56,10 @@ _CERTIFICATE = Schema(
             name("the issuer name").packed,
             sequence("the validity", x509_time("notBefore"), x509_time("notAfter")),
             name("the subject name"),
-            sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value"), capture=WHOLE),
+            sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value", KEY_ID), capture=WHOLE),
             anything("issuerUniqueID", 0x81, SKIP).forbidden(*_UNIQUE_ID),
             anything("subjectUniqueID", 0x82, SKIP).forbidden(*_UNIQUE_ID),
-            explicit(3, EXTENSIONS.picking(dict.fromkeys(_OWN, octets("its value"))).packed).optional,
+            explicit(3, EXTENSIONS.picking(_OWN).packed).optional,
         ),
         signature_algorithm("the signature algorithm", *_SIGALG),
         bits("the signature", SKIP),
@@ -80,7 +97,7 @@ class UnverifiedCertificate:
     sia: Access
     holdings: rfc3779.Holdings
 
-    def __init__(self, der: bytes, found: list[Fault]) -> None:
+    def __init__(self, der: bytes, found: list[Fault], row: Row | None = None) -> None:
         """The caller must also call roles.check_role."""
         self.der = der
         (
@@ -91,14 +108,17 @@ class UnverifiedCertificate:
             self.not_after,
             self.subject,
             self.spki,
-            key,
+            key_id,
             shared,
             ski,
             sia,
+            sia_row,
             as_part,
+            as_row,
             ip_part,
+            ip_row,
             outer,
-        ) = _CERTIFICATE.read(der, found)
+        ) = row or CERTIFICATE.read(der, found)
         self.extensions = extensions = _NO_EXTENSIONS if shared is None else shared_extensions[shared]
         is_router = oids.BGPSEC_ROUTER in extensions.purposes
         if inner != outer:  # before the fault that one of them may have caused
@@ -113,20 +133,20 @@ class UnverifiedCertificate:
         found += extensions.faults
 
         self.sia = _NO_SIA
-        if sia is not None:
-            access, faults = read_value(read_sia, sia)
-            self.sia = access or _NO_SIA
-            found += faults
-        self.key_id = self.ski = sha1(key[1:], usedforsecurity=False).digest()
-        if ski != b"\x04\x14" + self.key_id:
-            self.ski = _other_ski(ski, self.key_id, found)
-        try:
-            self.holdings, faults = rfc3779.read_holdings(as_part, ip_part)
-            for fault in faults:
-                found.append(fault._replace(firm=True))  # a certificate is excused nothing
+        try:  # an extension that cannot be decoded does not end the reading of its certificate
+            if sia is not None:
+                self.sia = read_sia(sia, found, sia_row)
         except Refusal as refusal:
             found.append(refusal.fault)
-            self.holdings = NOTHING
+        self.key_id = key_id
+        self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, found)
+        faults = []
+        try:
+            self.holdings = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults)
+        except Refusal as refusal:
+            self.holdings, faults = NOTHING, [refusal.fault]
+        for fault in faults:
+            found.append(fault._replace(firm=True))  # a certificate is excused nothing
         if not is_router and (problem := keys.rsa_problem(self.spki)):  # a router's key is judged with its role
             found.append(Fault(Rule.CERT_KEY, problem))
 

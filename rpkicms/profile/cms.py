@@ -19,14 +19,14 @@ from ..asn1.nodes import (
     set_of,
     time,
 )
-from ..asn1.reader import Schema, fields, unpack
+from ..asn1.reader import Row, Schema, fields, unpack
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from ..support.memo import Memo
 from ..support.times import rfc3339
-from .certificate import UnverifiedCertificate
+from .certificate import CERTIFICATE, UnverifiedCertificate
 from .roles import Role, check_role
 from .shapes import Shape, shape_of
 
@@ -108,7 +108,7 @@ _SIGNER = sequence(
 )
 _CONTENT = choice(
     "the content",
-    octets("the content"),
+    octets("the content").with_sha256,
     _wrapping(list_of("the content", octets("a piece of the content"), most=100_000, tag=0x24)),
 )
 _SIGNED_DATA = sequence(
@@ -118,7 +118,7 @@ _SIGNED_DATA = sequence(
         set_of("the digest algorithms", algorithm_among("a digest algorithm", oids.SHA256_ALGORITHMS, *_DIGESTS))
     ).exactly_one(*_DIGESTS),
     _wrapping(sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)),
-    _members(set_of("the certificates", opaque("a certificate", 0x30)))
+    _members(set_of("the certificates", opaque("a certificate", 0x30).holding(CERTIFICATE.root)))
     .implicit(0)
     .required(*_CERTIFICATES)
     .exactly_one(*_CERTIFICATES),
@@ -144,18 +144,18 @@ _DIFFERS = "the content was changed after signing: its digest is not the signed 
 class UnverifiedObject:
     """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
 
-    __slots__ = ("_held", "certificates", "content", "content_type", "crls", "der", "signer_infos")
+    __slots__ = ("_digest", "_held", "carried", "content", "content_type", "crls", "der", "signer_infos")
 
     content_type: bytes
     content: bytes
-    certificates: tuple[bytes, ...]
+    carried: tuple[tuple[bytes, Row | None], ...]  # each certificate, and its row
     crls: tuple[bytes, ...] | None
     signer_infos: tuple[SignerInfo, ...]
 
     def __init__(self, der: bytes, found: list[Fault], rsm_type: bytes | None = None) -> None:
         faults: list[Fault] = []
         try:
-            _, self.content_type, content, pieces, certificates, self.crls, self.signer_infos = _OBJECT.read(
+            _, self.content_type, content, self._digest, pieces, carried, self.crls, self.signer_infos = _OBJECT.read(
                 der, faults
             )
         except Refusal:
@@ -164,11 +164,16 @@ class UnverifiedObject:
             raise
         if pieces is not None:
             content = b"".join(pieces)
+            self._digest = sha256(content).digest()
             faults.append(Fault(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
-        self.der, self.content, self.certificates = der, content, certificates or ()
+        self.der, self.content, self.carried = der, content, carried or ()
         self._held = faults and self._weigh(faults, rsm_type, found)
         if not content:
             raise Refusal(Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature")
+
+    @property
+    def certificates(self) -> list[bytes]:
+        return [der for der, _ in self.carried]
 
     def _weigh(self, faults: list[Fault], rsm_type: bytes | None, found: list[Fault]) -> list[Fault]:
         """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Gives the faults to hold."""
@@ -189,10 +194,11 @@ class UnverifiedObject:
         if self._held:
             for rule in _FOR_ONE_SIGNER:
                 found += (fault for fault in self._held if fault.rule is rule)
-            if len(self.certificates) != 1:
+            if len(self.carried) != 1:
                 raise Refusal.of(found.pop())
         before = len(found)
-        ee = read_ee(self.certificates[0], role, found)
+        der, row = self.carried[0]
+        ee = read_ee(der, role, found, row)
         if ee.extensions.is_ca:
             found.insert(before, Fault(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE"))
         for signer_info in self.signer_infos:
@@ -210,7 +216,7 @@ class UnverifiedObject:
             faults += _attribute_faults[attributes]
         if content_types and content_types[0] != _encoded_oid[self.content_type]:
             faults.append(Fault(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
-        if digests and digests[0] != b"\x04\x20" + sha256(self.content).digest():
+        if digests and digests[0] != b"\x04\x20" + self._digest:
             faults.append(Fault(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
         if self.content_type == oids.ANCHOR_OBJECT:
             faults = [fault for fault in faults if fault.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
@@ -255,10 +261,10 @@ def read_object(der: bytes, found: list[Fault]) -> UnverifiedObject:
     return UnverifiedObject(der, found)
 
 
-def read_ee(der: bytes, role: Role, found: list[Fault]) -> UnverifiedCertificate:
+def read_ee(der: bytes, role: Role, found: list[Fault], row: Row | None = None) -> UnverifiedCertificate:
     faults: list[Fault] = []
     try:
-        certificate = UnverifiedCertificate(der, faults)
+        certificate = UnverifiedCertificate(der, faults, row)
         check_role(certificate, role, faults)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.about("the EE certificate")) from None

@@ -1,7 +1,6 @@
 """RFC 3779 resource lists, in certificate extensions and in signed content."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 from .._ossl.der import Check, Demand
 from ..asn1.nodes import (
@@ -18,7 +17,7 @@ from ..asn1.nodes import (
     prefix,
     sequence,
 )
-from ..asn1.reader import Schema, unpack
+from ..asn1.reader import Row, Schema, unpack
 from ..resources import AS, BITS, IPV4, IPV6, KIND_NAMES, Ranges, Sets, merged, spell_range
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -65,8 +64,8 @@ _ASNS = _canonical(
     number("an AS number").between(0, LAST_AS, Rule.RES_AS_VALUE, _entry(AS, f"lies outside 0 to {LAST_AS}")),
     (Demand.UPWARD, Rule.RES_RANGE_ORDER, "is written as a range that does not run upward"),
 )
-_BARE_AS_LIST = Schema(_ASNS)
-_AS_IDENTIFIERS = Schema(
+BARE_AS_LIST = Schema(_ASNS)
+AS_IDENTIFIERS = Schema(
     sequence(
         "the AS resources",
         explicit(0, _ASNS).required(Rule.RES_EMPTY, "the AS list is empty"),
@@ -76,13 +75,12 @@ _AS_IDENTIFIERS = Schema(
     )
 )
 _FAMILY = sequence("an address family", octets("its identifier"), anything("the addresses", 0, SKIP))
-_FAMILIES = Schema(
+FAMILIES = Schema(
     list_of("the IP resources", _FAMILY, most=4)
     .not_empty(Rule.RES_EMPTY, "the IP resources list no address family")
     .picking({afi: _addresses(kind) for afi, kind in AFIS.items()})
     .packed
 )
-_MEMO_OCTETS = 512
 
 
 def effective(holdings: Holdings, issuer: Sets) -> Sets:
@@ -94,37 +92,32 @@ def effective(holdings: Holdings, issuer: Sets) -> Sets:
     )
 
 
-def read_holdings(as_part: bytes | None, ip_part: bytes | None, bare_as: bool = False) -> tuple[Holdings, list[Fault]]:
-    """Takes an encoded ASIdentifiers, or with `bare_as` just its list, and an encoded IPAddrBlocks.
-
-    The list of faults may be shared: do not change it.
-    """
-    short = len(as_part or b"") + len(ip_part or b"") <= _MEMO_OCTETS
-    return (_remembered if short else _read)(as_part, ip_part, bare_as)
-
-
-def _read(as_part: bytes | None, ip_part: bytes | None, bare_as: bool) -> tuple[Holdings, list[Fault]]:
-    found: list[Fault] = []
+def read_holdings(
+    as_part: bytes | None,
+    as_row: Row | None,
+    ip_part: bytes | None,
+    ip_row: Row | None,
+    found: list[Fault],
+    as_schema: Schema = AS_IDENTIFIERS,
+) -> Holdings:
+    """Takes what the nodes that hold the two schemas have captured."""
+    before = len(found)
     inherit_as = asns = inherit_4 = ipv4 = inherit_6 = ipv6 = None
     if as_part is not None:
-        inherit_as, asns = (_BARE_AS_LIST if bare_as else _AS_IDENTIFIERS).read(as_part, found)
+        inherit_as, asns = as_row or as_schema.read(as_part, found)
     if ip_part is not None:
-        families, inherit_4, ipv4, inherit_6, ipv6 = _FAMILIES.read(ip_part, found)
+        families, inherit_4, ipv4, inherit_6, ipv6 = ip_row or FAMILIES.read(ip_part, found)
         found += _family_faults[families]
-    held: Sets = asns or (), ipv4 or (), ipv6 or ()
-    if len(held[AS]) + len(held[IPV4]) + len(held[IPV6]) > limits.RESOURCE_ENTRIES:
+    asns, ipv4, ipv6 = asns or (), ipv4 or (), ipv6 or ()
+    if len(asns) + len(ipv4) + len(ipv6) > limits.RESOURCE_ENTRIES:
         raise Refusal(Rule.DER_LIMIT, f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
-    if found:
-        held = _mended(held[AS], AS), _mended(held[IPV4], IPV4), _mended(held[IPV6], IPV6)
+    if len(found) > before:
+        asns, ipv4, ipv6 = _mended(asns, AS), _mended(ipv4, IPV4), _mended(ipv6, IPV6)
     return (
-        held[AS] if inherit_as is None else None,
-        held[IPV4] if inherit_4 is None else None,
-        held[IPV6] if inherit_6 is None else None,
-    ), found
-
-
-# An object and its EE certificate usually hold the very same bytes.
-_remembered = lru_cache(maxsize=1024)(_read)
+        asns if inherit_as is None else None,
+        ipv4 if inherit_4 is None else None,
+        ipv6 if inherit_6 is None else None,
+    )
 
 
 def _mended(entries: Ranges, kind: int) -> Ranges:

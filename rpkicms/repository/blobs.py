@@ -31,15 +31,12 @@ def blob_of(data: bytes, location: str, origin: Origin) -> Blob:
 Stamps = dict[str, int]
 
 
-def stamp(status: os.stat_result) -> int:
-    return hash((status.st_ino, status.st_size, status.st_ctime_ns))
-
-
 def stamp_at(path: str) -> int:
     try:
-        return stamp(os.lstat(path))
+        status = os.lstat(path)
     except OSError:
         return 0
+    return hash((status.st_ino, status.st_size, status.st_ctime_ns))
 
 
 def have_changed(stamps: Mapping[str, int]) -> bool:

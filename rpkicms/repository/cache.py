@@ -74,7 +74,7 @@ def listing(parts: Parts, stamps: Stamps) -> list[tuple[str, bool]]:
     return []
 
 
-def read_file(folders: Folders, parts: Parts, stamps: Stamps, problems: list[str]) -> bytes | None:
+def read_copy(folders: Folders, parts: Parts, stamps: Stamps, problems: list[str]) -> bytes | None:
     """`stamps` learns what was looked at, and `problems` why a file that is there cannot be read."""
     path = "/".join(parts)
     try:

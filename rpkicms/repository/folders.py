@@ -2,16 +2,14 @@
 
 import errno
 import os
-import stat
 
+from .._ossl.files import Special, TooLarge, read_file
 from ..inputs import sources
 from ..rules import limits
-from .blobs import stamp
 
 Parts = tuple[str, ...]
 
 _FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
-_FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _MOST_OPEN = 32
 
 
@@ -25,17 +23,20 @@ class Folders:
         """The contents and stamp of a regular file. Only the first part, the root, may be or hold a link."""
         if len(self._open) > _MOST_OPEN:
             self.close()
+        seen: list[tuple[int, int, int]] = []
         try:
-            descriptor = os.open(parts[-1], _FILE_FLAGS, dir_fd=self._folder(parts[:-1]))
+            data = read_file(
+                os.fsencode(parts[-1]), limits.REPOSITORY_FILE_BYTES, self._folder(parts[:-1]), os.O_NOFOLLOW, seen
+            )
+            return data, hash(seen[0])
+        except Special as special:
+            os.close(special.descriptor)
+        except TooLarge:
+            raise sources.too_big(limits.REPOSITORY_FILE_BYTES) from None
         except OSError as error:
-            raise OSError(errno.EINVAL, "it is not a regular file") if error.errno == errno.ELOOP else error from None
-        try:
-            status = os.fstat(descriptor)
-            if not stat.S_ISREG(status.st_mode):
-                raise OSError(errno.EINVAL, "it is not a regular file")
-            return sources.read_descriptor(descriptor, status.st_size, limits.REPOSITORY_FILE_BYTES), stamp(status)
-        finally:
-            os.close(descriptor)
+            if error.errno != errno.ELOOP:
+                raise
+        raise OSError(errno.EINVAL, "it is not a regular file")
 
     def _folder(self, parts: Parts) -> int:
         if (descriptor := self._open.get(parts)) is None:

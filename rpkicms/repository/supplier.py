@@ -11,7 +11,7 @@ from ..rules import limits
 from ..support import log
 from ..support.text import some
 from .blobs import Blob, Origin, Stamps, blob_of
-from .cache import Cache, listing, read_file
+from .cache import Cache, listing, read_copy
 from .folders import Folders, Parts
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Supplier:
             supply.retry_at = min(supply.retry_at, download.retry_at or math.inf)
 
     def _read(self, parts: Parts, location: str, origin: Origin, supply: Supply) -> None:
-        data = read_file(self._folders, parts, supply.stamps[0], supply.problems)
+        data = read_copy(self._folders, parts, supply.stamps[0], supply.problems)
         if data is not None:
             log.info("read %s", "/".join(parts))
             supply.add(data, location, origin)
@@ -113,7 +113,7 @@ class Supplier:
 
     def stored(self, uri: str) -> bytes | None:
         """The copy from an earlier fetch, as it is at this instant."""
-        return read_file(self._folders, (self._fetched.root, *uris.segments(uri)), {}, []) if self._fetched else None
+        return read_copy(self._folders, (self._fetched.root, *uris.segments(uri)), {}, []) if self._fetched else None
 
     def stored_names(self, folder: str) -> list[str]:
         parts = self._fetched and (self._fetched.root, *uris.segments(folder))

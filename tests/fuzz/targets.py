@@ -72,7 +72,8 @@ def resources(data):
     """As either extension, or as text. A canonical form is the only one for its set."""
     for parts, encoder in ((data, None), encode._as_identifiers), ((None, data), encode._families):
         with suppress(Refusal):
-            held, faults = rfc3779.read_holdings(*parts)
+            faults = []
+            held = rfc3779.read_holdings(parts[0], None, parts[1], None, faults)
             assert faults or encoder(held).dump() == data
     with suppress(ValueError):
         parsed = rpkicms.Resources(data.decode())

@@ -37,6 +37,21 @@ int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
 /* libcrypto's words for this thread's latest failure. */
 const char *rpki_last_reason(void);
 
+/* files.c. Gives the file's size; unless that is less than the room, it has not been read. */
+enum file_trouble {
+    FILE_FAILED = -1, /* errno says why */
+    FILE_SPECIAL = -2 /* it is no regular file, and the caller must close the descriptor */
+};
+typedef struct {
+    unsigned char *out; /* these two are the caller's */
+    size_t room;
+    int descriptor;
+    uint64_t inode;
+    int64_t changed;
+} file_buffer;
+
+long file_read(int folder, const char *path, int flags, file_buffer *buffer);
+
 /* schema.c. A schema is its nodes in depth-first order. */
 enum der_kind {
     DER_PRIMITIVE, DER_TIME, DER_SEQUENCE, DER_CHOICE,
@@ -45,8 +60,12 @@ enum der_kind {
     DER_ANY,      /* no schema, but the encoding is checked all the way down */
     DER_OPAQUE    /* contents not looked at: the caller reads them with another schema */
 };
-enum der_capture { DER_SKIP, DER_WHOLE, DER_BODY, DER_VALUE };
-enum der_flag { DER_OPTIONAL = 1, DER_SORTED = 2, DER_X509_TIME = 4, DER_PACKED = 8 };
+enum der_capture { DER_SKIP, DER_WHOLE, DER_BODY, DER_VALUE, DER_KEY_ID };
+enum der_flag {
+    DER_OPTIONAL = 1, DER_SORTED = 2, DER_X509_TIME = 4, DER_PACKED = 8,
+    DER_SHA256 = 16, /* also gives the digest of the contents */
+    DER_AHEAD = 32   /* also gives the row that its one child reads from what it captures; None unless flawless */
+};
 enum der_demand {
     DER_PRESENT, DER_ABSENT, DER_ONE_OF, DER_NONE_OF, DER_BETWEEN, DER_COUNT, DER_SIZE,
     /* Of an interval, alone and then beside the one before it. */
@@ -82,7 +101,7 @@ enum der_problem {
     DER_TRAILING, DER_LONG_FORM, DER_INDEFINITE, DER_NOT_MINIMAL, DER_ALPHABET, DER_SPARE_BITS,
     DER_UNSORTED, DER_TIME_TYPE, DER_BREACH
 };
-enum der_status { DER_CLEAN, DER_FLAWED, DER_STOPPED, DER_NO_ROOM };
+enum der_status { DER_CLEAN, DER_FLAWED, DER_STOPPED, DER_NO_ROOM, DER_FAULT };
 typedef struct {
     int problem, node, check;
     size_t offset;

@@ -23,12 +23,15 @@ static OSSL_LIB_CTX *context_with(const char *name, OSSL_provider_init_fn *init,
 /* Static, so that leak checkers see what lasts as long as the process as still reachable. */
 static OSSL_LIB_CTX *plain, *narrow;
 static OSSL_PROVIDER *standard, *subset;
+EVP_MD *rpki_sha1, *rpki_sha256;
 
 OSSL_LIB_CTX *rpki_context_plain(void)
 {
-    if (plain == NULL)
-        plain = context_with("default", NULL, &standard);
-    return plain;
+    if (plain == NULL && (plain = context_with("default", NULL, &standard)) != NULL) {
+        rpki_sha1 = EVP_MD_fetch(plain, "SHA1", NULL);
+        rpki_sha256 = EVP_MD_fetch(plain, "SHA256", NULL);
+    }
+    return rpki_sha1 != NULL && rpki_sha256 != NULL ? plain : NULL;
 }
 
 /*

@@ -1,6 +1,6 @@
 /*
  * The inside of the DER reader, which a schema from Python drives. It knows X.690, and the few kinds of constraint
- * that a schema can declare. It reports what it finds, and Python decides what that means. It allocates nothing.
+ * that a schema can declare. It reports what it finds, and Python decides what that means.
  */
 #include "binding.h"
 
@@ -35,7 +35,7 @@ typedef struct {
     unsigned char *out;
     size_t room, used;
     der_report *report;
-    int overflowed;
+    int overflowed, failed;
     interval latest; /* that of the interval node read last */
 } reader;
 
@@ -49,9 +49,11 @@ void check_order(reader *r, const der_node *node, cursor previous, cursor at, cu
 int check_any(reader *r, const der_node *node, const element *e, int depth);
 
 /* output.c */
+void put_none(reader *r);
 void put_header(reader *r, char type, uint32_t n);
 void mend_header(reader *r, size_t at, char type, uint32_t n);
 void put_bytes(reader *r, cursor from, cursor to);
+void put_digest(reader *r, const EVP_MD *kind, cursor from, cursor to);
 void put_absent(reader *r, const der_node *node);
 void put_integer(reader *r, cursor from, cursor to);
 void put_seconds(reader *r, int64_t seconds);

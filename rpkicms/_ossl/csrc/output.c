@@ -35,10 +35,25 @@ void put_bytes(reader *r, cursor from, cursor to)
     put(r, from, (size_t)(to - from));
 }
 
+void put_digest(reader *r, const EVP_MD *kind, cursor from, cursor to)
+{
+    unsigned char digest[EVP_MAX_MD_SIZE];
+    unsigned size = 0;
+
+    if (kind == NULL || !EVP_Digest(from, (size_t)(to - from), digest, &size, kind, NULL))
+        r->failed = 1, size = 0;
+    put_bytes(r, digest, digest + size);
+}
+
+void put_none(reader *r)
+{
+    put(r, "N", 1);
+}
+
 void put_absent(reader *r, const der_node *node)
 {
     for (int i = 0; i < node->width; i++)
-        put(r, "N", 1);
+        put_none(r);
 }
 
 /* From big-endian two's complement, at most MAX_NUMBER_OCTETS long, to a sign and 15-bit digits. */
@@ -49,6 +64,12 @@ void put_integer(reader *r, cursor from, cursor to)
 
     while (to - from > 1 && from[0] == 0 && from[1] < 0x80)
         from++;
+    if (to - from <= 4) { /* Python has a cheaper form for these */
+        for (bits = 0 - negative; from < to; from++)
+            bits = bits << 8 | *from;
+        put_header(r, 'i', bits);
+        return;
+    }
     while (to > from || bits != 0) {
         if (to > from) {
             carry += *--to ^ (negative ? 255 : 0);

@@ -142,6 +142,8 @@ static int read_contents(reader *r, const der_node *node, const element *e, int 
             return note(r, DER_TOO_BIG, node, e->start);
         if (node->capture == DER_VALUE)
             put_integer(r, e->body, e->body_end);
+        else if (node->capture == DER_KEY_ID) /* of a bit string, so there is a count of unused bits to pass over */
+            put_digest(r, rpki_sha1, e->body + 1, e->body_end);
         return 1;
     case DER_TIME:
         if (!read_time(r, node, e, &seconds))
@@ -159,6 +161,22 @@ static int read_contents(reader *r, const der_node *node, const element *e, int 
         return check_any(r, node, e, depth);
     default:
         return 1;
+    }
+}
+
+/* Saves a crossing. Any flaw is left for when Python reads the same bytes with the same schema, on their own. */
+static void read_ahead(reader *r, const der_node *root, cursor at, cursor end)
+{
+    size_t used = r->used;
+    int count = r->report->count, overflowed = r->overflowed;
+    element e;
+
+    put_header(r, '(', root->width);
+    if (!read_node(r, root, &at, end, 1, &e) || at != end || r->report->count > count || r->overflowed) {
+        r->used = used;
+        r->report->count = count;
+        r->overflowed = overflowed;
+        put_none(r);
     }
 }
 
@@ -199,6 +217,10 @@ static int read_node(reader *r, const der_node *node, cursor *at, cursor limit, 
         return 0;
     if (node->check_count > 0)
         apply_checks(r, node, e, 0);
+    if (node->flags & DER_SHA256)
+        put_digest(r, rpki_sha256, e->body, e->body_end);
+    if (node->flags & DER_AHEAD)
+        read_ahead(r, node + 1, node->capture == DER_WHOLE ? e->start : e->body, e->end);
     return 1;
 }
 
@@ -214,6 +236,8 @@ int der_read(const der_node *schema, const unsigned char *data, size_t size, der
         return DER_STOPPED;
     if (at != data + size)
         note(&r, DER_TRAILING, schema, at);
+    if (r.failed)
+        return DER_FAULT;
     if (r.overflowed)
         return DER_STOPPED;
     report->needed = r.used;
