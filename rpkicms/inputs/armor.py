@@ -74,9 +74,33 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
     return found
 
 
+def may_be_tal(data: bytes) -> bool:
+    """Whether it is text with a URI and no PEM block, and no mail or other file that we can name."""
+    if is_der(data) or "://" not in (start := text.decode(data[:65536])) or "-----BEGIN " in start:
+        return False
+    from .containers import identify
+
+    return identify(data) is None
+
+
+def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
+    """A PEM block counts in a mail, but not in an archive, where it is one file among others."""
+    from .containers import identify
+
+    container = identify(data)
+    if container is None:
+        return blocks(data)
+    if container.is_archive or _LABELS.isdisjoint(mark[2] for mark in _BOUNDARY.finditer(text.decode(data))):
+        raise Refusal(Rule.INPUT_FORMAT, str(container))
+    try:
+        return blocks(data)
+    except Refusal as refusal:
+        raise Refusal(Rule.INPUT_FORMAT, f"{container} (as it stands, {refusal.fault.message})") from None
+
+
 def single(data: bytes) -> bytes:
     """The one object in a file. A signed object may come with PEM certificates, which are ignored."""
-    found = blocks(data)
+    found = [("", data)] if is_der(data) else _blocks_of_an_object(data)
     found = [block for block in found if block[0].startswith(_SIGNED_LABELS)] or found
     if len(found) > 1:
         raise Refusal(Rule.INPUT_FORMAT, f"the file holds {len(found)} objects; give each in a file of its own")

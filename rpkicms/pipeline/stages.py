@@ -40,11 +40,7 @@ def decode(case: Case, task: Task, context: Context) -> None:
     if context.verifying:
         _decode_signed(case, sources.as_der(case.data, limits.OBJECT_BYTES), task, context)
         return
-    if (
-        not armor.is_der(case.data)
-        and "://" in (start := text.decode(case.data[:65536]))
-        and "-----BEGIN " not in start
-    ):
+    if armor.may_be_tal(case.data):
         case.subject = TalFile(case.data)
         return
     der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
