@@ -1,6 +1,9 @@
 """Reads one job of a job list."""
 
 import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ..jobs import Job
@@ -9,26 +12,46 @@ from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from ..support.text import quoted
 from . import armor
+from .job_input import COMMENTS, Line, trimmed
+
+NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
 
 
 class JobLine(NamedTuple):
-    """One line of a job list, still unread. `text` is None if it was too long."""
+    """One job of a list in any format, as JSON that is still unread. `text` is None if it was too long."""
 
-    number: int
+    number: int  # of the line on which it begins
     text: bytes | None
+    problem: str | None = None  # why it is no job, worded to follow "line 3"; `text` then only labels the record
+    element: int = 0  # its place in a JSON array, from 1
+
+    @classmethod
+    def of(cls, number: int, fields: Mapping[str, object], problem: str | None = None) -> "JobLine":
+        return cls(number, json.dumps(fields).encode(), problem)
+
+
+def opens_an_object(text: bytes) -> bool:
+    return re.match(rb'\s*\{\s*["}]', text) is not None
+
+
+def json_lines(lines: Iterable[Line]) -> Iterator[JobLine]:
+    """Blank lines, and lines that begin with # or //, are not jobs."""
+    for number, line, _ in lines:
+        if line is None or ((line := trimmed(line)) and not line.startswith(COMMENTS)):
+            yield JobLine(number, line)
 
 
 class BadJob(Refusal):
     """With as much of the job as could be read."""
 
-    def __init__(self, message: str, label: str | None = None, id: Any = None) -> None:
+    def __init__(self, message: str, label: str | None = None, id: object = None) -> None:
         super().__init__(Rule.JOB_SYNTAX, message)
         self.label, self.id = label, id
 
 
 _LISTS = ("files", "nameless", "digests", "audience", "resources")
 _STRINGS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
-_KEYS = frozenset((*_LISTS, *_STRINGS, "id", "file_as"))
+KEYS = frozenset((*_LISTS, *_STRINGS, "id", "file_as"))
 
 
 def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -44,7 +67,7 @@ def _finite(text: str) -> float:
     return number
 
 
-_decode = json.JSONDecoder(object_pairs_hook=_pairs, parse_float=_finite, parse_constant=_finite).decode
+decode_json = json.JSONDecoder(object_pairs_hook=_pairs, parse_float=_finite, parse_constant=_finite).decode
 
 
 def _is_shallow(value: Any, depth: int = 8) -> bool:
@@ -55,13 +78,15 @@ def _is_shallow(value: Any, depth: int = 8) -> bool:
 
 
 def parse_line(line: JobLine) -> Job:
-    where = f"line {line.number}"
+    where = f"line {line.number} (element {line.element})" if line.element else f"line {line.number}"
+    if line.problem:
+        raise BadJob(f"{where} {line.problem}", *_label_and_id(line.text or b""))
     if line.text is None:
         raise BadJob(f"{where} is longer than the limit of {limits.JOB_LINE_BYTES:,} bytes")
     try:
-        fields = _decode(line.text.decode())
+        fields = decode_json(line.text.decode())
     except UnicodeDecodeError:
-        raise BadJob(f"{where} is not UTF-8; save the list as UTF-8 or UTF-16") from None
+        raise BadJob(f"{where} {NOT_UTF8}") from None
     except (ValueError, RecursionError) as error:
         raise BadJob(f"{where} is not usable JSON: {error}") from None
     if not isinstance(fields, dict):
@@ -71,15 +96,22 @@ def parse_line(line: JobLine) -> Job:
     try:
         return _job_of(fields)
     except ValueError as error:
-        label = fields.get("object")
-        raise BadJob(f"{where}: {error}", label if isinstance(label, str) else None, fields.get("id")) from None
+        raise BadJob(f"{where}: {error}", *_label_and_id(line.text)) from None
+
+
+def _label_and_id(text: bytes) -> tuple[str | None, object]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(fields := decode_json(text.decode()), dict) and _is_shallow(fields.get("id")):
+            label = fields.get("object")
+            return label if isinstance(label, str) else None, fields.get("id")
+    return None, None
 
 
 def _job_of(fields: dict[str, Any]) -> Job:
     stated = {}
     for key, value in fields.items():
-        if key not in _KEYS:
-            raise ValueError(f"unknown key {quoted(key, 40)}; the keys are {', '.join(sorted(_KEYS))}")
+        if key not in KEYS:
+            raise ValueError(f"unknown key {quoted(key, 40)}; the keys are {', '.join(sorted(KEYS))}")
         if value is None:
             continue
         if key == "file_as":

@@ -131,7 +131,11 @@ def job_list(data):
     descriptor = os.memfd_create("jobs")
     try:
         os.pwrite(descriptor, data, 0)
-        lines = list(job_lines(descriptor))
+        lines = []
+        for line in job_lines(descriptor):
+            lines.append(line)
+    except Refusal as refusal:
+        assert refusal.fault.rule.id == "job.syntax"
     finally:
         os.close(descriptor)
     for line in lines:
@@ -270,7 +274,16 @@ def _job_seeds():
         for n, case in enumerate(CASES.values())
         if len(case["job"]) > 2
     ]
-    return _text_seeds(*(f"# a\n{line}\n\n" for line in listed[::3]), '{"object_base64": "MAA=", "id": "\\ud800"}')
+    return _text_seeds(
+        *(f"# a\n{line}\n\n" for line in listed[::3]),
+        '{"object_base64": "MAA=", "id": "\\ud800"}',
+        f"[{', '.join(listed[:3])}]",
+        json.dumps([json.loads(line) for line in listed[:2]], indent=1),
+        'sep=;\nTitle\nID;Object;files;file_as\n1;a.sig;"a, b\nc";a=b\n;;;\n2;b.sig;["a"];\n',
+        "object,resources,digests,audience\na.sig,AS64496,,everyone\n",
+        "./a.sig\n# a\nb/c.sig\n",
+        ".\0./a.sig\0",
+    )
 
 
 def resigned_seeds():
