@@ -1,34 +1,50 @@
-"""The rpkicms command: arguments and printing only."""
+"""The rpkicms command: arguments and printing only. A run loads no more than its own command needs."""
 
 import contextlib
 import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any, TextIO
+from importlib import import_module
+from types import FrameType
+from typing import TextIO
 
 from .. import __version__
 from .._ossl.crypto import library_version
-from ..errors import ConfigurationError, Error
+from ..errors import ConfigurationError, Error, InternalError
 from ..rules.catalogue import Rule
-from . import ca, judging, sign
-from .common import Parser, Status, UsageError, say
+from .common import OutputError, Status, UsageError, emit, remark
+from .parsing import Parser
+
+_COMMANDS = ("verify", "check", "inspect", "rules", "sign", "ca")  # each is a module with a `register`
+_DESCRIPTION = """\
+Was this file or message signed by the holder of these IP addresses and AS
+numbers? rpkicms verifies RPKI signatures, such as the .sig file that comes
+with a letter of authority.
+
+A signature is traced to a regional Internet registry through certificates
+that are published online. Add --fetch to download the few that are needed,
+or name the cache of your RPKI validator with --cache."""
+_EPILOG = """\
+Each command has its own --help.
+
+Exit status: 0 all are valid, 1 something is invalid or undetermined, 2 bad
+usage or settings, 70 rpkicms itself failed.
+
+Example:
+  rpkicms verify loa.sig --file loa.pdf --resources 192.0.2.0/24 --fetch"""
 
 
-def _parser() -> Parser:
-    parser = Parser(
-        prog="rpkicms",
-        description="Was this file or message signed by the holder of these IP addresses and AS numbers?",
-        epilog="Exit status: 0 all valid, 1 something is not, 2 bad usage or settings, 70 our own failure.",
-    )
+def _parser(commands: tuple[str, ...] = _COMMANDS) -> Parser:
+    parser = Parser(prog="rpkicms", description=_DESCRIPTION, epilog=_EPILOG)
     parser.add_argument("--version", action="version", version=f"rpkicms {__version__} ({library_version()})")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in judging, sign, ca:
-        module.register(commands)
+    pages = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
+    for name in commands:
+        import_module(f"{__name__}.{name}").register(pages)
     return parser
 
 
-def _terminate(number: int, _: Any) -> None:
+def _terminate(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
@@ -53,24 +69,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with contextlib.suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, _terminate)
     _mend_streams()
+    words = sys.argv[1:] if arguments is None else arguments
     try:
-        options = Parser.parse(_parser(), sys.argv[1:] if arguments is None else arguments)
+        options = Parser.parse(_parser((words[0],) if words and words[0] in _COMMANDS else _COMMANDS), words)
         status: int = options.run(options)
-        sys.stdout.flush()
+        emit("")
         return status
     except (UsageError, ConfigurationError) as error:
-        say(f"rpkicms: {error}")
+        remark(f"rpkicms: {error}")
         return Status.USAGE
     except Error as error:
-        say(f"rpkicms: {error}")
+        remark(f"rpkicms: {error}")
         return Status.USAGE if error.reason == Rule.SIGN_VALUE.id else Status.INVALID
+    except (OutputError, InternalError) as error:
+        remark(f"rpkicms: {error}")
+        return Status.FAILURE
     except KeyboardInterrupt:
-        say("rpkicms: interrupted")
+        remark("rpkicms: interrupted")
         return 128 + signal.SIGINT
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except Exception as error:
-        say(f"rpkicms: failed, which is not a verdict: {type(error).__name__}: {error}")
+        remark(f"rpkicms: failed, which is not a verdict: {type(error).__name__}: {error}")
         return Status.FAILURE
     finally:
         _let_go(sys.stdout)

@@ -3,13 +3,17 @@
 import base64
 import json
 import os
-import pty
 import shutil
-import subprocess
+import sys
 
 import pytest
 
+from rpkicms import InternalError, cli
+from rpkicms.batch import cluster
+from rpkicms.cli import verify
 from rpkicms.objects.attestation import Attestation
+from rpkicms.rules.catalogue import Rule
+from rpkicms.rules.faults import Refusal
 from vectors import lab
 
 from ..support import CASES, COMMAND, DATA, TRUST, run, spawn, vector
@@ -52,7 +56,7 @@ def test_bad_inputs_each_get_a_record_and_the_batch_goes_on(tmp_path, jobs):
         None,
     ]
     assert all(record.keys() == outcome.records[-1].keys() for record in outcome.records)
-    assert "7 inputs: 1 valid, 6 invalid" in outcome.err
+    assert "7 inputs: 1 valid, 5 invalid, 1 undetermined" in outcome.err
 
 
 def test_a_directory_is_read_in_name_order_whatever_the_extensions(tmp_path):
@@ -69,13 +73,15 @@ def test_text_for_a_person():
     for expected in ": VALID", "AS64496, 192.0.2.0/24", "loa.txt: matches", "ta/member.cer", "2125-01-01", "checked":
         assert expected in out
     out = run("verify", vector("path/issuer-missing"), *TRUST).out
-    for expected in ": INVALID", "path.issuer.missing", "RFC 6487", "member/absent.cer", str(DATA / "cache"), "--fetch":
+    for expected in (
+        ": UNDETERMINED",
+        "path.issuer.missing",
+        "RFC 6487",
+        "member/absent.cer",
+        str(DATA / "cache"),
+        "--fetch",
+    ):
         assert expected in out
-
-
-def test_a_signed_file_given_as_an_object_earns_an_explanation():
-    outcome = run("verify", GOOD, LOA, *TRUST)
-    assert outcome.status == 1 and "--file" in outcome.err and "--file" in outcome.out
 
 
 @pytest.mark.parametrize(
@@ -97,6 +103,12 @@ def test_a_signed_file_given_as_an_object_earns_an_explanation():
         [GOOD, "--tal", LOA],
         [GOOD, "--cache", "absent"],
         [GOOD, "--stric"],
+        [GOOD, "--json", "--csv"],
+        [GOOD, "--quiet", "--verbose"],
+        [GOOD, "--files-in", ""],
+        [GOOD, "--files-in", "a", "--files-in", "b"],
+        [GOOD, "--file-as", "loa.txt", "forged", "--file-as", "loa.txt", LOA],
+        ["-", "--file-as", "loa.txt", "-"],
         [GOOD, "--rsm-type", "1.2.840.113549.1.9.16.1.36"],
     ],
     ids=lambda arguments: " ".join(map(str, arguments[-2:]))[-30:],
@@ -160,6 +172,9 @@ def test_our_own_failure_is_status_70_and_costs_no_other_record(monkeypatch):
     outcome = run("verify", GOOD, vector("rta/valid"), REVOKED, "--json", *TRUST)
     assert (outcome.status, outcome.reasons) == (70, [None, "job.internal", "path.revoked"])
     assert outcome.records[1]["valid"] is False and "Traceback" not in outcome.err
+    outcome = run("verify", GOOD, vector("rta/valid"), *TRUST)
+    assert outcome.status == 70 and "valid.rta: NO VERDICT\n" in outcome.out
+    assert outcome.err.startswith("2 inputs: 1 valid, 0 invalid, 1 without a verdict (")
 
 
 @pytest.mark.parametrize("command", ["verify", "check", "inspect"])
@@ -177,22 +192,41 @@ def test_version_names_libcrypto():
     assert "OpenSSL" in run("--version").out
 
 
-def test_a_progress_bar_appears_only_on_a_terminal():
-    arguments = ["verify", *[GOOD] * 300, "--json", *TRUST]
-    assert "objects/s" not in spawn(*arguments).err
-    terminal, inner = pty.openpty()
-    subprocess.run(["stty", "cols", "100", "rows", "24"], stdin=inner, check=True)
-    done = subprocess.run([*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=inner, check=True)
-    shown = os.read(terminal, 65536)
-    os.close(terminal)
-    os.close(inner)
-    assert b"objects/s" in shown and b"/300" in shown and len(done.stdout.splitlines()) == 300
+@pytest.mark.parametrize("arguments", [["verify", GOOD, *TRUST], ["inspect", GOOD, "--json"], ["rules"], ["--help"]])
+def test_a_full_disk_is_our_failure_and_gets_a_sentence(arguments, monkeypatch, capsys):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        assert cli.main(list(map(str, arguments))) == 70
+    expected = "rpkicms: the output is incomplete, because it cannot be written: No space left on device\n"
+    assert capsys.readouterr().err == expected
 
 
-def test_a_full_disk_is_our_failure_not_a_verdict():
-    with open("/dev/full", "wb") as full:
-        done = subprocess.run([*COMMAND, "verify", GOOD, *TRUST], stdout=full, stderr=subprocess.PIPE)
-    assert done.returncode == 70 and b"Traceback" not in done.stderr
+def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypatch):
+    def refused(descriptor):
+        raise Refusal(Rule.JOB_SYNTAX, "the column fiels is unknown")
+        yield
+
+    monkeypatch.setattr(verify, "job_lines", refused)
+    outcome = batch(tmp_path, {"object": GOOD})
+    assert (outcome.status, outcome.out, outcome.err) == (2, "", "rpkicms: the column fiels is unknown\n")
+
+
+def test_a_lost_cluster_gets_its_own_sentence(monkeypatch):
+    def lost(address, trust):
+        raise InternalError("the cluster has gone")
+
+    monkeypatch.setattr(cluster, "connect", lost)
+    outcome = run("verify", GOOD, "--scheduler", "tcp://127.0.0.1:1", *TRUST)
+    assert (outcome.status, outcome.err) == (70, "rpkicms: the cluster has gone\n")
+
+
+@pytest.mark.parametrize("command", ["verify", "check"])
+def test_a_run_loads_only_what_it_needs(command):
+    script = "import sys; from rpkicms.cli import main; main(); print(*sys.modules, file=sys.stderr)"
+    outcome = spawn("-c", script, command, GOOD, "--json", *TRUST, command=[sys.executable])
+    others = {"verify", "check", "inspect", "rules", "sign", "ca", "issuing", "verdicts", "reports"} - {command}
+    unwanted = {"logging", "csv", "rich", "shutil", "textwrap", *(f"rpkicms.cli.{name}" for name in others)}
+    assert outcome.reasons == [None] and "argparse" in outcome.err.split() and not unwanted & set(outcome.err.split())
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from asn1crypto import parser
 import rpkicms
 from rpkicms.asn1.nodes import anything
 from rpkicms.asn1.reader import Schema
-from rpkicms.cli import render
+from rpkicms.cli import advice, inspect, reports, verdicts
 from rpkicms.inputs import armor
 from rpkicms.inputs.demands import demands_of
 from rpkicms.inputs.job_lines import parse_line
@@ -172,9 +172,9 @@ def any_file(data):
     configuration = _verifier()._configuration
     case = judge_one(Task(Command.CHECK, PROVISIONAL), configuration.trust(), configuration.now(), data)
     _shown(case.verdict)
-    assert render.as_text(case)[1].replace("\n", "").isprintable()
-    record = rpkicms.inspect(data)
-    assert render.inspected(json.loads(json.dumps(record))).replace("\n", "").isprintable()
+    record = json.loads(json.dumps(rpkicms.inspect(data)))
+    shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
+    assert reports.plain(shown).replace("\n", "").isprintable()
 
 
 @cache

@@ -1,0 +1,119 @@
+"""The options that `verify` and `check` share, and the configuration that they give."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+
+from ..pipeline.configuration import Configuration, configure, without_trust
+from ..settings import PROVISIONAL_OIDS, Fetch
+from .common import UsageError, add_rsm_oids, positive, remark, rsm_oids
+
+_DEFAULTS = {
+    "fetch_timeout": 30,
+    "refresh_interval": 60,
+    "rsm_type": PROVISIONAL_OIDS.content_type,
+    "rsm_arc": PROVISIONAL_OIDS.arc,
+}
+TRUST = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
+JUDGING = (
+    *TRUST,
+    *("no_manifests", "at", "strict", "tolerate"),
+    *("fetch_cache", "fetch_timeout", "fetch_allow_private", "fetch_proxy", "rsm_type", "rsm_arc"),
+)
+
+
+def add_shared(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(**_DEFAULTS)
+    add = parser.add_argument_group("where certificates come from (default: the system's validator cache)").add_argument
+    add("--fetch", action="store_true", help="download what is needed, by rsync and HTTPS")
+    add("--cache", action="append", metavar="DIR", help="a validator's cache, a snapshot or an rsync mirror")
+    add("--cert", action="append", metavar="FILE|DIR", help="more CA certificates, not trusted by themselves")
+    add("--crl", action="append", metavar="FILE|DIR", help="more lists of revoked certificates")
+    add("--no-manifests", action="store_true", help="use a cache without its manifests, which is weaker")
+    add("--fetch-cache", metavar="DIR", help="keep downloads here (default: ~/.cache/rpkicms)")
+    add("--fetch-timeout", type=float, metavar="SECONDS", help="the time for each download (default: 30)")
+    add("--fetch-allow-private", action="store_true", help="allow loopback and private addresses")
+    add("--fetch-proxy", action="store_true", help="use RSYNC_PROXY, HTTPS_PROXY and NO_PROXY")
+
+    add = parser.add_argument_group("whom to trust (default: the system's TALs, or else the registries)").add_argument
+    add("--registries", action="store_true", help="the five regional registries, which are built in")
+    add("--tal", action="append", metavar="FILE|DIR", help="this trust anchor locator, or each *.tal in DIR")
+    add("--ta", action="append", metavar="CERT", help="this CA certificate or registry root")
+    add("--refresh-interval", type=float, metavar="SECONDS", help="read trust again this often (default: 60)")
+
+    add = parser.add_argument_group("how to judge").add_argument
+    add("--at", metavar="TIME", help="as of this time: RFC 3339, a date or epoch seconds")
+    add("--strict", action="store_true", help="also reject the deviations that real CAs make")
+    add("--tolerate", action="append", metavar="RULE", help="keep this rule a warning")
+    add("--jobs", type=positive, metavar="N", help="in N processes (default: all cores, for a big batch)")
+    add("--scheduler", metavar="ADDRESS", help="on this Dask cluster")
+
+    output = parser.add_argument_group("output")
+    add = output.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help="print one JSON object a line")
+    add("--csv", action="store_true", help="print a table for a spreadsheet")
+    output.add_argument("--only-failed", action="store_true", help="leave out the inputs that are valid")
+    add = output.add_mutually_exclusive_group().add_argument
+    add("--quiet", action="store_true", help="print nothing but what the options above ask for")
+    add("--verbose", action="store_true", help="tell what is read, fetched and reused")
+    add_rsm_oids(parser)
+
+
+def as_given(options: argparse.Namespace, *names: str) -> Iterator[str]:
+    """The words that give these options again."""
+    for name in names:
+        flag, given = f"--{name.replace('_', '-')}", getattr(options, name)
+        if given is True:
+            yield flag
+        elif given is not False and given != _DEFAULTS.get(name):
+            for value in given if isinstance(given, list) else [str(given)]:
+                if isinstance(value, list):
+                    yield from (flag, *value)
+                else:
+                    yield from [f"{flag}={value}"] if value.startswith("-") else (flag, value)
+
+
+def verbosity(options: argparse.Namespace) -> AbstractContextManager[None]:
+    if not options.verbose:
+        return nullcontext()
+    from .logs import verbose
+
+    return verbose()
+
+
+def note(options: argparse.Namespace, sentence: str) -> None:
+    """What is worth knowing, but is neither a verdict nor an error."""
+    if not options.quiet:
+        remark(f"rpkicms: {sentence}")
+
+
+def untrusting(options: argparse.Namespace) -> Configuration:
+    tolerated = [rule.strip() for listed in options.tolerate or () for rule in listed.split(",")]
+    return without_trust(options.at, options.strict, tolerated, rsm_oids(options))
+
+
+def configured(options: argparse.Namespace) -> Configuration:
+    if (options.fetch_cache is not None or options.fetch_allow_private or options.fetch_proxy) and not options.fetch:
+        raise UsageError("the --fetch-* options have no effect without --fetch")
+    fetch = Fetch(
+        directory=options.fetch_cache,
+        timeout=options.fetch_timeout,
+        allow_private=options.fetch_allow_private,
+        proxy=options.fetch_proxy,
+    )
+    configuration = configure(
+        untrusting(options),
+        tals=options.tal,
+        anchors=options.ta,
+        registries=options.registries,
+        caches=options.cache,
+        certificates=options.cert,
+        crls=options.crl,
+        manifests=not options.no_manifests,
+        fetch=options.fetch and fetch,
+        refresh_interval=options.refresh_interval,
+    )
+    configuration.refresh()
+    for sentence in () if options.verbose else configuration.remarks:  # they are logged too
+        note(options, sentence)
+    return configuration

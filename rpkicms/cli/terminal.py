@@ -1,0 +1,59 @@
+"""Lays reports out for a terminal. rich is given styles and finished text, never anything to read as markup."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+from rich.cells import cell_len
+from rich.color import ColorSystem
+from rich.style import Style
+
+from ..support.text import printable
+from .reports import Report, Row, Tone
+from .wrapping import columns, wrap
+
+_MOST_ITEMS = 12
+_COLOURS = {Tone.GOOD: "green", Tone.DOUBTFUL: "yellow", Tone.BAD: "red", Tone.HELPFUL: "cyan", Tone.COMMAND: "cyan"}
+
+
+def has_colour() -> bool:
+    return not os.environ.get("NO_COLOR") and os.environ.get("TERM") not in ("dumb", "unknown")
+
+
+def styled(reports: Iterable[Report]) -> str:
+    width, system = columns(sys.stdout), ColorSystem.STANDARD if has_colour() else None
+    return "".join(
+        style.render(text, color_system=system) for report in reports for text, style in _pieces(report, width)
+    )
+
+
+@cache
+def _style(tone: Tone = Tone.PLAIN, bold: bool | None = None) -> Style:
+    return Style(color=_COLOURS.get(tone), bold=bold)
+
+
+def _pieces(report: Report, width: int) -> Iterator[tuple[str, Style]]:
+    lead = printable(report.lead)
+    yield lead, _style()
+    lines = wrap(printable(report.headline), width - 2, cell_len(lead) % width - 2)
+    yield "\n  ".join(lines), _style(report.tone, True)
+    yield "\n", _style()
+    for row in report.body:
+        label, value = printable(row.label), printable(_shortened(row))
+        if row.tone is Tone.COMMAND:
+            yield label, _style()
+            yield value, _style(row.tone)
+        else:
+            yield label, _style(row.tone)
+            indent = min(cell_len(label), width // 2)
+            yield f"\n{' ' * indent}".join(wrap(value, width - indent, cell_len(label) - indent)), _style()
+        yield "\n", _style()
+
+
+def _shortened(row: Row) -> str:
+    if isinstance(row.value, str):
+        return row.value
+    if len(row.value) <= _MOST_ITEMS + 2:
+        return ", ".join(row.value)
+    return f"{', '.join(row.value[:_MOST_ITEMS])} and {len(row.value) - _MOST_ITEMS:,} more (`| cat` shows all)"

@@ -1,0 +1,139 @@
+"""`rpkicms verify`."""
+
+import argparse
+import contextlib
+import os
+import stat
+import sys
+
+from ..inputs import armor, sources
+from ..inputs.demands import NO_DEMANDS, Demands, demands_of
+from ..inputs.joblists import job_lines
+from ..inputs.signed_files import SignedFile
+from ..jobs import Job
+from ..pipeline import Command, Task
+from ..pipeline.configuration import Configuration
+from ..rules.faults import Refusal
+from . import running
+from .common import UsageError, refuse_shared_stdin
+from .options import add_shared, configured, verbosity
+from .parsing import Commands
+
+_DESCRIPTION = """\
+Verify signed checklists (RSC, usually .sig), messages (RSM) and attestations
+(RTA). Name the file that was signed too, or only the signature is checked."""
+_EPILOG = """\
+UNDETERMINED means that something needed was missing, stale or unreachable.
+A sender can cause that, so it is never a reason to accept.
+
+Example:
+  rpkicms verify loa.sig --file loa.pdf --resources 192.0.2.0/24 --fetch
+  rpkicms verify release.sig --files-in downloads --fetch
+  rpkicms verify --batch jobs.csv --cache /var/cache/rpki-client --csv"""
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "verify",
+        help="verify a signature, and the files that it signs",
+        usage="%(prog)s OBJECT... [--file PATH] [options]\n       %(prog)s --batch JOBS [options]",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+    )
+    parser.set_defaults(run=_verify)
+    parser.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
+    parser.add_argument("--batch", metavar="JOBS", help="a job list, or -: JSON, CSV or one path a line")
+    add = parser.add_argument_group("what the objects must sign").add_argument
+    add("--file", action="append", metavar="PATH", help="a signed file, matched by name and hash")
+    add("--files-in", metavar="DIR", help="every file on the checklist must be here, and match")
+    add("--file-as", action="append", nargs=2, metavar=("NAME", "PATH"), help="match PATH as if it were called NAME")
+    add("--nameless", action="append", metavar="PATH", help="a signed file or -, matched by hash alone")
+    add("--digest", action="append", metavar="HEX", help="the SHA-256 of a signed file, matched by hash alone")
+    add("--resources", action="append", metavar="LIST", help="demand at least these, such as AS64496,192.0.2.0/24")
+    add("--type", choices=("rsc", "rsm", "rta"), help="demand this type of object")
+    add("--purpose", metavar="OID", help="demand an RSM for this purpose")
+    add("--audience", action="append", metavar="WHO", help="demand an RSM for an OID, AS64496 or everyone")
+    add("--canon", choices=("raw", "text", "xml"), help="the form in which an RTA signs its file")
+    add_shared(parser)
+
+
+def _verify(options: argparse.Namespace) -> int:
+    if bool(options.inputs) == (options.batch is not None):
+        raise UsageError("name the objects to verify, or a job list with --batch, but not both")
+    renamed = (path for _, path in options.file_as or ())
+    refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed)
+    with verbosity(options):
+        configuration = configured(options)
+        if options.batch is None:
+            strays = _strays(options.inputs)
+            return running.run_operands(options, configuration, _task(options, configuration), strays)
+        try:
+            descriptor = os.dup(0) if options.batch == "-" else os.open(options.batch, os.O_RDONLY)
+        except OSError as error:
+            raise UsageError(f"the job list {options.batch} cannot be read: {error.strerror}") from None
+        try:
+            return _run_job_list(options, configuration, descriptor)
+        except Refusal as refusal:
+            raise UsageError(refusal.fault.message) from None
+        finally:
+            os.close(descriptor)
+
+
+def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
+    status = os.fstat(descriptor)
+    if stat.S_ISDIR(status.st_mode):
+        raise UsageError(f"the job list {options.batch} is a directory")
+    total, endless = None, not stat.S_ISREG(status.st_mode)
+    if not endless and running.shows_progress(options):
+        start = os.lseek(descriptor, 0, os.SEEK_CUR)
+        total = sum(1 for _ in job_lines(descriptor))
+        os.lseek(descriptor, start, os.SEEK_SET)
+    task = _task(options, configuration, (status.st_dev, status.st_ino))
+    return running.run(options, configuration, task, job_lines(descriptor), total, endless=endless)
+
+
+def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:
+    scope = running.scope_of(options, *reserved)
+    return Task(Command.VERIFY, configuration.rsm, common=_demands(options, configuration, scope), scope=scope)
+
+
+def _demands(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Demands:
+    named, nameless = options.file or [], options.nameless or []
+    piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
+    renamed = {}
+    for name, path in options.file_as or ():
+        if name in renamed:
+            raise UsageError(f"--file-as gives the name {name} twice")
+        renamed[name] = SignedFile(sys.stdin.buffer, name, "-") if path == "-" else path
+    job = Job(
+        b"",
+        files=[path for path in named if path != "-"],
+        nameless=[path for path in nameless if path != "-"] + piped,
+        digests=options.digest or (),
+        purpose=options.purpose,
+        audience=options.audience,
+        canon=options.canon,
+        resources=options.resources,
+        type=options.type,
+        files_in=options.files_in,
+        file_as=renamed,  # type: ignore[arg-type]  # a SignedFile passes through, but is no public type
+    )
+    try:
+        common = demands_of(job, configuration.rsm, scope._replace(remote=False))
+    except Refusal as refusal:
+        raise UsageError(refusal.fault.message) from None
+    if options.scheduler or options.jobs != 1:
+        for file in common.files:
+            file.settle(common.canon)  # here and once, rather than in each worker
+    return NO_DEMANDS if common == NO_DEMANDS else common
+
+
+def _strays(names: list[str]) -> tuple[str, ...]:
+    """The files that were named as objects but are none, as in `verify loa.sig loa.pdf`. Each still gets a record."""
+    strays = []
+    for name in names if 1 < len(names) <= running.FEW else ():
+        if name != "-" and os.path.isfile(name) and not sources.names_a_descriptor(name):
+            with contextlib.suppress(OSError), open(name, "rb") as file:
+                if (start := file.read(65536)) and not armor.may_hold_der(start):
+                    strays.append(name)
+    return tuple(strays)
