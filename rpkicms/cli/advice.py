@@ -1,7 +1,6 @@
 """What to do about a verdict. It follows from the cause and the command, and adds to what the message says."""
 
 import argparse
-import os
 from typing import NamedTuple
 
 from ..inputs import armor
@@ -88,11 +87,8 @@ def advice_for(case: Case, situation: Situation) -> str | None:
 
 
 def _for_missing(case: Case, situation: Situation) -> str | None:
-    if not situation.verifying and (top := snapshot_of(case, situation.folders)):
-        if not any(os.path.commonpath([top, cache]) == cache for cache in situation.caches):
-            return offer(top)
-        if not situation.fetching:
-            return "the snapshot is incomplete; --fetch downloads what it lacks"
+    if not situation.verifying and (top := snapshot_of(case, situation.folders, situation.caches)):
+        return offer(top)
     if situation.fetching:
         return "try again later; if it goes on, tell whoever runs that repository"
     if situation.caches:

@@ -113,7 +113,7 @@ def run(
         tally.summarise(time.monotonic() - began, task.with_path)
         if reports:
             reports.close()
-        elif task.command is Command.CHECK and options.cache is None and tally.has(Rule.PATH_ISSUER_MISSING):
+        elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING):
             _offer_snapshot(options, configuration)
         if strays:
             from .suggesting import explain_strays
@@ -125,5 +125,5 @@ def run(
 def _offer_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
     from .snapshots import offer, sampled_snapshot
 
-    if (top := sampled_snapshot(options.inputs, configuration)) and top not in configuration.trust().terms.caches:
+    if top := sampled_snapshot(options.inputs, configuration):
         note(options, offer(top))

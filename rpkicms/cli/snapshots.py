@@ -32,22 +32,27 @@ def sampled_snapshot(names: list[str], configuration: Configuration) -> str | No
     """From the first few inputs, for a run that did not look at each."""
     task, folders = Task(Command.CHECK, configuration.rsm, with_path=False), named_folders(names)
     paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
-    cases = (judge_one(task, configuration.trust(), configuration.now(), path) for path in islice(paths, _SAMPLE))
-    return next(filter(None, (snapshot_of(case, folders) for case in cases)), None)
+    trust = configuration.trust()
+    cases = (judge_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE))
+    return next(filter(None, (snapshot_of(case, folders, trust.terms.caches) for case in cases)), None)
 
 
-def snapshot_of(case: Case, folders: tuple[str, ...]) -> str | None:
-    """An absolute path. `folders` are those that the user named, which are the likeliest."""
+def snapshot_of(case: Case, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
+    """A folder above the file that has what the `caches` lack. The `folders` that the user named are tried first."""
     if case.label is None or not os.path.isfile(case.label):
         return None
     path = os.path.abspath(case.label)
     above = list(_above(path))
     tops = [*(folder for folder in folders if folder in above), *above]
     for segments in _published(case, path, above):
-        for top in tops:
-            if any(os.path.isfile("/".join(parts)) for parts in _cache(top).places(segments)):
-                return top
+        holder = next((top for top in (*caches, *tops) if _holds(top, segments)), None)
+        if holder and holder not in caches:
+            return holder
     return None
+
+
+def _holds(top: str, segments: list[str]) -> bool:
+    return any(os.path.isfile("/".join(parts)) for parts in _cache(top).places(segments))
 
 
 def _above(path: str) -> Iterator[str]:

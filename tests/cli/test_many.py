@@ -83,10 +83,8 @@ def test_quiet():
     assert run("verify", "--quiet", *TRUST).err.startswith("rpkicms: name the objects")
 
 
-def test_verbose_tells_what_is_read_and_reused(desk, world):
-    Path("other.sig").write_bytes(world.anchor.child("other").rsc())
-    world.publish()
-    arguments = "verify", "loa.sig", "other.sig", "--json", *desk
+def test_verbose_tells_what_is_read_and_reused(desk):
+    arguments = "verify", "loa.sig", "loa.sig", "--refresh-interval", 0, "--json", *desk
     outcome = run(*arguments, "--verbose")
     assert "rpkicms: read " in outcome.err and "rpkicms: reused " in outcome.err
     plain = run(*arguments)

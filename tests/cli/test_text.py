@@ -134,3 +134,11 @@ def test_check_names_the_cache_that_a_snapshot_needs(desk, name):
     as_json = run("check", f"cache{name}", "--tal", "ta.tal", "--json")
     assert "path.issuer.missing" in as_json.reasons and "`--cache cache`" in as_json.err
     assert run("check", f"cache{name}", *desk).status == 0
+
+
+def test_a_cache_is_offered_only_if_it_would_help(desk):
+    too_deep = run("check", "cache", "--tal", "ta.tal", "--cache", "cache/rpki.example/repo").out
+    assert "`--cache cache`" in too_deep
+    Path("cache/rpki.example/repo/ta/member.cer").unlink()
+    incomplete = run("check", "cache", *desk).out
+    assert "[path.issuer.missing," in incomplete and "--cache" not in incomplete and "--fetch" in incomplete
