@@ -4,9 +4,10 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Generic, TypeVar, cast
 
+from ..errors import InternalError
 from ..pipeline import Case, Task, unjudged
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
@@ -19,15 +20,23 @@ from .working import Briefing, Chunk, Plan, Reply, run_chunk, this_process
 
 R = TypeVar("R")
 
+NO_MORE_VERDICTS = "the remaining jobs have no verdict"
+
+_GIVEN_UP = f"the executor gave up its work, as Dask's does when it loses its scheduler, so {NO_MORE_VERDICTS}"
 _TRIES_ALONE = 2
 _CRASHED = Fault(Rule.JOB_CRASHED, "the job killed its worker each time it was run, so there is no verdict")
 
 _Sent = tuple[Chunk, Future[Reply | None]]
 
 
-def _is_death(error: BaseException) -> bool:
+def _is_a(error: BaseException, *names: str) -> bool:
     """By name, so that Dask need not be imported."""
-    return any(kind.__name__ in ("WorkerDied", "KilledWorker", "BrokenExecutor") for kind in type(error).__mro__)
+    return any(kind.__name__ in names for kind in type(error).__mro__)
+
+
+def is_death(error: BaseException) -> bool:
+    """Whether a worker died with the work, which may then be tried again."""
+    return _is_a(error, "WorkerDied", "KilledWorker", "BrokenExecutor")
 
 
 class Spread(Generic[R]):
@@ -67,6 +76,8 @@ class Spread(Generic[R]):
                     pending[-1][1].add_done_callback(lambda _: feed.woken.set())
                 if pending and pending[0][1].done():
                     yield self._collect(*pending.popleft())
+                elif any(future.cancelled() for _, future in pending) and not pending[0][1].done():
+                    raise InternalError(_GIVEN_UP)  # Dask never ends a future whose result was on its way
                 elif pending or not feed.is_spent:
                     feed.woken.wait()
         finally:
@@ -88,6 +99,12 @@ class Spread(Generic[R]):
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work
             self._executor, self._digest = self._own_pool(), b""
             return self._send(items, moment)
+        except Exception as error:
+            if not _is_a(error, "ClosedClientError"):
+                raise
+            refused: Future[Reply | None] = Future()  # so that it fails in its turn, after the verdicts before it
+            refused.cancel()
+            return chunk, refused
 
     def _results(self, chunk: Chunk, future: Future[Reply | None]) -> list[R] | None:
         """None if the worker died."""
@@ -95,8 +112,10 @@ class Spread(Generic[R]):
             while (reply := future.result()) is None:
                 self._to_brief = self._window
                 _, future = self._send(chunk.items, chunk.moment)
+        except CancelledError as error:
+            raise InternalError(_GIVEN_UP) from error
         except Exception as error:
-            if _is_death(error):
+            if is_death(error):
                 return None
             raise
         for name, level, message in reply.logged:
