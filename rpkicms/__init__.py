@@ -11,7 +11,7 @@ from .settings import Fetch, RsmOids
 from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
 from .verifier import Verifier, check_profile
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Certificate",

@@ -93,8 +93,7 @@ def _for_missing(case: Case, situation: Situation) -> str | None:
         return "try again later; if it goes on, tell whoever runs that repository"
     if situation.caches:
         return "bring the cache up to date, or add --fetch to download what is missing"
-    # The message lists the options.
-    return "unless you run an RPKI validator, choose fetching: it downloads just the few files that are needed"
+    return None  # the message lists the options
 
 
 def _for_stale(situation: Situation) -> str:

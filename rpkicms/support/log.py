@@ -5,18 +5,24 @@ import sys
 from .text import printable
 
 NAME = "rpkicms"
+_DEBUG, _INFO = 10, 20
 
 
 def info(message: str, *values: object) -> None:
     """What was read, fetched or reused."""
-    _log(20, message, values)
+    if is_on(_INFO):
+        _log(_INFO, message % values)
 
 
 def debug(message: str, *values: object) -> None:
-    _log(10, message, values)
+    if is_on(_DEBUG):
+        _log(_DEBUG, message % values)
 
 
-def _log(level: int, message: str, values: tuple[object, ...]) -> None:
+def is_on(level: int = _INFO) -> bool:
     logging = sys.modules.get("logging")  # if nobody has imported it, nobody is listening
-    if hasattr(logging, "getLogger") and logging and (logger := logging.getLogger(NAME)).isEnabledFor(level):
-        logger.log(level, "%s", printable(message % values))
+    return logging is not None and hasattr(logging, "getLogger") and logging.getLogger(NAME).isEnabledFor(level)
+
+
+def _log(level: int, message: str) -> None:
+    sys.modules["logging"].getLogger(NAME).log(level, "%s", printable(message))

@@ -85,7 +85,7 @@ class TrustSources:
     def _bundle(self, one: Named | TrustFile, suffix: str) -> Bundle:
         if isinstance(one, TrustFile):
             return (one,)
-        if not os.path.isdir(one.path):
+        if one.path in self._pipes or not os.path.isdir(one.path):
             return (self._file(one.label, one.path, True),)
         below = (path for path in sources.walk(one.path) if path.endswith(suffix))
         return tuple(self._file(os.path.join(one.label, os.path.relpath(p, one.path)), p, False) for p in below)

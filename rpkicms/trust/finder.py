@@ -9,6 +9,7 @@ from ..repository.folders import Folders
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
+from ..support import log
 from ..support.times import Moment
 from .editions import Trust
 from .examiner import Examiner
@@ -31,6 +32,7 @@ class PathFinder:
         self.folders = Folders()
         self._now = time.time()
         self._issued = moment.latest_issue(self._now)
+        self._logging = log.is_on()
 
     def close(self) -> None:
         self.folders.close()
@@ -50,7 +52,10 @@ class PathFinder:
         ):
             entry.used = trust.ledger.tick
             found += entry.notes
-            return cast("list[ValidIssuer]", entry.value)
+            issuers = cast("list[ValidIssuer]", entry.value)
+            if self._logging:
+                log.info("reused the validated path to %s", issuers[0].authority.blob.location)
+            return issuers
         return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), found)
 
     def inquire(self, work: Callable[[Inquiry], T], found: list[Fault], embedded: Pool | None = None) -> T:

@@ -116,7 +116,7 @@ class Inquiry:
             same = same and supply.summary() == summary
             stamps += supply.stamps
         if same and entry.evidence:
-            log.debug("reused what was validated from %s", entry.evidence[0][1])
+            log.debug("found unchanged: %s", entry.evidence[0][1])
         entry.view, entry.stamps = self._view if same else None, tuple(stamps)
         return same
 
@@ -185,7 +185,8 @@ class Inquiry:
         if not wanted:
             details = [f"no URI says where it is; give it with {option}"]
         elif not self.has_repository:
-            details = [f"sought {some(wanted)}, but no cache is configured; use --cache, --fetch or {option}"]
+            advice = f"add --fetch to download the few files needed, or use --cache or {option}"
+            details = [f"sought {some(wanted)}, but no cache is configured; {advice}"]
         else:
             unfetched = [f"{uri} could not be fetched: {problem}" for uri, problem in supply.unfetched]
             details = self.supplier.where_sought(wanted, unfetched + supply.problems)

@@ -48,7 +48,7 @@ def test_any_order_of_import(order):
 def test_verifying_imports_no_heavy_package():
     outcome = spawn(f"{VERIFY}; import sys, rpkicms.cli; print(*sys.modules)", command=PYTHON)
     assert "rpkicms.verifier" in outcome.out
-    assert not set(outcome.out.split()) & {"OpenSSL", "cryptography", "asn1crypto", "tqdm", "distributed", "ssl"}
+    assert not set(outcome.out.split()) & {"OpenSSL", "cryptography", "asn1crypto", "rich", "distributed", "ssl"}
 
 
 def test_the_error_queue_is_left_empty_and_others_errors_do_no_harm():

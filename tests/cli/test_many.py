@@ -84,7 +84,7 @@ def test_quiet():
 
 
 def test_verbose_tells_what_is_read_and_reused(desk):
-    arguments = "verify", "loa.sig", "loa.sig", "--refresh-interval", 0, "--json", *desk
+    arguments = "verify", "loa.sig", "loa.sig", "--json", *desk
     outcome = run(*arguments, "--verbose")
     assert "rpkicms: read " in outcome.err and "rpkicms: reused " in outcome.err
     plain = run(*arguments)

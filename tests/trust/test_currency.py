@@ -1,0 +1,142 @@
+"""Which anchor, which manifest and which CRL count, whatever the order in which they are given."""
+
+import random
+import ssl
+
+import pytest
+
+from rpkicms import Verifier
+from rpkicms.rules import limits
+from vectors import lab
+
+from ..support import reasons, refusal
+
+
+def pem(*ders):
+    return "".join(map(ssl.DER_cert_to_PEM_cert, ders)).encode()
+
+
+@pytest.mark.parametrize("form", ["bundle", "directory"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_ca_given_beside_its_issuer_is_no_anchor(world, tmp_path, form, order):
+    ders = [world.anchor.der, world.member.der][::order]
+    for number, der in enumerate(ders):
+        lab.write(tmp_path / "anchors" / f"{number}.cer", der)
+    options = {"anchors": pem(*ders) if form == "bundle" else tmp_path / "anchors"}
+    assert Verifier(**options, crls=[world.anchor.crl(), world.member.crl()]).verify(world.member.rsc())
+    world.anchor.revoked.add(world.member.serial)
+    crls = [world.anchor.crl(), world.member.crl()]
+    assert refusal(Verifier(**options, crls=crls).verify, world.member.rsc()).reason == "path.revoked"
+    assert Verifier(anchors=ders, crls=crls).verify(world.member.rsc()), "named on its own, it is an anchor"
+
+
+def _issue(resources, **dates):
+    return lab.Ca("ta", resources, **dates).der
+
+
+WIDE, NARROW = lab.EVERYTHING, "AS1-AS100"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("given_as", ["cached", "pinned", "loose"])
+@pytest.mark.parametrize(
+    ("wide", "narrow", "reason"),
+    [
+        ({}, {"start": lab.START + 1}, "path.resources"),
+        ({"start": lab.START + 1}, {}, None),
+        ({}, {"end": lab.END - 1}, "path.resources"),
+        ({}, {"start": lab.START + 1, "end": lab.PAST}, None),
+        ({}, {"start": lab.FUTURE}, None),
+    ],
+    ids=["narrowed", "widened", "same start, shorter", "later has expired", "later is yet to come"],
+)
+def test_only_the_latest_issue_of_an_anchor_counts(world, wide, narrow, reason, given_as, order):
+    one, other = [_issue(WIDE, **wide), _issue(NARROW, **narrow)][::order]
+    world.path(world.anchor.uri).write_bytes(one)
+    lab.write(world.cache / "ta" / "ta" / "ta.cer", other if given_as == "cached" else one)
+    options = {"cached": {}, "pinned": {"anchors": [one, other], "tals": None}, "loose": {"certificates": other}}
+    assert reasons(world.verifier(**options[given_as]).verify_many([world.member.rsc()])) == [reason]
+
+
+def test_a_signer_cannot_bring_back_an_older_issue_of_the_anchor(world):
+    older, world.anchor.der = world.anchor.der, _issue(NARROW, start=lab.START + 1)
+    world.publish()
+    der = lab.rta(world.member, embed=[older, world.member.der], crls=[world.anchor.crl(), world.member.crl()])
+    assert refusal(world.verifier().verify, der).reason == "path.resources"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("source", ["loose", "caches"])
+def test_without_a_manifest_the_highest_crl_number_wins(world, tmp_path, order, source):
+    older = world.member.crl(start=lab.START + 100)
+    world.revoke(5)
+    crls = [older, world.member.crl()][::order]
+    if source == "loose":
+        verifier = Verifier(anchors=world.member.der, crls=crls)
+    else:
+        caches = [world.member.write(tmp_path / str(n), {world.member.crl_uri: crl}) for n, crl in enumerate(crls)]
+        verifier = Verifier(anchors=world.member.der, caches=caches, manifests=False)
+    assert reasons(verifier.verify_many([world.member.rsc(serial=5), world.member.rsc()])) == ["path.revoked", None]
+
+
+@pytest.mark.parametrize("beside", ["a cache", "an older CRL"])
+def test_a_given_crl_that_is_dated_ahead_revokes_on_a_live_clock(world, clock, beside):
+    crls = [world.member.crl()] * (beside == "an older CRL")
+    world.revoke(5)
+    crls.append(world.member.crl(start=lab.PAST + 30))
+    options = {} if beside == "a cache" else {"anchors": world.member.der, "tals": None, "caches": None}
+    jobs = [world.member.rsc(serial=5), world.member.rsc()]
+    assert reasons(world.verifier(crls=crls, **options).verify_many(jobs)) == ["path.revoked", None]
+    assert reasons(world.verifier(crls=crls, at=lab.PAST, **options).verify_many(jobs)) == [None, None]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_manifest_that_has_expired_does_not_outrank_a_current_one(world, tmp_path, order):
+    world.member.number, world.member.manifest_options = 900, {"next": lab.PAST}
+    before = world.anchor.write(tmp_path / "before")
+    assert world.verifier(caches=[before, world.cache][::order]).verify(world.member.rsc())
+
+
+def test_an_archive_of_crls_does_not_exhaust_the_search(world):
+    leaf, crls = world.member.child("leaf"), []
+    for ca in world.anchor, world.member, leaf:
+        for ca.number in range(1, 701):
+            ca.revoked = {5} if ca.number == 700 else set()
+            crls.append(ca.crl(start=lab.START + ca.number))
+    verifier = Verifier(anchors=world.anchor.der, certificates=[world.member.der, leaf.der], crls=crls)
+    assert reasons(verifier.verify_many([leaf.rsc(), leaf.rsc(serial=5)] * 2)) == [None, "path.revoked"] * 2
+
+
+def _issues_of_member(count):
+    return [lab.Ca("ta").child("member", f"AS{64496 + n}").der for n in range(count)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_of_many_certificates_for_one_key_any_may_be_the_one(world, seed):
+    issues = random.Random(seed).sample(_issues_of_member(12), 12)
+    verifier = Verifier(anchors=world.anchor.der, certificates=issues, crls=[world.anchor.crl(), world.member.crl()])
+    jobs = [world.member.rsc(f"AS{64496 + n}") for n in range(13)]
+    assert reasons(verifier.verify_many(jobs)) == [None] * 12 + ["path.resources"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_bound_on_certificates_for_one_key_gives_one_answer(world, monkeypatch, order):
+    monkeypatch.setattr(limits, "PATH_ALTERNATIVES", 3)
+    issues, crls = _issues_of_member(4)[::order], [world.anchor.crl(), world.member.crl()]
+    verifier = Verifier(anchors=world.anchor.der, certificates=issues, crls=crls)
+    assert (
+        reasons(verifier.verify_many([world.member.rsc(f"AS{64496 + n % 4}") for n in range(8)])) == ["path.depth"] * 8
+    )
+
+
+def test_the_bound_on_the_length_of_a_path_does_not_depend_on_what_was_validated_before(world, monkeypatch):
+    monkeypatch.setattr(limits, "PATH_CAS", 4)
+    line = [world.member]
+    for number in range(5):
+        line.append(line[-1].child(f"c{number}"))
+    world.publish()
+    jobs = [ca.rsc() for ca in line]
+    alone = [next(world.verifier().verify_many([job])).reason for job in jobs]
+    assert alone[0] is None and alone[-1] == "path.depth"
+    for order in 1, -1:
+        assert reasons(world.verifier().verify_many(jobs[::order])) == alone[::order]
