@@ -40,9 +40,8 @@ def covers(ranges: Ranges, low: int, high: int) -> bool:
 
 def within(inner: Sets, outer: Sets) -> bool:
     for kind in AS, IPV4, IPV6:
-        ranges = outer[kind]
-        if inner[kind] is not ranges:
-            for low, high in inner[kind]:
+        if (own := inner[kind]) and own is not (ranges := outer[kind]):
+            for low, high in own:
                 if not covers(ranges, low, high):
                     return False
     return True
@@ -74,18 +73,21 @@ def _without(ranges: Ranges, holes: Ranges) -> Iterator[tuple[int, int]]:
 def host_bits(low: int, high: int) -> int | None:
     """How many low bits vary, if the range is exactly a prefix."""
     span = high - low
-    return None if span < 0 or span & (span + 1) or low & span else span.bit_length()
+    return None if span < 0 or span & (span + 1 | low) else span.bit_length()
+
+
+def spell_address(kind: int, address: int) -> str:
+    if kind == IPV4:
+        return inet_ntop(AF_INET, address.to_bytes(4, "big"))
+    return inet_ntop(AF_INET6, address.to_bytes(16, "big"))
 
 
 def spell_range(kind: int, low: int, high: int) -> str:
     if kind == AS:
         return f"AS{low}" if low == high else f"AS{low}-AS{high}"
-    family, width = _FAMILIES[kind], BITS[kind]
-    first = inet_ntop(family, low.to_bytes(width >> 3, "big"))
-    varying = host_bits(low, high)
-    if varying is None:
-        return f"{first}-{inet_ntop(family, high.to_bytes(width >> 3, 'big'))}"
-    return f"{first}/{width - varying}"
+    if (varying := host_bits(low, high)) is None:
+        return f"{spell_address(kind, low)}-{spell_address(kind, high)}"
+    return f"{spell_address(kind, low)}/{BITS[kind] - varying}"
 
 
 def spell(sets: Sets) -> Iterator[str]:

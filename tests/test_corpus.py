@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from rpkicms.profile import cms
-from rpkicms.profile.certificate import read_certificate
+from rpkicms.profile.certificate import UnverifiedCertificate
 
 from .fuzz import reference
 from .support import CORPUS, needs, run, spawn
@@ -70,6 +70,6 @@ def test_asn1crypto_reads_real_certificates_as_we_do(cases):
     assert len(sound) > 500
     for case in sound:
         der = Path(case["path"]).read_bytes()
-        for certificate in [der] if case["kind"].endswith("cert") else cms.read_object(der, []).certificates:
-            theirs, ours = reference.certificate(certificate), read_certificate(certificate, [])
+        for certificate in [der] if case["kind"].endswith("cert") else cms.UnverifiedObject(der, []).certificates:
+            theirs, ours = reference.certificate(certificate), UnverifiedCertificate(certificate, [])
             assert theirs == {field: getattr(ours, field) for field in theirs}, case["path"]

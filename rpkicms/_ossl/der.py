@@ -116,9 +116,14 @@ def unpack(packed: bytes) -> Row:
 
 
 class Reader(ABC):
-    def __init__(self, entries: Sequence[Entry]) -> None:
-        self._owned: list[object] = []  # all that the nodes point to
-        self._schema = ffi.new(_NODES, list(map(self._node, entries)))
+    def __init__(self) -> None:
+        self._owned: list[object] = []  # all that C is given, for as long as any thread may use it
+        self._schema: object = None
+
+    def _compile(self) -> object:
+        """Put off until the first reading, since a run uses few of the schemas."""
+        self._schema = self._own(_NODES, list(map(self._node, self.entries())))
+        return self._schema
 
     def _node(self, entry: Entry) -> tuple[object, ...]:
         checks = [(c.demand, c.least, c.most, self._own(_OCTETS, c.values), len(c.values)) for c in entry.checks]
@@ -126,8 +131,8 @@ class Reader(ABC):
         return (*entry[:5], len(checks), len(entry.key), entry.span, entry.width, entry.most, *pointers)
 
     def _own(self, kind: object, value: Sequence[object]) -> object:
-        self._owned.append(ffi.new(kind, value))
-        return self._owned[-1]
+        self._owned.append(made := ffi.new(kind, value))
+        return made
 
     def read(self, data: bytes, found: list[Fault]) -> Row:
         """Appends the flaws that leave the data readable; else raises Refusal."""
@@ -135,7 +140,7 @@ class Reader(ABC):
             scratch = _idle.pop()
         except IndexError:
             scratch = _scratch(_ROOM)
-        status = _der_read(self._schema, data, len(data), scratch[0])
+        status = _der_read(self._schema or self._compile(), data, len(data), scratch[0])
         try:
             row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, found))
         finally:
@@ -167,6 +172,9 @@ class Reader(ABC):
             raise Refusal.of(cause)
         found += flaws + breaches
         return scratch[1]
+
+    @abstractmethod
+    def entries(self) -> Sequence[Entry]: ...
 
     @abstractmethod
     def word_flaw(self, problem: str, node: int, offset: int) -> Fault:

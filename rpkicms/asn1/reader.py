@@ -32,9 +32,12 @@ _PROBLEMS = {
 
 class Schema(der.Reader):
     def __init__(self, root: Node) -> None:
+        super().__init__()
         self.root = root
-        self._nodes = list(root.walk())
-        super().__init__(_entries(root))
+
+    def entries(self) -> list[Entry]:
+        self._nodes = list(self.root.walk())
+        return _entries(self.root)
 
     def word_flaw(self, problem: str, node: int, offset: int) -> Fault:
         at = self._nodes[node]

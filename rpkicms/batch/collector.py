@@ -6,4 +6,4 @@ import gc
 def tune_collector() -> None:
     """A group's objects live long enough to be walked, in vain, by the default settings."""
     gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(50_000, 200, 100)

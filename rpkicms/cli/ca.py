@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from . import issuing
 from .common import UsageError, say
+from .parsing import Commands
 
 if TYPE_CHECKING:
     from ..signing import CertificateAuthority
@@ -36,7 +37,7 @@ _CAUSES = {
 }
 
 
-def register(commands: issuing.Commands) -> None:
+def register(commands: Commands) -> None:
     page = issuing.add_page(commands, "ca", "run a small offline CA", f"{_EXAMPLES['create']}\n{_EXAMPLES['publish']}")
     actions = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
 

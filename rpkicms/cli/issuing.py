@@ -13,12 +13,13 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 from ..errors import SigningError
 from ..rules.catalogue import Rule
 from ..support.text import printable
 from .common import UsageError, positive, say
+from .parsing import Commands
 
 if TYPE_CHECKING:
     from ..signing import Signed
@@ -29,13 +30,6 @@ RESOURCES = "such as AS64496,192.0.2.0/24"
 REPLACES_OUTPUT = "replace the output file if it exists"
 
 Run = Callable[[argparse.Namespace], None]
-
-
-class Commands(Protocol):
-    """What `add_subparsers` gives."""
-
-    @property
-    def add_parser(self) -> Callable[..., argparse.ArgumentParser]: ...
 
 
 class LifetimeArgument(TypedDict, total=False):

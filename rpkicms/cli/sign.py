@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import issuing
 from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
+from .parsing import Commands
 
 if TYPE_CHECKING:
     from ..jobs import Data
@@ -24,7 +25,7 @@ _EXAMPLES = {
 }
 
 
-def register(commands: issuing.Commands) -> None:
+def register(commands: Commands) -> None:
     page = issuing.add_page(commands, "sign", "sign a checklist, message or attestation", _EXAMPLES["rsc"])
     kinds = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -65,7 +66,7 @@ def register(commands: issuing.Commands) -> None:
     issuing.add_passphrase(prepare)
 
 
-def _signing_parser(kinds: issuing.Commands, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
+def _signing_parser(kinds: Commands, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
     parser = issuing.add_command(kinds, name, summary, _EXAMPLES[name], run)
     parser.add_argument("-o", "--out", required=True, metavar="OUT", help="the file to write, or -")
     issuing.add_armor(parser)

@@ -19,9 +19,16 @@ from .streams import drain
 T = TypeVar("T")
 
 
+class Folder(NamedTuple):
+    """It must hold every file that the checklist names, except those that were given along with it."""
+
+    path: str
+    given: frozenset[str | None]
+
+
 class Demands(NamedTuple):
     files: tuple[SignedFile, ...] = ()
-    folders: tuple[str, ...] = ()  # each must hold every file that the checklist names
+    folders: tuple[Folder, ...] = ()
     purpose: bytes | None = None
     audiences: tuple[bytes, ...] | None = None
     canon: str = "raw"
@@ -58,7 +65,7 @@ def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: De
         if job.files_in is not None:
             if not (folder := sources.label_of(job.files_in)):
                 raise ValueError("files_in must be the path of a directory")
-            folders += (folder,)
+            folders += (Folder(folder, frozenset(file.name for file in (*common.files, *files))),)
         resources = common.resources
         if job.resources is not None:
             resources = union(filter(None, (resources, sets_of(job.resources))))

@@ -47,7 +47,7 @@ class SignedFile:
         self._scope = scope
         self._size = 0
         self._digests: dict[str, bytes] = {}
-        self._failure: str | None = None
+        self._failure = ""
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
@@ -68,7 +68,7 @@ class SignedFile:
                 self._read(form)
             except (OSError, ValueError) as error:
                 self.refuse(sources.unreadable(error, None).fault.message)
-        if self._failure:
+        if form not in self._digests:
             raise Refusal(Rule.INPUT_UNREADABLE, self._failure)
         return self._digests[form]
 
@@ -107,6 +107,7 @@ class SignedFile:
                 if size is None or self.is_local:
                     self._read_once(chunks, form)
                     if size is None and not self._size:
+                        self._digests.clear()
                         raise ValueError("it is a pipe that gave nothing, and may have been read already")
                 else:
                     self._size = size
@@ -200,8 +201,12 @@ def gather(files: object, nameless: object, digests: object, scope: Scope = HERE
 def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
     """The file for a name that a stranger chose. Nothing is opened but a regular file inside the folder."""
     file = SignedFile(os.path.join(folder, name), name, scope=scope)
-    top = os.path.realpath(os.path.join(scope.base, folder))
-    real = os.path.realpath(os.path.join(top, name))
+    try:
+        top = os.path.realpath(os.path.join(scope.base, folder))
+        real = os.path.realpath(os.path.join(top, name))
+    except (OSError, ValueError) as error:
+        file.refuse(sources.unreadable(error, None).fault.message)
+        return file
     if real == top or os.path.commonpath([top, real]) != top:
         file.refuse(f"leads outside {folder}")
     elif os.path.exists(real) and not os.path.isfile(real):

@@ -83,7 +83,7 @@ def listed(given: object) -> list[object]:
     one = isinstance(given, str | bytes | bytearray | memoryview | Mapping)
     if one or hasattr(given, "read") or hasattr(given, "public_bytes") or not isinstance(given, Iterable):
         return [given]
-    return drain(given) if isinstance(given, Iterator) else list(given)
+    return drain(given)
 
 
 def unreadable(error: Exception, source: object) -> Refusal:

@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from types import GeneratorType
 from typing import TypeVar
 
@@ -46,11 +46,13 @@ def _position(stream: object) -> int:
     return 0
 
 
-def drain(iterator: Iterator[T]) -> list[T]:
-    """All that it gives. Only a generator can show that it is empty rather than used up."""
+def drain(iterator: Iterable[T]) -> list[T]:
+    """All that it gives. Only a generator, or something with a length, can show that it is empty and not used up."""
     is_fresh = isinstance(iterator, GeneratorType) and iterator.gi_frame is not None
+    with contextlib.suppress(Exception):  # a wrapper, such as a progress bar, may have a length only at times
+        is_fresh = is_fresh or (isinstance(iterator, Sized) and len(iterator) == 0)
     try:
-        items = list(iterator)
+        items = list(iter(iterator))
     except Exception as error:
         raise Refusal(Rule.JOB_SYNTAX, f"an iterator failed: {type(error).__name__}: {error}") from None
     if not items and not is_fresh:

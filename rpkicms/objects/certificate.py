@@ -37,7 +37,7 @@ class CertificateFile(Subject):
 
     def find_issuers(self, context: Context, found: list[Fault]) -> None:
         own, finder, material = self._own, context.finder, context.finder.trust.material
-        if not own.not_before <= context.at <= own.not_after:
+        if not finder.is_current(own.not_before, own.not_after):
             found.append(own.date_fault(context.at))
         if not context.with_path:
             return
@@ -50,6 +50,8 @@ class CertificateFile(Subject):
             finder.inquire(self._find_enclosed, found)
         elif own.extensions.aki is not None:
             link, _ = link_published(self._examined, finder.issuers(own, found))
+            if link.faults and finder.has_moved_on(own):
+                link, _ = link_published(self._examined, finder.issuers(own, found))
             found += [*link.faults, *link.issuer.warnings]
             self.links, self.resources = [link], link.resources
 

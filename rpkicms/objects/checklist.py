@@ -100,14 +100,12 @@ class Checklist(SignedObject):
             found.append(Fault(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
 
     def _with_folders(self, demands: Demands, context: Context) -> Sequence[SignedFile]:
-        """A file that is given for a name is taken in place of the folder's."""
-        given = {file.name for file in demands.files}
         names = [name.decode() for name, _ in self.entries if name is not None]
         if not names and not demands.files:
             raise Refusal(
                 Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
             )
-        sought = [(folder, name) for folder in demands.folders for name in names if name not in given]
+        sought = [(folder, name) for folder, given in demands.folders for name in names if name not in given]
         return [*demands.files, *(in_folder(folder, name, context.scope) for folder, name in sought)]
 
     def summary(self, context: Context) -> str:

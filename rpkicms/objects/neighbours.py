@@ -48,7 +48,8 @@ class Neighbours:
         try:
             extensions = self._extensions[path]
         except KeyError:
-            self.note(path, extensions := _extensions_of(beside(path, os.path.basename(path), folders)))
+            real = os.path.realpath(path) if os.path.islink(path) else path  # an input is read through a link too
+            self.note(path, extensions := _extensions_of(beside(real, os.path.basename(real), folders)))
         return extensions.issuer_uris if extensions and extensions.aki == key_id else ()
 
 

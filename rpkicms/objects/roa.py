@@ -7,7 +7,7 @@ from ..asn1.reader import Schema, unpack
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import AFIS, LAST_AS
-from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, spell_range
+from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, spell_address
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
@@ -59,7 +59,7 @@ class Authorisation(NamedTuple):
 
 def _spell(entry: Prefix) -> str:
     kind, low, length, _ = entry
-    return spell_range(kind, low, low + (1 << BITS[kind] - length) - 1)
+    return f"{spell_address(kind, low)}/{length}"
 
 
 def _read_families(packed: bytes) -> tuple[list[int], list[Fault]]:
@@ -101,8 +101,8 @@ def read_roa(content: bytes, found: list[Fault]) -> Authorisation:
             if entry[:3] in seen:
                 first.setdefault(Rule.ROA_DUPLICATE, (entry, "is listed twice"))
             seen.add(entry[:3])
-    for rule, (entry, problem) in first.items():
-        found.append(Fault(rule, f"{_spell(entry)} {problem}"))
+    if first:
+        found += [Fault(rule, f"{_spell(entry)} {problem}") for rule, (entry, problem) in first.items()]
     return Authorisation(asn, prefixes)
 
 

@@ -6,7 +6,6 @@ from typing import ClassVar
 from .._ossl.crypto import verify_cms_signatures
 from ..inputs.rsm import RsmScheme
 from ..profile import cms, keys
-from ..profile.access import rsync_uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import read_crl
 from ..profile.roles import Role
@@ -46,12 +45,16 @@ class SignedObject(Subject):
         for ee in self.certificates:
             has_key_ids = has_key_ids and ee.extensions.aki is not None
             if not ee.not_before <= at <= ee.not_after and (self._is_simple or not context.verifying):
-                found.append(ee.date_fault(at))
+                is_newly_published = not self.is_proof and context.finder.is_current(ee.not_before, ee.not_after)
+                found += () if is_newly_published else [ee.date_fault(at)]
         if not (context.with_path and has_key_ids):
             return
         if self._is_simple:
             ee = self.certificates[0]
-            self.links = [best_link(ee, context.finder.issuers(ee, found))]
+            link = best_link(ee, context.finder.issuers(ee, found))
+            if link.faults and context.finder.has_moved_on(ee):
+                link = best_link(ee, context.finder.issuers(ee, found))
+            self.links = [link]
         else:
             self.links = context.finder.inquire(self._link_all, found, self.embedded)
         for link in self.links:
@@ -122,7 +125,7 @@ class PublishedObject(SignedObject):
         ee = self.signed.read_signer(_PUBLISHED_EE, found)
         self.certificates = [ee]
         for uri in ee.sia.get(oids.SIGNED_OBJECT, ()):
-            if uri.endswith(".mft") and uri in rsync_uris(ee.sia, oids.SIGNED_OBJECT):
+            if uri.endswith(".mft") and uri.startswith("rsync://"):
                 kind = spell_type(self.signed.content_type, context.rsm)
                 found.append(Fault(Rule.CMS_ECONTENT_TYPE, f"it is published as a manifest, but is {kind}"))
         if self._undecodable:

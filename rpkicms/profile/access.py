@@ -62,7 +62,10 @@ def check_ca_sia(sia: Access, found: list[Fault]) -> None:
 
 
 def check_ee_sia(sia: Access, found: list[Fault]) -> None:
-    if not rsync_uris(sia, oids.SIGNED_OBJECT):
+    for uri in sia.get(oids.SIGNED_OBJECT, ()):
+        if uri.startswith("rsync://"):
+            break
+    else:
         found.append(Fault(Rule.CERT_SIA_EE, "there is no signedObject rsync URI"))
     for method in sia:
         if method != oids.SIGNED_OBJECT:

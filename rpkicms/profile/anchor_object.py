@@ -4,7 +4,7 @@ from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
 from . import cms
-from .certificate import UnverifiedCertificate, read_certificate
+from .certificate import UnverifiedCertificate
 from .roles import Role, check_role
 
 
@@ -24,7 +24,7 @@ def read_anchor_object(
         broader = Rule.TAO_CMS if fault.rule.group in ("cms", "der") else Rule.TAO_EE
         found.append(fault.under(Rule.TAO_TYPE if fault.rule == Rule.CMS_ATTRS_CONTENTTYPE else broader))
     try:
-        anchor = read_certificate(signed.content, content)
+        anchor = UnverifiedCertificate(signed.content, content)
         check_role(anchor, Role.ANCHOR, content)
     except Refusal as refusal:
         raise Refusal.of(refusal.fault.about("the enclosed anchor").under(Rule.TAO_CONTENT)) from None

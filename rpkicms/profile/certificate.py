@@ -177,7 +177,3 @@ def _other_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes 
     if ski != key_id:
         found.append(Fault(Rule.CERT_SKI_VALUE, f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
     return ski
-
-
-def read_certificate(der: bytes, found: list[Fault]) -> UnverifiedCertificate:
-    return UnverifiedCertificate(der, found)

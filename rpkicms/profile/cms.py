@@ -251,14 +251,10 @@ _encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else
 def _refuse_other_shapes(der: bytes) -> None:
     shape = shape_of(der)
     if shape is Shape.CMS:
-        if fields(der)[0] != b"\x06\x09" + oids.SIGNED_DATA:
+        if fields(der)[:1] not in ((), (b"\x06\x09" + oids.SIGNED_DATA,)):
             raise Refusal(Rule.CMS_TYPE, "the file is CMS, but not signed data")
     elif shape is not None:
         raise Refusal(Rule.CMS_TYPE, f"the file is {shape.value}, not a signed object; `rpkicms check` takes those")
-
-
-def read_object(der: bytes, found: list[Fault]) -> UnverifiedObject:
-    return UnverifiedObject(der, found)
 
 
 def read_ee(der: bytes, role: Role, found: list[Fault], row: Row | None = None) -> UnverifiedCertificate:

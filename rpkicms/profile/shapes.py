@@ -1,5 +1,6 @@
 """Tells the kinds of file apart by their outer structure, never by name."""
 
+import re
 from enum import Enum
 
 from ..asn1.reader import fields
@@ -14,15 +15,18 @@ class Shape(Enum):
     CMP = "a CMP message"
 
 
+_BEGINS_WITH_AN_OID = re.compile(rb"0(?:[\0-\x80]|\x81.|\x82..|\x83...|\x84....)\x06", re.DOTALL)
+
+
 def shape_of(der: bytes) -> Shape | None:
     """A guess that picks the reader. It is the reader that judges."""
+    if _BEGINS_WITH_AN_OID.match(der):
+        return Shape.CMS
     outer = fields(der)
     if not outer:
         return None
-    if outer[0][0] == 0x06:
-        return Shape.CMS
-    inner = bytes(field[0] for field in fields(outer[0]))
-    if bytes(field[0] for field in outer) == b"\x30\x30\x03":
+    inner = bytes([field[0] for field in fields(outer[0])])
+    if bytes([field[0] for field in outer]) == b"\x30\x30\x03":
         if 0x17 in inner or 0x18 in inner:
             return Shape.CRL
         return Shape.PKCS10 if len(inner) <= 4 else Shape.CERTIFICATE

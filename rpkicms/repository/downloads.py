@@ -23,7 +23,7 @@ from .proxies import Proxy
 
 FETCHES_FOR_AN_OBJECT = 256  # files that come together count as one fetch
 TIMEOUTS_FOR_AN_OBJECT = 10  # its whole time, in units of the timeout for one fetch
-FILES_FOR_A_BATCH = 100_000  # these two are for each process
+FILES_FOR_A_BATCH = 100_000  # these two are for each process, and start again with each refresh
 BYTES_FOR_A_BATCH = 2_000_000_000
 AGAIN_PAUSES = (0.5, 1.5)
 LANES = 8  # the most connections to one server at a time

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..profile import uris
@@ -25,7 +25,7 @@ class Supply:
     __slots__ = ("blobs", "names", "problems", "retry_at", "stamps", "unfetched")
 
     def __init__(self) -> None:
-        self.blobs: list[Blob] = []  # distinct, with the fetched one first
+        self.blobs: list[Blob] = []  # any fetched one, then the distinct ones that were already held
         self.names: tuple[str, ...] = ()
         self.problems: list[str] = []  # with copies that could not be read
         self.unfetched: tuple[tuple[str, str], ...] = ()  # each URI and why, if the network gave no copy at all
@@ -35,9 +35,14 @@ class Supply:
     def add(self, data: bytes, location: str, origin: Origin) -> None:
         blob = blob_of(data, location, origin)
         for other in self.blobs:
-            if other.digest == blob.digest:
+            if other.digest == blob.digest and other.origin is not Origin.FETCHED:
                 return
         self.blobs.append(blob)
+
+    @property
+    def may_hide_newer(self) -> bool:
+        """Whether a copy that is held could not be read, and none came from the source."""
+        return bool(self.problems) and not any(blob.origin is Origin.FETCHED for blob in self.blobs)
 
     def summary(self) -> tuple[object, ...]:
         """Equal for two answers if the same can be concluded from both."""
@@ -45,13 +50,12 @@ class Supply:
 
 
 class Supplier:
-    """For one search, in one thread. With `since` it uses the network, for what was last fetched before that time."""
+    """For one search, in one thread. Only with a session does it use the network."""
 
     def __init__(
-        self, caches: Sequence[Cache], fetched: FetchCache | None, since: int | None, folders: Folders
+        self, caches: Sequence[Cache], fetched: FetchCache | None, session: Session | None, folders: Folders
     ) -> None:
-        self._caches, self._fetched, self._folders = caches, fetched, folders
-        self._session: Session | None = fetched.downloads.session(since) if fetched and since is not None else None
+        self._caches, self._fetched, self._session, self._folders = caches, fetched, session, folders
 
     @property
     def exhausted(self) -> bool:
@@ -119,14 +123,16 @@ class Supplier:
         parts = self._fetched and (self._fetched.root, *uris.segments(folder))
         return [name for name, is_folder in listing(parts, {}) if not is_folder] if parts else []
 
-    def where_sought(self, wanted: Sequence[str], problems: Iterable[str]) -> list[str]:
+    def where_sought(self, wanted: Sequence[str], supply: Supply) -> list[str]:
         """Clauses for the message that a file was not found."""
-        places = [cache.root for cache in self._caches] + ["the network"] * bool(self._session)
+        clauses = [f"{uri} could not be fetched: {problem}" for uri, problem in supply.unfetched]
+        if roots := ", ".join(cache.root for cache in self._caches):
+            clauses.append(f"it is not in {roots} either" if clauses else f"sought {some(wanted)} in {roots}")
         private = (
             "is Routinator's live cache, most of which is in a private format: run `routinator dump` and use its output"
         )
         return [
-            f"sought {some(wanted)} in {', '.join(places)}",
-            *problems,
+            *(clauses or [f"sought {some(wanted)}"]),
+            *supply.problems,
             *(f"{cache.root} {private}" for cache in self._caches if cache.layout.is_live_routinator),
         ]

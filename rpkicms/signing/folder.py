@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import SigningError
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
 from ..support import atomic
 from .refusals import reading, writing
@@ -51,7 +51,7 @@ class Folder:
 
     def certificate(self, name: str = CERTIFICATE) -> UnverifiedCertificate:
         with reading(str(self.path / name)):
-            return read_certificate(self.read(name), [])
+            return UnverifiedCertificate(self.read(name), [])
 
     def children(self) -> dict[str, UnverifiedCertificate]:
         """The latest certificate of each child CA, revoked or not, by the name under which it is published."""

@@ -16,7 +16,7 @@ from ..jobs import Canon, Data, Digests, Files, Nameless, Source
 from ..objects.attestation import read_attestation
 from ..objects.checklist import name_fault
 from ..profile import cms
-from ..profile.certificate import read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import ResourcesLike, Sets, difference, sets_of, spell
 from ..rules import limits
@@ -67,7 +67,7 @@ def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = No
 def _proofread_attestation(der: bytes) -> list[Fault]:
     """An attestation may still be waiting for some of its signers."""
     with reading("the attestation"):
-        read = cms.read_object(der, [])
+        read = cms.UnverifiedObject(der, [])
         listed = read_attestation(read.content, []).key_ids
     waiting = len(set(listed)) == len(listed) and {key_id for key_id, _ in cms.claims(read)} < set(listed)
     return proofread(der, waived=Rule.RTA_KEYS if waiting else None)
@@ -192,7 +192,7 @@ def cosign_attestation(
     """
     with reading(sources.label_of(attestation) or "the attestation"):
         der = sources.read_der(attestation, limits.OBJECT_BYTES)
-        before = cms.read_object(der, [])
+        before = cms.UnverifiedObject(der, [])
         if before.content_type != oids.RTA:
             raise SigningError(Rule.RTA_TYPE, "only an RTA can be co-signed")
         content = read_attestation(before.content, [])
@@ -248,7 +248,7 @@ def _add_signature(
 ) -> Signed:
     for der in embedded:
         with reading("what is to be embedded"):
-            if shape_of(der) is not Shape.CRL and not read_certificate(der, []).extensions.is_ca:
+            if shape_of(der) is not Shape.CRL and not UnverifiedCertificate(der, []).extensions.is_ca:
                 raise ValueError("it must be CA certificates and CRLs")
     crls = [der for der in (*embedded, *carried) if shape_of(der) is Shape.CRL]
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]

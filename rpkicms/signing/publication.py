@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import SigningError
 from ..inputs import sources
 from ..profile import uris
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
@@ -54,7 +54,7 @@ def publish(
     if own.has_resources:
         content = encode.manifest(state.number, start, end, {name: sha256(der).digest() for name, der in files.items()})
         files[f"{stem}.mft"] = wrap(oids.MANIFEST, content, key, manifest_ee)
-        change.record(folder, entry_for(read_certificate(manifest_ee, []), "manifest", f"number {state.number}"))
+        change.record(folder, entry_for(UnverifiedCertificate(manifest_ee, []), "manifest", f"number {state.number}"))
         change.write(folder, MANIFEST, files[f"{stem}.mft"])
     elif folder.has(ANCHOR_OBJECT):
         files[f"{stem}.tao"] = folder.read(ANCHOR_OBJECT)
@@ -87,7 +87,7 @@ def _anchor_places(cache: Path, state: State, own: UnverifiedCertificate, replac
     places = [cache.joinpath(*segments), cache / "ta" / state.name / segments[-1]]
     for path in places:
         with suppress(Refusal):
-            if not path.exists() or read_certificate(sources.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
+            if not path.exists() or UnverifiedCertificate(sources.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
                 continue
         if not replace:
             raise exists(f"{path}, which is another anchor's,")

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 
 from ..inputs.rsm import PROVISIONAL
 from ..profile import cms, rfc3779
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..profile.shapes import Shape, shape_of
 from ..resources import NOTHING, Resources, Sets, spell
 from ..support import atomic, oids
@@ -58,10 +58,10 @@ def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -
 def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, Kind]]:
     """A certificate itself, or the signers of an object: not the CA certificates that it embeds. Raises Refusal."""
     if shape_of(der) is not Shape.CMS:
-        certificate = read_certificate(der, [])
+        certificate = UnverifiedCertificate(der, [])
         return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
-    wrapper = cms.read_object(der, [])
-    carried = (read_certificate(one, []) for one in wrapper.certificates)
+    wrapper = cms.UnverifiedObject(der, [])
+    carried = (UnverifiedCertificate(one, []) for one in wrapper.certificates)
     return [(one, _KINDS.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
 
 

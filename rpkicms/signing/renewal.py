@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ..errors import SigningError
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..resources import Resources, Sets, spell
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault
@@ -51,7 +51,7 @@ def renew_self_signed(change: Change, folder: Folder, key: Key, sets: Sets | Non
     der = self_signed(key, sets or listed_resources(old), renewed_period(old, lifetime), _sia_of(old))
     state.changed = True
     change.save(folder, state)
-    return signed(der, read_certificate(der, []), take_certificate(change, folder, der))
+    return signed(der, UnverifiedCertificate(der, []), take_certificate(change, folder, der))
 
 
 def renew_child(
@@ -73,7 +73,7 @@ def renew_child(
         revoke(change, parent, [entry_for(own, "ca-cert")])
     faults = take_certificate(change, folder, der)
     if span[1] == old.not_after:  # if it outlasts the parent, that is no news
-        new = read_certificate(der, [])
+        new = UnverifiedCertificate(der, [])
         return signed(der, new, faults + certifier.account_for(entry_for(new, "ca-cert")))
     return certifier.hand_over(der, der, "ca-cert", "", faults)
 

@@ -13,7 +13,7 @@ from ..errors import SigningError
 from ..inputs import armor, sources
 from ..jobs import Source
 from ..profile import rfc3779, uris
-from ..profile.certificate import UnverifiedCertificate, read_certificate
+from ..profile.certificate import UnverifiedCertificate
 from ..profile.keys import signed_by
 from ..profile.roles import Role, apparent_role, check_role
 from ..profile.shapes import Shape
@@ -92,7 +92,7 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
 def read_own_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
     with reading(sources.label_of(source) or what):
         found: list[Fault] = []
-        certificate = read_certificate(
+        certificate = UnverifiedCertificate(
             expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CERTIFICATE), found
         )
         role = apparent_role(certificate)
@@ -157,7 +157,7 @@ class Signatory(ABC):
 
     def hand_over(self, der: bytes, certificate: bytes, kind: Kind, about: str, faults: Iterable[Fault] = ()) -> Signed:
         """The last step, once nothing is left that could refuse `der`."""
-        decoded = read_certificate(certificate, [])
+        decoded = UnverifiedCertificate(certificate, [])
         faults = list(faults)
         if decoded.not_after > (end := self.certificate.not_after):
             faults.append(Fault(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed"))

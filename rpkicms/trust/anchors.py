@@ -11,7 +11,7 @@ from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from .currency import anchor_rank
-from .inquiry import Inquiry
+from .inquiry import Inquiry, refuse_if_hidden
 from .registries import REGISTRIES
 from .validated import Authority, new_anchor
 
@@ -79,7 +79,8 @@ def _at_its_uris(inquiry: Inquiry, tal: Tal) -> Supply:
         have = _with_key((blob for blob in whole.blobs if blob.origin is Origin.FETCHED), tal)
         supply = inquiry.supplier.copies([uri], fetch=not have)
         whole.blobs += supply.blobs
-        whole.problems += supply.problems
+        damaged = (blob for blob in supply.blobs if blob.origin is Origin.CACHE and not _decode(blob.data))
+        whole.problems += [*supply.problems, *(f"the cached copy of {blob.location} is damaged" for blob in damaged)]
         whole.stamps += supply.stamps
         whole.unfetched += supply.unfetched
         whole.retry_at = min(whole.retry_at, supply.retry_at)
@@ -98,8 +99,10 @@ def _copies(inquiry: Inquiry, tal: Tal, located_at: Sequence[str]) -> tuple[list
 
     supply = inquiry.ask(_at_its_uris, tal)
     pointed_to = inquiry.read([uri for uri in located_at if uri not in tal.uris], fetch=False).blobs
-    blobs = _with_key([*supply.blobs, *kept(False), *pointed_to, *inquiry.material.loose.certificates(tal.key_id)], tal)
-    blobs = blobs or _with_key(kept(True), tal)
+    blobs = _with_key([*supply.blobs, *kept(False), *pointed_to], tal) or _with_key(kept(True), tal)
+    blobs += _with_key(inquiry.material.loose.certificates(tal.key_id), tal)
+    if blobs:
+        refuse_if_hidden(supply, Rule.PATH_ISSUER_MISSING)
     if not blobs and supply.blobs:
         message = f"{supply.blobs[0].location} is not a certificate with the key of the TAL {tal.name}"
         raise Refusal(Rule.TAL_KEY, message)

@@ -45,7 +45,7 @@ def _issue(copy: CrlCopy) -> Issue:
 
 def _signed(inquiry: Inquiry, ca: Authority, copies: Sequence[CrlCopy], notes: list[Fault]) -> list[CrlCopy]:
     signed = []
-    inquiry.entry.steps += len(copies)
+    inquiry.entry.steps += sum(copy.blob.origin is Origin.EMBEDDED for copy in copies)
     for copy in copies:
         faults: list[Fault] = []
         check_crl_issuer(copy.examined, ca, faults)

@@ -59,9 +59,10 @@ def manifests_to_try(copies: Sequence[T], issue: Callable[[T], Issue], is_curren
     if Origin.FETCHED not in origins:
         return ranked[:1], False
     fetched, stored = origins[Origin.FETCHED], origins.get(Origin.STORED)
+    held = by_precedence([copy for copy in copies if copy is not fetched], issue, is_current)[:1]
     if stored is not None and not supersedes(issue(fetched), issue(stored)):
-        return [next(copy for copy in ranked if copy is not fetched)], True
-    return ranked[: 2 if ranked[0] is fetched else 1], False
+        return held, issue(fetched).blob.digest != issue(stored).blob.digest
+    return [fetched, *held] if ranked[0] is fetched else ranked[:1], False
 
 
 def revoking_crls(given: Sequence[T], issue: Callable[[T], Issue], is_current: IsCurrent, live: bool) -> list[T]:

@@ -78,7 +78,7 @@ class Trust:
             if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
                 raise ConfigurationError(Rule.CONFIG_TRUST, f"the cache {cache} is not a readable directory")
         self.view = View(terms.caches)
-        self.sightings: dict[bytes, tuple[str, ...]] | None = None  # from a scan of the caches, once one is needed
+        self.sightings: dict[bytes, list[str]] | None = None  # from a scan of the caches, once one is needed
 
     @classmethod
     def of_nothing(cls, policy: Policy) -> Trust:

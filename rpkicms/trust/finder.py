@@ -38,7 +38,7 @@ class PathFinder:
         self.folders.close()
 
     def is_current(self, start: int, end: int) -> bool:
-        """For a CRL or manifest that is an input."""
+        """For an input from a repository, which may have been issued since a live batch began."""
         return start <= self.moment.latest_issue(time.time()) and self.moment.at <= end
 
     def issuers(self, certificate: UnverifiedCertificate, found: list[Fault]) -> list[ValidIssuer]:
@@ -58,26 +58,38 @@ class PathFinder:
             return issuers
         return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), found)
 
+    def has_moved_on(self, certificate: UnverifiedCertificate) -> bool:
+        """Whether `issuers` is worth asking again, since a file behind its answer has changed."""
+        entry = self.trust.ledger.get(certificate.extensions.way_up)
+        if entry is None or not entry.is_outdated():
+            return False
+        self._look_again()
+        return True
+
+    def _look_again(self) -> None:
+        self.folders.close()
+        self.trust.look_again()
+
     def inquire(self, work: Callable[[Inquiry], T], found: list[Fault], embedded: Pool | None = None) -> T:
         """A refusal stands only if the files behind it are still as they were read. `found` gets fetch warnings."""
-        attempts = _ATTEMPTS
+        attempts, fetched = _ATTEMPTS, self.trust.fetched
+        session = fetched.downloads.session(self.trust.edition.began) if fetched else None
         while True:
             attempts -= 1
-            inquiry = Inquiry(self.trust, self.moment, self.examiner, self.folders, embedded)
+            inquiry = Inquiry(self.trust, self.moment, self.examiner, self.folders, embedded, session)
             try:
                 result = work(inquiry)
             except Refusal:
-                if not attempts or not (inquiry.mismatched or inquiry.is_outdated()):
+                if not attempts or not (inquiry.mismatched or inquiry.entry.is_outdated()):
                     found += inquiry.entry.notes
                     raise
             except Overrun:
                 message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
-                raise Refusal(Rule.PATH_DEPTH, message) from None
+                raise Refusal(Rule.PATH_DEPTH, message, doubt=True) from None
             else:
                 if not attempts or not inquiry.mismatched:
                     found += inquiry.entry.notes
                     return result
             for files in inquiry.mismatched:
                 inquiry.supplier.fetch_again(files)
-            self.folders.close()
-            self.trust.look_again()
+            self._look_again()

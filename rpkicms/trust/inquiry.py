@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from ..profile import uris
-from ..repository.blobs import Blob, Origin, have_changed
+from ..repository.blobs import Blob, Origin
 from ..repository.folders import Folders
 from ..repository.supplier import Supplier, Supply
 from ..rules import limits
@@ -21,6 +21,9 @@ from .editions import Trust
 from .examiner import Examiner
 from .ledger import Entry, Ledger
 from .material import Pool
+
+if TYPE_CHECKING:
+    from ..repository.downloads import Session
 
 T = TypeVar("T")
 
@@ -40,18 +43,18 @@ class Inquiry:
         examiner: Examiner,
         folders: Folders,
         embedded: Pool | None = None,
-        offline: bool = False,
+        session: Session | None = None,
     ) -> None:
         self.trust, self.material, self.policy = trust, trust.material, trust.terms.policy
         self.moment, self.at = moment, moment.at
         self.embedded = embedded or _NOTHING_EMBEDDED
         # Whatever may rest on an object's own certificates or CRLs, or on not fetching, dies with this inquiry.
-        self._shared = Ledger() if offline else trust.ledger
+        self._shared = Ledger() if trust.fetched and not session else trust.ledger
         self._own = Ledger() if embedded else self._shared
         self.examiner = Examiner(self._own, False) if embedded else examiner
         self.folders = folders
         self._view = trust.view
-        self.supplier = Supplier(self._view.caches, trust.fetched, None if offline else trust.edition.began, folders)
+        self.supplier = Supplier(self._view.caches, trust.fetched, session, folders)
         self.has_repository = bool(trust.terms.caches or trust.fetched)
         self.uses_manifests = self.has_repository and trust.terms.manifests
         self.entry = Entry(self._view)  # the one being worked out
@@ -120,11 +123,6 @@ class Inquiry:
         entry.view, entry.stamps = self._view if same else None, tuple(stamps)
         return same
 
-    def is_outdated(self) -> bool:
-        """Whether a file behind what has been found has been touched since it was read."""
-        distinct = {id(stamps): stamps for entry in self.entry.with_parts() for stamps in entry.stamps}
-        return any(map(have_changed, distinct.values()))
-
     def give_up(self, message: str) -> Refusal:
         self.entry.lasting = False
         return Refusal(Rule.PATH_DEPTH, message)
@@ -159,14 +157,14 @@ class Inquiry:
             entry.retry_at = min(entry.retry_at, supply.retry_at)
             entry.lasting &= not self.supplier.exhausted
             for uri, problem in supply.unfetched:
-                self.warn_of_fetch(uri, f"could not be fetched: {problem}")
+                self.warn_of_fetch(uri, f"could not be fetched: {problem}", bool(supply.blobs))
         return supply
 
     def read(self, wanted: Sequence[str], fetch: bool = True, along: Sequence[str] = ()) -> Supply:
         return self.ask(_copies, wanted, fetch, along)
 
-    def warn_of_fetch(self, uri: str, what: str) -> None:
-        message = f"{uri} {what}; what is used in its place may be out of date"
+    def warn_of_fetch(self, uri: str, what: str, has_copy: bool = True) -> None:
+        message = f"{uri} {what}" + "; the copy that is used in its place may be out of date" * has_copy
         self.entry.notes += (Fault(Rule.FETCH_FAILED, message, topic=uris.segments(uri)[0]),)
 
     def rely_on(
@@ -188,8 +186,7 @@ class Inquiry:
             advice = f"add --fetch to download the few files needed, or use --cache or {option}"
             details = [f"sought {some(wanted)}, but no cache is configured; {advice}"]
         else:
-            unfetched = [f"{uri} could not be fetched: {problem}" for uri, problem in supply.unfetched]
-            details = self.supplier.where_sought(wanted, unfetched + supply.problems)
+            details = self.supplier.where_sought(wanted, supply)
         return Refusal(rule, f"{what} was not found: {'; '.join([*details, *self.trust.terms.remarks])}", doubt=True)
 
     def accept(self, found: list[Fault], subject: str) -> tuple[Fault, ...]:
@@ -197,6 +194,12 @@ class Inquiry:
         named = [fault.about(subject) for fault in found]
         self.policy.enforce(named)
         return tuple(named)
+
+
+def refuse_if_hidden(supply: Supply, rule: Rule) -> None:
+    """For a file of which only the newest copy counts."""
+    if supply.may_hide_newer:
+        raise Refusal(rule, f"a copy that may be the newest is unusable: {supply.problems[0]}", doubt=True)
 
 
 def _copies(inquiry: Inquiry, wanted: Sequence[str], fetch: bool, along: Sequence[str]) -> Supply:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
+from ..repository.blobs import Stamps, have_changed
 from ..rules.faults import Fault
 from ..support.turns import Turn
 
 if TYPE_CHECKING:
-    from ..repository.blobs import Stamps
     from ..repository.supplier import Supply
 
 FOREVER = 1 << 62
@@ -87,13 +87,15 @@ class Entry:
         self.lasting &= part.lasting
         self.parts += (part,)
 
-    def with_parts(self) -> Iterator[Entry]:
-        pending, seen = [self], set()
+    def is_outdated(self) -> bool:
+        """Whether a file behind it has been touched since it was read."""
+        pending, seen, stamps = [self], set(), {}
         while pending:
             if (entry := pending.pop()) not in seen:
                 seen.add(entry)
                 pending += entry.parts
-                yield entry
+                stamps.update({id(some): some for some in entry.stamps})
+        return any(map(have_changed, stamps.values()))
 
 
 class Ledger:

@@ -17,7 +17,7 @@ from ..support import log, oids
 from . import crls, currency
 from .currency import IsCurrent, Issue
 from .examiner import MEMBER_BYTES
-from .inquiry import Inquiry
+from .inquiry import Inquiry, refuse_if_hidden
 from .validated import Authority, Link, ManifestMark, Publication, ValidIssuer
 
 _MOST_REISSUED = 64  # stored certificates that are brought up to date with their manifest
@@ -58,6 +58,7 @@ def through_manifest(inquiry: Inquiry, ca: Authority, crl_uris: Sequence[str]) -
     supply = inquiry.read(wanted, along=along if inquiry.trust.fetched else ())
     if not supply.blobs:
         return supply
+    refuse_if_hidden(supply, Rule.MFT_MISSING)
     (first, *fallback), replayed = currency.manifests_to_try(
         _signed_copies(inquiry, ca, supply.blobs), _Copy.issue, inquiry.note_dates
     )
@@ -132,11 +133,12 @@ def _validate(inquiry: Inquiry, ca: Authority, copy: _Copy) -> tuple[Publication
     crl = _listed_crl(inquiry, ca, copy, uri)
     current = crls.validate_crl(inquiry, ca, crls.decode_crl(inquiry, crl))
     current.listed = frozenset(manifest.files.values())
+    current.children = frozenset([name for name in manifest.files if name.endswith(b".cer")]) or current.children
     current.crl_uri = uri
     current.manifest = ManifestMark(blob.location, manifest.number, manifest.this_update, blob.digest)
     current.end = min(current.end, manifest.next_update, ee.not_after)
     current.warnings += warnings
-    inquiry.entry.weight += MEMBER_BYTES * len(current.listed)
+    inquiry.entry.weight += MEMBER_BYTES * (len(current.listed) + len(current.children))
     if found := Link(ee, ValidIssuer(ca, current)).faults:
         inquiry.accept([f if f.rule is Rule.MFT_CRL else f.under(Rule.MFT_SIGNED) for f in found], subject)
     crls.add_given_revocations(inquiry, ca, current)

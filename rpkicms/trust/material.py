@@ -109,9 +109,12 @@ class Material:
             has_issuer = certificate.issuer in subjects if aki is None else aki != certificate.key_id and aki in key_ids
             if has_issuer and not certificate.self_issued:
                 self.loose.add_certificate(blob, certificate)
-            else:
-                with blaming(blob.location):
-                    self._pin(blob, certificate, found, policy)
+                continue
+            if not certificate.self_issued and (damaged := next(filter(_is_damaged_certificate, bundle), None)):
+                message = f"{damaged.label}: the file holds no certificate, but may be the issuer of {blob.location}"
+                raise ConfigurationError(Rule.CONFIG_TRUST, message)
+            with blaming(blob.location):
+                self._pin(blob, certificate, found, policy)
 
     def _pin(self, blob: Blob, certificate: UnverifiedCertificate, found: list[Fault], policy: Policy) -> None:
         role = apparent_role(certificate)
@@ -123,6 +126,11 @@ class Material:
         policy.enforce([fault.under(Rule.TAO_ROOT) for fault in found] if role is Role.REGISTRY_ROOT else found)
         warnings = tuple(fault.about(f"the trust anchor {blob.location}") for fault in found)
         (self.roots if role is Role.REGISTRY_ROOT else self.pinned).append(Pinned(blob, certificate, warnings))
+
+
+def _is_damaged_certificate(file: TrustFile) -> bool:
+    named_as_one = file.label.lower().endswith((".cer", ".crt", ".der", ".pem"))
+    return named_as_one and b"-----END " not in file.data and not any(map(shape_of, _unwrap(file)))
 
 
 def _unwrap(file: TrustFile) -> list[bytes]:

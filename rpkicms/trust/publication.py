@@ -8,7 +8,7 @@ from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
 from ..rules.faults import Refusal
 from . import crls
-from .inquiry import Inquiry
+from .inquiry import Inquiry, refuse_if_hidden
 from .manifests import through_manifest
 from .material import CrlCopy
 from .validated import Authority, Publication
@@ -72,6 +72,7 @@ def _from_crls_alone(
         if damage:
             raise damage
         return supply
+    refuse_if_hidden(supply, Rule.PATH_CRL_MISSING)
     newest, current = crls.newest_crl(inquiry, ca, copies)
     inquiry.rely_on(newest, supply)
     return current

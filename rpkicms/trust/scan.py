@@ -4,7 +4,7 @@ It reads down from the anchors through the manifests at hand, and never uses the
 certificates lie: whatever it finds is then validated like any other candidate.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -21,19 +21,21 @@ from .anchors import anchor_with_key
 from .inquiry import Inquiry, Overrun
 from .two_tier import enclosed_anchors
 
+_MOST_FROM_ONE_CA = 8  # certificates for one key. Any CA can certify any key, and must not crowd out another.
+
 
 def sightings(inquiry: Inquiry, key_id: bytes) -> Supply:
     """The URIs of certificates with this key. The caches are scanned once for an edition."""
     trust = inquiry.trust
     with Turn((trust, "scan")):
         if trust.sightings is None:
-            trust.sightings = _scan(Inquiry(trust, inquiry.moment, inquiry.examiner, inquiry.folders, offline=True))
+            trust.sightings = _scan(Inquiry(trust, inquiry.moment, inquiry.examiner, inquiry.folders))
     supply = Supply()
-    supply.names = trust.sightings.get(key_id, ())
+    supply.names = tuple(trust.sightings.get(key_id, ()))
     return supply
 
 
-def _scan(inquiry: Inquiry) -> dict[bytes, tuple[str, ...]]:
+def _scan(inquiry: Inquiry) -> dict[bytes, list[str]]:
     log.info("scanning the caches for an issuer that is not where its child says")
     anchors = []
     with suppress(Overrun):
@@ -42,16 +44,18 @@ def _scan(inquiry: Inquiry) -> dict[bytes, tuple[str, ...]]:
         with suppress(Refusal):
             anchors.append(anchor_with_key(inquiry, key_id, ()))
     pending = deque((anchor.certificate.key_id, manifest_uris(anchor.certificate.sia)) for anchor in anchors)
-    found: dict[bytes, tuple[str, ...]] = {}
+    found: dict[bytes, list[str]] = {}
     budget = iter(range(limits.SCANNED_FILES))
     while pending and next(budget, None) is not None:
         key_id, manifests = pending.popleft()
+        taken: Counter[bytes] = Counter()
         for (uri, digest), _ in zip(_listed_certificates(inquiry.supplier, manifests), budget, strict=False):
             child = _certificate(inquiry.supplier, uri, digest)
             if child and child.extensions.is_ca and child.extensions.aki == key_id:
-                known = found.get(child.key_id, ())
-                if uri not in known and len(known) < limits.PATH_ALTERNATIVES:
-                    found[child.key_id] = (*known, uri)
+                known = found.setdefault(child.key_id, [])
+                if taken[child.key_id] < _MOST_FROM_ONE_CA and uri not in known:
+                    taken[child.key_id] += 1
+                    known.append(uri)
                     pending.append((child.key_id, manifest_uris(child.sia)))
     return found
 

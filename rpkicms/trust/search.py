@@ -75,11 +75,11 @@ def _authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) -
         enclosed = (one for one in enclosed_anchors(inquiry, roots) if one.certificate.key_id == key_id)
         if anchor := anchors.latest_issue(enclosed):
             return [anchor]
-    if not failures and not material.roots and (registry := anchors.untrusted_registry(key_id)):
+    given = material.loose.certificates(key_id) + inquiry.embedded.certificates(key_id)
+    if not (failures or given or material.roots) and (registry := anchors.untrusted_registry(key_id)):
         raise Refusal.of(registry)
 
     supply = inquiry.read(located_at)
-    given = material.loose.certificates(key_id) + inquiry.embedded.certificates(key_id)
     if valid := _validate_each(inquiry, key_id, supply, given, failures):
         return valid
     if located_at and inquiry.uses_manifests and (valid := _from_above(inquiry, key_id, located_at, failures)):
@@ -98,13 +98,15 @@ def _authorities(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) -
 
 def _from_above(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...], failures: list[Fault]) -> list[Authority]:
     valid: list[Authority] = []
-    earlier = len(failures)
+    faults: list[Fault] = []
     for uri in inquiry.ask(scan.sightings, key_id).names:
         if uri not in located_at:
             moved = Fault(Rule.PATH_ISSUER_MOVED, f"the issuer is at {uri}, not at {located_at[0]} as its child says")
-            found = _validate_each(inquiry, key_id, inquiry.read([uri]), [], failures)
+            found = _validate_each(inquiry, key_id, inquiry.read([uri]), [], faults)
             valid += (replace(authority, warnings=(*authority.warnings, moved)) for authority in found)
-    failures[:] = failures[earlier:] + failures[:earlier]  # the copy that is listed now has more to say
+    # Any CA can certify any key, so these show nothing for certain. But they say more than that a file is missing.
+    place = len(failures) if any(fault.conclusive for fault in failures) else 0
+    failures[place:place] = (fault.in_doubt() for fault in faults)
     return valid
 
 
@@ -187,9 +189,13 @@ def _validate_ca(inquiry: Inquiry, blob: Blob, key_id: bytes) -> list[Authority]
 
 def _refusal(inquiry: Inquiry, blob: Blob, link: Link) -> Refusal:
     fault, publication = link.faults[0].about(blob.location), link.issuer.publication
-    if publication.manifest and not link.issuer.lists(blob.digest) and blob.origin is Origin.FETCHED:
+    if not publication.manifest or link.issuer.lists(blob.digest):
+        return Refusal.of(fault)
+    if blob.origin is Origin.FETCHED:
         inquiry.mismatched.append([blob.location, publication.manifest.uri, publication.crl_uri or ""])
-    return Refusal.of(fault.in_doubt() if fault.rule is Rule.MFT_CERT_LISTED else fault)  # the cache may lag
+    # Our copy may lag behind the manifest, or the manifest behind our copy.
+    is_replaced = blob.location.rpartition("/")[2].encode(errors="replace") in publication.children
+    return Refusal.of(fault.in_doubt() if is_replaced or fault.rule is Rule.MFT_CERT_LISTED else fault)
 
 
 def link_published(examined: ExaminedCertificate, issuers: list[ValidIssuer]) -> tuple[Link, Store | None]:

@@ -104,7 +104,7 @@ def check_anchor_object(
     try:  # a root has no manifest, and no object may supply its CRL
         issuer = ValidIssuer(root, crl_publication(inquiry, root, ee.extensions.crl_uris, may_embed=False))
     except Refusal as refusal:
-        raise Refusal.of(refusal.fault.in_doubt().under(Rule.TAO_CRL)) from None
+        raise Refusal.of(inquiry.policy.cause(found) or refusal.fault.in_doubt().under(Rule.TAO_CRL)) from None
     for fault in Link(ee, issuer).faults:
         found.append(fault.under(Rule.TAO_CRL if fault.rule is Rule.PATH_REVOKED else Rule.TAO_EE))
     found += issuer.warnings

@@ -26,7 +26,7 @@ from rpkicms.objects.message import read_message
 from rpkicms.objects.roa import read_roa
 from rpkicms.pipeline import Command, Task, judge_one
 from rpkicms.profile import cms, rfc3779
-from rpkicms.profile.certificate import read_certificate
+from rpkicms.profile.certificate import UnverifiedCertificate
 from rpkicms.profile.manifest import read_manifest
 from rpkicms.profile.tal import parse_tal
 from rpkicms.rules.catalogue import RULES
@@ -213,8 +213,8 @@ def judge_signed(kind, der):
     verdict = _shown(next(_verifier().verify_many([rpkicms.Job(der, files={"loa.txt": lab.LETTER}, **stated)])))
     if verdict:
         content, (ee,) = reference.signed_object(der)
-        assert (content, ee) == (cms.read_object(der, []).content, verdict.signers[0].certificate.der)
-        theirs, ours = reference.certificate(ee), read_certificate(ee, [])
+        assert (content, ee) == (cms.UnverifiedObject(der, []).content, verdict.signers[0].certificate.der)
+        theirs, ours = reference.certificate(ee), UnverifiedCertificate(ee, [])
         assert theirs == {field: getattr(ours, field) for field in theirs}
         attested, entries = reference.content(kind, content)
         assert attested == verdict.resources._sets
@@ -240,7 +240,7 @@ def _contents(kind):
     contents = set()
     for data in _objects() + [path.read_bytes() for path in (DATA / "cache").rglob("*.mft")]:
         with suppress(Refusal):
-            if (signed := cms.read_object(data, [])).content_type == kind:
+            if (signed := cms.UnverifiedObject(data, [])).content_type == kind:
                 contents.add(signed.content)
     return sorted(contents)
 
