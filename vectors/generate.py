@@ -4,6 +4,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from rpkicms.support import oids
+
 from . import lab
 from .cases import attestations, certificates, checklists, messages, paths, payloads, requests, two_tier, wrappers
 from .catalogue import Suite
@@ -12,6 +14,7 @@ from .catalogue import Suite
 def write_example(folder):
     anchor = lab.Ca("example", lab.EVERYTHING)
     member = anchor.child("member")
+    member.publish("route.roa", oids.ROA, lab.roa("192.0.2.0/24"), held="192.0.2.0/24", key="roa")
     anchor.write(folder / "cache")
     files = {
         "example.tal": anchor.tal(),
@@ -19,6 +22,7 @@ def write_example(folder):
         "loa.sig": member.rsc(),
         "loa.sme": member.rsm(key="rsm"),
         "loa.rta": lab.rta(member),
+        "standalone.rta": lab.rta(member, embed=[member.der], crls=[anchor.crl(), member.crl()]),
     }
     for name, data in files.items():
         lab.write(folder / name, data)
