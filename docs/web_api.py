@@ -1,7 +1,7 @@
 """A web API that accepts a request only if its body comes with a matching RPKI Signed Message.
 
 From vectors/example:
-    python ../../docs/web_api.py example.tal cache &
+    python ../../docs/web_api.py example.tal cache 8000 &
     curl -H "RPKI-Signature: $(base64 -w0 loa.sme)" --data-binary @loa.txt 127.0.0.1:8000
 """
 
@@ -27,7 +27,8 @@ def application(verifier):
         try:
             verdict = verifier.verify_message(signature, body, purpose=PURPOSE, audience=AUDIENCE)
         except rpkicms.Rejected as refusal:
-            return "403 Forbidden", {"reason": refusal.reason}  # its message may name this server's paths
+            status = "503 Service Unavailable" if refusal.verdict.outcome == "undetermined" else "403 Forbidden"
+            return status, {"reason": refusal.reason}  # its message may name this server's paths
         # Still to do here: check that the body is fresh, and that it asks only about these resources.
         return "200 OK", {"resources": list(verdict.resources)}
 
@@ -40,5 +41,7 @@ def application(verifier):
 
 
 if __name__ == "__main__":
-    tal, cache = sys.argv[1:]
-    make_server("127.0.0.1", 8000, application(rpkicms.Verifier(tals=tal, caches=cache))).serve_forever()
+    tal, cache, port = sys.argv[1:]
+    server = make_server("127.0.0.1", int(port), application(rpkicms.Verifier(tals=tal, caches=cache)))
+    print("listening on port", server.server_port, flush=True)
+    server.serve_forever()

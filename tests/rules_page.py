@@ -13,7 +13,7 @@ This page is made from `rpkicms/rules/catalogue.py` by `make generated`.
 |---|---|
 | error | Rejects. |
 | strict | Real CAs break this rule, so it warns, and rejects only under `--strict`. `--tolerate` keeps it a warning. |
-| lab | Rejects, unless named with `--tolerate`. For hierarchies that have no repository. |
+| lab | Rejects, unless named with `--tolerate`. For test hierarchies, such as those with no repository. |
 | warning | Only warns, under `--strict` too. |
 
 A fault in a CA certificate or CRL on the path is reported under its own id, with the file named in the message.
