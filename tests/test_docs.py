@@ -1,33 +1,22 @@
-"""The docs stay in step with the code, and their examples run."""
+"""The docs stay in step with the code. test_examples.py runs their examples."""
 
-import base64
-import http.client
-import os
 import re
-import runpy
-import shutil
-import sys
-from pathlib import Path
-from wsgiref.simple_server import make_server
 
 import pytest
 
 import rpkicms
 import rpkicms.signing
 from rpkicms import cli
+from rpkicms.repository import system
 from rpkicms.rules.catalogue import RULES
-from vectors import lab
 
 from . import rules_page
-from .support import CASES, EXAMPLE, ROOT, serving, tool, vector
+from .support import CASES, ROOT
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "vectors" / "README.md", *sorted(DOCS.glob("*.md"))]
+SYSTEM_FOLDERS = system.TAL_FOLDERS + system.CACHES  # taken before conftest.py hides them
 RULE_ID = re.compile(rf'"((?:{"|".join({name.partition(".")[0] for name in RULES})})(?:\.[a-z0-9]+)+)"')
-
-
-def blocks(page, language):
-    return "".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
 
 
 def test_the_rules_page_is_the_catalogue():
@@ -55,55 +44,23 @@ def test_every_flag_and_public_name_is_documented():
     assert [name for name in (*rpkicms.__all__, *rpkicms.signing.__all__) if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_system_folder_is_documented():
+    text = (DOCS / "trust.md").read_text()
+    assert [folder for folder in SYSTEM_FOLDERS if f"`{folder}`" not in text] == []
+
+
+def test_every_page_is_linked_from_the_readme():
+    text = (ROOT / "README.md").read_text()
+    assert [page.name for page in DOCS.glob("*.md") if f"(docs/{page.name})" not in text] == []
+
+
+def headings(page):
+    titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def shell(script):
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    return tool("bash", "-euo", "pipefail", "-c", script, env={**os.environ, "PATH": path})
-
-
-@pytest.fixture
-def example(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(EXAMPLE, tmp_path / "example"))
-
-
-def test_the_readme_shows_what_the_example_prints(example):
-    assert shell(blocks("README.md", "console").splitlines()[0].removeprefix("$ ")).out in blocks(
-        "README.md", "console"
-    )
-    assert "AS64496, 192.0.2.0/24" in tool(sys.executable, "-c", blocks("README.md", "python")).out
-
-
-def test_the_library_examples(example):
-    assert "rsc.file.hash" in tool(sys.executable, "-c", blocks("docs/library.md", "python")).out
-
-
-def test_the_commands_beside_openssl(example):
-    outcome = shell(blocks("docs/embedding.md", "sh"))
-    assert "Verification successful" in outcome.err and outcome.out.count(": VALID") == 2
-
-
-def test_the_web_api(verifier):
-    application = runpy.run_path(str(DOCS / "web_api.py"))["application"](verifier)
-
-    def post(port, signature, body):
-        connection = http.client.HTTPConnection("127.0.0.1", port)
-        connection.request("POST", "/", body, {"RPKI-Signature": signature})
-        with connection.getresponse() as response:
-            answer = response.status, response.read().decode()
-        connection.close()
-        return answer
-
-    good, checklist = (base64.b64encode(vector(name).read_bytes()) for name in ("rsm/valid", "rsc/nameless"))
-    with serving(make_server("127.0.0.1", 0, application)) as port:
-        assert post(port, good, lab.LETTER) == (200, '{"resources": ["AS64496", "192.0.2.0/24"]}')
-        for signature, body, reason in (
-            (good, lab.LETTER + b"!", "rsm.hash"),
-            (checklist, lab.LETTER, "rsm.type"),
-            (str(vector("rsm/valid")), lab.LETTER, "input.format"),
-        ):
-            assert post(port, signature, body) == (403, f'{{"reason": "{reason}"}}')
+    for name, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not heading or heading in headings(target)), f"{name}#{heading}"

@@ -3,10 +3,8 @@
 import argparse
 import base64
 import os
-import re
 import shlex
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,7 +12,7 @@ import pytest
 from rpkicms import cli, inspect
 from vectors.lab import SIGNED
 
-from ..support import COMMAND, ROOT, run, spawn, tool
+from ..support import COMMAND, run, spawn, tool
 from .common import CHECK, URI, ok, snapshot
 
 SIGN = "sign", "rsc", "loa.txt", "--resources", SIGNED, "--ca", "member"
@@ -64,17 +62,3 @@ def test_der_is_not_written_to_a_terminal(ca):
     assert on_a_terminal("ca", "issue", "ta", "member/ca.csr", "--resources", SIGNED, "--force") == (2, b".", True)
     assert snapshot() == before
     assert on_a_terminal(*SIGN, "--armor", "pem") == (0, b"-----BEGIN CMS-----", False)
-
-
-def test_every_example_on_the_signing_page_runs(tmp_path):
-    page = (ROOT / "docs" / "signing.md").read_text()
-    assert set(re.findall(r"```(\w+)", page)) == {"sh", "python", "text"}
-    shell, python = ("".join(re.findall(rf"```{kind}\n(.*?)```", page, re.DOTALL)) for kind in ("sh", "python"))
-    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    outcome = tool("bash", "-euo", "pipefail", "-c", shell, env=environment, cwd=tmp_path)
-    assert [f"{name} {verdict}" for name, verdict in re.findall(r"(\S+): (\w*VALID)", outcome.out)] == [
-        *("loa.sig VALID", "loa.sme VALID", "other.sig VALID", "both.rta VALID"),
-        *("loa.sig INVALID", "other.sig VALID", "both.rta VALID"),
-    ]
-    assert "path.revoked" in outcome.out and "[ca." not in outcome.err
-    assert tool(sys.executable, "-c", python, cwd=tmp_path).out == "AS64496\nTrue\n"
