@@ -18,11 +18,18 @@ class Objection(Enum):
     CERTIFICATE = lib.RPKI_UNUSABLE
     CHAIN = lib.RPKI_CHAIN
     SIGNATURE = lib.RPKI_SIGNATURE
+    NONE_GIVEN = lib.RPKI_FAULT  # libcrypto itself failed
 
 
 class Failure(NamedTuple):
     objection: Objection
     words: str  # libcrypto's
+
+    def of_the_input(self) -> Failure:
+        """Raises InternalError if it says nothing about the input."""
+        if self.objection is Objection.NONE_GIVEN:
+            raise InternalError(f"libcrypto failed: {self.words}")
+        return self
 
 
 def _start() -> tuple[object, object]:
@@ -37,15 +44,16 @@ def _start() -> tuple[object, object]:
 _PLAIN_CONTEXT, _CONTEXT = ffi.init_once(_start, "contexts")
 _OK = lib.RPKI_OK
 _NULL = ffi.NULL
-_PLACE = ffi.typeof("rpki_issuer **")  # parsing a type takes a lock, which a fork must not find held
-_verify_cms = lib.rpki_verify_cms
+# Parsing a type takes a lock, which a fork must not find held.
+_PLACE, _RESULTS = map(ffi.typeof, ("rpki_issuer **", "rpki_result[]"))
 
 
 def _failure(outcome: int) -> Failure:
-    words = ffi.string(lib.rpki_last_reason()).decode("ascii", "replace")
-    if outcome == lib.RPKI_FAULT:
-        raise InternalError(f"libcrypto failed: {words}")
-    return Failure(Objection(outcome), words)
+    return _worded(outcome, lib.rpki_last_reason()).of_the_input()
+
+
+def _worded(outcome: int, reason: object) -> Failure:
+    return Failure(Objection(outcome), ffi.string(reason).decode("ascii", "replace"))
 
 
 class Store:
@@ -69,8 +77,8 @@ class Store:
 
     def verify_cms(self, der: bytes, content: bytes) -> Failure | None:
         """Checks that the object's one certificate chains to this CA and that it signed `content`."""
-        outcome = _verify_cms(_CONTEXT, self._issuer, der, len(der), content, len(content), b"", 0)
-        return None if outcome == _OK else _failure(outcome)
+        (failure,) = verify_cms([(self, der, content, b"")])
+        return failure and failure.of_the_input()
 
     def signed(self, data: bytes, bit_string: bytes) -> bool:
         """Like `signature_holds`, with this CA's key."""
@@ -84,11 +92,21 @@ def store_of(der: bytes) -> Store | Failure:
     return Store(made[0]) if outcome == _OK else _failure(outcome)
 
 
-def verify_cms_signatures(der: bytes, content: bytes, signers: Sequence[bytes]) -> Failure | None:
-    """Checks that every SignerInfo signs `content` with one of these certificates. No chain is checked."""
-    joined = b"".join(signers)
-    outcome = _verify_cms(_CONTEXT, _NULL, der, len(der), content, len(content), joined, len(joined))
-    return None if outcome == _OK else _failure(outcome)
+# A store, an object, the content that it must have signed, and certificates end to end. With a store, the signer's
+# certificate must chain to it. With certificates, every SignerInfo must have been made with one of them.
+CmsCheck = tuple[Store | None, bytes, bytes, bytes]
+
+
+def verify_cms(checks: Sequence[CmsCheck]) -> list[Failure | None]:
+    """In one crossing, so that the interpreter does not push libcrypto out of the processor's caches."""
+    if not checks:
+        return []
+    stores, ders, contents, signers = zip(*checks, strict=True)
+    issuers = [store._issuer if store else _NULL for store in stores]
+    parts, results = ders + contents + signers, ffi.new(_RESULTS, len(checks))
+    if not lib.rpki_verify_cms(_CONTEXT, len(checks), issuers, b"".join(parts), list(map(len, parts)), results):
+        return [None] * len(checks)
+    return [None if one.outcome == _OK else _worded(one.outcome, one.reason) for one in results]
 
 
 def signature_holds(spki: bytes, data: bytes, bit_string: bytes) -> bool:

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from .._ossl.crypto import CmsCheck
 from ..profile import rfc3779
 from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
@@ -48,6 +49,9 @@ class AnchorObject(SignedObject):
         return two_tier.check_anchor_object(
             inquiry, authority, self.signed, self.certificates[0], self._anchor, faults
         ), faults
+
+    def cms_check(self) -> CmsCheck | None:
+        return None if self._has_root else super().cms_check()
 
     def check_signatures(self, context: Context, found: list[Fault]) -> None:
         if not self._has_root:  # else that was part of finding it

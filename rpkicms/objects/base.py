@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._ossl.crypto import CmsCheck, Failure, Objection
 from ..inputs.demands import Demands
 from ..inputs.rsm import RsmScheme
 from ..inputs.sources import Scope
@@ -49,6 +50,7 @@ class Subject:
 
     type = ""  # in records
     has_path = True  # False for a kind that has no issuer
+    cms_failure: Failure | None = Failure(Objection.NONE_GIVEN, "CMS_verify was not called")
 
     # What a valid verdict proves. The stages fill these in.
     certificates: Sequence[UnverifiedCertificate] = ()  # its own: itself, or one for each signer
@@ -66,6 +68,10 @@ class Subject:
 
     def find_issuers(self, context: Context, found: list[Fault]) -> None:
         """Its dates, and with `context.with_path` its place below a validated issuer."""
+
+    def cms_check(self) -> CmsCheck | None:
+        """What to ask of CMS_verify, if anything. The answer is put in `cms_failure`."""
+        return None
 
     def check_signatures(self, context: Context, found: list[Fault]) -> None:
         """Its chain as well, if an issuer was found."""

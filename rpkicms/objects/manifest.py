@@ -2,6 +2,7 @@
 
 from hashlib import sha256
 
+from .._ossl.crypto import CmsCheck
 from ..profile import cms, uris
 from ..profile.access import manifest_uris, rsync_uris
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
@@ -39,8 +40,11 @@ class Manifest(SignedObject):
         self.certificates = [self._examined.signer.replay(found)]
         check_manifest_ee(self.certificates[0], found)
 
+    def cms_check(self) -> CmsCheck | None:
+        return None if self.links and self._is_simple else super().cms_check()  # a path may have asked it already
+
     def check_signatures(self, context: Context, found: list[Fault]) -> None:
-        if not self.links or self.signed.crls is not None:
+        if not (self.links and self._is_simple):
             super().check_signatures(context, found)
         elif failure := self._examined.verify((authority := self.links[0].issuer.authority).store):
             found.append(cms.signature_fault(failure, f"the {authority}"))

@@ -3,7 +3,7 @@
 from hashlib import sha256
 from typing import ClassVar
 
-from .._ossl.crypto import verify_cms_signatures
+from .._ossl.crypto import CmsCheck
 from ..inputs.rsm import RsmScheme
 from ..profile import cms, keys
 from ..profile.certificate import UnverifiedCertificate
@@ -81,14 +81,19 @@ class SignedObject(Subject):
             raise Refusal.of(cause.under(Rule.RTA_EE_PATH) if links else cause)
         return links
 
-    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+    def cms_check(self) -> CmsCheck | None:
         signed = self.signed
         if self.links and self._is_simple:
-            authority = self.links[0].issuer.authority
-            if failure := authority.store.verify_cms(signed.der, signed.content):
-                found.append(cms.signature_fault(failure, f"the {authority}"))
-        elif failure := verify_cms_signatures(signed.der, signed.content, [ee.der for ee in self.certificates]):
-            fault = cms.signature_fault(failure)
+            return self.links[0].issuer.authority.store, signed.der, signed.content, b""
+        return None, signed.der, signed.content, b"".join([ee.der for ee in self.certificates])
+
+    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+        if (failure := self.cms_failure) is None:
+            return
+        if self.links and self._is_simple:
+            found.append(cms.signature_fault(failure.of_the_input(), f"the {self.links[0].issuer.authority}"))
+        else:
+            fault = cms.signature_fault(failure.of_the_input())
             found.append(fault.under(Rule.RTA_SIGNERS) if len(self.certificates) > 1 else fault)
 
     def describe_content(self) -> Record:

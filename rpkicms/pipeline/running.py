@@ -5,7 +5,7 @@ object makes both markedly slower than letting each run for a while.
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 
 from ..inputs.rsm import RsmScheme
@@ -43,6 +43,8 @@ def judge(task: Task, trust: Trust, moment: Moment, items: Iterable[object]) -> 
             group: list[Case] = []
             going = _run(first, _until_full(remaining, task, group), task, context)
             for stage in later:
+                if stage.before:
+                    going = _together(stage.before, going)
                 going = _run(stage, going, task, context)
         if not group:
             return
@@ -78,6 +80,16 @@ def _run(stage: Stage, cases: Iterable[Case], task: Task, context: Context) -> l
             if not (stops and case.found and context.policy.condemns(case.found)):
                 going.append(case)
     return going
+
+
+def _together(work: Callable[[list[Case]], None], cases: list[Case]) -> list[Case]:
+    try:
+        work(cases)
+    except Exception as failure:
+        for case in cases:
+            case.failure = failure
+        return []
+    return cases
 
 
 def judge_one(task: Task, trust: Trust, moment: Moment, item: object) -> Case:

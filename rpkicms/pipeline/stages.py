@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._ossl.crypto import verify_cms
 from ..asn1.nodes import SKIP, anything
 from ..asn1.reader import Schema
 from ..inputs import armor, sources
@@ -47,6 +48,8 @@ def decode(case: Case, task: Task, context: Context) -> None:
     shape = shape_of(der)
     if shape is Shape.CMS:
         case.type = PublishedObject.type
+        if case.label and case.label.endswith(".mft"):
+            case.signed = context.finder.examiner.known_wrapper(der, case.found)
         _decode_signed(case, der, task, context)
     elif shape is Shape.CERTIFICATE:
         case.type = CertificateFile.type
@@ -69,7 +72,7 @@ def _path(case: Case, task: Task) -> str | None:
 
 
 def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None:
-    case.signed = signed = UnverifiedObject(der, case.found, task.rsm.content_type)
+    case.signed = signed = case.signed or UnverifiedObject(der, case.found, task.rsm.content_type)
     kind = task.content_types.get(signed.content_type, PublishedObject)
     if kind.is_proof or not context.verifying:
         case.type = kind.type
@@ -110,8 +113,15 @@ def issuer(case: Case, task: Task, context: Context) -> None:
         case.found.append(refusal.fault)
 
 
+def cms_verify(cases: list[Case]) -> None:
+    """For the whole group at once, each against its issuer's X509_STORE."""
+    asking = [(case.subject, check) for case in cases if (check := case.subject.cms_check())]
+    for (subject, _), failure in zip(asking, verify_cms([check for _, check in asking]), strict=True):
+        subject.cms_failure = failure
+
+
 def signature(case: Case, task: Task, context: Context) -> None:
-    """CMS_verify, against the issuer's X509_STORE."""
+    """What libcrypto says of the signatures."""
     case.subject.check_signatures(context, case.found)
     case.after_path = len(case.found)
 
@@ -137,6 +147,7 @@ class Stage(NamedTuple):
     run: Callable[[Case, Task, Context], None]
     commands: tuple[Command, ...]
     decisive: bool = False  # whether `verify` stops here once an object is shown to be bad
+    before: Callable[[list[Case]], None] | None = None
 
 
 _ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
@@ -147,7 +158,7 @@ STAGES = (
     Stage(decode, _ALL),
     Stage(profile, _JUDGING, decisive=True),
     Stage(issuer, _JUDGING),
-    Stage(signature, _JUDGING, decisive=True),
+    Stage(signature, _JUDGING, decisive=True, before=cms_verify),
     Stage(content, _JUDGING, decisive=True),
     Stage(demands, (Command.VERIFY,)),
 )

@@ -4,6 +4,7 @@ Nothing here depends on anything but the bytes, so nothing here can go stale.
 """
 
 from collections.abc import Callable
+from hashlib import sha256
 from typing import Generic, TypeVar
 
 from .._ossl.crypto import Failure, Store
@@ -121,6 +122,14 @@ class Examiner:
         if self._for_inputs:
             self._keep(digest, examined, _LIST_BYTES + 6 * len(der))
         return examined
+
+    def known_wrapper(self, der: bytes, found: list[Fault]) -> cms.UnverifiedObject | None:
+        """That of a manifest which a path has met."""
+        entry = self._ledger.get(sha256(der).digest())
+        if entry is None or not isinstance(entry.value, ExaminedManifest):
+            return None
+        found += entry.value.wrapper_faults
+        return entry.value.signed
 
     def known_manifest(self, digest: bytes) -> ExaminedManifest | None:
         return self._take(ExaminedManifest, digest)

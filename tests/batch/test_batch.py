@@ -120,7 +120,9 @@ def coprocess(*options):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     command = [*COMMAND, "verify", "--json", "--batch", "-", *map(str, options)]
-    with subprocess.Popen(command, **pipes, bufsize=0, env=environment, start_new_session=True) as process:
+    # A shell starts a background job with SIGINT ignored, and a child would inherit that.
+    own = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, **pipes, bufsize=0, env=environment, **own) as process:
         try:
             yield process
         finally:

@@ -10,6 +10,8 @@ from hashlib import sha256
 import pytest
 
 from rpkicms import Job
+from rpkicms.inputs import signed_files
+from rpkicms.rules.faults import Refusal
 from vectors import lab
 
 from ..support import TRUST, reasons, refusal, spawn, vector
@@ -35,7 +37,20 @@ def test_a_job_with_a_generator_demands_the_same_each_time(verifier, here, field
     assert reasons(verifier.verify_many([job], processes=processes)) == [reason]
 
 
-@pytest.mark.parametrize("make", [iter, lambda some: (one for one in some), lambda some: map(str, some)])
+class Watched:
+    """Like a progress bar around a generator."""
+
+    def __init__(self, some):
+        self.total, self.rest = len(some), iter(some)
+
+    def __len__(self):
+        return self.total
+
+    def __iter__(self):
+        yield from self.rest
+
+
+@pytest.mark.parametrize("make", [iter, lambda some: (one for one in some), lambda some: map(str, some), Watched])
 def test_an_iterator_that_another_call_has_used_up_is_refused(verifier, here, make):
     files = make([str(lab.write(here / "forged" / "loa.txt", b"forged"))])
     assert refusal(verifier.verify, GOOD, files=files).reason == "rsc.file.hash"
@@ -74,6 +89,15 @@ def test_a_stream_that_the_caller_left_at_its_end_is_refused_and_an_empty_one_is
     written.write(b"forged")
     assert refusal(world.verifier().verify, der, files={"empty": written}).reason == "input.unreadable"
     assert world.verifier().verify(der, files={"empty": io.BytesIO()})
+
+
+def test_one_job_cannot_spoil_a_large_stream_for_others(monkeypatch):
+    monkeypatch.setattr(signed_files, "_HINT_BYTES", 3)
+    shared = signed_files.SignedFile(io.BytesIO(b"letter"))
+    digest = shared.digest()
+    with pytest.raises(Refusal, match="only once"):
+        shared.digest("text")
+    assert shared.digest() == digest == sha256(b"letter").digest()
 
 
 def test_a_pipe_that_two_objects_share_is_read_once(world, tmp_path):

@@ -30,6 +30,15 @@ def test_a_ca_given_beside_its_issuer_is_no_anchor(world, tmp_path, form, order)
     assert Verifier(anchors=ders, crls=crls).verify(world.member.rsc()), "named on its own, it is an anchor"
 
 
+@pytest.mark.parametrize("damage", [b"", b"0", bytes(900), b"<html>Not found</html>"], ids=range(4))
+def test_nor_does_it_become_one_when_the_issuers_file_is_damaged(world, tmp_path, damage):
+    lab.write(tmp_path / "anchors" / "member.cer", world.member.der)
+    lab.write(tmp_path / "anchors" / "README", damage)
+    assert Verifier(anchors=tmp_path / "anchors", crls=world.member.crl()).verify(world.member.rsc())
+    lab.write(tmp_path / "anchors" / "ta.cer", damage)
+    assert refusal(Verifier, anchors=tmp_path / "anchors").reason == "config.trust"
+
+
 def _issue(resources, **dates):
     return lab.Ca("ta", resources, **dates).der
 
@@ -56,6 +65,28 @@ def test_only_the_latest_issue_of_an_anchor_counts(world, wide, narrow, reason, 
     lab.write(world.cache / "ta" / "ta" / "ta.cer", other if given_as == "cached" else one)
     options = {"cached": {}, "pinned": {"anchors": [one, other], "tals": None}, "loose": {"certificates": other}}
     assert reasons(world.verifier(**options[given_as]).verify_many([world.member.rsc()])) == [reason]
+
+
+def test_an_older_issue_does_not_stand_in_for_a_half_written_or_oddly_placed_one(world):
+    later = _issue(NARROW, start=lab.START + 1)
+    world.path(world.anchor.uri).write_bytes(later[:300])
+    error = refusal(world.verifier().verify, world.member.rsc())
+    assert (error.reason, error.verdict.outcome) == ("path.issuer.ca", "undetermined")
+    world.path(world.anchor.uri).unlink()
+    (world.cache / "ta" / "ta" / "ta.cer").unlink()
+    lab.write(world.cache / "elsewhere" / "root.cer", later)
+    assert refusal(world.verifier(certificates=world.anchor.der).verify, world.member.rsc()).reason == "path.resources"
+
+
+@pytest.mark.parametrize(("manifests", "reason"), [(True, "mft.missing"), (False, "path.crl.missing")])
+def test_a_lagging_cache_does_not_stand_in_for_an_unreadable_one(world, tmp_path, manifests, reason):
+    world.revoke(5)
+    newer = world.anchor.write(tmp_path / "newer")
+    for uri in world.member.manifest_uri, world.member.crl_uri:
+        path = newer / uri.removeprefix("rsync://")
+        path.symlink_to(path.rename(tmp_path / path.name))
+    error = refusal(world.verifier(caches=[world.cache, newer], manifests=manifests).verify, world.member.rsc(serial=5))
+    assert error.reason == reason and "may be the newest" in error.message
 
 
 def test_a_signer_cannot_bring_back_an_older_issue_of_the_anchor(world):
@@ -105,6 +136,7 @@ def test_an_archive_of_crls_does_not_exhaust_the_search(world):
             crls.append(ca.crl(start=lab.START + ca.number))
     verifier = Verifier(anchors=world.anchor.der, certificates=[world.member.der, leaf.der], crls=crls)
     assert reasons(verifier.verify_many([leaf.rsc(), leaf.rsc(serial=5)] * 2)) == [None, "path.revoked"] * 2
+    assert verifier.verify(lab.rta(leaf, embed=[world.member.der, leaf.der], crls=crls[699::700]))
 
 
 def _issues_of_member(count):

@@ -109,6 +109,20 @@ def test_an_expired_stored_manifest_gives_way_to_a_restart_but_not_to_a_replay(r
     assert reasons(remote.verifier().verify_many([remote.member.rsc()])) == [reason and "mft.stale"]
 
 
+@pytest.mark.parametrize("server_has", ["the same", "a broken later one"])
+def test_a_cache_that_lags_does_not_stand_in_for_a_stale_fetched_manifest(remote, server_has):
+    der, cache = remote.member.rsc(serial=5), remote.anchor.write(remote.folder / "lagging")
+    remote.member.revoked, remote.member.number = {5}, 2
+    remote.member.manifest_options = {"this": lab.START + 1, "next": lab.PAST}
+    remote.publish()
+    assert refusal(remote.verifier(caches=cache, at=lab.PAST).verify, der).reason == "path.revoked"
+    if server_has != "the same":
+        remote.member.number, remote.member.manifest_options = 3, {"this": lab.PAST}
+        remote.publish({remote.member.manifest_uri: remote.member.own_files()[remote.member.manifest_uri]})
+    reason = refusal(remote.verifier(caches=cache).verify, der).reason
+    assert reason == ("mft.stale" if server_has == "the same" else "mft.crl")
+
+
 @pytest.mark.parametrize("trouble", ["down", "stall", "cut"])
 def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host(remote, trouble):
     der, timeout = remote.member.rsc(), 0.3 if trouble == "stall" else 30

@@ -5,7 +5,8 @@ from collections import Counter
 import pytest
 
 from rpkicms._ossl.crypto import Store
-from rpkicms.asn1.reader import Schema
+from rpkicms.pipeline import stages
+from rpkicms.profile import certificate, cms, crl
 from rpkicms.support import oids
 from rpkicms.trust import ledger
 from vectors import lab
@@ -38,13 +39,19 @@ def test_each_file_of_a_repository_is_decoded_and_verified_once(world, members, 
     files = {uri: der for uri, der in world.anchor.files().items() if uri != world.anchor.uri}
     decoded, verified = Counter(), Counter()
 
-    def count(owner, name, counter):
-        real = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda self, der, *rest: counter.update([der]) or real(self, der, *rest))
+    def count(name):
+        real = getattr(Store, name)
+        monkeypatch.setattr(Store, name, lambda self, der, *rest: verified.update([der]) or real(self, der, *rest))
 
-    count(Schema, "read", decoded)
+    for schema in certificate.CERTIFICATE, cms._OBJECT, crl._CRL:
+        monkeypatch.setattr(
+            schema, "read", lambda der, found, read=schema.read: decoded.update([der]) or read(der, found)
+        )
     for name in "certify", "verify_certificate", "verify_cms", "signed":
-        count(Store, name, verified)
+        count(name)
+    group = stages.verify_cms
+    monkeypatch.setattr(stages, "verify_cms", lambda checks: verified.update(c[1] for c in checks) or group(checks))
     assert all(world.verifier().check_many(sorted(str(world.path(uri)) for uri in files)[::order]))
-    assert {decoded[der] for der in files.values()} == {1}
+    # A CRL that is met before its manifest looks into that for a pointer to their issuer.
+    assert {decoded[der] for uri, der in files.items() if order == -1 or not uri.endswith(".mft")} == {1}
     assert len(verified) == len(files) and set(verified.values()) == {1}

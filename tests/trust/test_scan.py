@@ -63,6 +63,16 @@ def test_the_caches_are_scanned_only_after_a_failure_and_once_however_many_need_
     assert len(scans) == 1
 
 
+def test_a_stranger_who_certifies_the_same_key_changes_no_outcome(world, line):
+    stranger = world.anchor.child("a-stranger")
+    copy = lab.Ca("leaf", parent=lab.Ca("a-stranger", parent=lab.Ca("ta")), end=lab.PAST).der
+    stranger.objects = {f"{n}.cer": copy for n in range(300)}
+    move(world, line[2])
+    assert world.verifier().verify(line[2].rsc())
+    world.path(line[2].uri).unlink()
+    assert refusal(world.verifier().verify, line[2].rsc()).verdict.outcome == "undetermined"
+
+
 def test_the_scan_is_bounded(world, line, monkeypatch):
     monkeypatch.setattr(limits, "SCANNED_FILES", 3)
     move(world, line[2])

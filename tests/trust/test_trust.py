@@ -313,3 +313,33 @@ def test_a_failed_refresh_does_not_leave_the_old_trust_in_use(world, processes):
     world.tal.unlink()
     assert refusal(verifier.refresh).reason == "config.trust"
     assert reasons(verifier.verify_many([world.member.rsc()], processes=processes)) == ["config.trust"]
+
+
+def test_a_ca_that_was_granted_more_is_not_refused_on_what_was_validated_before(world):
+    verifier = world.verifier()
+    assert verifier.verify(world.member.rsc())
+    world.member.der = lab.Ca("ta").child("member", f"{lab.HELD}, AS1").der
+    world.publish()
+    assert verifier.verify(world.member.rsc("AS1"))
+    newcomer = world.member.child("newcomer")
+    world.publish()
+    assert verifier.check(newcomer.der)
+
+
+def test_what_was_published_since_a_live_check_began_is_not_premature(world, clock):
+    verdicts = world.verifier().check_many(iter(inputs := [world.member.der]))
+    assert next(verdicts)
+    clock[0] += 100
+    child = world.member.child("child", start=lab.PAST + 50)
+    world.member.manifest_options = {"this": lab.PAST + 50, "start": lab.PAST + 50}
+    world.publish()
+    inputs += child.der, world.path(world.member.manifest_uri)
+    assert reasons(verdicts) == [None, None]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_crl_finds_its_issuer_through_a_linked_manifest_in_any_order(world, tmp_path, order):
+    crl = lab.write(tmp_path / "apart" / "ca.crl", world.member.crl())
+    crl.with_suffix(".mft").symlink_to(world.path(world.member.manifest_uri))
+    assert reasons([next(world.verifier().check_many([crl, crl.with_suffix(".mft")][::order]))]) == [None]
+    assert world.verifier().check(crl)

@@ -298,6 +298,13 @@ def add_to(suite):
     router = extension(oids.EKU, seq(oid(oids.BGPSEC_ROUTER)))
     for label, rule, description, resources, edit in [
         ("router", None, "A BGPsec router certificate.", "AS64496", both(p256, router)),
+        (
+            "router-utf8-name",
+            None,
+            "A router certificate has a UTF8String name.",
+            "AS64496",
+            both(p256, router, put((0, 5), name((CN, 12, b"ROUTER-0000FBF0")))),
+        ),
         ("router-addresses", "cert.router", "A router certificate has addresses.", lab.SIGNED, both(p256, router)),
         ("router-rsa", "cert.router", "A router certificate has an RSA key.", "AS64496", router),
     ]:

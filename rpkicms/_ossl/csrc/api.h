@@ -25,10 +25,16 @@ void rpki_issuer_free(rpki_issuer *issuer);
 /* With `made`, a certificate that passes becomes an issuer in turn, without being decoded again. */
 int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
                             const unsigned char *der, size_t size, rpki_issuer **made);
-int rpki_verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
-                    const unsigned char *der, size_t size,
-                    const unsigned char *content, size_t content_size,
-                    const unsigned char *signers, size_t signers_size);
+/*
+ * For `count` objects. `data` has all their encodings end to end, then their contents, then their signers, and
+ * `sizes` the length of each of those. Gives the number that fail.
+ */
+typedef struct {
+    int outcome;
+    const char *reason;
+} rpki_result;
+size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuers,
+                       const unsigned char *data, const size_t *sizes, rpki_result *results);
 /* With the issuer's key, or if there is no issuer with `spki`. */
 int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
                           const unsigned char *spki, size_t spki_size,

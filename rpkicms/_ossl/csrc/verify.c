@@ -1,4 +1,4 @@
-/* Signatures and chains: one crossing from Python for each, and no policy. */
+/* Signatures and chains, and no policy. */
 #include "binding.h"
 
 #include <limits.h>
@@ -16,7 +16,7 @@ struct rpki_issuer {
 
 /*
  * libcrypto takes locks of its own. A child forked while another thread held one would wait for it for ever.
- * The forking thread holds the GIL, so no new call can start and it does not wait long.
+ * The forking thread holds the GIL, so no new crossing can start and it does not wait long.
  */
 static pthread_rwlock_t in_use = PTHREAD_RWLOCK_INITIALIZER;
 
@@ -182,10 +182,10 @@ static int holds_exactly(BIO *memory, const unsigned char *content, size_t size)
  * With an issuer, the signer's certificate must also chain to it.
  * With `signers`, certificates laid end to end, only those can be signers, whatever else is embedded.
  */
-int rpki_verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
-                    const unsigned char *der, size_t size,
-                    const unsigned char *content, size_t content_size,
-                    const unsigned char *signers, size_t signers_size)
+static int verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+                      const unsigned char *der, size_t size,
+                      const unsigned char *content, size_t content_size,
+                      const unsigned char *signers, size_t signers_size)
 {
     const unsigned char *end = der + size, *signers_end = signers + signers_size;
     unsigned int flags = CMS_BINARY | CMS_NOCRL;
@@ -227,6 +227,30 @@ done:
     BIO_free(verified);
     CMS_ContentInfo_free(cms);
     return finish(outcome);
+}
+
+size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuers,
+                       const unsigned char *data, const size_t *sizes, rpki_result *results)
+{
+    const size_t *content_sizes = sizes + count, *signers_sizes = content_sizes + count;
+    const unsigned char *content = data, *signers = data;
+    size_t failed = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        content += sizes[i];
+        signers += sizes[i] + content_sizes[i];
+    }
+    for (size_t i = 0; i < count; i++) {
+        int outcome = verify_cms(context, issuers[i], data, sizes[i], content, content_sizes[i],
+                                 signers, signers_sizes[i]);
+
+        results[i] = (rpki_result){outcome, rpki_last_reason()};
+        failed += outcome != RPKI_OK;
+        data += sizes[i];
+        content += content_sizes[i];
+        signers += signers_sizes[i];
+    }
+    return failed;
 }
 
 /* RSA PKCS#1 v1.5 with SHA-256 over bytes as received: CRLs, self-signatures and requests. */

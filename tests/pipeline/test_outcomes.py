@@ -1,0 +1,90 @@
+"""What was shown to be bad, and what merely could not be told."""
+
+import shutil
+
+import pytest
+
+from rpkicms import InternalError, Job, Verifier
+from rpkicms._ossl.crypto import Failure, Objection
+from rpkicms.pipeline import stages
+from vectors import lab
+
+from ..support import CASES, case_job, case_verifier, reasons, refusal
+
+
+def outcome(verifier, job):
+    verdict = next(verifier.verify_many([job]))
+    assert verdict.valid == (verdict.outcome == "valid")
+    return verdict.outcome, verdict.reason
+
+
+def test_what_the_object_or_its_file_shows_is_invalid(world):
+    world.revoke(5)
+    world.publish()
+    member, verifier = world.member, world.verifier()
+    for job, reason in (
+        (member.rsc(serial=5), "path.revoked"),
+        (member.rsc("AS1"), "path.resources"),
+        (member.rsc()[:-1], "der.syntax"),
+        (Job(member.rsc(), files={"loa.txt": b"forged"}), "rsc.file.hash"),
+        (Job(member.rsc(), resources=1), "job.resources"),
+    ):
+        assert outcome(verifier, job) == ("invalid", reason)
+
+
+def test_what_keeps_us_from_looking_is_undetermined(world):
+    der, verifier = world.member.rsc(), world.verifier()
+    assert outcome(verifier, "absent.sig") == ("undetermined", "input.unreadable")
+    assert outcome(verifier, Job(der, files=["absent/loa.txt"])) == ("undetermined", "input.unreadable")
+    assert outcome(verifier, Job(der, canon="other")) == ("undetermined", "job.syntax")
+    assert outcome(Verifier(tals=world.tal), der) == ("undetermined", "path.issuer.missing")
+    world.member.manifest_options = {"next": lab.PAST}
+    world.publish()
+    assert outcome(world.verifier(), der) == ("undetermined", "mft.stale")
+    shutil.rmtree(world.path(world.member.repository))
+    assert outcome(world.verifier(), der) == ("undetermined", "mft.missing")
+
+
+@pytest.mark.parametrize(("replaced", "expected"), [(True, "undetermined"), (False, "invalid")])
+def test_a_revoked_ca_condemns_unless_the_manifest_lists_a_reissue(world, replaced, expected):
+    world.anchor.revoked.add(world.member.serial)
+    world.anchor.listed["member.cer"] = bytes(32) if replaced else None
+    world.publish()
+    assert outcome(world.verifier(), world.member.rsc()) == (expected, "path.revoked")
+
+
+def test_a_fault_that_shows_without_a_path_comes_before_the_missing_path(world):
+    member, verifier = world.member, Verifier(tals=world.tal)
+    forged = bytearray(member.rsc())
+    forged[-1] ^= 1
+    for job, reason in (
+        (member.rsc(end=lab.PAST), "path.expired"),
+        (bytes(forged), "cms.signature"),
+        (Job(member.rsc(), files={"loa.txt": b"forged"}), "rsc.file.hash"),
+    ):
+        assert outcome(verifier, job) == ("invalid", reason)
+
+
+def test_without_a_path_no_file_is_said_to_match(world):
+    verdict = refusal(Verifier(tals=world.tal).verify, world.member.rsc(), files={"loa.txt": lab.LETTER}).verdict
+    assert [file.valid for file in verdict.files] == [False] and not verdict.resources and not verdict.path_checked
+
+
+def test_each_object_of_a_group_gets_its_own_answer_from_libcrypto(verifier):
+    names = ["rsc/valid", "cms/signature", "rsm/valid", "path/ee-signature", "rta/valid", "rsc/valid"] * 20
+    cases = [CASES[name] for name in names]
+    assert reasons(verifier.verify_many([Job(**case_job(case)) for case in cases])) == [c["reason"] for c in cases]
+
+
+@pytest.mark.parametrize("mishap", ["a fault", "an exception", "no call"])
+def test_no_answer_from_libcrypto_is_no_verdict(monkeypatch, mishap):
+    def verify_cms(checks):
+        if mishap == "an exception":
+            raise InternalError("out of memory")
+        return [Failure(Objection.NONE_GIVEN, "out of memory")] * len(checks)
+
+    monkeypatch.setattr(stages, "verify_cms", verify_cms)
+    if mishap == "no call":
+        monkeypatch.setattr("rpkicms.objects.signed.SignedObject.cms_check", lambda _: None)
+    case = CASES["rsc/valid"]
+    assert outcome(case_verifier(case), Job(**case_job(case))) == ("undetermined", "job.internal")
