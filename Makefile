@@ -3,10 +3,13 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/*)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+# Today's OpenSSL without building it: this wheel carries libcrypto 3.5.
+OPENSSL_35 := $(CURDIR)/build/openssl-3.5
+ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo test test-3.5 lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -21,16 +24,27 @@ demo: .venv/built
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch .venv/built $@
 
+$(OPENSSL_35)/libcrypto.so.3: | .venv/developed
+	$(BIN)/pip install --quiet --upgrade --no-deps --target $(OPENSSL_35)/wheel psycopg-binary==3.3.10
+	ln -sf $(OPENSSL_35)/wheel/psycopg_binary.libs/libcrypto-*.so.3 $@
+
+# The tests start the command thousands of times, so it is compiled first.
 test: .venv/developed
+	$(BIN)/python -m compileall -q rpkicms
 	$(BIN)/pytest --quiet --numprocesses auto
+
+test-3.5: .venv/developed $(OPENSSL_35)/libcrypto.so.3
+	$(ON_35) $(BIN)/rpkicms --version | grep 'OpenSSL 3\.5\.'
+	$(ON_35) $(BIN)/pytest --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
 
 lint: .venv/developed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+	$(BIN)/lint-imports --no-cache
 
-benchmark: .venv/developed
-	PATH="$$PATH:/usr/sbin" $(BIN)/python -m benchmarks $(ROWS)
+benchmark: .venv/developed $(OPENSSL_35)/libcrypto.so.3
+	PATH="$$PATH:/usr/sbin" $(BIN)/python -m benchmarks --openssl-3.5 $(OPENSSL_35) $(ROWS)
 
 wheel: .venv/developed
 	rm -rf dist

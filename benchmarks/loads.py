@@ -142,6 +142,17 @@ def repository(folder, cas, roas):
     _publish(folder, anchor)
 
 
+@once
+def flat(folder, count):
+    """The CRLs of many CAs in one folder, with nothing beside them to say where their issuers are."""
+    anchor = lab.Ca("ta", lab.EVERYTHING, key=_FIRST_UPPER_KEY)
+    for number in range(count):
+        ca = anchor.child(f"m{number}", key=number)
+        lab.write(folder / "crls" / f"{number}.crl", ca.crl())
+        lab.write(folder / "certificates" / f"{number}.cer", ca.der)
+    _publish(folder, anchor)
+
+
 def _one(folder, anchor, der):
     _publish(folder, anchor)
     lab.write(folder / "object.sig", der)

@@ -137,7 +137,14 @@ def bare_loop(folder):
     )
 
 
+def warm(folder):
+    """Brings a load into the page cache, so that whoever runs first does not wait for the disk."""
+    subprocess.run(["find", folder, "-type", "f", "-exec", "cat", "{}", "+"], stdout=subprocess.DEVNULL, check=True)
+
+
 def medians(rounds, *contenders):
     """Taking turns spreads the machine's changes of pace over all of them."""
+    for folder in {contender.folder for contender in contenders}:
+        warm(folder)
     times = [[contender.run() for contender in contenders] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]

@@ -8,10 +8,11 @@ from .inspection import inspect
 from .jobs import Job
 from .resources import Resources
 from .settings import Fetch, RsmOids
+from .support.version import VERSION
 from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
 from .verifier import Verifier, check_profile
 
-__version__ = "0.2.0"
+__version__ = VERSION
 
 __all__ = [
     "Certificate",

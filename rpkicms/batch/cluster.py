@@ -16,9 +16,9 @@ from concurrent.futures import Executor, Future
 from functools import partial
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
-from .. import __version__
 from ..errors import ConfigurationError, InternalError
 from ..rules.catalogue import Rule
+from ..support.version import VERSION
 from ..trust.editions import Edition, Terms, Trust
 from ..trust.files import TrustFiles
 from .spreading import NO_MORE_VERDICTS, is_death
@@ -35,7 +35,7 @@ NEXT_WORKER_SECONDS = 60.0  # after the last one is lost: long enough for a supe
 POLL_SECONDS = 1.0
 
 _NOISY = ("dask", "distributed", "tornado", "asyncio")
-_VERSION = "rpkicms:__version__"  # for pkgutil.resolve_name, which a machine without rpkicms can run too
+_ITS_VERSION = "rpkicms:__version__"  # for pkgutil.resolve_name, which a machine without rpkicms can run too
 _SCHEDULER_LOST = "the connection to its scheduler was lost"
 
 
@@ -57,13 +57,13 @@ class _Sealed:
         self._call = pickle.dumps(call)
 
     def __reduce__(self) -> tuple[Callable[[str, bytes], object], tuple[str, bytes]]:
-        return _unseal, (__version__, self._call)
+        return _unseal, (VERSION, self._call)
 
 
 def _unseal(version: str, call: bytes) -> object:
     """Runs on a worker, which may have joined at any time. Another version may judge by other rules."""
-    if version != __version__:
-        raise InternalError(f"it has rpkicms {__version__}, not {version}")
+    if version != VERSION:
+        raise InternalError(f"it has rpkicms {VERSION}, not {version}")
     return pickle.loads(call)()
 
 
@@ -81,8 +81,8 @@ def _demand_version(who: str, found: object) -> None:
         raise _Unusable(f"rpkicms is not installed on {who}")
     if isinstance(found, Exception):
         raise _Unusable(f"{who} cannot import rpkicms ({_described(found)})")
-    if found != __version__:
-        raise _Unusable(f"{who} has rpkicms {found}, not {__version__}")
+    if found != VERSION:
+        raise _Unusable(f"{who} has rpkicms {found}, not {VERSION}")
 
 
 class _Cluster(Executor):
@@ -142,7 +142,7 @@ class _Cluster(Executor):
 
     async def _start(self) -> int:
         try:
-            found = await self._client.run_on_scheduler(pkgutil.resolve_name, _VERSION)  # type: ignore[no-untyped-call]
+            found = await self._client.run_on_scheduler(pkgutil.resolve_name, _ITS_VERSION)  # type: ignore[no-untyped-call]
         except (ImportError, AttributeError) as error:
             found = error
         _demand_version("its scheduler", found)
@@ -160,7 +160,7 @@ class _Cluster(Executor):
         return {f"the worker {name}": answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
     async def _check_workers(self) -> None:
-        for who, found in (await self._ask_workers(pkgutil.resolve_name, _VERSION)).items():
+        for who, found in (await self._ask_workers(pkgutil.resolve_name, _ITS_VERSION)).items():
             _demand_version(who, found)
         for who, error in (await self._ask_workers(_try_trust, *self._settings)).items():
             if isinstance(error, ConfigurationError):

@@ -114,7 +114,7 @@ def _end_with_parent(connection: socket.socket) -> None:
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
-def _unwind(*_: Any) -> None:
+def _unwind(*_: object) -> None:
     """Once only, and by an exception, so that a running rsync is ended too."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     raise SystemExit
@@ -126,7 +126,7 @@ def serve(descriptor: int) -> None:
     tune_collector()
     signal.signal(signal.SIGTERM, _unwind)
     threading.Thread(target=_end_with_parent, args=[connection], daemon=True).start()
-    reply: Any = True
+    reply: object = True
     with connection, connection.makefile("rb") as requests:
         with contextlib.suppress(EOFError, ConnectionError, pickle.UnpicklingError):  # the parent has gone
             while True:

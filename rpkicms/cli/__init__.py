@@ -9,10 +9,10 @@ from importlib import import_module
 from types import FrameType
 from typing import TextIO
 
-from .. import __version__
 from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error, InternalError
 from ..rules.catalogue import Rule
+from ..support.version import VERSION
 from .common import OutputError, Status, UsageError, emit, remark
 from .parsing import Parser
 
@@ -37,7 +37,7 @@ Example:
 
 def _parser(commands: tuple[str, ...] = _COMMANDS) -> Parser:
     parser = Parser(prog="rpkicms", description=_DESCRIPTION, epilog=_EPILOG)
-    parser.add_argument("--version", action="version", version=f"rpkicms {__version__} ({library_version()})")
+    parser.add_argument("--version", action="version", version=f"rpkicms {VERSION} ({library_version()})")
     pages = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
     for name in commands:
         import_module(f"{__name__}.{name}").register(pages)

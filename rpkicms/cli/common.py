@@ -27,7 +27,8 @@ class OutputError(Exception):
 def emit(text: str) -> None:
     """Writes to standard output, at once."""
     try:
-        sys.stdout.write(text)
+        if text:
+            sys.stdout.write(text)
         sys.stdout.flush()
     except BrokenPipeError:
         raise

@@ -5,10 +5,12 @@ import json
 from collections.abc import Iterator, Mapping
 
 from ..inspection import Record, inspect
+from ..objects import in_words
 from .common import Status, UsageError, add_rsm_oids, emit, refuse_shared_stdin, remark, rsm_oids
+from .layout import show
 from .operands import expand
 from .parsing import Commands
-from .reports import Report, Row, Tone, payload_items, show
+from .reports import Report, Row, Tone
 
 
 def register(commands: Commands) -> None:
@@ -42,7 +44,7 @@ def _inspect(options: argparse.Namespace) -> int:
 def report_of(record: Record) -> Report:
     rest = {key: value for key, value in record.items() if key not in ("object", "unverified")}
     if rest.get("content"):
-        rest["content"] = payload_items(rest["content"])
+        rest["content"] = in_words(rest["content"])
     name, rows = record["object"] or "(data)", tuple(_outline(rest, "  "))
     if "reason" in record:
         return Report(name, "CANNOT BE DECODED", Tone.BAD, rows)

@@ -4,8 +4,9 @@ import argparse
 
 from ..rules.catalogue import HEADINGS, RULES, Level, Rule
 from .common import Status, UsageError
+from .layout import show
 from .parsing import Commands
-from .reports import Report, Row, Tone, field, show
+from .reports import Report, Row, Tone, field
 
 _LEVELS = {
     Level.ERROR: "A breach is an error.",

@@ -7,11 +7,11 @@ import sys
 from collections.abc import Iterable
 from datetime import datetime
 
+from ..objects import in_words
 from ..pipeline import Case
 from ..support.text import printable
 from ..support.times import rfc3339
 from ..verdict import Outcome
-from .reports import payload_items
 
 _COLUMNS = (
     *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
@@ -57,7 +57,7 @@ class Spreadsheet:
             " ".join(dict.fromkeys(warning.reason for warning in verdict.warnings)),
             " ".join(verdict.resources),
             " | ".join(f"{file.file}: {file.message}" for file in verdict.files),
-            ", ".join(payload_items(content)) if content else None,
+            ", ".join(in_words(content)) if content else None,
             verdict.purpose,
             verdict.audience,
             " ".join(dict.fromkeys(signer.trust_anchor for signer in verdict.signers)),

@@ -8,8 +8,9 @@ from ..inputs import sources
 from ..inspection import inspect
 from ..support.text import shell_word, some
 from .common import remark, rsm_oids, say
+from .layout import show
 from .options import JUDGING, as_given
-from .reports import Report, Tone, pasted, show
+from .reports import Report, Tone, pasted
 
 _DEMANDS = ("file", "file_as", "files_in", "nameless", "digest", "resources", "type", "purpose", "audience", "canon")
 _MOST_NAMED = 3  # more files than this are sought with --files-in

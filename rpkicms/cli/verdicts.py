@@ -4,13 +4,15 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import partial
 
+from ..objects import in_words
 from ..objects.checklist import Checklist
 from ..pipeline import Case
 from ..rules.catalogue import Rule
 from ..support.times import rfc3339
 from ..verdict import Finding, Outcome, Verdict
 from .advice import Situation, advice_for
-from .reports import Advice, Report, Row, Tone, field, laid_out, pasted, payload_items, show
+from .layout import laid_out, show
+from .reports import Advice, Report, Row, Tone, field, pasted
 from .suggesting import checking_command
 from .tally import NO_VERDICT
 
@@ -111,7 +113,7 @@ def _rows(verdict: Verdict) -> Iterator[Row]:
         if file.reason not in told:
             yield field("File", f"{file.file}: {file.message}")
     if content := verdict.content:
-        yield field("Content", payload_items(content))
+        yield field("Content", in_words(content))
     if verdict.resources:
         yield field("Resources", list(verdict.resources))
     if verdict.purpose:

@@ -7,13 +7,14 @@ from ..inputs.rsm import RsmScheme
 from .anchor_object import AnchorObject
 from .aspa import Aspa
 from .attestation import Attestation
+from .base import Content
 from .checklist import Checklist
 from .manifest import Manifest
 from .message import Message
 from .roa import Roa
-from .signed import SignedObject
+from .signed import PublishedObject, SignedObject
 
-CONTENT_TYPES = (
+CONTENT_TYPES: tuple[type[SignedObject], ...] = (
     Checklist,
     Attestation,
     Manifest,
@@ -26,3 +27,8 @@ CONTENT_TYPES = (
 def content_types(rsm: RsmScheme) -> dict[bytes, type[SignedObject]]:
     """By OID. That of a message is the caller's choice."""
     return {kind.content_type: kind for kind in CONTENT_TYPES} | {rsm.content_type: Message}
+
+
+def in_words(content: Content) -> list[str]:
+    published = (kind for kind in CONTENT_TYPES if issubclass(kind, PublishedObject))
+    return next(kind for kind in published if kind.payload_type == content["type"]).in_words(content)

@@ -13,7 +13,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.faults import Fault, Refusal
 from ..support import oids
-from .base import Context
+from .base import Content, Context
 from .signed import PublishedObject
 
 _MOST_PROVIDERS = 10_000
@@ -60,7 +60,13 @@ def read_aspa(content: bytes, found: list[Fault]) -> Providers:
 
 class Aspa(PublishedObject):
     content_type = oids.CONTENT_TYPE_ARC + bytes([49])
+    payload_type = "aspa"
     payload: Providers
+
+    @staticmethod
+    def in_words(content: Content) -> list[str]:
+        first, *rest = [f"AS{provider}" for provider in content["providers"]] or ["not listed"]
+        return [f"the providers of AS{content['customer']} are {first}", *rest]
 
     def read_payload(self, content: bytes, found: list[Fault]) -> None:
         self.payload = read_aspa(content, found)

@@ -1,8 +1,8 @@
 """What the pipeline needs of every kind of object."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._ossl.crypto import CmsCheck, Failure, Objection
 from ..inputs.demands import Demands
@@ -18,6 +18,7 @@ from ..verdict import FileOutcome, Payload
 from .neighbours import Neighbours
 
 Record = dict[str, object]
+Content = Mapping[str, Any]  # a payload as it stands in a record
 
 
 @dataclass(slots=True)

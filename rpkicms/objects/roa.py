@@ -13,7 +13,7 @@ from ..rules.catalogue import Rule
 from ..rules.faults import Fault
 from ..support import oids
 from ..support.memo import Memo
-from .base import Context
+from .base import Content, Context
 from .signed import PublishedObject
 
 
@@ -108,7 +108,16 @@ def read_roa(content: bytes, found: list[Fault]) -> Authorisation:
 
 class Roa(PublishedObject):
     content_type = oids.ROA
+    payload_type = "roa"
     payload: Authorisation
+
+    @staticmethod
+    def in_words(content: Content) -> list[str]:
+        first, *rest = [
+            prefix if prefix.endswith(f"/{longest}") else f"{prefix} up to /{longest}"
+            for prefix, longest in ((one["prefix"], one["max_length"]) for one in content["prefixes"])
+        ] or ["nothing"]
+        return [f"AS{content['asn']}{'' if content['asn'] else ', which is nobody,'} may originate {first}", *rest]
 
     def read_payload(self, content: bytes, found: list[Fault]) -> None:
         self.payload = read_roa(content, found)

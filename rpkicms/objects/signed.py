@@ -16,7 +16,7 @@ from ..trust.inquiry import Inquiry
 from ..trust.material import Pool
 from ..trust.search import issuers_of
 from ..trust.validated import Link, best_link
-from .base import Context, Record, Subject
+from .base import Content, Context, Record, Subject
 from .records import describe_certificate, describe_crl, hex_or_none, time_or_none
 
 
@@ -114,7 +114,13 @@ class SignedObject(Subject):
 class PublishedObject(SignedObject):
     """One that lies in a repository, on its issuer's manifest. As it stands, it is one whose payload we do not know."""
 
+    payload_type: ClassVar[str]  # in records
     _undecodable: Fault | None = None
+
+    @staticmethod
+    def in_words(content: Content) -> list[str]:
+        """For a person: a list whose first item opens the sentence."""
+        raise NotImplementedError
 
     def __init__(self, signed: cms.UnverifiedObject, path: str | None, context: Context, found: list[Fault]) -> None:
         self.signed = signed

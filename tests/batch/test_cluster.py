@@ -28,7 +28,7 @@ NO_MORE = "so the remaining jobs have no verdict"
 
 # Python that makes a process one of another installation, and what must then be said about it.
 LACKING = "import sys; sys.modules['rpkicms'] = None"
-OLDER = "import rpkicms; rpkicms.__version__ = '0.0.1'"
+OLDER = "import rpkicms; rpkicms.__version__ = rpkicms.support.version.VERSION = '0.0.1'"
 REARRANGED = "import sys; sys.modules['rpkicms.batch.cluster'] = None"
 FLAWS = {
     LACKING: "rpkicms is not installed on {}",
@@ -150,7 +150,7 @@ def ask(process, line=JOB):
 def last_words(process, status):
     """Of a command that ends by itself, with no further record and one line on standard error."""
     assert (process.wait(60), process.stdout.read()) == (status, b"")
-    (line,) = process.stderr.read().decode().splitlines()
+    (line,) = (one for one in process.stderr.read().decode().splitlines() if not one.startswith("  "))  # not a count
     return line
 
 

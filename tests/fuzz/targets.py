@@ -13,7 +13,7 @@ from asn1crypto import parser
 import rpkicms
 from rpkicms.asn1.nodes import anything
 from rpkicms.asn1.reader import Schema
-from rpkicms.cli import advice, inspect, reports, verdicts
+from rpkicms.cli import advice, inspect, layout, verdicts
 from rpkicms.inputs import armor
 from rpkicms.inputs.demands import demands_of
 from rpkicms.inputs.job_lines import parse_line
@@ -174,7 +174,7 @@ def any_file(data):
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
     shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
-    assert reports.plain(shown).replace("\n", "").isprintable()
+    assert layout.plain(shown).replace("\n", "").isprintable()
 
 
 @cache
