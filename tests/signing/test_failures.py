@@ -61,7 +61,7 @@ def reset(wait, here, monkeypatch, name):
         ),
         "ee.csr": lambda: ok("sign", "prepare", "--key-out", "ee.key", "--request-out", "ee.csr"),
         "a.sig": lambda: sign("a.sig", SIGNED),
-        "old": lambda: shutil.copytree(ROOT / "tests" / "ca-format-1", "old"),
+        "old": lambda: shutil.copytree(ROOT / "tests" / "signing" / "ca-format-1", "old"),
     }.items():
         if word in words:
             prepare()

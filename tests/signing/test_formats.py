@@ -28,7 +28,7 @@ def test_a_damaged_or_newer_folder_is_refused(ca, change):
 
 @pytest.fixture
 def old(here, wait):
-    return CertificateAuthority(shutil.copytree(ROOT / "tests" / "ca-format-1", "old"))
+    return CertificateAuthority(shutil.copytree(ROOT / "tests" / "signing" / "ca-format-1", "old"))
 
 
 def test_a_folder_of_format_1_still_opens_whole(old):

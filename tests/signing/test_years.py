@@ -47,7 +47,7 @@ def test_the_record_has_every_certificate_that_the_ca_issued(ca):
 
 
 def test_concurrent_signers_are_all_recorded_even_while_the_folder_is_upgraded(here):
-    shutil.copytree(Path(__file__).parent.parent / "ca-format-1", "old")
+    shutil.copytree(Path(__file__).parent / "ca-format-1", "old")
 
     def work(number):
         words = "sign", "rsc", "loa.txt", "-o", f"{number}.sig", "--resources", "AS64496", "--ca", "old", "--json"
