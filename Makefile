@@ -61,6 +61,7 @@ UNDER_ASAN := PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 sanitize: .venv/developed
 	$(call COPY,build/sanitized)
 	cd build/sanitized && CFLAGS='-g -O1 $(SANITIZERS)' LDFLAGS='$(SANITIZERS)' $(BIN)/python setup.py -q build_ext -i -f
+	$(BIN)/python -m compileall -q build/sanitized/rpkicms
 	cd build/sanitized && RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD" \
 		$(UNDER_ASAN) LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
 		$(BIN)/pytest --quiet --numprocesses auto

@@ -5,6 +5,7 @@ console    `$ command` lines, each followed by all that it prints; `...` stands 
 python     must succeed, as a program of its own
 text       is what the Python block before it prints
 json, csv  is a job list whose jobs are all valid
+plaintext  is a diagram, and holds no command
 
 Any other block fails its page.
 """
@@ -75,6 +76,8 @@ def run_block(kind, body, printed_before):
     elif kind == "python":
         assert not re.search("fetch|registries", body, re.IGNORECASE), "an example must not use the network"
         return tool(sys.executable, "-c", body).out
+    elif kind == "plaintext":
+        assert "rpkicms" not in body, "a block that nothing runs"
     elif kind == "text":
         assert body == printed_before
     else:
