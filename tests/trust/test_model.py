@@ -94,12 +94,12 @@ class Model:
         lab.write(self.folder / "crls" / f"{ca.name}.crl", ca.crl(**self.dates()))
 
     def move_the_clock(self):
-        self.clock[0] += self.random.choice([HOUR // 2, HOUR, HOUR + 1, -HOUR])
+        self.clock[0] += self.random.choice([HOUR, HOUR + 1, HOUR + 1, -HOUR])
 
     def step(self):
-        steps = [self.revoke, self.reissue, self.republish, self.publish_half, self.remove_a_file, self.mend]
-        steps += [self.remove_an_anchor, self.give_a_crl, self.move_the_clock, self.move_the_clock]
-        step = self.random.choice(steps)
+        weights = dict.fromkeys([self.publish_half, self.remove_a_file, self.remove_an_anchor, self.give_a_crl], 1)
+        weights |= {self.revoke: 3, self.reissue: 4, self.republish: 4, self.mend: 4, self.move_the_clock: 8}
+        (step,) = self.random.choices(list(weights), list(weights.values()))
         step()
         return step.__name__
 
