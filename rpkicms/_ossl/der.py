@@ -109,7 +109,7 @@ def _scratch(room: int) -> _Scratch:
     return ffi.new(_REPORT, (out, room)), memoryview(ffi.buffer(out)), out
 
 
-def unpack(packed: bytes) -> Row:
+def unpack(packed: bytes | memoryview) -> Row:
     """The rows of a list that the reader packed."""
     rows: Row = loads(packed)
     return rows
@@ -136,11 +136,15 @@ class Reader(ABC):
 
     def read(self, data: bytes, found: list[Fault]) -> Row:
         """Appends the flaws that leave the data readable; else raises Refusal."""
+        if (size := len(data)) > _ROOM:  # ample room spares it a second reading
+            scratch = _scratch(2 * size)
+            status = _der_read(self._schema or self._compile(), data, size, scratch[0])
+            return unpack(self._report(status, scratch, data, found))
         try:
             scratch = _idle.pop()
         except IndexError:
             scratch = _scratch(_ROOM)
-        status = _der_read(self._schema or self._compile(), data, len(data), scratch[0])
+        status = _der_read(self._schema or self._compile(), data, size, scratch[0])
         try:
             row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, found))
         finally:

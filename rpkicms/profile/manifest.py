@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from itertools import filterfalse
+from typing import NamedTuple
 
 from ..asn1.nodes import bits, ia5, integer, list_of, oid, sequence, time
 from ..asn1.reader import Schema
@@ -33,8 +34,7 @@ _MANIFEST = Schema(
 FILE_NAME = re.compile(rb"[A-Za-z0-9_-]+\.[A-Za-z]{3}")
 
 
-@dataclass(slots=True, eq=False)
-class UnverifiedManifest:
+class UnverifiedManifest(NamedTuple):
     number: int
     this_update: int
     next_update: int
@@ -47,8 +47,9 @@ def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
     if this_update >= next_update:
         found.append(Fault(Rule.MFT_TIMES, "the manifest's thisUpdate is not before its nextUpdate"))
 
-    well_named = FILE_NAME.fullmatch
-    files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0] and well_named(name)}
+    files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0]}
+    for name in list(filterfalse(FILE_NAME.fullmatch, files)):
+        del files[name]
     if len(files) != len(entries):
         found += _entry_faults(entries)
     crls = [name for name in files if name.endswith(b".crl")]

@@ -133,12 +133,12 @@ def _validate(inquiry: Inquiry, ca: Authority, copy: _Copy) -> tuple[Publication
     crl = _listed_crl(inquiry, ca, copy, uri)
     current = crls.validate_crl(inquiry, ca, crls.decode_crl(inquiry, crl))
     current.listed = frozenset(manifest.files.values())
-    current.children = frozenset([name for name in manifest.files if name.endswith(b".cer")]) or current.children
+    current.names = b"/".join((b"", *manifest.files, b""))
     current.crl_uri = uri
     current.manifest = ManifestMark(blob.location, manifest.number, manifest.this_update, blob.digest)
     current.end = min(current.end, manifest.next_update, ee.not_after)
     current.warnings += warnings
-    inquiry.entry.weight += MEMBER_BYTES * (len(current.listed) + len(current.children))
+    inquiry.entry.weight += MEMBER_BYTES * len(current.listed) + len(current.names)
     if found := Link(ee, ValidIssuer(ca, current)).faults:
         inquiry.accept([f if f.rule is Rule.MFT_CRL else f.under(Rule.MFT_SIGNED) for f in found], subject)
     crls.add_given_revocations(inquiry, ca, current)

@@ -194,7 +194,7 @@ def _refusal(inquiry: Inquiry, blob: Blob, link: Link) -> Refusal:
     if blob.origin is Origin.FETCHED:
         inquiry.mismatched.append([blob.location, publication.manifest.uri, publication.crl_uri or ""])
     # Our copy may lag behind the manifest, or the manifest behind our copy.
-    is_replaced = blob.location.rpartition("/")[2].encode(errors="replace") in publication.children
+    is_replaced = f"/{blob.location.rpartition('/')[2]}/".encode(errors="replace") in publication.names
     return Refusal.of(fault.in_doubt() if is_replaced or fault.rule is Rule.MFT_CERT_LISTED else fault)
 
 

@@ -54,7 +54,7 @@ class Publication:
     end: int
     warnings: tuple[Fault, ...]
     listed: frozenset[bytes] | None = None  # the hashes on the manifest
-    children: frozenset[bytes] = frozenset()  # the names of the certificates on it
+    names: bytes = b""  # those on it, each between slashes; only a refusal needs them
     crl_uri: str | None = None  # of the CRL on the manifest
     manifest: ManifestMark | None = None
 
