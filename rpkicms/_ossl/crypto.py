@@ -103,8 +103,10 @@ def verify_cms(checks: Sequence[CmsCheck]) -> list[Failure | None]:
         return []
     stores, ders, contents, signers = zip(*checks, strict=True)
     issuers = [store._issuer if store else _NULL for store in stores]
-    parts, results = ders + contents + signers, ffi.new(_RESULTS, len(checks))
-    if not lib.rpki_verify_cms(_CONTEXT, len(checks), issuers, b"".join(parts), list(map(len, parts)), results):
+    sizes, results = list(map(len, ders + contents + signers)), ffi.new(_RESULTS, len(checks))
+    if not lib.rpki_verify_cms(
+        _CONTEXT, len(checks), issuers, *map(b"".join, (ders, contents, signers)), sizes, results
+    ):
         return [None] * len(checks)
     return [None if one.outcome == _OK else _worded(one.outcome, one.reason) for one in results]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -107,6 +108,7 @@ def run(
         long = not 0 < len(options.inputs) <= FEW or any(map(os.path.isdir, options.inputs))
         reports = Reports(situation_of(options, configuration, task, strays, mended is not None), long)
         tally = judged(reports)
+    gc.freeze()  # or Python would take all that was validated apart, piece by piece, on its way out
     if not tally.total:
         raise UsageError("there are no inputs")
     if not options.quiet:

@@ -8,7 +8,6 @@ import sys
 
 from ..inputs import armor, sources
 from ..inputs.demands import NO_DEMANDS, Demands, demands_of
-from ..inputs.joblists import job_lines
 from ..inputs.signed_files import SignedFile
 from ..jobs import Job
 from ..pipeline import Command, Task
@@ -80,6 +79,8 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
+    from ..inputs.joblists import job_lines
+
     status = os.fstat(descriptor)
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"the job list {options.batch} is a directory")

@@ -13,7 +13,6 @@ from ..objects.base import Context
 from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
 from ..objects.signed import PublishedObject, spell_type
-from ..objects.unsigned import RequestFile, TalFile
 from ..profile.cms import UnverifiedObject
 from ..profile.shapes import Shape, shape_of
 from ..resources import difference, spell, within
@@ -42,6 +41,8 @@ def decode(case: Case, task: Task, context: Context) -> None:
         _decode_signed(case, sources.as_der(case.data, limits.OBJECT_BYTES), task, context)
         return
     if armor.may_be_tal(case.data):
+        from ..objects.unsigned import TalFile  # rarely needed, and slow to load
+
         case.subject = TalFile(case.data)
         return
     der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
@@ -58,6 +59,8 @@ def decode(case: Case, task: Task, context: Context) -> None:
         case.type = CrlFile.type
         case.subject = CrlFile(der, _path(case, task), context, case.found)
     elif shape is not None:
+        from ..objects.unsigned import RequestFile
+
         case.type = "pkcs10" if shape is Shape.PKCS10 else "crmf"
         case.subject = RequestFile(der, case.found)
     else:

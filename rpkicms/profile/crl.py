@@ -1,6 +1,6 @@
 """Certificate revocation lists."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..asn1.nodes import SKIP, anything, bits, explicit, integer, list_of, sequence, x509_time
 from ..asn1.reader import Schema
@@ -50,8 +50,7 @@ _AKI_VALUE = Schema(authority_key(*_AKI))
 _NUMBER_VALUE = Schema(integer("the CRL number").between(0, NUMBER_LIMIT - 1, *_NUMBER))
 
 
-@dataclass(slots=True, eq=False)
-class UnverifiedCrl:
+class UnverifiedCrl(NamedTuple):
     der: bytes
     issuer: Name
     this_update: int

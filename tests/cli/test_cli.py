@@ -10,7 +10,6 @@ import pytest
 
 from rpkicms import InternalError, cli
 from rpkicms.batch import cluster
-from rpkicms.cli import verify
 from rpkicms.objects.attestation import Attestation
 from rpkicms.rules.catalogue import Rule
 from rpkicms.rules.faults import Refusal
@@ -206,7 +205,7 @@ def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypat
         raise Refusal(Rule.JOB_SYNTAX, "the column fiels is unknown")
         yield
 
-    monkeypatch.setattr(verify, "job_lines", refused)
+    monkeypatch.setattr("rpkicms.inputs.joblists.job_lines", refused)
     outcome = batch(tmp_path, {"object": GOOD})
     assert (outcome.status, outcome.out, outcome.err) == (2, "", "rpkicms: the column fiels is unknown\n")
 

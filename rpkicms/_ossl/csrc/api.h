@@ -26,15 +26,16 @@ void rpki_issuer_free(rpki_issuer *issuer);
 int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
                             const unsigned char *der, size_t size, rpki_issuer **made);
 /*
- * For `count` objects. `data` has all their encodings end to end, then their contents, then their signers, and
- * `sizes` the length of each of those. Gives the number that fail.
+ * For `count` objects. Their encodings lie end to end, as do their contents and their signers. `sizes` has the
+ * lengths of all the first, then the second, then the third. Gives the number that fail.
  */
 typedef struct {
     int outcome;
     const char *reason;
 } rpki_result;
 size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuers,
-                       const unsigned char *data, const size_t *sizes, rpki_result *results);
+                       const unsigned char *der, const unsigned char *content, const unsigned char *signers,
+                       const size_t *sizes, rpki_result *results);
 /* With the issuer's key, or if there is no issuer with `spki`. */
 int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
                           const unsigned char *spki, size_t spki_size,

@@ -230,23 +230,19 @@ done:
 }
 
 size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuers,
-                       const unsigned char *data, const size_t *sizes, rpki_result *results)
+                       const unsigned char *der, const unsigned char *content, const unsigned char *signers,
+                       const size_t *sizes, rpki_result *results)
 {
     const size_t *content_sizes = sizes + count, *signers_sizes = content_sizes + count;
-    const unsigned char *content = data, *signers = data;
     size_t failed = 0;
 
     for (size_t i = 0; i < count; i++) {
-        content += sizes[i];
-        signers += sizes[i] + content_sizes[i];
-    }
-    for (size_t i = 0; i < count; i++) {
-        int outcome = verify_cms(context, issuers[i], data, sizes[i], content, content_sizes[i],
+        int outcome = verify_cms(context, issuers[i], der, sizes[i], content, content_sizes[i],
                                  signers, signers_sizes[i]);
 
         results[i] = (rpki_result){outcome, rpki_last_reason()};
         failed += outcome != RPKI_OK;
-        data += sizes[i];
+        der += sizes[i];
         content += content_sizes[i];
         signers += signers_sizes[i];
     }
