@@ -10,8 +10,9 @@ import pytest
 import rpkicms
 from rpkicms.repository import transports
 from rpkicms.repository.failures import DownloadError, Kind
+from vectors import lab
 
-from ..support import EXAMPLE, reasons
+from ..support import CASES, EXAMPLE, reasons, refusal, vector
 from .offer import offer
 
 HERE = Path(__file__).parent
@@ -26,8 +27,12 @@ def test_all_that_a_release_offered_is_still_offered(release):
     assert {fact for fact in is_required - was_required if fact.split()[1] in released} == set()
 
 
+def unpickled(name):
+    return pickle.loads(base64.b64decode((HERE / f"{name}.pickle.b64").read_bytes()))
+
+
 def test_values_pickled_by_the_first_release_load():
-    verdict, job, resources, fetch, error = pickle.loads(base64.b64decode((HERE / "0.1.0.pickle.b64").read_bytes()))
+    verdict, job, resources, fetch, error = unpickled("0.1.0")
     verifier = rpkicms.Verifier(tals=EXAMPLE / "example.tal", caches=EXAMPLE / "cache")
     assert (
         verdict.outcome == "valid"
@@ -36,6 +41,48 @@ def test_values_pickled_by_the_first_release_load():
     )
     assert verdict.signers[0].path == next(verifier.verify_many([job])).signers[0].path
     assert (fetch.timeout, fetch.proxy) == (5, False) and error.reason == error.verdict.reason == "rsc.file.hash"
+
+
+def test_values_pickled_by_the_second_release_load(monkeypatch):
+    monkeypatch.chdir(EXAMPLE)
+    kept = unpickled("0.2.0")
+    assert [verdict.to_json() for verdict in kept["verdicts"]] == kept["records"]
+    verdict = next(rpkicms.Verifier(tals="example.tal", caches="cache").verify_many([kept["job"]]))
+    assert (verdict.id, verdict.resources, verdict.files[0].valid) == (7, kept["resources"], True)
+    assert verdict.signers[0].path == kept["verdicts"][0].signers[0].path
+    assert verdict.signers[0].path[0] == kept["certificate"]
+    assert kept["fetch"] == rpkicms.Fetch(timeout=5, proxy=True)
+    assert kept["rsm_oids"] == rpkicms.RsmOids("1.3.6.1.4.1.32473.7", "1.3.6.1.4.1.32473.8")
+    assert reasons(kept["errors"]) == ["rsc.file.hash", "config.trust"]
+    assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
+
+
+@pytest.fixture(params=["0.2.0"])
+def verifiers(request, monkeypatch):
+    """Their paths begin with //proc/self/cwd, so that they lead to the example wherever it lies."""
+    monkeypatch.chdir(EXAMPLE)
+    return unpickled(f"{request.param}.verifiers")
+
+
+def test_a_pickled_verifier_keeps_its_trust(verifiers):
+    assert verifiers["paths"].verify("loa.sig").manifests_checked
+    assert verifiers["contents"].verify("loa.sig").signers[0].trust_anchor == "anchor 1"
+    assert refusal(verifiers["paths"].verify, lab.Ca("stranger").rsc()).reason == "path.issuer.missing"
+
+
+def test_a_pickled_verifier_keeps_its_time_policy_and_identifiers(verifiers):
+    def errors(verifier, name):
+        return reasons(refusal(verifiers[verifier].check, vector(name)).verdict.errors)
+
+    assert refusal(verifiers["settings"].verify, "loa.sig").reason == "path.expired"
+    assert refusal(verifiers["settings"].verify, "loa.sme").reason == "cms.econtent.type"
+    for rule, refused_by in [
+        ("cert.ext.unknown", set()),
+        ("cms.attrs.signingtime", {"settings"}),
+        ("cert.aia.presence", {"settings", "paths"}),
+    ]:
+        name = next(name for name, case in CASES.items() if case["strict_reason"] == rule)
+        assert {one for one in ("settings", "paths", "tolerant") if rule in errors(one, name)} == refused_by
 
 
 def test_a_fetch_cache_in_format_1_serves_while_its_server_is_down(tmp_path, monkeypatch):
