@@ -6,11 +6,11 @@ from typing import Any
 from .inputs.rsm import scheme_of
 from .jobs import Source
 from .pipeline import Command, Task, judge_one
-from .rules.faults import Refusal
 from .rules.policy import LENIENT
+from .rules.violations import ValidationError
 from .settings import PROVISIONAL_OIDS, RsmOids
 from .support import oids
-from .support.times import Moment
+from .support.times import ValidationTime
 from .trust.editions import Trust
 
 Record = dict[str, Any]
@@ -22,7 +22,7 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
     A file that cannot be decoded gives a record with `reason` and `message`.
     """
     task = Task(Command.INSPECT, scheme_of(rsm_oids), with_path=False)
-    case = judge_one(task, Trust.of_nothing(LENIENT), Moment(0, False), object)
+    case = judge_one(task, Trust.of_nothing(LENIENT), ValidationTime(0, False), object)
     record: Record = {"object": case.label, "type": None, "unverified": True}
     if case.signed:
         record.update(type=case.type, content_type=oids.dotted(case.signed.content_type))
@@ -30,9 +30,9 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
     record["content"] = payload and json.loads(payload.to_json())
     try:
         if not case.finished:
-            raise Refusal.of(case.found[-1])
+            raise ValidationError.of(case.violations[-1])
         record["type"] = case.subject.type
         case.subject.describe(record)
-    except Refusal as refusal:
-        record.update(reason=refusal.fault.rule.id, message=refusal.fault.message)
+    except ValidationError as error:
+        record.update(reason=error.violation.rule.id, message=error.violation.message)
     return record

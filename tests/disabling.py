@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rpkicms import errors, verdict
 from rpkicms.pipeline import concluding
-from rpkicms.rules import faults, policy
+from rpkicms.rules import policy, violations
 from rpkicms.rules.catalogue import RULES, Rule
 
 RULE = RULES.get(os.environ.get("RPKICMS_DISABLE_RULE"))
@@ -31,7 +31,7 @@ def pytest_configure():
         concluding._sort = concluding._sort_few = lambda rules, *found: sort(
             rules, *(f for f in found if f.rule is not RULE)
         )
-        faults.Refusal.__init__ = _renaming(faults.Refusal.__init__, lambda rule: rule)
+        violations.ValidationError.__init__ = _renaming(violations.ValidationError.__init__, lambda rule: rule)
         errors.Error.__init__ = _renaming(errors.Error.__init__, str)
         verdict.Finding.__init__ = _renaming(verdict.Finding.__init__, str)  # as in a signer's warnings
 

@@ -61,7 +61,7 @@ def test_times_agree_with_the_calendar():
             assert schema.read(tlv(24, text), []) == (calendar.timegm(fields),)
             if 1950 <= year < 2050:
                 assert schema.read(tlv(23, text[2:]), []) == (calendar.timegm(fields),)
-            with pytest.raises(reader.Refusal, match="DER_TIME"):
+            with pytest.raises(reader.ValidationError, match="DER_TIME"):
                 schema.read(tlv(24, text[:6] + b"%02d" % (fields[2] + 1) + text[8:]), [])
 
 

@@ -34,9 +34,9 @@ class Suite:
         assert self.files.setdefault(name, data) == data, name
         return name
 
-    def case(self, name, rule, description, der, *, command="verify", trust=None, firm=False, strict=None, **job):
+    def case(self, name, rule, description, der, *, command="verify", trust=None, fatal=False, strict=None, **job):
         """`rule` is the one that the object breaks, or None. Its level decides what is expected."""
-        level = "E" if firm else _LETTERS[RULES[rule].level] if rule else None
+        level = "E" if fatal else _LETTERS[RULES[rule].level] if rule else None
         group = name.partition("/")[0]
         path = self.file(name + self._extension(group, der, command), der)
         if command == "verify" and not job.keys() & {"files", "nameless", "digests"}:

@@ -7,7 +7,7 @@ from marshal import loads
 from typing import Any, NamedTuple
 
 from ..errors import InternalError
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from . import crypto  # noqa: F401 (the reader takes its digests from the context that this sets up)
 from ._binding import ffi, lib
 
@@ -134,55 +134,55 @@ class Reader(ABC):
         self._owned.append(made := ffi.new(kind, value))
         return made
 
-    def read(self, data: bytes, found: list[Fault]) -> Row:
-        """Appends the flaws that leave the data readable; else raises Refusal."""
+    def read(self, data: bytes, violations: list[Violation]) -> Row:
+        """Appends the flaws that leave the data readable; else raises ValidationError."""
         if (size := len(data)) > _ROOM:  # ample room spares it a second reading
             scratch = _scratch(2 * size)
             status = _der_read(self._schema or self._compile(), data, size, scratch[0])
-            return unpack(self._report(status, scratch, data, found))
+            return unpack(self._report(status, scratch, data, violations))
         try:
             scratch = _idle.pop()
         except IndexError:
             scratch = _scratch(_ROOM)
         status = _der_read(self._schema or self._compile(), data, size, scratch[0])
         try:
-            row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, found))
+            row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, violations))
         finally:
             _idle.append(scratch)
         return row
 
-    def _report(self, status: int, scratch: _Scratch, data: bytes, found: list[Fault]) -> memoryview:
+    def _report(self, status: int, scratch: _Scratch, data: bytes, violations: list[Violation]) -> memoryview:
         """Words what was found: first the flaws of encoding, then the breaches. Gives the whole output."""
         if status == lib.DER_NO_ROOM:
             scratch = _scratch(scratch[0].needed)
             status = _der_read(self._schema, data, len(data), scratch[0])
         if status in (lib.DER_NO_ROOM, lib.DER_FAULT):
             raise InternalError("the DER reader miscounted its output, or libcrypto could not compute a digest")
-        flaws: list[Fault] = []
-        breaches: list[Fault] = []
+        flaws: list[Violation] = []
+        breaches: list[Violation] = []
         for one in scratch[0].found[0 : scratch[0].count]:
             if one.problem == lib.DER_BREACH:
                 whole = data[one.offset : one.end] if one.end else None
-                latest, fault = (
+                latest, violation = (
                     breaches,
                     self.word_breach(Breach(one.node, one.check, whole, data[one.body : one.end], one.count)),
                 )
             else:
-                latest, fault = flaws, self.word_flaw(_PROBLEMS[one.problem], one.node, one.offset)
-            latest.append(fault)
+                latest, violation = flaws, self.word_flaw(_PROBLEMS[one.problem], one.node, one.offset)
+            latest.append(violation)
         if status == lib.DER_STOPPED:
             cause = latest.pop()
-            found += flaws
-            raise Refusal.of(cause)
-        found += flaws + breaches
+            violations += flaws
+            raise ValidationError.of(cause)
+        violations += flaws + breaches
         return scratch[1]
 
     @abstractmethod
     def entries(self) -> Sequence[Entry]: ...
 
     @abstractmethod
-    def word_flaw(self, problem: str, node: int, offset: int) -> Fault:
+    def word_flaw(self, problem: str, node: int, offset: int) -> Violation:
         """`problem` is its name in api.h, and `node` an index into the schema."""
 
     @abstractmethod
-    def word_breach(self, breach: Breach) -> Fault: ...
+    def word_breach(self, breach: Breach) -> Violation: ...

@@ -3,7 +3,7 @@
 from .._ossl import der
 from .._ossl.der import Breach, Demand, Entry, Kind, Row, unpack
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from .nodes import SKIP, Node, list_of, opaque
 
 __all__ = ["Row", "Schema", "fields", "unpack"]
@@ -39,16 +39,16 @@ class Schema(der.Reader):
         self._nodes = list(self.root.walk())
         return _entries(self.root)
 
-    def word_flaw(self, problem: str, node: int, offset: int) -> Fault:
+    def word_flaw(self, problem: str, node: int, offset: int) -> Violation:
         at = self._nodes[node]
         rule, message = _PROBLEMS[problem]
         place = f"offset {offset} of {self._nodes[0].name}" if node else f"offset {offset}"
-        return Fault(rule, f"{message.format(at.name, most=at.most)} ({place})", rule not in at.excused)
+        return Violation(rule, f"{message.format(at.name, most=at.most)} ({place})", rule not in at.excused)
 
-    def word_breach(self, breach: Breach) -> Fault:
+    def word_breach(self, breach: Breach) -> Violation:
         node = self._nodes[breach.node]
         check, rule, wording = node.constraints[breach.check]
-        return Fault(rule, wording if isinstance(wording, str) else wording(_value(node, check.demand, breach)))
+        return Violation(rule, wording if isinstance(wording, str) else wording(_value(node, check.demand, breach)))
 
 
 def _entries(node: Node) -> list[Entry]:
@@ -81,5 +81,5 @@ def fields(data: bytes) -> tuple[bytes, ...]:
     """The encoded members of a constructed value, or none if it is unreadable. For telling shapes apart."""
     try:
         return tuple(_FIELDS.read(data, [])[0]) if data and data[0] & 0x20 else ()
-    except Refusal:
+    except ValidationError:
         return ()

@@ -8,7 +8,7 @@ from ..jobs import Job
 from ..pipeline import Command, Prepared, Task
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 
 
 def prepare(given: object, task: Task, portable: bool) -> object:
@@ -25,11 +25,11 @@ def prepare(given: object, task: Task, portable: bool) -> object:
             if file.is_local:
                 file.settle(demands.canon)
         return Prepared(_source(source) if portable else source, demands)
-    except Refusal as refusal:
-        return Labelled(sources.label_of(source), b"", refusal.fault)
+    except ValidationError as error:
+        return Labelled(sources.label_of(source), b"", error.violation)
     except Exception as error:
         message = f"the job cannot be read: {type(error).__name__}: {error}"
-        return Labelled(None, b"", Fault(Rule.JOB_SYNTAX, message))
+        return Labelled(None, b"", Violation(Rule.JOB_SYNTAX, message))
 
 
 def _source(source: object) -> object:
@@ -40,5 +40,5 @@ def _source(source: object) -> object:
         return label
     try:
         return Labelled(label, sources.read(source, 2 * limits.REPOSITORY_FILE_BYTES))
-    except Refusal as refusal:
-        return Labelled(label, b"", refusal.fault)
+    except ValidationError as error:
+        return Labelled(label, b"", error.violation)

@@ -10,7 +10,7 @@ from itertools import chain, repeat
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ..pipeline import Case, Task, judge
-from ..support.times import Moment
+from ..support.times import ValidationTime
 from ..trust.editions import Trust
 from .feeds import CHUNK_ITEMS, Feed, ThreadedFeed
 from .items import prepare
@@ -36,21 +36,21 @@ def usable_cores() -> int:
 class Batch(Generic[R]):
     """One run. `finish` turns each case into the result, in the worker.
 
-    `trust` and `moment` are asked for each chunk as it is handed out. Items that `may_block` are taken in a thread
-    of their own; but without `read_ahead`, a run in this process takes none before the last verdict is consumed.
+    `trust` and `validation_time` are asked for each chunk as it is handed out. Items that `may_block` are taken in a
+    thread of their own; but without `read_ahead`, a run in this process takes none before the last verdict is consumed.
     """
 
     def __init__(
         self,
         task: Task,
         trust: Callable[[], Trust],
-        moment: Callable[[], Moment],
+        validation_time: Callable[[], ValidationTime],
         finish: Callable[[Case], R],
         *,
         may_block: bool = False,
         read_ahead: bool = True,
     ) -> None:
-        self.task, self.trust, self.moment, self.finish = task, trust, moment, finish
+        self.task, self.trust, self.validation_time, self.finish = task, trust, validation_time, finish
         self._may_block, self._read_ahead = may_block, read_ahead
 
     def run(
@@ -71,7 +71,9 @@ class Batch(Generic[R]):
             if not feed.is_spent:
                 from .spreading import Spread
 
-                with closing(Spread(self.task, self.trust, self.moment, self.finish, count, executor)) as spread:
+                with closing(
+                    Spread(self.task, self.trust, self.validation_time, self.finish, count, executor)
+                ) as spread:
                     yield from spread.run(feed, sizes)
         if feed.failure:  # only now, so that it costs none of the verdicts before it
             raise feed.failure
@@ -86,7 +88,7 @@ class Batch(Generic[R]):
                     busy_since = None
                     feed.woken.wait()
                 continue
-            for group in judge(self.task, self.trust(), self.moment(), items):
+            for group in judge(self.task, self.trust(), self.validation_time(), items):
                 yield list(map(self.finish, group))
             now = time.monotonic()
             busy_since = busy_since or now  # not counting the first, which validates the upper CAs

@@ -10,9 +10,9 @@ from typing import Generic, TypeVar, cast
 from ..errors import InternalError
 from ..pipeline import Case, Task, unjudged
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import log
-from ..support.times import Moment
+from ..support.times import ValidationTime
 from ..trust.editions import Trust
 from .feeds import Feed
 from .workers import WorkerPool
@@ -24,7 +24,7 @@ NO_MORE_VERDICTS = "the remaining jobs have no verdict"
 
 _GIVEN_UP = f"the executor gave up its work, as Dask's does when it loses its scheduler, so {NO_MORE_VERDICTS}"
 _TRIES_ALONE = 2
-_CRASHED = Fault(Rule.JOB_CRASHED, "the job killed its worker each time it was run, so there is no verdict")
+_CRASHED = Violation(Rule.JOB_CRASHED, "the job killed its worker each time it was run, so there is no verdict")
 
 _Sent = tuple[Chunk, Future[Reply | None]]
 
@@ -44,12 +44,12 @@ class Spread(Generic[R]):
         self,
         task: Task,
         trust: Callable[[], Trust],
-        moment: Callable[[], Moment],
+        validation_time: Callable[[], ValidationTime],
         finish: Callable[[Case], R],
         count: int,
         executor: Executor | None,
     ) -> None:
-        self._trust, self._moment, self._finish, self._count = trust, moment, finish, count
+        self._trust, self._moment, self._finish, self._count = trust, validation_time, finish, count
         self._task = task
         self._token = os.urandom(16)
         self._window = 2 * count + 2
@@ -84,7 +84,7 @@ class Spread(Generic[R]):
             for _, future in pending:
                 future.cancel()
 
-    def _send(self, items: list[object], moment: Moment) -> _Sent:
+    def _send(self, items: list[object], validation_time: ValidationTime) -> _Sent:
         trust = self._trust()
         if trust.edition.digest != self._digest:
             self._digest, self._to_brief = trust.edition.digest, self._window
@@ -93,12 +93,12 @@ class Spread(Generic[R]):
             self._to_brief -= 1
             level = logging.getLogger(log.NAME).getEffectiveLevel()
             briefing = Briefing(Plan(self._task, trust.terms, self._finish, level, this_process()), trust.files)
-        chunk = Chunk(self._token, trust.edition, moment, items)
+        chunk = Chunk(self._token, trust.edition, validation_time, items)
         try:
             return chunk, self._executor.submit(run_chunk, chunk, briefing)
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work
             self._executor, self._digest = self._own_pool(), b""
-            return self._send(items, moment)
+            return self._send(items, validation_time)
         except Exception as error:
             if not _is_a(error, "ClosedClientError"):
                 raise
@@ -111,7 +111,7 @@ class Spread(Generic[R]):
         try:
             while (reply := future.result()) is None:
                 self._to_brief = self._window
-                _, future = self._send(chunk.items, chunk.moment)
+                _, future = self._send(chunk.items, chunk.validation_time)
         except CancelledError as error:
             raise InternalError(_GIVEN_UP) from error
         except Exception as error:
@@ -123,10 +123,10 @@ class Spread(Generic[R]):
         return cast("list[R]", reply.results)
 
     def _collect(self, chunk: Chunk, future: Future[Reply | None]) -> list[R]:
-        return self._results(chunk, future) or [self._alone(item, chunk.moment) for item in chunk.items]
+        return self._results(chunk, future) or [self._alone(item, chunk.validation_time) for item in chunk.items]
 
-    def _alone(self, item: object, moment: Moment) -> R:
+    def _alone(self, item: object, validation_time: ValidationTime) -> R:
         for _ in range(_TRIES_ALONE):
-            if results := self._results(*self._send([item], moment)):
+            if results := self._results(*self._send([item], validation_time)):
                 return results[0]
         return self._finish(unjudged(self._task, item, _CRASHED))

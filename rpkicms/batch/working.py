@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 from ..errors import ConfigurationError
 from ..pipeline import Case, Task, judge
 from ..support import log
-from ..support.times import Moment
-from ..support.turns import Turn
+from ..support.locks import KeyedLock
+from ..support.times import ValidationTime
 from ..trust.editions import Edition, Terms, Trust
 from ..trust.files import TrustFiles
 
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 class Chunk(NamedTuple):
     token: bytes  # names the plan
     edition: Edition
-    moment: Moment
+    validation_time: ValidationTime
     items: list[object]
 
 
@@ -68,7 +68,7 @@ def _keep(kept: dict[K, V], key: K, value: V) -> V:
 
 def adopt(token: bytes, edition: Edition, briefing: Briefing | None) -> tuple[Plan, Trust] | None:
     """None if a briefing is needed. Raises ConfigurationError if the trust cannot be used on this machine."""
-    with Turn(adopt):
+    with KeyedLock(adopt):
         if (plan := _plans.get(token) or (briefing and briefing.plan)) is None:
             return None
         _keep(_plans, token, plan)
@@ -97,7 +97,7 @@ def run_chunk(chunk: Chunk, briefing: Briefing | None) -> Reply | None:
         return None
     plan, trust = adopted
     with _collecting_logs(plan) as logged:
-        groups = judge(plan.task, trust, chunk.moment, chunk.items)
+        groups = judge(plan.task, trust, chunk.validation_time, chunk.items)
         return Reply([result for group in groups for result in map(plan.finish, group)], logged)
 
 

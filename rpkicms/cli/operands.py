@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from ..inputs import sources
 from ..rules import limits
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 
 
 def expand(names: list[str], tell: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
@@ -14,8 +14,8 @@ def expand(names: list[str], tell: Callable[[str], None]) -> Iterator[str | sour
         if name == "-":
             try:
                 yield sources.Labelled("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
-            except Refusal as refusal:
-                yield sources.Labelled("-", b"", refusal.fault)
+            except ValidationError as error:
+                yield sources.Labelled("-", b"", error.violation)
         elif not os.path.isdir(name):
             yield name
         elif first := next(below := sources.walk(name), None):

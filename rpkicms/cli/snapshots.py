@@ -63,7 +63,7 @@ def _above(path: str) -> Iterator[str]:
 def _published(case: Case, path: str, above: list[str]) -> Iterator[list[str]]:
     """The host and path of files that its snapshot should hold: its issuer, its issuer's CRL, or else itself."""
     for certificate in case.subject.certificates:
-        _, issuers, crls = certificate.extensions.way_up
+        _, issuers, crls = certificate.extensions.issuer_ref
         for uri in *issuers[:1], *crls[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)

@@ -30,8 +30,8 @@ def _cell(value: str | None) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
 
 
-def _time(moment: datetime | None) -> str | None:
-    return rfc3339(int(moment.timestamp())) if moment else None
+def _time(validation_time: datetime | None) -> str | None:
+    return rfc3339(int(validation_time.timestamp())) if validation_time else None
 
 
 class Spreadsheet:

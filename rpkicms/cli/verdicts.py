@@ -143,5 +143,5 @@ def _cited(finding: Finding) -> str:
     return f"{finding.message} [{finding.reason}, {finding.source}]"
 
 
-def _time(moment: datetime) -> str:
-    return rfc3339(int(moment.timestamp()))
+def _time(validation_time: datetime) -> str:
+    return rfc3339(int(validation_time.timestamp()))

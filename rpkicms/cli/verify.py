@@ -12,7 +12,7 @@ from ..inputs.signed_files import SignedFile
 from ..jobs import Job
 from ..pipeline import Command, Task
 from ..pipeline.configuration import Configuration
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from . import running
 from .common import UsageError, refuse_shared_stdin
 from .options import add_shared, configured, verbosity
@@ -72,8 +72,8 @@ def _verify(options: argparse.Namespace) -> int:
             raise UsageError(f"the job list {options.batch} cannot be read: {error.strerror}") from None
         try:
             return _run_job_list(options, configuration, descriptor)
-        except Refusal as refusal:
-            raise UsageError(refusal.fault.message) from None
+        except ValidationError as error:
+            raise UsageError(error.violation.message) from None
         finally:
             os.close(descriptor)
 
@@ -121,8 +121,8 @@ def _demands(options: argparse.Namespace, configuration: Configuration, scope: s
     )
     try:
         common = demands_of(job, configuration.rsm, scope._replace(remote=False))
-    except Refusal as refusal:
-        raise UsageError(refusal.fault.message) from None
+    except ValidationError as error:
+        raise UsageError(error.violation.message) from None
     if options.scheduler or options.jobs != 1:
         for file in common.files:
             file.settle(common.canon)  # here and once, rather than in each worker

@@ -4,7 +4,7 @@ import binascii
 import re
 
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import text
 
 _BOUNDARY = re.compile(r"-----(BEGIN|END) ([A-Z0-9 #]{1,40})-----")
@@ -46,7 +46,7 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
         return [("", data)]
     content = text.decode(data)
     if not content.strip():
-        raise Refusal(Rule.INPUT_EMPTY, "the file is empty")
+        raise ValidationError(Rule.INPUT_EMPTY, "the file is empty")
     marks = list(_BOUNDARY.finditer(content))
     if not marks:
         try:
@@ -55,7 +55,7 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
             der = b""
         if not is_der(der):
             hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
-            raise Refusal(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
+            raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
         return [("", der)]
 
     found = []
@@ -64,13 +64,13 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
         if begin[1] == "END" or label not in _LABELS:
             continue
         if end is None or end.groups() != ("END", label):
-            raise Refusal(Rule.INPUT_FORMAT, f"the PEM block {label} has no END line: the file is cut short")
+            raise ValidationError(Rule.INPUT_FORMAT, f"the PEM block {label} has no END line: the file is cut short")
         try:
             found.append((label, from_base64(_QUOTING.sub("", content[begin.end() : end.start()]))))
         except ValueError as error:
-            raise Refusal(Rule.INPUT_FORMAT, f"the PEM block {label} is damaged: {error}") from None
+            raise ValidationError(Rule.INPUT_FORMAT, f"the PEM block {label} is damaged: {error}") from None
     if not found:
-        raise Refusal(Rule.INPUT_FORMAT, f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
     return found
 
 
@@ -91,11 +91,11 @@ def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
     if container is None:
         return blocks(data)
     if container.is_archive or _LABELS.isdisjoint(mark[2] for mark in _BOUNDARY.finditer(text.decode(data))):
-        raise Refusal(Rule.INPUT_FORMAT, str(container))
+        raise ValidationError(Rule.INPUT_FORMAT, str(container))
     try:
         return blocks(data)
-    except Refusal as refusal:
-        raise Refusal(Rule.INPUT_FORMAT, f"{container} (as it stands, {refusal.fault.message})") from None
+    except ValidationError as error:
+        raise ValidationError(Rule.INPUT_FORMAT, f"{container} (as it stands, {error.violation.message})") from None
 
 
 def single(data: bytes) -> bytes:
@@ -103,5 +103,5 @@ def single(data: bytes) -> bytes:
     found = [("", data)] if is_der(data) else _blocks_of_an_object(data)
     found = [block for block in found if block[0].startswith(_SIGNED_LABELS)] or found
     if len(found) > 1:
-        raise Refusal(Rule.INPUT_FORMAT, f"the file holds {len(found)} objects; give each in a file of its own")
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file holds {len(found)} objects; give each in a file of its own")
     return found[0][1]

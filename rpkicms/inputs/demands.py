@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from ..jobs import Job
 from ..resources import Sets, sets_of, union
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import oids
 from . import signed_files, sources
 from .canon import FORMS
@@ -54,9 +54,9 @@ def hold_iterators(job: Job) -> None:
 def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: Demands = NO_DEMANDS) -> Demands:
     """A job can add to the common demands, but never escape them."""
     if job.canon is not None and job.canon not in tuple(FORMS):
-        raise Refusal(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
+        raise ValidationError(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
     if job.type not in (None, "rsc", "rsm", "rta"):
-        raise Refusal(Rule.JOB_SYNTAX, "type must be rsc, rsm or rta")
+        raise ValidationError(Rule.JOB_SYNTAX, "type must be rsc, rsm or rta")
     try:
         files = signed_files.gather(job.files, job.nameless, job.digests, scope)
         if job.file_as is not None:
@@ -79,7 +79,7 @@ def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: De
             _agreed("type", common.type, job.type),
         )
     except (ValueError, TypeError) as error:
-        raise Refusal(Rule.JOB_SYNTAX, str(error)) from None
+        raise ValidationError(Rule.JOB_SYNTAX, str(error)) from None
 
 
 def _text(value: object) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from . import containers, job_arrays, job_paths, job_tables
 from .job_input import COMMENTS, JobInput, trimmed
 from .job_lines import JobLine, json_lines, opens_an_object
@@ -96,6 +96,6 @@ def _is_array(lines: list[bytes], ended: bool) -> bool:
 
 def _refuse_other_files(start: bytes) -> None:
     if start.startswith(b"0\x82"):
-        raise Refusal(Rule.JOB_SYNTAX, "the job list is itself an object in DER; give it without --batch")
+        raise ValidationError(Rule.JOB_SYNTAX, "the job list is itself an object in DER; give it without --batch")
     if container := containers.identify(start):
-        raise Refusal(Rule.JOB_SYNTAX, f"the job list is {container.name}; unpack it, or save the jobs as CSV")
+        raise ValidationError(Rule.JOB_SYNTAX, f"the job list is {container.name}; unpack it, or save the jobs as CSV")

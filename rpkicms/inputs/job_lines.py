@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..jobs import Job
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support.text import quoted
 from . import armor
 from .job_input import COMMENTS, Line, trimmed
@@ -41,7 +41,7 @@ def json_lines(lines: Iterable[Line]) -> Iterator[JobLine]:
             yield JobLine(number, line)
 
 
-class BadJob(Refusal):
+class BadJob(ValidationError):
     """With as much of the job as could be read."""
 
     def __init__(self, message: str, label: str | None = None, id: object = None) -> None:

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support.text import quoted
 from . import job_paths
 from .job_input import COMMENTS, Line, trimmed
@@ -53,12 +53,12 @@ def begins_table(line: bytes) -> bool:
 
 
 def refuse_without_header(line: bytes) -> None:
-    """Raises Refusal if a line, in a list that has no header, is a row or a mistyped header."""
+    """Raises ValidationError if a line, in a list that has no header, is a row or a mistyped header."""
     for cells in (_cells(line, separator) for separator in _SEPARATORS):
         if len(cells) > 1 and any(_key(cell) in KEYS or job_paths.is_file(_bytes(cell)) for cell in cells):
             advice = "begin it with a header row of job keys, such as object,files"
             message = f"the job list has the CSV row {quoted(line, 60)}, but no header with an object column; {advice}"
-            raise Refusal(Rule.JOB_SYNTAX, message)
+            raise ValidationError(Rule.JOB_SYNTAX, message)
 
 
 def _may_be_a_job(line: bytes, separator: str) -> bool:
@@ -82,7 +82,7 @@ def _columns(number: int, cells: list[str]) -> list[str]:
             problem = f"the column {key} twice; put several values in one cell, each on a line of its own"
         else:
             continue
-        raise Refusal(Rule.JOB_SYNTAX, f"the header on line {number} of the job list has {problem}")
+        raise ValidationError(Rule.JOB_SYNTAX, f"the header on line {number} of the job list has {problem}")
     return keys
 
 
@@ -103,7 +103,7 @@ def rows(lines: Iterator[Line]) -> Iterator[JobLine]:
             return
         elif line.strip():
             above.append((number, line))
-    raise Refusal(Rule.JOB_SYNTAX, "the job list has no header with an object column that fits its sep= line")
+    raise ValidationError(Rule.JOB_SYNTAX, "the job list has no header with an object column that fits its sep= line")
 
 
 class _Rows:
@@ -122,7 +122,9 @@ class _Rows:
             self._size += limits.JOB_LINE_BYTES + 1 if line is None else len(line)
             if line is None or self._size > limits.JOB_LINE_BYTES:  # where the next row begins cannot be told
                 limit = f"the limit of {limits.JOB_LINE_BYTES:,} bytes"
-                raise Refusal(Rule.JOB_SYNTAX, f"the row on line {self._first} of the job list is longer than {limit}")
+                raise ValidationError(
+                    Rule.JOB_SYNTAX, f"the row on line {self._first} of the job list is longer than {limit}"
+                )
             self._size += 1
             yield _text(line) + "\n"
         self._spent = True
@@ -154,7 +156,7 @@ class _Rows:
             key in _OBJECT_KEYS and key == column for key, column in zip(keys, self._columns, strict=False)
         ):
             problem = "is a second header, which differs from the first; the rest of the list was not read"
-            raise Refusal(Rule.JOB_SYNTAX, f"line {self._first} of the job list {problem}")
+            raise ValidationError(Rule.JOB_SYNTAX, f"line {self._first} of the job list {problem}")
         return False
 
     def _job(self, cells: list[str]) -> JobLine:

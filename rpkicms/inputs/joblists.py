@@ -7,7 +7,7 @@ from .job_lines import JobLine, json_lines, opens_an_object
 
 
 def job_lines(descriptor: int) -> Iterator[JobLine]:
-    """Raises Refusal for a list that is unusable as a whole."""
+    """Raises ValidationError for a list that is unusable as a whole."""
     source = JobInput(descriptor)
     source.read()
     if opens_an_object(source.ahead):

@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import chain
 
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from . import canon, sources
 from .sources import HERE, Scope
 from .streams import CHUNK, chunks_of
@@ -56,20 +56,20 @@ class SignedFile:
             bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
             digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
         if not isinstance(digest, bytes) or len(digest) != 32:
-            raise Refusal(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
+            raise ValidationError(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
         file = cls(None, label=f"sha256:{digest.hex()}")
         file._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
         return file
 
     def digest(self, form: str = "raw") -> bytes:
-        """Raises Refusal if the file cannot be read."""
+        """Raises ValidationError if the file cannot be read."""
         if form not in self._digests and not self._failure:
             try:
                 self._read(form)
             except (OSError, ValueError) as error:
-                self.refuse(sources.unreadable(error, None).fault.message)
+                self.refuse(sources.unreadable(error, None).violation.message)
         if form not in self._digests:
-            raise Refusal(Rule.INPUT_UNREADABLE, self._failure)
+            raise ValidationError(Rule.INPUT_UNREADABLE, self._failure)
         return self._digests[form]
 
     def refuse(self, why: str) -> None:
@@ -77,7 +77,7 @@ class SignedFile:
 
     def settle(self, form: str = "raw") -> None:
         """Reads it now, so that it can travel to another process. A failure is kept for later."""
-        with suppress(Refusal):
+        with suppress(ValidationError):
             self.digest(form)
 
     @property
@@ -140,7 +140,7 @@ class SignedFile:
         try:
             cheap = self._source is not None and self._size <= _HINT_BYTES
             return next((f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None)
-        except Refusal:
+        except ValidationError:
             return None
 
     def explain_mismatch(self, signed: Container[bytes]) -> str:
@@ -155,7 +155,7 @@ class SignedFile:
     def _hash_variants(self) -> dict[bytes, str]:
         try:
             data = b"\0" if self._source is None else sources.read(self._source, _HINT_BYTES, self._scope)
-        except Refusal:
+        except ValidationError:
             return {}
         variants: dict[bytes, str] = {}
         for ends, convert in _LINE_ENDS.items() if b"\0" not in data else ():
@@ -173,14 +173,14 @@ def _signed_file(source: object, name: str | None, scope: Scope, label: str | No
     elif sources.is_path(source):
         source = os.fsdecode(source)
     elif not isinstance(source, bytes) and not sources.is_stream(source):
-        raise Refusal(Rule.JOB_SYNTAX, f"a file is a path, bytes or a stream, not {type(source).__name__}")
+        raise ValidationError(Rule.JOB_SYNTAX, f"a file is a path, bytes or a stream, not {type(source).__name__}")
     return SignedFile(source, name, label, scope)
 
 
 def named(files: object, scope: Scope = HERE) -> list[SignedFile]:
     """From a mapping of names to data."""
     if not hasattr(files, "items") or not all(isinstance(name, str) for name, _ in files.items()):
-        raise Refusal(Rule.JOB_SYNTAX, "the names of files must be strings, in a mapping from names to data")
+        raise ValidationError(Rule.JOB_SYNTAX, "the names of files must be strings, in a mapping from names to data")
     return [_signed_file(source, name, scope) for name, source in files.items()]
 
 
@@ -190,7 +190,7 @@ def gather(files: object, nameless: object, digests: object, scope: Scope = HERE
     for file in () if hasattr(files, "items") else sources.listed(files):
         label = sources.label_of(getattr(file, "name", None) if sources.is_stream(file) else file)
         if label is None:
-            raise Refusal(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
+            raise ValidationError(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
         gathered.append(_signed_file(file, label.rpartition("/")[2], scope, label))
     for source in sources.listed(nameless):
         gathered.append(_signed_file(source, None, scope))
@@ -205,7 +205,7 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
         top = os.path.realpath(os.path.join(scope.base, folder))
         real = os.path.realpath(os.path.join(top, name))
     except (OSError, ValueError) as error:
-        file.refuse(sources.unreadable(error, None).fault.message)
+        file.refuse(sources.unreadable(error, None).violation.message)
         return file
     if real == top or os.path.commonpath([top, real]) != top:
         file.refuse(f"leads outside {folder}")

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeGuard
 from .._ossl.files import Special, TooLarge, read_file
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from . import armor
 from .streams import CHUNK, chunks_of, drain
 
@@ -42,7 +42,7 @@ class Labelled(NamedTuple):
 
     label: str | None
     data: bytes
-    problem: Fault | None = None  # why it could not be read
+    problem: Violation | None = None  # why it could not be read
 
 
 def working_directory() -> str:
@@ -76,7 +76,7 @@ def label_of(source: object) -> str | None:
 
 
 def listed(given: object) -> list[object]:
-    """Several inputs, also when the caller gave just one. Raises Refusal for an iterator that may be used up."""
+    """Several inputs, also if the caller gave just one. Raises ValidationError for an iterator that may be used up."""
     if given is None or isinstance(given, (list, tuple)):
         return list(given or ())
     # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
@@ -86,11 +86,11 @@ def listed(given: object) -> list[object]:
     return drain(given)
 
 
-def unreadable(error: Exception, source: object) -> Refusal:
+def unreadable(error: Exception, source: object) -> ValidationError:
     if isinstance(source, str) and re.fullmatch(_ENCODED, source):
         advice = "a str is taken for a path, but this is the object itself: pass it as bytes, with .encode()"
-        return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {advice}, or in a job list as object_base64")
-    return Refusal(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
+        return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {advice}, or in a job list as object_base64")
+    return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
 
 
 def _locate(path: str, scope: Scope) -> str:
@@ -127,8 +127,8 @@ def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
         raise
 
 
-def too_big(limit: int) -> Refusal:
-    return Refusal(Rule.DER_LIMIT, f"the file is larger than the limit of {limit:,} bytes")
+def too_big(limit: int) -> ValidationError:
+    return ValidationError(Rule.DER_LIMIT, f"the file is larger than the limit of {limit:,} bytes")
 
 
 def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
@@ -162,7 +162,7 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
         raise too_big(limit) from None
     if isinstance(source, Labelled):
         if source.problem:
-            raise Refusal.of(source.problem)
+            raise ValidationError.of(source.problem)
         source = source.data
     if hasattr(source, "to_cryptography"):
         source = source.to_cryptography()
@@ -171,7 +171,9 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
 
         source = source.public_bytes(Encoding.DER)
     if not isinstance(source, bytes | bytearray | memoryview):
-        raise Refusal(Rule.JOB_SYNTAX, f"expected a path, bytes or a binary stream, not {type(source).__name__}")
+        raise ValidationError(
+            Rule.JOB_SYNTAX, f"expected a path, bytes or a binary stream, not {type(source).__name__}"
+        )
     if len(source) > limit:
         raise too_big(limit)
     return bytes(source)

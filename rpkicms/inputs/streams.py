@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from ..jobs import Stream
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def drain(iterator: Iterable[T]) -> list[T]:
     try:
         items = list(iter(iterator))
     except Exception as error:
-        raise Refusal(Rule.JOB_SYNTAX, f"an iterator failed: {type(error).__name__}: {error}") from None
+        raise ValidationError(Rule.JOB_SYNTAX, f"an iterator failed: {type(error).__name__}: {error}") from None
     if not items and not is_fresh:
-        raise Refusal(Rule.JOB_SYNTAX, "an iterator gave nothing, and may have been used up; pass a list")
+        raise ValidationError(Rule.JOB_SYNTAX, "an iterator gave nothing, and may have been used up; pass a list")
     return items

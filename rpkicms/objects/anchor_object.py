@@ -8,7 +8,7 @@ from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..trust import two_tier
 from ..trust.inquiry import Inquiry
@@ -23,41 +23,43 @@ class AnchorObject(SignedObject):
     content_type = oids.ANCHOR_OBJECT
     _has_root = False
 
-    def check_profile(self, context: Context, found: list[Fault]) -> None:
-        found[:] = [fault.under(Rule.TAO_CMS) for fault in found]
-        ee, self._anchor = read_anchor_object(self.signed, found)
+    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+        violations[:] = [violation.reclassify(Rule.TAO_CMS) for violation in violations]
+        ee, self._anchor = read_anchor_object(self.signed, violations)
         self.certificates = [ee]
 
-    def find_issuers(self, context: Context, found: list[Fault]) -> None:
+    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         ee = self.certificates[0]
         for root in context.finder.trust.material.roots:
             if root.certificate.key_id == ee.extensions.aki:
                 self._has_root = True
-                until, faults = context.finder.inquire(partial(self._under, root), found)
+                until, inner = context.finder.inquire(partial(self._under, root), violations)
                 self.vouched, self.resources = Vouched(until), rfc3779.effective(self._anchor.holdings, NOTHING)
-                found += faults
+                violations += inner
                 return
         if context.with_path:
-            found.append(Fault(Rule.TAO_ROOT, "the registry root that issued it is not given with --ta", doubt=True))
+            violations.append(
+                Violation(Rule.TAO_ROOT, "the registry root that issued it is not given with --ta", indeterminate=True)
+            )
         for certificate, rule in (ee, Rule.TAO_EE), (self._anchor, Rule.TAO_CONTENT):
             if not certificate.not_before <= context.at <= certificate.not_after:
-                found.append(certificate.date_fault(context.at).under(rule))
+                violations.append(certificate.date_violation(context.at).reclassify(rule))
 
-    def _under(self, root: Pinned, inquiry: Inquiry) -> tuple[int, list[Fault]]:
-        faults: list[Fault] = []
+    def _under(self, root: Pinned, inquiry: Inquiry) -> tuple[int, list[Violation]]:
+        violations: list[Violation] = []
         authority = two_tier.root_authority(inquiry, root)
         return two_tier.check_anchor_object(
-            inquiry, authority, self.signed, self.certificates[0], self._anchor, faults
-        ), faults
+            inquiry, authority, self.signed, self.certificates[0], self._anchor, violations
+        ), violations
 
     def cms_check(self) -> CmsCheck | None:
         return None if self._has_root else super().cms_check()
 
-    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
         if not self._has_root:  # else that was part of finding it
-            faults: list[Fault] = []
-            super().check_signatures(context, faults)
-            found += (fault.under(Rule.TAO_CMS) for fault in faults)
+            inner: list[Violation] = []
+            super().check_signatures(context, inner)
+            violations += (violation.reclassify(Rule.TAO_CMS) for violation in inner)
 
     def summary(self, context: Context) -> str:
         return "trust anchor object"

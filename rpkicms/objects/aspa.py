@@ -11,7 +11,7 @@ from ..profile.rfc3779 import LAST_AS
 from ..resources import AS, covers
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from .base import Content, Context
 from .signed import PublishedObject
@@ -41,19 +41,23 @@ class Providers(NamedTuple):
         return json.dumps({"type": "aspa", "customer": self.customer, "providers": self.providers})
 
 
-def read_aspa(content: bytes, found: list[Fault]) -> Providers:
+def read_aspa(content: bytes, violations: list[Violation]) -> Providers:
     try:
-        customer, providers = _ASPA.read(content, found)
-    except Refusal:
+        customer, providers = _ASPA.read(content, violations)
+    except ValidationError:
         if any(entry[0] == 0x30 for listed in fields(content)[-1:] for entry in fields(listed)):
-            raise Refusal(Rule.ASPA_LEGACY, "the ASPA has the layout of the drafts before June 2023") from None
+            raise ValidationError(Rule.ASPA_LEGACY, "the ASPA has the layout of the drafts before June 2023") from None
         raise
     if any(before >= after for before, after in pairwise(providers)):
-        found.append(Fault(Rule.ASPA_PROVIDERS_ORDER, "the providers are out of order, or one is listed twice"))
+        violations.append(
+            Violation(Rule.ASPA_PROVIDERS_ORDER, "the providers are out of order, or one is listed twice")
+        )
     if customer in providers:
-        found.append(Fault(Rule.ASPA_PROVIDERS_SELF, f"the customer, AS{customer}, is among its own providers"))
+        violations.append(
+            Violation(Rule.ASPA_PROVIDERS_SELF, f"the customer, AS{customer}, is among its own providers")
+        )
     if 0 in providers and len(providers) > 1:
-        found.append(Fault(Rule.ASPA_PROVIDERS_AS0, "AS0 stands beside other providers, so it is left out"))
+        violations.append(Violation(Rule.ASPA_PROVIDERS_AS0, "AS0 stands beside other providers, so it is left out"))
         providers = tuple(filter(None, providers))
     return Providers(customer, providers)
 
@@ -68,17 +72,21 @@ class Aspa(PublishedObject):
         first, *rest = [f"AS{provider}" for provider in content["providers"]] or ["not listed"]
         return [f"the providers of AS{content['customer']} are {first}", *rest]
 
-    def read_payload(self, content: bytes, found: list[Fault]) -> None:
-        self.payload = read_aspa(content, found)
+    def read_payload(self, content: bytes, violations: list[Violation]) -> None:
+        self.payload = read_aspa(content, violations)
 
-    def check_ee(self, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+    def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
         customer, held = self.payload.customer, ee.holdings[AS]
         if not covers(held or (), customer, customer):
-            found.append(Fault(Rule.ASPA_EE_AS, f"the EE certificate does not list the customer, AS{customer}"))
+            violations.append(
+                Violation(Rule.ASPA_EE_AS, f"the EE certificate does not list the customer, AS{customer}")
+            )
         elif held != ((customer, customer),):
-            found.append(Fault(Rule.ASPA_EE_EXACT, f"the EE certificate holds more than the customer, AS{customer}"))
+            violations.append(
+                Violation(Rule.ASPA_EE_EXACT, f"the EE certificate holds more than the customer, AS{customer}")
+            )
         if oids.IP_RESOURCES in ee.extensions.present:
-            found.append(Fault(Rule.ASPA_EE_IP, "the EE certificate has an IP resources extension"))
+            violations.append(Violation(Rule.ASPA_EE_IP, "the EE certificate has an IP resources extension"))
 
     def summary(self, context: Context) -> str:
         return "ASPA"

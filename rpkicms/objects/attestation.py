@@ -14,7 +14,7 @@ from ..repository.blobs import Origin, blob_of
 from ..resources import NOTHING, Sets, difference, spell, union
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
 from ..support.text import some
@@ -46,18 +46,18 @@ class Attested(NamedTuple):
     digest: bytes
 
 
-def read_attestation(content: bytes, found: list[Fault]) -> Attested:
-    faults: list[Fault] = []
-    key_ids, as_part, as_row, ip_part, ip_row, digest = _ATTESTATION.read(content, faults)
-    for fault in faults:
-        excused = fault.rule is Rule.DER_SET_ORDER and not fault.firm
-        found.append(fault._replace(rule=Rule.RTA_SET_ORDER) if excused else fault)
+def read_attestation(content: bytes, violations: list[Violation]) -> Attested:
+    inner: list[Violation] = []
+    key_ids, as_part, as_row, ip_part, ip_row, digest = _ATTESTATION.read(content, inner)
+    for violation in inner:
+        excused = violation.rule is Rule.DER_SET_ORDER and not violation.fatal
+        violations.append(violation._replace(rule=Rule.RTA_SET_ORDER) if excused else violation)
     if len(set(key_ids)) != len(key_ids):
-        found.append(Fault(*_KEYS))
+        violations.append(Violation(*_KEYS))
     try:
-        return Attested(key_ids, _read_resources(as_part, as_row, ip_part, ip_row, found), digest)
-    except Refusal as refusal:
-        raise Refusal.of(refusal.fault.under(Rule.RTA_RESOURCES_FORM)) from None
+        return Attested(key_ids, _read_resources(as_part, as_row, ip_part, ip_row, violations), digest)
+    except ValidationError as error:
+        raise ValidationError.of(error.violation.reclassify(Rule.RTA_RESOURCES_FORM)) from None
 
 
 class Attestation(SignedObject):
@@ -66,79 +66,93 @@ class Attestation(SignedObject):
     is_proof = True
     embedded: Pool
 
-    def __init__(self, signed: cms.UnverifiedObject, path: str | None, context: Context, found: list[Fault]) -> None:
+    def __init__(
+        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
+    ) -> None:
         self.signed = signed
-        self.key_ids, self.resources, self._digest = read_attestation(signed.content, found)
+        self.key_ids, self.resources, self._digest = read_attestation(signed.content, violations)
         self.embedded = Pool()
         self._cas: list[UnverifiedCertificate] = []
         self._crls: list[CrlCopy] = []
 
-    def check_profile(self, context: Context, found: list[Fault]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> None:
         signed = self.signed
         if not signed.signer_infos:
-            raise Refusal(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
-        self.certificates = ees = self._sort_certificates(signed, found)
+            raise ValidationError(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
+        self.certificates = ees = self._sort_certificates(signed, violations)
         by_key = {ee.ski: ee for ee in ees}
         signing = [signer_info[0] for signer_info in signed.signer_infos]
         if None in signing:
-            raise Refusal(Rule.CMS_SIGNER_SID, "a signer is not named by a key identifier")
+            raise ValidationError(Rule.CMS_SIGNER_SID, "a signer is not named by a key identifier")
         if len(by_key) != len(ees) or Counter(signing) != Counter(by_key.keys()):
             # A prepared certificate without its signature is an unfinished RTA all the same.
             waiting = [key for key in self.key_ids if key not in signing]
             unfinished = f"; still to sign: {_spell_keys(waiting)}" if waiting else ""
-            raise Refusal(Rule.RTA_SIGNERS_EE, f"the signers and the EE certificates do not pair off{unfinished}")
+            raise ValidationError(
+                Rule.RTA_SIGNERS_EE, f"the signers and the EE certificates do not pair off{unfinished}"
+            )
         for signer_info in signed.signer_infos:
-            signed.check_signer_info(signer_info, by_key[signer_info[0]], found)
+            signed.check_signer_info(signer_info, by_key[signer_info[0]], violations)
 
         if missing := [key for key in self.key_ids if key not in by_key]:
-            found.append(Fault(Rule.RTA_KEYS, f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
+            violations.append(Violation(Rule.RTA_KEYS, f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
         elif unlisted := [key for key in signing if key and key not in self.key_ids]:
-            found.append(Fault(Rule.RTA_KEYS, f"the content does not list the signer {_spell_keys(unlisted)}"))
+            violations.append(Violation(Rule.RTA_KEYS, f"the content does not list the signer {_spell_keys(unlisted)}"))
         elif not any(None in ee.holdings for ee in ees):
-            self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), found)
+            self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), violations)
 
-    def _sort_certificates(self, signed: cms.UnverifiedObject, found: list[Fault]) -> list[UnverifiedCertificate]:
+    def _sort_certificates(
+        self, signed: cms.UnverifiedObject, violations: list[Violation]
+    ) -> list[UnverifiedCertificate]:
         """Gives the EE certificates, and puts the rest in the pool."""
         ees = []
         for der in signed.certificates:
-            faults: list[Fault] = []
-            certificate = UnverifiedCertificate(der, faults)
+            inner: list[Violation] = []
+            certificate = UnverifiedCertificate(der, inner)
             if certificate.extensions.is_ca:
-                check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, faults)
-                found += (fault.about(f"the {certificate} (embedded)") for fault in faults)
+                check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, inner)
+                violations += (violation.with_context(f"the {certificate} (embedded)") for violation in inner)
                 self._cas.append(certificate)
                 self.embedded.add_certificate(blob_of(der, "embedded", Origin.EMBEDDED), certificate)
             else:
-                ees.append(cms.read_ee(der, Role.FREE_EE, found))
+                ees.append(cms.read_ee(der, Role.FREE_EE, violations))
         for der in dict.fromkeys(signed.crls or ()):
-            faults = []
+            inner = []
             try:
-                self._crls.append(self.embedded.add_crl(blob_of(der, "embedded", Origin.EMBEDDED), faults))
-            except Refusal as refusal:
-                raise Refusal.of(refusal.fault.about("an embedded CRL").under(Rule.RTA_CRL_CURRENT)) from None
-            found += (fault.about("an embedded CRL").under(Rule.RTA_CRL_CURRENT) for fault in faults)
+                self._crls.append(self.embedded.add_crl(blob_of(der, "embedded", Origin.EMBEDDED), inner))
+            except ValidationError as error:
+                raise ValidationError.of(
+                    error.violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT)
+                ) from None
+            violations += (
+                violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT) for violation in inner
+            )
         return ees
 
-    def _check_equal(self, held: Iterable[Sets], found: list[Fault]) -> None:
+    def _check_equal(self, held: Iterable[Sets], violations: list[Violation]) -> None:
         together = union(held)
         if excess := some(spell(difference(self.resources, together))):
-            found.append(Fault(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds"))
+            violations.append(
+                Violation(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds")
+            )
         elif spare := some(spell(difference(together, self.resources))):
-            found.append(Fault(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out"))
+            violations.append(
+                Violation(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out")
+            )
 
-    def check_content(self, context: Context, found: list[Fault]) -> None:
+    def check_content(self, context: Context, violations: list[Violation]) -> None:
         if not (links := self.links):
             return
-        self._check_equal((link.resources for link in links), found)
+        self._check_equal((link.resources for link in links), violations)
         if not self.embedded:
             return
         issuers = [issuer for link in links for issuer in _upward(link.issuer)]
         if any(issuer.publication.crl_origin is Origin.EMBEDDED for issuer in issuers):
             message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
-            found.append(Fault(Rule.RTA_CRL_EMBEDDED, message))
-        self._check_leftovers(issuers, found)
+            violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))
+        self._check_leftovers(issuers, violations)
 
-    def _check_leftovers(self, issuers: list[ValidIssuer], found: list[Fault]) -> None:
+    def _check_leftovers(self, issuers: list[ValidIssuer], violations: list[Violation]) -> None:
         """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
         known = [issuer.authority.certificate for issuer in issuers]
         used = {certificate.der for certificate in known} | {issuer.publication.crl_digest for issuer in issuers}
@@ -154,17 +168,19 @@ class Attestation(SignedObject):
         crls = [copy.examined.decoding.replay([]) for copy in self._crls if copy.blob.digest not in used]
         for ca in cas:
             if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
-                found.append(Fault(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
+                violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
         if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
-            found.append(Fault(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
+            violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
         if cas or crls:
             message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
-            found.append(Fault(Rule.RTA_EMBEDDED_UNUSED, message))
+            violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
 
-    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
-        self.files = match_one(demands, self._digest, demands.canon, Rule.RTA_DIGEST, found)
+    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
+        self.files = match_one(demands, self._digest, demands.canon, Rule.RTA_DIGEST, violations)
         if not self.files:
-            found.append(Fault(Rule.RTA_DIGEST_UNCHECKED, "no file was given, so the attested digest was not compared"))
+            violations.append(
+                Violation(Rule.RTA_DIGEST_UNCHECKED, "no file was given, so the attested digest was not compared")
+            )
 
     def summary(self, context: Context) -> str:
         checked = "the file matches" if self.files else "no file was checked against it"
@@ -186,17 +202,17 @@ def _upward(issuer: ValidIssuer | None) -> Iterator[ValidIssuer]:
 
 
 def _read_resources(
-    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, found: list[Fault]
+    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
 ) -> Sets:
-    faults: list[Fault] = []
-    held = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults, rfc3779.BARE_AS_LIST)
+    inner: list[Violation] = []
+    held = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner, rfc3779.BARE_AS_LIST)
     if None in held:
-        found.append(Fault(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
-    elif not any(held) and all(fault.rule == Rule.RES_EMPTY for fault in faults):
-        found.append(Fault(Rule.RTA_RESOURCES_MISSING, "the content names no resources"))
-    for fault in faults:
-        if fault.rule == Rule.RES_EMPTY and _EMPTY_LIST not in (as_part, ip_part):
-            found.append(Fault(Rule.RTA_RESOURCES_EMPTYFAMILY, fault.message))
+        violations.append(Violation(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
+    elif not any(held) and all(violation.rule == Rule.RES_EMPTY for violation in inner):
+        violations.append(Violation(Rule.RTA_RESOURCES_MISSING, "the content names no resources"))
+    for violation in inner:
+        if violation.rule == Rule.RES_EMPTY and _EMPTY_LIST not in (as_part, ip_part):
+            violations.append(Violation(Rule.RTA_RESOURCES_EMPTYFAMILY, violation.message))
         else:
-            found.append(fault.about("the content").under(Rule.RTA_RESOURCES_FORM))
+            violations.append(violation.with_context("the content").reclassify(Rule.RTA_RESOURCES_FORM))
     return rfc3779.effective(held, NOTHING)

@@ -10,8 +10,8 @@ from ..inputs.rsm import RsmScheme
 from ..inputs.sources import Scope
 from ..profile.certificate import UnverifiedCertificate
 from ..resources import NOTHING, Sets
-from ..rules.faults import Fault
 from ..rules.policy import Policy
+from ..rules.violations import Violation
 from ..trust.finder import PathFinder
 from ..trust.validated import Link
 from ..verdict import FileOutcome, Payload
@@ -43,7 +43,7 @@ class Vouched(NamedTuple):
     manifests_checked: bool = False
 
 
-class Subject:
+class RpkiObject:
     """A decoded file. Each method is one stage of the pipeline, and appends what it finds.
 
     Nothing that it holds is believed unless every stage has passed.
@@ -64,23 +64,23 @@ class Subject:
     purpose: str | None = None
     audience: str | None = None
 
-    def check_profile(self, context: Context, found: list[Fault]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> None:
         """The rules that need neither an issuer nor the time."""
 
-    def find_issuers(self, context: Context, found: list[Fault]) -> None:
+    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         """Its dates, and with `context.with_path` its place below a validated issuer."""
 
     def cms_check(self) -> CmsCheck | None:
         """What to ask of CMS_verify, if anything. The answer is put in `cms_failure`."""
         return None
 
-    def check_signatures(self, context: Context, found: list[Fault]) -> None:
+    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
         """Its chain as well, if an issuer was found."""
 
-    def check_content(self, context: Context, found: list[Fault]) -> None:
+    def check_content(self, context: Context, violations: list[Violation]) -> None:
         """The rules that need the validated path, or the files beside it."""
 
-    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
+    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
         """The caller's files, purpose and audience."""
 
     def summary(self, context: Context) -> str:
@@ -88,5 +88,5 @@ class Subject:
         raise NotImplementedError
 
     def describe(self, record: Record) -> None:
-        """For `inspect`. Raises Refusal at a part that cannot be decoded."""
+        """For `inspect`. Raises ValidationError at a part that cannot be decoded."""
         raise NotImplementedError

@@ -7,7 +7,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role
 from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.text import some
 
@@ -30,44 +30,46 @@ _BROADER = {
 
 
 def read_block(
-    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, found: list[Fault]
+    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
 ) -> Sets:
     """Takes what BLOCK captures."""
-    faults: list[Fault] = []
-    asns, ipv4, ipv6 = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults)
+    inner: list[Violation] = []
+    asns, ipv4, ipv6 = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner)
     if as_part is None and ip_part is None:
-        found.append(Fault(Rule.RSC_RESOURCES_MISSING, "the content names no resources"))
+        violations.append(Violation(Rule.RSC_RESOURCES_MISSING, "the content names no resources"))
     if asns is None or ipv4 is None or ipv6 is None:
-        found.append(Fault(Rule.RSC_RESOURCES_FORM, "the content's resources use inherit"))
-    for fault in faults:
-        found.append(fault.about("the content").under(_BROADER.get(fault.rule, fault.rule)))
+        violations.append(Violation(Rule.RSC_RESOURCES_FORM, "the content's resources use inherit"))
+    for violation in inner:
+        violations.append(
+            violation.with_context("the content").reclassify(_BROADER.get(violation.rule, violation.rule))
+        )
     return asns or (), ipv4 or (), ipv6 or ()
 
 
-def check_ee(ee: UnverifiedCertificate, resources: Sets, found: list[Fault]) -> None:
+def check_ee(ee: UnverifiedCertificate, resources: Sets, violations: list[Violation]) -> None:
     present, held = ee.extensions.present, ee.holdings
     if oids.SIA in present:
         message = "the EE certificate has subject information access, as if the object were in a repository"
-        found.append(Fault(Rule.RSC_EE_SIA, message))
+        violations.append(Violation(Rule.RSC_EE_SIA, message))
     asns, ipv4, ipv6 = held
-    sound = _check_extension("AS", bool(resources[AS]), oids.AS_RESOURCES in present, asns is None, found)
+    sound = _check_extension("AS", bool(resources[AS]), oids.AS_RESOURCES in present, asns is None, violations)
     needed = bool(resources[IPV4] or resources[IPV6])
-    sound &= _check_extension("IP", needed, oids.IP_RESOURCES in present, ipv4 is None or ipv6 is None, found)
+    sound &= _check_extension("IP", needed, oids.IP_RESOURCES in present, ipv4 is None or ipv6 is None, violations)
     if sound and resources != held:
         lacking = difference(resources, rfc3779.effective(held, NOTHING))
         if excess := some(spell(lacking)):
-            found.append(
-                Fault(Rule.RSC_RESOURCES_SUBSET, f"the content claims {excess}, which the EE certificate lacks")
+            violations.append(
+                Violation(Rule.RSC_RESOURCES_SUBSET, f"the content claims {excess}, which the EE certificate lacks")
             )
 
 
-def _check_extension(label: str, needed: bool, present: bool, inherits: bool, found: list[Fault]) -> bool:
+def _check_extension(label: str, needed: bool, present: bool, inherits: bool, violations: list[Violation]) -> bool:
     """False if the content's resources cannot be compared with it."""
     if needed and not present:
-        found.append(Fault(Rule.RSC_EE_EXTENSION, f"the EE certificate has no {label} resources extension"))
+        violations.append(Violation(Rule.RSC_EE_EXTENSION, f"the EE certificate has no {label} resources extension"))
     elif inherits:
         rule = Rule.RSC_EE_INHERIT if needed else Rule.RSC_EE_INHERIT_UNUSED
-        found.append(Fault(rule, f"the EE certificate inherits {label} resources"))
+        violations.append(Violation(rule, f"the EE certificate inherits {label} resources"))
     return not needed or (present and not inherits)
 
 

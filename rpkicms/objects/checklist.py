@@ -12,7 +12,7 @@ from ..profile import cms
 from ..resources import Sets, spell
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.text import quoted, shell_word, some
 from . import block
@@ -36,25 +36,25 @@ _CHECKLIST = Schema(
     )
 )
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
-_NO_FILE = Fault(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
+_NO_FILE = Violation(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
 
 
-def name_fault(name: bytes) -> Fault | None:
+def name_fault(name: bytes) -> Violation | None:
     if not _PORTABLE.fullmatch(name):
-        return Fault(Rule.RSC_FILENAME_CHARS, f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
+        return Violation(Rule.RSC_FILENAME_CHARS, f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
     if name in (b"", b".", b"..") or len(name) > 255:
-        return Fault(Rule.RSC_FILENAME_ODD, f"the name {quoted(name, 40)} cannot be that of a file")
+        return Violation(Rule.RSC_FILENAME_ODD, f"the name {quoted(name, 40)} cannot be that of a file")
     return None
 
 
-def read_checklist(content: bytes, found: list[Fault]) -> tuple[Sets, tuple[Entry, ...]]:
+def read_checklist(content: bytes, violations: list[Violation]) -> tuple[Sets, tuple[Entry, ...]]:
     try:
-        as_part, as_row, ip_part, ip_row, entries = _CHECKLIST.read(content, found)
-        resources = block.read_block(as_part, as_row, ip_part, ip_row, found)
-    except Refusal:
+        as_part, as_row, ip_part, ip_row, entries = _CHECKLIST.read(content, violations)
+        resources = block.read_block(as_part, as_row, ip_part, ip_row, violations)
+    except ValidationError:
         _refuse_legacy_layout(content)
         raise
-    _check_entries(entries, found)
+    _check_entries(entries, violations)
     return resources, entries
 
 
@@ -63,27 +63,29 @@ class Checklist(SignedObject):
     content_type = oids.RSC
     is_proof = True
 
-    def __init__(self, signed: cms.UnverifiedObject, path: str | None, context: Context, found: list[Fault]) -> None:
+    def __init__(
+        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
+    ) -> None:
         self.signed = signed
-        self.resources, self.entries = read_checklist(signed.content, found)
+        self.resources, self.entries = read_checklist(signed.content, violations)
 
-    def check_profile(self, context: Context, found: list[Fault]) -> None:
-        ee = self.signed.read_signer(block.ROLE, found)
+    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+        ee = self.signed.read_signer(block.ROLE, violations)
         self.certificates = [ee]
-        block.check_ee(ee, self.resources, found)
+        block.check_ee(ee, self.resources, violations)
 
-    def match(self, demands: Demands, context: Context, found: list[Fault]) -> None:
+    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
         """RFC 9323 §6. Names and nameless hashes are unique by now."""
         files = self._with_folders(demands, context) if demands.folders else demands.files
         if not files:
-            found.append(_NO_FILE)
+            violations.append(_NO_FILE)
             return
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
         index = None
         outcomes = []
         for file in files:
-            digest = fault = None
+            digest = violation = None
             try:
                 digest = file.digest()
                 entry = _encoded(file.name), digest
@@ -91,18 +93,18 @@ class Checklist(SignedObject):
                     unused.pop(entry, None)
                 else:
                     index = index or _Index(self.entries, files)
-                    fault = index.explain(file, digest, found)
-            except Refusal as refusal:
-                fault = refusal.fault
-            outcomes.append(outcome(file, digest, fault, found))
+                    violation = index.explain(file, digest, violations)
+            except ValidationError as error:
+                violation = error.violation
+            outcomes.append(outcome(file, digest, violation, violations))
         self.files = tuple(outcomes)
         if unused:
-            found.append(Fault(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
+            violations.append(Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
 
     def _with_folders(self, demands: Demands, context: Context) -> Sequence[SignedFile]:
         names = [name.decode() for name, _ in self.entries if name is not None]
         if not names and not demands.files:
-            raise Refusal(
+            raise ValidationError(
                 Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
             )
         sought = [(folder, name) for folder, given in demands.folders for name in names if name not in given]
@@ -142,41 +144,43 @@ class _Index:
             if name is not None and name not in given:
                 self._spare[digest] = name
 
-    def explain(self, file: SignedFile, digest: bytes, found: list[Fault]) -> Fault:
+    def explain(self, file: SignedFile, digest: bytes, violations: list[Violation]) -> Violation:
         if digest not in self._names:
             known = file.name is not None and _encoded(file.name) in self._hashes
             problem = "differs from the file that was signed" if known else "is not on the checklist"
-            return Fault(Rule.RSC_FILE_HASH, problem + file.explain_mismatch(self._names))
+            return Violation(Rule.RSC_FILE_HASH, problem + file.explain_mismatch(self._names))
         if spare := self._spare.get(digest):
             message = f"{file.label} has the hash of {quoted(spare)}; it may have been renamed"
             if file.path is not None:
                 message += (
                     f". To match it under that name, use --file-as {shell_word(spare.decode())} {shell_word(file.path)}"
                 )
-            found.append(Fault(Rule.RSC_FILE_RENAMED, message))
+            violations.append(Violation(Rule.RSC_FILE_RENAMED, message))
         names = some(quoted(name) for name in self._names[digest] if name is not None)
         if file.name is None:
-            return Fault(Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file")
+            return Violation(
+                Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file"
+            )
         if not names:
-            return Fault(Rule.RSC_FILE_NAME, "is on the checklist only without a name; give it with --nameless")
-        return Fault(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name")
+            return Violation(Rule.RSC_FILE_NAME, "is on the checklist only without a name; give it with --nameless")
+        return Violation(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name")
 
 
-def _check_entries(entries: tuple[Entry, ...], found: list[Fault]) -> None:
-    first: dict[Rule, Fault] = {}  # one fault for each rule
+def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> None:
+    first: dict[Rule, Violation] = {}  # one fault for each rule
     seen: set[bytes | Entry] = set()
     for entry in entries:
         name = entry[0]
-        fault = None if name is None else name_fault(name)
-        if fault:
-            first.setdefault(fault.rule, fault)
+        violation = None if name is None else name_fault(name)
+        if violation:
+            first.setdefault(violation.rule, violation)
         key = entry if name is None else name
         if key in seen:
             rule = Rule.RSC_HASH_DUPLICATE if name is None else Rule.RSC_FILENAME_DUPLICATE
-            first.setdefault(rule, Fault(rule, f"{_spell(entry)} is listed twice"))
+            first.setdefault(rule, Violation(rule, f"{_spell(entry)} is listed twice"))
         seen.add(key)
     if first:
-        found += first.values()
+        violations += first.values()
 
 
 def _refuse_legacy_layout(content: bytes) -> None:
@@ -186,7 +190,7 @@ def _refuse_legacy_layout(content: bytes) -> None:
         for member in (member for listed in fields(part) for member in fields(listed)):
             bare_prefix = part[0] == 0xA1 and [field[0] for field in fields(member)] == [0x04, 0x03]
             if bare_prefix or (part[0] == 0xA0 and member[0] in (0x02, 0x30)):
-                raise Refusal(
+                raise ValidationError(
                     Rule.RSC_RESOURCES_LEGACY,
                     "the checklist has the pre-RFC layout of the drafts before May 2022; have it signed again",
                 )

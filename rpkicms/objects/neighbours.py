@@ -6,10 +6,10 @@ from contextlib import suppress
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import Extensions
-from ..profile.shapes import Shape, shape_of
+from ..profile.file_types import FileType, file_type_of
 from ..repository.cache import read_copy
 from ..repository.folders import Folders
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 
 _ASKED = 32  # files beside a CRL that are asked where its issuer is
 _MOST_KEPT = 4096
@@ -58,8 +58,8 @@ def beside(path: str | None, name: str, folders: Folders) -> bytes | None:
 
 
 def _extensions_of(der: bytes | None) -> Extensions | None:
-    with suppress(Refusal, IndexError):
-        if der and shape_of(der) is Shape.CMS:
+    with suppress(ValidationError, IndexError):
+        if der and file_type_of(der) is FileType.CMS:
             der = cms.UnverifiedObject(der, []).certificates[0]
         return UnverifiedCertificate(der, []).extensions if der else None
     return None

@@ -10,7 +10,7 @@ from ..profile.rfc3779 import AFIS, LAST_AS
 from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, spell_address
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.memo import Memo
 from .base import Content, Context
@@ -62,10 +62,10 @@ def _spell(entry: Prefix) -> str:
     return f"{spell_address(kind, low)}/{length}"
 
 
-def _read_families(packed: bytes) -> tuple[list[int], list[Fault]]:
+def _read_families(packed: bytes) -> tuple[list[int], list[Violation]]:
     kinds = [AFIS[afi] for afi in unpack(packed) if afi in AFIS]
     repeated = [
-        Fault(Rule.ROA_FAMILY_DUPLICATE, f"the {KIND_NAMES[k]} family occurs twice")
+        Violation(Rule.ROA_FAMILY_DUPLICATE, f"the {KIND_NAMES[k]} family occurs twice")
         for k in (IPV4, IPV6)
         if kinds.count(k) > 1
     ]
@@ -75,10 +75,10 @@ def _read_families(packed: bytes) -> tuple[list[int], list[Fault]]:
 _families = Memo(_read_families, 64)
 
 
-def read_roa(content: bytes, found: list[Fault]) -> Authorisation:
-    asn, families, ipv4, ipv6 = _ROA.read(content, found)
+def read_roa(content: bytes, violations: list[Violation]) -> Authorisation:
+    asn, families, ipv4, ipv6 = _ROA.read(content, violations)
     kinds, repeated = _families[families]
-    found += repeated
+    violations += repeated
     prefixes: list[Prefix] = []
     first: dict[Rule, tuple[Prefix, str]] = {}  # each rule is reported once
     for kind in kinds:
@@ -102,7 +102,7 @@ def read_roa(content: bytes, found: list[Fault]) -> Authorisation:
                 first.setdefault(Rule.ROA_DUPLICATE, (entry, "is listed twice"))
             seen.add(entry[:3])
     if first:
-        found += [Fault(rule, f"{_spell(entry)} {problem}") for rule, (entry, problem) in first.items()]
+        violations += [Violation(rule, f"{_spell(entry)} {problem}") for rule, (entry, problem) in first.items()]
     return Authorisation(asn, prefixes)
 
 
@@ -119,24 +119,24 @@ class Roa(PublishedObject):
         ] or ["nothing"]
         return [f"AS{content['asn']}{'' if content['asn'] else ', which is nobody,'} may originate {first}", *rest]
 
-    def read_payload(self, content: bytes, found: list[Fault]) -> None:
-        self.payload = read_roa(content, found)
+    def read_payload(self, content: bytes, violations: list[Violation]) -> None:
+        self.payload = read_roa(content, violations)
 
-    def check_ee(self, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+    def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
         _, ipv4, ipv6 = ee.holdings
         if oids.IP_RESOURCES not in ee.extensions.present:
-            found.append(Fault(Rule.ROA_EE_IP, "the EE certificate has no IP resources extension"))
+            violations.append(Violation(Rule.ROA_EE_IP, "the EE certificate has no IP resources extension"))
         elif ipv4 is None or ipv6 is None:
-            found.append(Fault(Rule.ROA_EE_INHERIT, "the EE certificate inherits IP resources"))
+            violations.append(Violation(Rule.ROA_EE_INHERIT, "the EE certificate inherits IP resources"))
         else:
             for entry in self.payload.prefixes:
                 kind, low, length, _ = entry
                 if not covers(ipv4 if kind == IPV4 else ipv6, low, low + (1 << BITS[kind] - length) - 1):
                     message = f"the ROA claims {_spell(entry)}, which the EE certificate lacks"
-                    found.append(Fault(Rule.ROA_RESOURCES_SUBSET, message))
+                    violations.append(Violation(Rule.ROA_RESOURCES_SUBSET, message))
                     break
         if oids.AS_RESOURCES in ee.extensions.present:
-            found.append(Fault(Rule.ROA_EE_AS, "the EE certificate has an AS resources extension"))
+            violations.append(Violation(Rule.ROA_EE_AS, "the EE certificate has an AS resources extension"))
 
     def summary(self, context: Context) -> str:
         return "ROA"

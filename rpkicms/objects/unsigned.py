@@ -3,17 +3,17 @@
 from ..profile import keys
 from ..profile.request import read_requests
 from ..profile.tal import parse_tal
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support.names import spell_name
-from .base import Context, Record, Subject
+from .base import Context, Record, RpkiObject
 from .records import describe_sia
 
 
-class RequestFile(Subject):
+class RequestFile(RpkiObject):
     has_path = False
 
-    def __init__(self, der: bytes, found: list[Fault]) -> None:
-        self._requests = read_requests(der, found)
+    def __init__(self, der: bytes, violations: list[Violation]) -> None:
+        self._requests = read_requests(der, violations)
         self.type = self._requests[0].format
 
     def summary(self, context: Context) -> str:
@@ -31,7 +31,7 @@ class RequestFile(Subject):
         ]
 
 
-class TalFile(Subject):
+class TalFile(RpkiObject):
     type = "tal"
     has_path = False
 

@@ -9,10 +9,10 @@ from ..inputs.demands import NO_DEMANDS, Demands, demands_of
 from ..inputs.job_lines import BadJob, JobLine
 from ..inputs.rsm import RsmScheme
 from ..inputs.sources import HERE, Scope
-from ..objects.base import Subject
+from ..objects.base import RpkiObject
 from ..objects.neighbours import Neighbours
 from ..profile.cms import UnverifiedObject
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..verdict import Verdict
 
 
@@ -56,18 +56,18 @@ class Case:
     data = b""
     type: str | None = None  # known even if decoding then fails
     signed: UnverifiedObject | None = None
-    subject = Subject()  # which is of no kind until the input has been decoded
-    before_path = after_path = 0  # between these places in `found` lie the faults of the path and the signatures
+    subject = RpkiObject()  # which is of no kind until the input has been decoded
+    before_path = after_path = 0  # between these places in `violations` lie the faults of the path and the signatures
     finished = False  # whether every stage was run
     failure: Exception | None = None  # our own
     verdict: Verdict
 
     def __init__(self, item: object, task: Task) -> None:
         self.source, self.demands = item, task.common
-        self.found: list[Fault] = []
+        self.violations: list[Violation] = []
 
     def open(self, task: Task) -> None:
-        """Learns the source and the demands. Raises Refusal for a malformed job, whose record keeps what it can."""
+        """Learns the source and demands. A malformed job raises ValidationError, and its record keeps what it can."""
         item = self.source
         if isinstance(item, str):
             self.label = item

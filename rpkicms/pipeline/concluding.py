@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..objects.base import Context, Subject
+from ..objects.base import Context, RpkiObject
 from ..resources import wrap
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
 from ..rules.policy import LENIENT, Policy
+from ..rules.violations import Violation
 from ..trust.ledger import FOREVER
 from ..verdict import FileOutcome, Finding, Signer, Verdict
 from .cases import Case
@@ -22,7 +22,7 @@ _HIDE_THE_SIGNATURE = frozenset(
     }
 )
 _PROFILE_ONLY = "; profile only: no issuer, path or revocation was checked"
-_NO_PATH = Fault(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path")
+_NO_PATH = Violation(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path")
 
 
 class _Findings(NamedTuple):
@@ -31,54 +31,56 @@ class _Findings(NamedTuple):
     conclusive: bool = False
 
 
-def _sort(policy: Policy, *found: Fault) -> _Findings:
-    cause = policy.cause(found)
-    errors = _distinct(fault for fault in (cause, *found) if fault and policy.rejects(fault))
-    return _Findings(errors, _distinct(f for f in found if not policy.rejects(f)), bool(cause and cause.conclusive))
+def _sort(policy: Policy, *violations: Violation) -> _Findings:
+    cause = policy.cause(violations)
+    errors = _distinct(violation for violation in (cause, *violations) if violation and policy.rejects(violation))
+    return _Findings(
+        errors, _distinct(f for f in violations if not policy.rejects(f)), bool(cause and cause.conclusive)
+    )
 
 
 _sort_few = lru_cache(maxsize=256)(_sort)  # most objects of a batch earn the same warnings
 _NO_FINDINGS = _Findings()
 
 
-def _distinct(faults: Iterable[Fault]) -> tuple[Finding, ...]:
-    first: dict[tuple[Rule, str], Fault] = {}
-    for fault in faults:
-        first.setdefault((fault.rule, fault.topic or fault.message), fault)
-    return tuple(Finding(fault.rule.id, fault.message) for fault in first.values())
+def _distinct(violations: Iterable[Violation]) -> tuple[Finding, ...]:
+    first: dict[tuple[Rule, str], Violation] = {}
+    for violation in violations:
+        first.setdefault((violation.rule, violation.topic or violation.message), violation)
+    return tuple(Finding(violation.rule.id, violation.message) for violation in first.values())
 
 
-def _without_echoes(found: list[Fault], policy: Policy) -> list[Fault]:
+def _without_echoes(violations: list[Violation], policy: Policy) -> list[Violation]:
     """Leaves out libcrypto's refusal where an error that explains it is already named."""
-    errors = {fault.rule for fault in found if policy.rejects(fault) and fault.conclusive}
+    errors = {violation.rule for violation in violations if policy.rejects(violation) and violation.conclusive}
     echoes = {Rule.CERT_UNUSABLE} if errors - {Rule.CERT_UNUSABLE, Rule.CMS_SIGNATURE} else set()
     if errors & _HIDE_THE_SIGNATURE:
         echoes.add(Rule.CMS_SIGNATURE)
-    return [fault for fault in found if fault.rule not in echoes]
+    return [violation for violation in violations if violation.rule not in echoes]
 
 
 def conclude(case: Case, context: Context) -> None:
-    found, policy = case.found, context.policy
+    violations, policy = case.violations, context.policy
     if case.failure:
         failure = f"{type(case.failure).__name__}: {case.failure}"
-        found = [Fault(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {failure}")]
-    elif len(found) > 1 and not context.verifying:
-        found = _without_echoes(found, policy)
-    findings = (_sort_few if len(found) < 8 else _sort)(policy, *found) if found else _NO_FINDINGS
+        violations = [Violation(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {failure}")]
+    elif len(violations) > 1 and not context.verifying:
+        violations = _without_echoes(violations, policy)
+    findings = (_sort_few if len(violations) < 8 else _sort)(policy, *violations) if violations else _NO_FINDINGS
     if not findings.errors:
         subject = case.subject
         if case.finished and (subject.links or subject.vouched or not (context.with_path and subject.has_path)):
             case.verdict = _valid(case, subject, findings.warnings, context)
             return
-        findings = _sort(policy, *found, _NO_PATH)  # some rule should have said so; fail closed all the same
+        findings = _sort(policy, *violations, _NO_PATH)  # some rule should have said so; fail closed all the same
     case.verdict = _not_valid(case, findings, policy)
 
 
-def refused(case: Case, fault: Fault) -> Verdict:
-    return _not_valid(case, _sort(LENIENT, fault), LENIENT)
+def refused(case: Case, violation: Violation) -> Verdict:
+    return _not_valid(case, _sort(LENIENT, violation), LENIENT)
 
 
-def _valid(case: Case, subject: Subject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
+def _valid(case: Case, subject: RpkiObject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
     message = f"valid {subject.summary(context)}"
     links, vouched = subject.links, subject.vouched
     if not (links or vouched):
@@ -115,7 +117,7 @@ def _valid(case: Case, subject: Subject, warnings: tuple[Finding, ...], context:
 
 def _not_valid(case: Case, findings: _Findings, policy: Policy) -> Verdict:
     subject, cause = case.subject, findings.errors[0]
-    about_path = case.found[case.before_path : case.after_path]
+    about_path = case.violations[case.before_path : case.after_path]
     path_checked = bool(subject.links or subject.vouched) and not case.failure and not policy.cause(about_path)
     files = subject.files if path_checked or any(not file.valid and file.digest for file in subject.files) else ()
     if not path_checked:  # a match with content that is not authentic shows nothing

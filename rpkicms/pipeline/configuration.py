@@ -13,7 +13,7 @@ from ..rules.catalogue import Rule
 from ..rules.policy import Policy
 from ..settings import Fetch, RsmOids
 from ..support import log
-from ..support.times import Moment, TimeLike, parse_time
+from ..support.times import TimeLike, ValidationTime, parse_time
 from ..trust.editions import Keeper, Terms, Trust
 from ..trust.files import TrustSources, blaming
 
@@ -35,10 +35,10 @@ class Configuration:
         if self.keeper:
             self.keeper.refresh()
 
-    def now(self) -> Moment:
-        return Moment(int(time.time()), True) if self.at is None else Moment(self.at, False)
+    def now(self) -> ValidationTime:
+        return ValidationTime(int(time.time()), True) if self.at is None else ValidationTime(self.at, False)
 
-    def clock(self, follow: bool) -> Callable[[], Moment]:
+    def clock(self, follow: bool) -> Callable[[], ValidationTime]:
         """For a batch, which is judged as of its start unless it is to follow the clock."""
         start = self.now()
         return self.now if follow else lambda: start

@@ -10,9 +10,9 @@ from contextlib import closing, suppress
 
 from ..inputs.rsm import RsmScheme
 from ..objects.base import Context
-from ..rules.faults import Fault, Refusal
 from ..rules.policy import LENIENT
-from ..support.times import Moment
+from ..rules.violations import ValidationError, Violation
+from ..support.times import ValidationTime
 from ..trust.editions import Trust
 from ..trust.finder import PathFinder
 from ..verdict import Verdict
@@ -23,15 +23,15 @@ from .stages import STAGES, Stage
 _GROUP_BYTES = 500_000
 
 
-def judge(task: Task, trust: Trust, moment: Moment, items: Iterable[object]) -> Iterator[list[Case]]:
+def judge(task: Task, trust: Trust, validation_time: ValidationTime, items: Iterable[object]) -> Iterator[list[Case]]:
     """Gives the cases in order, each with its verdict, a group at a time."""
     first, *later = (stage for stage in STAGES if task.command in stage.commands)
     remaining = iter(items)
     while True:
-        with closing(PathFinder(trust, moment, for_inputs=task.command is Command.CHECK)) as finder:
+        with closing(PathFinder(trust, validation_time, for_inputs=task.command is Command.CHECK)) as finder:
             context = Context(
                 trust.terms.policy,
-                moment.at,
+                validation_time.at,
                 task.rsm,
                 finder,
                 task.neighbours,
@@ -72,12 +72,12 @@ def _run(stage: Stage, cases: Iterable[Case], task: Task, context: Context) -> l
     for case in cases:
         try:
             run(case, task, context)
-        except Refusal as refusal:
-            case.found.append(refusal.fault)
+        except ValidationError as error:
+            case.violations.append(error.violation)
         except Exception as failure:
             case.failure = failure
         else:
-            if not (stops and case.found and context.policy.condemns(case.found)):
+            if not (stops and case.violations and context.policy.condemns(case.violations)):
                 going.append(case)
     return going
 
@@ -92,24 +92,24 @@ def _together(work: Callable[[list[Case]], None], cases: list[Case]) -> list[Cas
     return cases
 
 
-def judge_one(task: Task, trust: Trust, moment: Moment, item: object) -> Case:
+def judge_one(task: Task, trust: Trust, validation_time: ValidationTime, item: object) -> Case:
     """Raises our own failure, which in a batch would get a record."""
-    (case,) = next(judge(task, trust, moment, [item]))
+    (case,) = next(judge(task, trust, validation_time, [item]))
     if case.failure:
         raise case.failure
     return case
 
 
-def unjudged(task: Task, item: object, fault: Fault) -> Case:
+def unjudged(task: Task, item: object, violation: Violation) -> Case:
     """The record for an item that could not be run."""
     case = Case(item, task)
-    with suppress(Refusal):
+    with suppress(ValidationError):
         case.open(task)
-    case.verdict = refused(case, fault)
+    case.verdict = refused(case, violation)
     return case
 
 
 def proofread(der: bytes, rsm: RsmScheme) -> Verdict:
     """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
     task = Task(Command.CHECK, rsm, with_path=False)
-    return judge_one(task, Trust.of_nothing(LENIENT), Moment(int(time.time()), True), der).verdict
+    return judge_one(task, Trust.of_nothing(LENIENT), ValidationTime(int(time.time()), True), der).verdict

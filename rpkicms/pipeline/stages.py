@@ -14,11 +14,11 @@ from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
 from ..objects.signed import PublishedObject, spell_type
 from ..profile.cms import UnverifiedObject
-from ..profile.shapes import Shape, shape_of
+from ..profile.file_types import FileType, file_type_of
 from ..resources import difference, spell, within
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids, text
 from .cases import Case, Command, Task
 
@@ -30,7 +30,7 @@ _PRE_RFC = "the object is a checklist from before RFC 9323, under a private cont
 def read(case: Case, task: Task, context: Context) -> None:
     case.open(task)
     if problem := context.finder.trust.edition.problem:
-        raise Refusal(Rule.CONFIG_TRUST, problem)
+        raise ValidationError(Rule.CONFIG_TRUST, problem)
     limit = limits.OBJECT_BYTES if context.verifying else limits.REPOSITORY_FILE_BYTES
     case.data = sources.read(case.source, 2 * limit, task.scope)  # room for base64
 
@@ -46,26 +46,28 @@ def decode(case: Case, task: Task, context: Context) -> None:
         case.subject = TalFile(case.data)
         return
     der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
-    shape = shape_of(der)
-    if shape is Shape.CMS:
+    shape = file_type_of(der)
+    if shape is FileType.CMS:
         case.type = PublishedObject.type
         if case.label and case.label.endswith(".mft"):
-            case.signed = context.finder.examiner.known_wrapper(der, case.found)
+            case.signed = context.finder.examiner.known_wrapper(der, case.violations)
         _decode_signed(case, der, task, context)
-    elif shape is Shape.CERTIFICATE:
+    elif shape is FileType.CERTIFICATE:
         case.type = CertificateFile.type
-        case.subject = CertificateFile(der, case.label, context, case.found)
-    elif shape is Shape.CRL:
+        case.subject = CertificateFile(der, case.label, context, case.violations)
+    elif shape is FileType.CRL:
         case.type = CrlFile.type
-        case.subject = CrlFile(der, _path(case, task), context, case.found)
+        case.subject = CrlFile(der, _path(case, task), context, case.violations)
     elif shape is not None:
         from ..objects.unsigned import RequestFile
 
-        case.type = "pkcs10" if shape is Shape.PKCS10 else "crmf"
-        case.subject = RequestFile(der, case.found)
+        case.type = "pkcs10" if shape is FileType.PKCS10 else "crmf"
+        case.subject = RequestFile(der, case.violations)
     else:
         _ANYTHING.read(der, [])  # names the damage, if that is why
-        raise Refusal(Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request")
+        raise ValidationError(
+            Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request"
+        )
 
 
 def _path(case: Case, task: Task) -> str | None:
@@ -75,7 +77,7 @@ def _path(case: Case, task: Task) -> str | None:
 
 
 def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None:
-    case.signed = signed = case.signed or UnverifiedObject(der, case.found, task.rsm.content_type)
+    case.signed = signed = case.signed or UnverifiedObject(der, case.violations, task.rsm.content_type)
     kind = task.content_types.get(signed.content_type, PublishedObject)
     if kind.is_proof or not context.verifying:
         case.type = kind.type
@@ -83,14 +85,14 @@ def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None
         _refuse_other_types(case, signed, task)
     if not kind.is_proof:
         if signed.content_type == oids.RSC_BEFORE_ASSIGNMENT:
-            raise Refusal(Rule.RSC_TYPE, _PRE_RFC)
+            raise ValidationError(Rule.RSC_TYPE, _PRE_RFC)
         if context.verifying:
             actual = spell_type(signed.content_type, task.rsm)
             message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
-            raise Refusal(Rule.CMS_ECONTENT_TYPE, message)
+            raise ValidationError(Rule.CMS_ECONTENT_TYPE, message)
     elif len(der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
-        raise Refusal(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
-    case.subject = kind(signed, None if kind.is_proof else _path(case, task), context, case.found)
+        raise ValidationError(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
+    case.subject = kind(signed, None if kind.is_proof else _path(case, task), context, case.violations)
 
 
 def _refuse_other_types(case: Case, signed: UnverifiedObject, task: Task) -> None:
@@ -99,21 +101,23 @@ def _refuse_other_types(case: Case, signed: UnverifiedObject, task: Task) -> Non
     for wanted in demands.type, "rsm" if wants_message else None:
         if wanted and wanted != case.type:
             actual = spell_type(signed.content_type, task.rsm)
-            raise Refusal(_WRONG_TYPE[wanted], f"the job asks for an {wanted.upper()}, but the object is {actual}")
+            raise ValidationError(
+                _WRONG_TYPE[wanted], f"the job asks for an {wanted.upper()}, but the object is {actual}"
+            )
 
 
 def profile(case: Case, task: Task, context: Context) -> None:
     """The rules that tie content, wrapper and certificates together."""
-    case.subject.check_profile(context, case.found)
+    case.subject.check_profile(context, case.violations)
 
 
 def issuer(case: Case, task: Task, context: Context) -> None:
     """Dates, and the path to an anchor. Without a path it goes on, for a fault that shows anyway comes first."""
-    case.before_path = len(case.found)
+    case.before_path = len(case.violations)
     try:
-        case.subject.find_issuers(context, case.found)
-    except Refusal as refusal:
-        case.found.append(refusal.fault)
+        case.subject.find_issuers(context, case.violations)
+    except ValidationError as error:
+        case.violations.append(error.violation)
 
 
 def cms_verify(cases: list[Case]) -> None:
@@ -125,25 +129,27 @@ def cms_verify(cases: list[Case]) -> None:
 
 def signature(case: Case, task: Task, context: Context) -> None:
     """What libcrypto says of the signatures."""
-    case.subject.check_signatures(context, case.found)
-    case.after_path = len(case.found)
+    case.subject.check_signatures(context, case.violations)
+    case.after_path = len(case.violations)
 
 
 def content(case: Case, task: Task, context: Context) -> None:
     """What the content may claim, given the path."""
-    case.subject.check_content(context, case.found)
+    case.subject.check_content(context, case.violations)
 
 
 def demands(case: Case, task: Task, context: Context) -> None:
     """The caller's files, purpose, audience and resources."""
     subject, wanted = case.subject, case.demands.resources
-    found = case.found if subject.links else []
-    subject.match(case.demands, context, found)
+    violations = case.violations if subject.links else []
+    subject.match(case.demands, context, violations)
     if wanted and not within(wanted, subject.resources):
         lacking = text.some(spell(difference(wanted, subject.resources)))
-        found.append(Fault(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
+        violations.append(Violation(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
     if not subject.links:  # content that is not authentic can only count against itself
-        case.found += (fault for fault in found if fault.conclusive and context.policy.rejects(fault))
+        case.violations += (
+            violation for violation in violations if violation.conclusive and context.policy.rejects(violation)
+        )
 
 
 class Stage(NamedTuple):
@@ -155,7 +161,7 @@ class Stage(NamedTuple):
 
 _ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
 
-# A stage that cannot go on raises Refusal, which ends the case whatever the command.
+# A stage that cannot go on raises ValidationError, which ends the case whatever the command.
 STAGES = (
     Stage(read, _ALL),
     Stage(decode, _ALL),

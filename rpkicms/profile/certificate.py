@@ -17,7 +17,7 @@ from ..asn1.nodes import (
 from ..asn1.reader import Row, Schema
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name, spell_name
 from ..support.times import rfc3339
@@ -97,7 +97,7 @@ class UnverifiedCertificate:
     sia: Access
     holdings: rfc3779.Holdings
 
-    def __init__(self, der: bytes, found: list[Fault], row: Row | None = None) -> None:
+    def __init__(self, der: bytes, violations: list[Violation], row: Row | None = None) -> None:
         """The caller must also call roles.check_role."""
         self.der = der
         (
@@ -118,37 +118,41 @@ class UnverifiedCertificate:
             ip_part,
             ip_row,
             outer,
-        ) = row or CERTIFICATE.read(der, found)
+        ) = row or CERTIFICATE.read(der, violations)
         self.extensions = extensions = _NO_EXTENSIONS if shared is None else shared_extensions[shared]
         is_router = oids.BGPSEC_ROUTER in extensions.purposes
         if inner != outer:  # before the fault that one of them may have caused
-            place = next((n for n, fault in enumerate(found) if fault.rule is Rule.CERT_SIGALG), len(found))
-            found.insert(place, Fault(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ"))
-        self.issuer, faults = issuer_names[issuer]
-        found += faults
-        check_name(self.subject, "subject", found, is_router)  # RFC 8209 §3.1.1 lets a router's be a UTF8String
+            place = next(
+                (n for n, violation in enumerate(violations) if violation.rule is Rule.CERT_SIGALG), len(violations)
+            )
+            violations.insert(
+                place, Violation(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ")
+            )
+        self.issuer, inner_violations = issuer_names[issuer]
+        violations += inner_violations
+        check_name(self.subject, "subject", violations, is_router)  # RFC 8209 §3.1.1 lets a router's be a UTF8String
         if self.not_before > self.not_after:
             period = f"{rfc3339(self.not_before)} to {rfc3339(self.not_after)}"
-            found.append(Fault(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
-        found += extensions.faults
+            violations.append(Violation(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
+        violations += extensions.violations
 
         self.sia = _NO_SIA
         try:  # an extension that cannot be decoded does not end the reading of its certificate
             if sia is not None:
-                self.sia = read_sia(sia, found, sia_row)
-        except Refusal as refusal:
-            found.append(refusal.fault)
+                self.sia = read_sia(sia, violations, sia_row)
+        except ValidationError as error:
+            violations.append(error.violation)
         self.key_id = key_id
-        self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, found)
-        faults = []
+        self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, violations)
+        inner_violations = []
         try:
-            self.holdings = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, faults)
-        except Refusal as refusal:
-            self.holdings, faults = NOTHING, [refusal.fault]
-        for fault in faults:
-            found.append(fault._replace(firm=True))  # a certificate is excused nothing
+            self.holdings = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner_violations)
+        except ValidationError as error:
+            self.holdings, inner_violations = NOTHING, [error.violation]
+        for violation in inner_violations:
+            violations.append(violation._replace(fatal=True))  # a certificate is excused nothing
         if not is_router and (problem := keys.rsa_problem(self.spki)):  # a router's key is judged with its role
-            found.append(Fault(Rule.CERT_KEY, problem))
+            violations.append(Violation(Rule.CERT_KEY, problem))
 
     @property
     def self_issued(self) -> bool:
@@ -159,21 +163,23 @@ class UnverifiedCertificate:
         present = self.extensions.present
         return oids.AS_RESOURCES in present or oids.IP_RESOURCES in present
 
-    def date_fault(self, at: int) -> Fault:
+    def date_violation(self, at: int) -> Violation:
         """For a certificate known to be out of date."""
         if self.not_after < at:
-            return Fault(Rule.PATH_EXPIRED, f"the {self} expired at {rfc3339(self.not_after)}")
-        return Fault(Rule.PATH_NOTYETVALID, f"the {self} is not valid until {rfc3339(self.not_before)}")
+            return Violation(Rule.PATH_EXPIRED, f"the {self} expired at {rfc3339(self.not_after)}")
+        return Violation(Rule.PATH_NOTYETVALID, f"the {self} is not valid until {rfc3339(self.not_before)}")
 
     def __str__(self) -> str:
         return f"{'CA' if self.extensions.is_ca else 'EE'} certificate {spell_name(self.subject)}"
 
 
-def _other_ski(value: bytes | None, key_id: bytes, found: list[Fault]) -> bytes | None:
+def _other_ski(value: bytes | None, key_id: bytes, violations: list[Violation]) -> bytes | None:
     if value is None:
-        found.append(Fault(Rule.CERT_SKI_MISSING, "there is no subject key identifier"))
+        violations.append(Violation(Rule.CERT_SKI_MISSING, "there is no subject key identifier"))
         return None
-    ski: bytes = _KEY_ID.read(value, found)[0]
+    ski: bytes = _KEY_ID.read(value, violations)[0]
     if ski != key_id:
-        found.append(Fault(Rule.CERT_SKI_VALUE, f"the subject key identifier is not {key_id.hex()}, its key's SHA-1"))
+        violations.append(
+            Violation(Rule.CERT_SKI_VALUE, f"the subject key identifier is not {key_id.hex()}, its key's SHA-1")
+        )
     return ski

@@ -22,13 +22,13 @@ from ..asn1.nodes import (
 from ..asn1.reader import Row, Schema, fields, unpack
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.memo import Memo
 from ..support.times import rfc3339
 from .certificate import CERTIFICATE, UnverifiedCertificate
+from .file_types import FileType, file_type_of
 from .roles import Role, check_role
-from .shapes import Shape, shape_of
 
 # Its key id; its attributes, packed; and the values of its content type, message digest and signing time.
 SignerInfo = tuple[
@@ -152,121 +152,133 @@ class UnverifiedObject:
     crls: tuple[bytes, ...] | None
     signer_infos: tuple[SignerInfo, ...]
 
-    def __init__(self, der: bytes, found: list[Fault], rsm_type: bytes | None = None) -> None:
-        faults: list[Fault] = []
+    def __init__(self, der: bytes, violations: list[Violation], rsm_type: bytes | None = None) -> None:
+        inner: list[Violation] = []
         try:
             _, self.content_type, content, self._digest, pieces, carried, self.crls, self.signer_infos = _OBJECT.read(
-                der, faults
+                der, inner
             )
-        except Refusal:
-            _refuse_other_shapes(der)
-            found += faults
+        except ValidationError:
+            _refuse_other_file_types(der)
+            violations += inner
             raise
         if pieces is not None:
             content = b"".join(pieces)
             self._digest = sha256(content).digest()
-            faults.append(Fault(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
+            inner.append(Violation(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
         self.der, self.content, self.carried = der, content, carried or ()
-        self._held = faults and self._weigh(faults, rsm_type, found)
+        self._held = inner and self._weigh(inner, rsm_type, violations)
         if not content:
-            raise Refusal(Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature")
+            raise ValidationError(
+                Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature"
+            )
 
     @property
     def certificates(self) -> list[bytes]:
         return [der for der, _ in self.carried]
 
-    def _weigh(self, faults: list[Fault], rsm_type: bytes | None, found: list[Fault]) -> list[Fault]:
+    def _weigh(self, inner: list[Violation], rsm_type: bytes | None, violations: list[Violation]) -> list[Violation]:
         """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Gives the faults to hold."""
-        flaws: list[Fault] = []
+        flaws: list[Violation] = []
         may_be_ber = self.content_type not in (oids.RSC, oids.RTA, rsm_type)
-        for fault in (fault for fault in faults if fault.rule.group == "der"):
-            if fault.rule is Rule.DER_SET_ORDER and not fault.firm and self.content_type == oids.RTA:
-                flaws.append(fault._replace(rule=Rule.RTA_SET_ORDER))
-            elif fault.firm or fault.rule is not Rule.DER_INDEFINITE or not may_be_ber:
-                flaws.append(fault._replace(firm=True))
+        for violation in (violation for violation in inner if violation.rule.group == "der"):
+            if violation.rule is Rule.DER_SET_ORDER and not violation.fatal and self.content_type == oids.RTA:
+                flaws.append(violation._replace(rule=Rule.RTA_SET_ORDER))
+            elif violation.fatal or violation.rule is not Rule.DER_INDEFINITE or not may_be_ber:
+                flaws.append(violation._replace(fatal=True))
             elif not any(other.rule is Rule.DER_INDEFINITE for other in flaws):
-                flaws.append(fault)
-        found += flaws + [fault for fault in faults if fault.rule in _FOR_EVERY_TYPE]
-        return [fault for fault in faults if fault.rule.group != "der" and fault.rule not in _FOR_EVERY_TYPE]
+                flaws.append(violation)
+        violations += flaws + [violation for violation in inner if violation.rule in _FOR_EVERY_TYPE]
+        return [
+            violation for violation in inner if violation.rule.group != "der" and violation.rule not in _FOR_EVERY_TYPE
+        ]
 
-    def read_signer(self, role: Role, found: list[Fault]) -> UnverifiedCertificate:
+    def read_signer(self, role: Role, violations: list[Violation]) -> UnverifiedCertificate:
         """Applies the rules for an object with one signer, and gives its certificate."""
         if self._held:
             for rule in _FOR_ONE_SIGNER:
-                found += (fault for fault in self._held if fault.rule is rule)
+                violations += (violation for violation in self._held if violation.rule is rule)
             if len(self.carried) != 1:
-                raise Refusal.of(found.pop())
-        before = len(found)
+                raise ValidationError.of(violations.pop())
+        before = len(violations)
         der, row = self.carried[0]
-        ee = read_ee(der, role, found, row)
+        ee = read_ee(der, role, violations, row)
         if ee.extensions.is_ca:
-            found.insert(before, Fault(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE"))
+            violations.insert(
+                before, Violation(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE")
+            )
         for signer_info in self.signer_infos:
-            self.check_signer_info(signer_info, ee, found)
+            self.check_signer_info(signer_info, ee, violations)
         return ee
 
-    def check_signer_info(self, signer_info: SignerInfo, ee: UnverifiedCertificate, found: list[Fault]) -> None:
+    def check_signer_info(
+        self, signer_info: SignerInfo, ee: UnverifiedCertificate, violations: list[Violation]
+    ) -> None:
         key_id, attributes, content_types, digests, times = signer_info
-        faults = []
+        inner = []
         if key_id is None or key_id != ee.ski:
-            faults.append(Fault(Rule.CMS_SIGNER_SID, "the signer is not named by the EE certificate's key identifier"))
+            inner.append(
+                Violation(Rule.CMS_SIGNER_SID, "the signer is not named by the EE certificate's key identifier")
+            )
         if self._held:
-            faults += (fault for fault in self._held if fault.rule not in _FOR_ONE_SIGNER)
+            inner += (violation for violation in self._held if violation.rule not in _FOR_ONE_SIGNER)
         if attributes:
-            faults += _attribute_faults[attributes]
+            inner += _attribute_violations[attributes]
         if content_types and content_types[0] != _encoded_oid[self.content_type]:
-            faults.append(Fault(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
+            inner.append(Violation(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
         if digests and digests[0] != b"\x04\x20" + self._digest:
-            faults.append(Fault(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
+            inner.append(Violation(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
         if self.content_type == oids.ANCHOR_OBJECT:
-            faults = [fault for fault in faults if fault.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
+            inner = [violation for violation in inner if violation.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
         elif times:
             signing_time = times[0][0]
             if signing_time is None:
-                faults.append(Fault(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
+                inner.append(Violation(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
             elif signing_time > ee.not_after:
                 message = f"the claimed signing time, {rfc3339(signing_time)}, is after the EE certificate's end"
-                faults.append(Fault(Rule.CMS_ATTRS_TIMEVALUE, message))
-        found += faults
+                inner.append(Violation(Rule.CMS_ATTRS_TIMEVALUE, message))
+        violations += inner
 
 
-def _judge_attributes(packed: bytes) -> list[Fault]:
+def _judge_attributes(packed: bytes) -> list[Violation]:
     """Those that the schema did not pick: a second one of a kind, or one of another kind."""
-    found, seen = [], set()
+    violations, seen = [], set()
     for kind, values in unpack(packed):
         if values is not None and (kind in seen or len(values) != 1):
-            found.append(Fault(*_not_single(kind)))
+            violations.append(Violation(*_not_single(kind)))
         if kind == oids.BINARY_SIGNING_TIME:
-            found.append(Fault(Rule.CMS_ATTRS_BINARYTIME, "there is a binary-signing-time attribute"))
+            violations.append(Violation(Rule.CMS_ATTRS_BINARYTIME, "there is a binary-signing-time attribute"))
         elif kind not in _ATTRIBUTE_NAMES:
-            found.append(Fault(Rule.CMS_ATTRS_UNKNOWN, f"attribute {oids.dotted(kind)} is not allowed"))
+            violations.append(Violation(Rule.CMS_ATTRS_UNKNOWN, f"attribute {oids.dotted(kind)} is not allowed"))
         seen.add(kind)
-    return found
+    return violations
 
 
-_attribute_faults = Memo(_judge_attributes, 64)
+_attribute_violations = Memo(_judge_attributes, 64)
 _encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body, 64)
 
 
-def _refuse_other_shapes(der: bytes) -> None:
-    shape = shape_of(der)
-    if shape is Shape.CMS:
+def _refuse_other_file_types(der: bytes) -> None:
+    shape = file_type_of(der)
+    if shape is FileType.CMS:
         if fields(der)[:1] not in ((), (b"\x06\x09" + oids.SIGNED_DATA,)):
-            raise Refusal(Rule.CMS_TYPE, "the file is CMS, but not signed data")
+            raise ValidationError(Rule.CMS_TYPE, "the file is CMS, but not signed data")
     elif shape is not None:
-        raise Refusal(Rule.CMS_TYPE, f"the file is {shape.value}, not a signed object; `rpkicms check` takes those")
+        raise ValidationError(
+            Rule.CMS_TYPE, f"the file is {shape.value}, not a signed object; `rpkicms check` takes those"
+        )
 
 
-def read_ee(der: bytes, role: Role, found: list[Fault], row: Row | None = None) -> UnverifiedCertificate:
-    faults: list[Fault] = []
+def read_ee(der: bytes, role: Role, violations: list[Violation], row: Row | None = None) -> UnverifiedCertificate:
+    inner: list[Violation] = []
     try:
-        certificate = UnverifiedCertificate(der, faults, row)
-        check_role(certificate, role, faults)
-    except Refusal as refusal:
-        raise Refusal.of(refusal.fault.about("the EE certificate")) from None
+        certificate = UnverifiedCertificate(der, inner, row)
+        check_role(certificate, role, inner)
+    except ValidationError as error:
+        raise ValidationError.of(error.violation.with_context("the EE certificate")) from None
     finally:
-        for fault in faults:
-            found.append(fault.about("the EE certificate"))
+        for violation in inner:
+            violations.append(violation.with_context("the EE certificate"))
     return certificate
 
 
@@ -275,14 +287,14 @@ def claims(signed: UnverifiedObject) -> list[tuple[bytes | None, int | None]]:
     return [(key_id, times[0][0] if times else None) for key_id, _, _, _, times in signed.signer_infos]
 
 
-def signature_fault(failure: Failure, issuer: str = "its issuer", subject: str = "the EE certificate") -> Fault:
+def signature_violation(failure: Failure, issuer: str = "its issuer", subject: str = "the EE certificate") -> Violation:
     if failure.objection is Objection.CHAIN:
-        return Fault(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.words})")
+        return Violation(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.words})")
     if failure.objection is Objection.CERTIFICATE:
-        return Fault(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.words})")
+        return Violation(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.words})")
     if failure.objection is Objection.DECODING:
-        return Fault(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.words})")
-    return Fault(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.words})")
+        return Violation(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.words})")
+    return Violation(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.words})")
 
 
 def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:

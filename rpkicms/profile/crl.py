@@ -6,7 +6,7 @@ from ..asn1.nodes import SKIP, anything, bits, explicit, integer, list_of, seque
 from ..asn1.reader import Schema
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.names import Name
 from .certificate import NUMBER_LIMIT, signature_algorithm
@@ -60,34 +60,36 @@ class UnverifiedCrl(NamedTuple):
     revoked: frozenset[int]
 
 
-def read_crl(der: bytes, found: list[Fault]) -> UnverifiedCrl:
-    inner, packed_issuer, this_update, next_update, entries, extensions, outer = _CRL.read(der, found)
+def read_crl(der: bytes, violations: list[Violation]) -> UnverifiedCrl:
+    inner, packed_issuer, this_update, next_update, entries, extensions, outer = _CRL.read(der, violations)
     if inner != outer:
-        found.append(Fault(*_SIGALG))
-    issuer, faults = issuer_names[packed_issuer]
-    for fault in faults:
-        found.append(fault.under(Rule.CRL_ISSUER))
+        violations.append(Violation(*_SIGALG))
+    issuer, inner_violations = issuer_names[packed_issuer]
+    for violation in inner_violations:
+        violations.append(violation.reclassify(Rule.CRL_ISSUER))
     if next_update is not None and next_update < this_update:
-        found.append(Fault(*_NEXT_UPDATE))
+        violations.append(Violation(*_NEXT_UPDATE))
     serials, dates = zip(*entries, strict=True) if entries else ((), ())
     if dates and max(dates) > this_update:
-        found.append(Fault(Rule.CRL_ENTRY_DATE, "a revocation is dated after the CRL's thisUpdate"))
-    aki, number = _read_extensions(extensions or (), found)
+        violations.append(Violation(Rule.CRL_ENTRY_DATE, "a revocation is dated after the CRL's thisUpdate"))
+    aki, number = _read_extensions(extensions or (), violations)
     return UnverifiedCrl(der, issuer, this_update, next_update, aki, number, frozenset(serials))
 
 
 def _read_extensions(
-    extensions: tuple[tuple[bytes, bytes | None, bytes], ...], found: list[Fault]
+    extensions: tuple[tuple[bytes, bytes | None, bytes], ...], violations: list[Violation]
 ) -> tuple[bytes | None, int | None]:
     if sorted([kind for kind, _, _ in extensions]) != [oids.CRL_NUMBER, oids.AKI]:
-        found.append(Fault(Rule.CRL_EXT, "the extensions are not one authority key identifier and one CRL number"))
+        violations.append(
+            Violation(Rule.CRL_EXT, "the extensions are not one authority key identifier and one CRL number")
+        )
     aki = number = None
     for kind, flag, value in extensions:
-        critical = read_flag(flag, "a critical flag", found)
+        critical = read_flag(flag, "a critical flag", violations)
         if kind == oids.AKI:
-            (aki,) = _AKI_VALUE.read(value, found)
+            (aki,) = _AKI_VALUE.read(value, violations)
         elif kind == oids.CRL_NUMBER:
-            (number,) = _NUMBER_VALUE.read(value, found)
+            (number,) = _NUMBER_VALUE.read(value, violations)
         if critical and kind in (oids.AKI, oids.CRL_NUMBER):
-            found.append(Fault(*_AKI if kind == oids.AKI else _NUMBER))
+            violations.append(Violation(*_AKI if kind == oids.AKI else _NUMBER))
     return aki, number

@@ -10,7 +10,7 @@ from typing import TypeVar
 from ..asn1.nodes import SKIP, Node, anything, bits, boolean, choice, explicit, integer, list_of, octets, oid, sequence
 from ..asn1.reader import Schema, unpack
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.memo import Memo
 from .access import LOCATION, read_access, read_uri
@@ -85,32 +85,32 @@ class Extensions:
     __slots__ = (
         "aki",
         "crl_uris",
-        "faults",
         "is_ca",
+        "issuer_ref",
         "issuer_uris",
         "key_usage",
         "present",
         "purposes",
-        "role_faults",
-        "way_up",
+        "role_violations",
+        "violations",
     )
 
     def __init__(self, listed: Iterable[Extension]) -> None:
-        found: list[Fault] = []
+        violations: list[Violation] = []
         values: dict[bytes, bytes | None] = {}
         for kind, flag, value in listed:
             if kind in values:
-                found.append(Fault(Rule.CERT_EXT_DUPLICATE, f"the {label_of(kind)} extension occurs twice"))
+                violations.append(Violation(Rule.CERT_EXT_DUPLICATE, f"the {label_of(kind)} extension occurs twice"))
                 continue
             values[kind] = value
             if (kind, flag) not in _SOUND_FLAGS:
-                _word_flag(kind, flag, found)
+                _word_flag(kind, flag, violations)
 
-        def read(kind: bytes, memo: Memo[tuple[T | None, list[Fault]]]) -> T | None:
+        def read(kind: bytes, memo: Memo[tuple[T | None, list[Violation]]]) -> T | None:
             if (value := values.get(kind)) is None:
                 return None
-            decoded, faults = memo[value]
-            found.extend(faults)
+            decoded, inner = memo[value]
+            violations.extend(inner)
             return decoded
 
         self.is_ca = bool(read(oids.BASIC_CONSTRAINTS, _is_ca))
@@ -120,10 +120,10 @@ class Extensions:
         self.crl_uris = read(oids.CRLDP, _crl_uris) or ()  # these two hold only rsync URIs
         self.issuer_uris = read(oids.AIA, _issuer_uris) or ()
         read(oids.POLICIES, _policies)
-        self.way_up = self.aki, self.issuer_uris, self.crl_uris  # all that a search for the issuer starts from
+        self.issuer_ref = self.aki, self.issuer_uris, self.crl_uris  # all that a search for the issuer starts from
         self.present = tuple(values)
-        self.faults = tuple(found)
-        self.role_faults: dict[int, tuple[Fault, ...]] = {}  # a memo for roles.py
+        self.violations = tuple(violations)
+        self.role_violations: dict[int, tuple[Violation, ...]] = {}  # a memo for roles.py
 
 
 shared_extensions: Memo[Extensions] = Memo(lambda packed: Extensions(unpack(packed)), 12_000)
@@ -134,36 +134,36 @@ def label_of(kind: bytes) -> str:
     return KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
 
 
-def _word_flag(kind: bytes, flag: bytes | None, found: list[Fault]) -> None:
+def _word_flag(kind: bytes, flag: bytes | None, violations: list[Violation]) -> None:
     label = label_of(kind)
-    is_critical = read_flag(flag, f"the critical flag of {label}", found)
+    is_critical = read_flag(flag, f"the critical flag of {label}", violations)
     if kind in oids.RFC_8360:
-        found.append(Fault(Rule.CERT_POLICY_V2, f"extension {label} asks for RFC 8360 validation"))
+        violations.append(Violation(Rule.CERT_POLICY_V2, f"extension {label} asks for RFC 8360 validation"))
     elif kind not in KNOWN:
         rule = Rule.CERT_EXT_UNKNOWN_CRITICAL if is_critical else Rule.CERT_EXT_UNKNOWN
-        found.append(Fault(rule, f"extension {label} is not part of the profile"))
+        violations.append(Violation(rule, f"extension {label} is not part of the profile"))
     elif is_critical != KNOWN[kind][1]:
         must = "must not" if is_critical else "must"
-        found.append(Fault(Rule.CERT_EXT_CRITICAL, f"the {label} extension {must} be critical"))
+        violations.append(Violation(Rule.CERT_EXT_CRITICAL, f"the {label} extension {must} be critical"))
 
 
-def read_flag(flag: bytes | None, label: str, found: list[Fault]) -> bool:
+def read_flag(flag: bytes | None, label: str, violations: list[Violation]) -> bool:
     """A BOOLEAN whose default is FALSE."""
     if flag == b"\0":
-        found.append(Fault(Rule.DER_DEFAULT, f"{label} is written out as FALSE"))
+        violations.append(Violation(Rule.DER_DEFAULT, f"{label} is written out as FALSE"))
     return flag not in (None, b"\0")
 
 
-def read_value(reader: Callable[[bytes, list[Fault]], T], value: bytes) -> tuple[T | None, list[Fault]]:
+def read_value(reader: Callable[[bytes, list[Violation]], T], value: bytes) -> tuple[T | None, list[Violation]]:
     """An extension that cannot be decoded does not end the reading of its certificate."""
-    found: list[Fault] = []
+    violations: list[Violation] = []
     try:
-        return reader(value, found), found
-    except Refusal as refusal:
-        return None, [*found, refusal.fault]
+        return reader(value, violations), violations
+    except ValidationError as error:
+        return None, [*violations, error.violation]
 
 
-def _memoised(reader: Callable[[bytes, list[Fault]], T]) -> Memo[tuple[T | None, list[Fault]]]:
+def _memoised(reader: Callable[[bytes, list[Violation]], T]) -> Memo[tuple[T | None, list[Violation]]]:
     return Memo(partial(read_value, reader), 256)
 
 
@@ -172,60 +172,60 @@ def _rsync_files(listed: Iterable[str]) -> tuple[str, ...]:
 
 
 @_memoised
-def _is_ca(value: bytes, found: list[Fault]) -> bool:
-    return read_flag(_BASIC_CONSTRAINTS.read(value, found)[0], "cA", found)
+def _is_ca(value: bytes, violations: list[Violation]) -> bool:
+    return read_flag(_BASIC_CONSTRAINTS.read(value, violations)[0], "cA", violations)
 
 
 @_memoised
-def _key_usage(value: bytes, found: list[Fault]) -> bytes:
-    usage: bytes = _KEY_USAGE.read(value, found)[0]
+def _key_usage(value: bytes, violations: list[Violation]) -> bytes:
+    usage: bytes = _KEY_USAGE.read(value, violations)[0]
     if len(usage) > 1 and not usage[-1] >> usage[0] & 1:
-        found.append(Fault(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
+        violations.append(Violation(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
     return usage
 
 
 @_memoised
-def _purposes(value: bytes, found: list[Fault]) -> tuple[bytes, ...]:
-    return tuple(_PURPOSES.read(value, found)[0])
+def _purposes(value: bytes, violations: list[Violation]) -> tuple[bytes, ...]:
+    return tuple(_PURPOSES.read(value, violations)[0])
 
 
 @_memoised
-def _aki(value: bytes, found: list[Fault]) -> bytes | None:
-    key_id: bytes | None = _AKI.read(value, found)[0]
+def _aki(value: bytes, violations: list[Violation]) -> bytes | None:
+    key_id: bytes | None = _AKI.read(value, violations)[0]
     return key_id
 
 
 @_memoised
-def _crl_uris(value: bytes, found: list[Fault]) -> tuple[str, ...]:
-    (points,) = _CRLDP.read(value, found)
+def _crl_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
+    (points,) = _CRLDP.read(value, violations)
     names = (points and points[0]) or ()
-    crl_uris = _rsync_files([uri for raw in names for uri in read_uri(raw, found)])
+    crl_uris = _rsync_files([uri for raw in names for uri in read_uri(raw, violations)])
     if None in names:
-        found.append(Fault(*_MORE_THAN_URIS))
+        violations.append(Violation(*_MORE_THAN_URIS))
     elif len(points) == 1 and not crl_uris:
-        found.append(Fault(Rule.CERT_CRLDP_FORM, "the CRL distribution point has no rsync URI"))
+        violations.append(Violation(Rule.CERT_CRLDP_FORM, "the CRL distribution point has no rsync URI"))
     return crl_uris
 
 
 @_memoised
-def _issuer_uris(value: bytes, found: list[Fault]) -> tuple[str, ...]:
-    access = read_access(value, found)
+def _issuer_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
+    access = read_access(value, violations)
     issuer_uris = _rsync_files(access.pop(oids.CA_ISSUERS, ()))
     if not issuer_uris:
-        found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has no caIssuers rsync URI"))
+        violations.append(Violation(Rule.CERT_AIA_FORM, "the authority information access has no caIssuers rsync URI"))
     elif access:
-        found.append(Fault(Rule.CERT_AIA_FORM, "the authority information access has more than caIssuers"))
+        violations.append(Violation(Rule.CERT_AIA_FORM, "the authority information access has more than caIssuers"))
     return issuer_uris
 
 
 @_memoised
-def _policies(value: bytes, found: list[Fault]) -> None:
-    (policies,) = _POLICIES.read(value, found)
+def _policies(value: bytes, violations: list[Violation]) -> None:
+    (policies,) = _POLICIES.read(value, violations)
     if any(policy in oids.RFC_8360 for policy, _ in policies):
-        found.append(Fault(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))
+        violations.append(Violation(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))
     elif [policy for policy, _ in policies] != [oids.RPKI_POLICY]:
-        found.append(Fault(Rule.CERT_POLICY, "the policies are not just the RPKI policy, 1.3.6.1.5.5.7.14.2"))
+        violations.append(Violation(Rule.CERT_POLICY, "the policies are not just the RPKI policy, 1.3.6.1.5.5.7.14.2"))
     elif (qualifiers := policies[0][1]) is not None and [(kind, text[0]) for kind, text in qualifiers] != [
         (oids.CPS_QUALIFIER, 22)
     ]:
-        found.append(Fault(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))
+        violations.append(Violation(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))

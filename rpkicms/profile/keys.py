@@ -5,7 +5,7 @@ from hashlib import sha1
 from .._ossl.crypto import signature_holds
 from ..asn1.nodes import BODY, algorithm, bits, integer, opaque, sequence
 from ..asn1.reader import Schema
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import oids
 
 # All of a conforming SubjectPublicKeyInfo but its modulus is fixed.
@@ -31,7 +31,7 @@ def rsa_problem(spki: bytes) -> str | None:
         if kind != oids.RSA_ALGORITHMS[1]:
             return "the key's algorithm is not rsaEncryption with NULL parameters"
         modulus, exponent = _RSA_KEY.read(value[1:], [])
-    except Refusal:
+    except ValidationError:
         return "the RSA key cannot be decoded"
     size = int.from_bytes(modulus, "big").bit_length()
     if size != 2048:

@@ -9,7 +9,7 @@ from ..asn1.nodes import bits, ia5, integer, list_of, oid, sequence, time
 from ..asn1.reader import Schema
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.text import quoted
 from .certificate import NUMBER_LIMIT, UnverifiedCertificate
@@ -42,32 +42,32 @@ class UnverifiedManifest(NamedTuple):
     crl_name: bytes | None
 
 
-def read_manifest(content: bytes, found: list[Fault]) -> UnverifiedManifest:
-    number, this_update, next_update, entries = _MANIFEST.read(content, found)
+def read_manifest(content: bytes, violations: list[Violation]) -> UnverifiedManifest:
+    number, this_update, next_update, entries = _MANIFEST.read(content, violations)
     if this_update >= next_update:
-        found.append(Fault(Rule.MFT_TIMES, "the manifest's thisUpdate is not before its nextUpdate"))
+        violations.append(Violation(Rule.MFT_TIMES, "the manifest's thisUpdate is not before its nextUpdate"))
 
     files = {name: value[1:] for name, value in entries if len(value) == 33 and not value[0]}
     for name in list(filterfalse(FILE_NAME.fullmatch, files)):
         del files[name]
     if len(files) != len(entries):
-        found += _entry_faults(entries)
+        violations += _entry_violations(entries)
     crls = [name for name in files if name.endswith(b".crl")]
     if len(crls) != 1:
-        found.append(Fault(Rule.MFT_CRL, f"the manifest lists {len(crls)} CRLs, not one"))
+        violations.append(Violation(Rule.MFT_CRL, f"the manifest lists {len(crls)} CRLs, not one"))
     return UnverifiedManifest(number, this_update, next_update, files, crls[0] if len(crls) == 1 else None)
 
 
-def _entry_faults(entries: tuple[tuple[bytes, bytes], ...]) -> list[Fault]:
+def _entry_violations(entries: tuple[tuple[bytes, bytes], ...]) -> list[Violation]:
     counts = Counter(name for name, _ in entries)
     breaches = (
         (Rule.MFT_FILENAME, "is not an allowed file name", [n for n in counts if not FILE_NAME.fullmatch(n)]),
         (Rule.MFT_HASH, "has a hash that is not 256 bits", [n for n, h in entries if len(h) != 33 or h[0]]),
         (Rule.MFT_DUPLICATE, "is listed twice", [n for n, count in counts.items() if count > 1]),
     )
-    return [Fault(rule, f"{quoted(names[0])} {problem}") for rule, problem, names in breaches if names]
+    return [Violation(rule, f"{quoted(names[0])} {problem}") for rule, problem, names in breaches if names]
 
 
-def check_manifest_ee(ee: UnverifiedCertificate, found: list[Fault]) -> None:
+def check_manifest_ee(ee: UnverifiedCertificate, violations: list[Violation]) -> None:
     if any(ee.holdings):
-        found.append(Fault(Rule.MFT_EE_INHERIT, "the manifest's EE certificate lists resources, not inherit"))
+        violations.append(Violation(Rule.MFT_EE_INHERIT, "the manifest's EE certificate lists resources, not inherit"))

@@ -3,7 +3,7 @@
 from ..asn1.nodes import Node, anything, choice, list_of, oid, primitive, sequence, set_of
 from ..asn1.reader import unpack
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.memo import Memo
 from ..support.names import Name, spell_name
@@ -16,7 +16,7 @@ def name(role: str) -> Node:
     return list_of(role, set_of(role, sequence(role, oid(role), value), most=16), most=16)
 
 
-def check_name(checked: Name, role: str, found: list[Fault], may_be_utf8: bool = False) -> None:
+def check_name(checked: Name, role: str, violations: list[Violation], may_be_utf8: bool = False) -> None:
     common = serials = others = 0
     for rdn in checked:
         others += not rdn
@@ -26,14 +26,16 @@ def check_name(checked: Name, role: str, found: list[Fault], may_be_utf8: bool =
             ):
                 common += 1
                 if not (as_printable or (as_utf8 and may_be_utf8)):
-                    found.append(Fault(Rule.CERT_NAME_STRING, f"the {role} commonName is not a PrintableString"))
+                    violations.append(
+                        Violation(Rule.CERT_NAME_STRING, f"the {role} commonName is not a PrintableString")
+                    )
             elif kind == oids.SERIAL_NUMBER and as_printable:
                 serials += 1
             else:
                 others += 1
     if common != 1 or serials > 1 or others:
-        found.append(
-            Fault(
+        violations.append(
+            Violation(
                 Rule.CERT_NAME,
                 f"the {role} name ({spell_name(checked)}) is not one printable commonName "
                 "with at most one serialNumber",
@@ -41,11 +43,11 @@ def check_name(checked: Name, role: str, found: list[Fault], may_be_utf8: bool =
         )
 
 
-def _read_issuer(packed: bytes) -> tuple[Name, list[Fault]]:
-    found: list[Fault] = []
+def _read_issuer(packed: bytes) -> tuple[Name, list[Violation]]:
+    violations: list[Violation] = []
     issuer = unpack(packed)
-    check_name(issuer, "issuer", found)
-    return issuer, found
+    check_name(issuer, "issuer", violations)
+    return issuer, violations
 
 
 issuer_names = Memo(_read_issuer, 12_000)

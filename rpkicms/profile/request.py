@@ -21,14 +21,14 @@ from ..asn1.nodes import (
 )
 from ..asn1.reader import Schema, fields
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name, spell_name
 from . import keys
 from .access import Access, check_ca_sia, check_ee_sia, read_sia
 from .extensions import EXTENSIONS, Extension, Extensions, label_of, read_value
+from .file_types import FileType, file_type_of
 from .names import name
-from .shapes import Shape, shape_of
 
 _ATTRIBUTE = sequence("an attribute", oid("its type"), set_of("its values", anything("a value")))
 _PKCS10 = Schema(
@@ -103,92 +103,94 @@ class UnverifiedRequest:
     sia: Access
 
 
-def read_requests(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
+def read_requests(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
     """Applies every rule, proof of possession included. A CRMF file may hold several requests."""
-    shape = shape_of(der)
-    if shape is Shape.CMP:  # its protection is between the CMP peers, and is not judged
-        _CMP.read(der, found)
+    shape = file_type_of(der)
+    if shape is FileType.CMP:  # its protection is between the CMP peers, and is not judged
+        _CMP.read(der, violations)
         body = fields(der)[1]
         if body[0] not in _CMP_REQUESTS or len(fields(body)) != 1:
-            raise Refusal(Rule.INPUT_FORMAT, "the CMP message holds no certificate request")
+            raise ValidationError(Rule.INPUT_FORMAT, "the CMP message holds no certificate request")
         (der,) = fields(body)
-        shape = Shape.PKCS10 if body[0] == 0xA4 else Shape.CRMF
-    return _read_crmf(der, found) if shape is Shape.CRMF else [_read_pkcs10(der, found)]
+        shape = FileType.PKCS10 if body[0] == 0xA4 else FileType.CRMF
+    return _read_crmf(der, violations) if shape is FileType.CRMF else [_read_pkcs10(der, violations)]
 
 
-def _read_pkcs10(der: bytes, found: list[Fault]) -> UnverifiedRequest:
-    subject, spki, attributes, signature_algorithm = _PKCS10.read(der, found)
+def _read_pkcs10(der: bytes, violations: list[Violation]) -> UnverifiedRequest:
+    subject, spki, attributes, signature_algorithm = _PKCS10.read(der, violations)
     requested = [value for kind, values in attributes if kind == oids.EXTENSION_REQUEST for value in values]
     if len(attributes) > 1 or len(requested) != len(attributes):
-        found.append(Fault(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
-    extensions = _REQUESTED.read(requested[0], found)[0] if requested else ()
-    request = _judge("pkcs10", subject, spki, extensions, found)
-    if _is_sha256_rsa(signature_algorithm, found) and not keys.signed_by(der, spki):
-        found.append(Fault(Rule.REQ_SIGNATURE, "the request was not signed with the key it carries"))
+        violations.append(Violation(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
+    extensions = _REQUESTED.read(requested[0], violations)[0] if requested else ()
+    request = _judge("pkcs10", subject, spki, extensions, violations)
+    if _is_sha256_rsa(signature_algorithm, violations) and not keys.signed_by(der, spki):
+        violations.append(Violation(Rule.REQ_SIGNATURE, "the request was not signed with the key it carries"))
     return request
 
 
-def _read_crmf(der: bytes, found: list[Fault]) -> list[UnverifiedRequest]:
+def _read_crmf(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
     requests = []
-    for row in _CRMF.read(der, found)[0]:
+    for row in _CRMF.read(der, violations)[0]:
         signed, subject, key, extensions, controls, ra_verified, proof_input, proof_algorithm, signature = row
         if key is None:
-            raise Refusal(Rule.CRMF_KEY, "the template has no public key")
+            raise ValidationError(Rule.CRMF_KEY, "the template has no public key")
         spki = b"\x30" + key[1:]
-        requests.append(_judge("crmf", subject or (), spki, extensions or (), found))
+        requests.append(_judge("crmf", subject or (), spki, extensions or (), violations))
         if any(control != oids.AUTHENTICATOR for control in controls or ()):
-            found.append(Fault(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
+            violations.append(Violation(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
 
         if ra_verified is not None:
-            found.append(Fault(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
+            violations.append(Violation(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
         elif signature is None:
-            found.append(Fault(Rule.CRMF_POP_ABSENT, "there is no signature to prove possession of the key"))
+            violations.append(Violation(Rule.CRMF_POP_ABSENT, "there is no signature to prove possession of the key"))
         elif (proof_input is None) == (subject is None):
-            found.append(Fault(Rule.CRMF_POP, "poposkInput must be there exactly when the template has no subject"))
+            violations.append(
+                Violation(Rule.CRMF_POP, "poposkInput must be there exactly when the template has no subject")
+            )
         elif proof_input is not None and fields(proof_input)[1:] != (spki,):
-            found.append(Fault(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
-        elif _is_sha256_rsa(proof_algorithm, found) and not signature_holds(
+            violations.append(Violation(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
+        elif _is_sha256_rsa(proof_algorithm, violations) and not signature_holds(
             spki, b"\x30" + proof_input[1:] if proof_input else signed, signature
         ):
-            found.append(Fault(Rule.CRMF_POP, "the proof was not signed with the requested key"))
+            violations.append(Violation(Rule.CRMF_POP, "the proof was not signed with the requested key"))
     if not requests:
-        raise Refusal(Rule.DER_SYNTAX, "the CRMF message holds no request")
+        raise ValidationError(Rule.DER_SYNTAX, "the CRMF message holds no request")
     return requests
 
 
-def _is_sha256_rsa(signature_algorithm: bytes, found: list[Fault]) -> bool:
+def _is_sha256_rsa(signature_algorithm: bytes, violations: list[Violation]) -> bool:
     if signature_algorithm not in oids.SHA256_RSA_ALGORITHMS:
-        found.append(Fault(Rule.REQ_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
+        violations.append(Violation(Rule.REQ_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
         return False
     return True
 
 
 def _judge(
-    form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], found: list[Fault]
+    form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
     if subject:
-        found.append(Fault(Rule.REQ_SUBJECT, f"the request names a subject, {spell_name(subject)}"))
+        violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {spell_name(subject)}"))
     if problem := keys.rsa_problem(spki):
-        found.append(Fault(Rule.REQ_KEY, problem))
+        violations.append(Violation(Rule.REQ_KEY, problem))
     for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):
-        found.append(Fault(Rule.REQ_EXT, f"the {label_of(kind)} extension cannot be requested"))
+        violations.append(Violation(Rule.REQ_EXT, f"the {label_of(kind)} extension cannot be requested"))
 
     extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
     requested_sia = next((value for kind, _, value in listed if kind == oids.SIA), None)
     sia, in_sia = (None, []) if requested_sia is None else read_value(read_sia, requested_sia)
     sia_rule = Rule.REQ_SIA_CA if extensions.is_ca else Rule.REQ_EXT
     renamed = {Rule.CERT_EXT_DUPLICATE: Rule.REQ_EXT, Rule.CERT_BC_PATHLEN: Rule.REQ_BC, Rule.CERT_SIA_NOTIFY: sia_rule}
-    for fault in (*extensions.faults, *in_sia):
-        if fault.rule != Rule.CERT_EXT_CRITICAL:  # the issuer sets the flags
-            found.append(fault._replace(rule=renamed.get(fault.rule, fault.rule)))
-    unfit: list[Fault] = []
+    for violation in (*extensions.violations, *in_sia):
+        if violation.rule != Rule.CERT_EXT_CRITICAL:  # the issuer sets the flags
+            violations.append(violation._replace(rule=renamed.get(violation.rule, violation.rule)))
+    unfit: list[Violation] = []
     (check_ca_sia if extensions.is_ca else check_ee_sia)(sia or {}, unfit)
     if extensions.is_ca:
-        found += (Fault(Rule.REQ_SIA_CA, fault.message) for fault in unfit)
+        violations += (Violation(Rule.REQ_SIA_CA, violation.message) for violation in unfit)
         if oids.EKU in extensions.present:
-            found.append(Fault(Rule.REQ_EKU, "a CA asks for an extended key usage"))
+            violations.append(Violation(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
-        found += (Fault(Rule.REQ_SIA_EE, fault.message) for fault in unfit)
+        violations += (Violation(Rule.REQ_SIA_EE, violation.message) for violation in unfit)
         if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & 0x06:
-            found.append(Fault(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
+            violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
     return UnverifiedRequest(form, subject, spki, extensions, sia or {})

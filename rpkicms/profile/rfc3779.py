@@ -21,7 +21,7 @@ from ..asn1.reader import Row, Schema, unpack
 from ..resources import AS, BITS, IPV4, IPV6, KIND_NAMES, Ranges, Sets, merged, spell_range
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support.memo import Memo
 
 Holdings = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
@@ -97,21 +97,21 @@ def read_holdings(
     as_row: Row | None,
     ip_part: bytes | None,
     ip_row: Row | None,
-    found: list[Fault],
+    violations: list[Violation],
     as_schema: Schema = AS_IDENTIFIERS,
 ) -> Holdings:
     """Takes what the nodes that hold the two schemas have captured."""
-    before = len(found)
+    before = len(violations)
     inherit_as = asns = inherit_4 = ipv4 = inherit_6 = ipv6 = None
     if as_part is not None:
-        inherit_as, asns = as_row or as_schema.read(as_part, found)
+        inherit_as, asns = as_row or as_schema.read(as_part, violations)
     if ip_part is not None:
-        families, inherit_4, ipv4, inherit_6, ipv6 = ip_row or FAMILIES.read(ip_part, found)
-        found += _family_faults[families]
+        families, inherit_4, ipv4, inherit_6, ipv6 = ip_row or FAMILIES.read(ip_part, violations)
+        violations += _family_violations[families]
     asns, ipv4, ipv6 = asns or (), ipv4 or (), ipv6 or ()
     if len(asns) + len(ipv4) + len(ipv6) > limits.RESOURCE_ENTRIES:
-        raise Refusal(Rule.DER_LIMIT, f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
-    if len(found) > before:
+        raise ValidationError(Rule.DER_LIMIT, f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
+    if len(violations) > before:
         asns, ipv4, ipv6 = _mended(asns, AS), _mended(ipv4, IPV4), _mended(ipv6, IPV6)
     return (
         asns if inherit_as is None else None,
@@ -124,18 +124,20 @@ def _mended(entries: Ranges, kind: int) -> Ranges:
     return merged((low, high) for low, high in entries if 0 <= low <= high < 1 << BITS[kind])
 
 
-def _judge_families(packed: bytes) -> tuple[Fault, ...]:
-    found = []
+def _judge_families(packed: bytes) -> tuple[Violation, ...]:
+    violations = []
     previous = AS
     for afi in unpack(packed):
         kind = AFIS.get(afi)
         if kind is None:
-            found.append(Fault(Rule.RES_IP_AFI, f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
+            violations.append(Violation(Rule.RES_IP_AFI, f"address family {afi[:8].hex()} is not plain IPv4 or IPv6"))
         elif kind <= previous:
-            found.append(Fault(Rule.RES_IP_FAMILY_ORDER, f"the {KIND_NAMES[kind]} family is repeated or out of order"))
+            violations.append(
+                Violation(Rule.RES_IP_FAMILY_ORDER, f"the {KIND_NAMES[kind]} family is repeated or out of order")
+            )
         else:
             previous = kind
-    return tuple(found)
+    return tuple(violations)
 
 
-_family_faults = Memo(_judge_families, 64)
+_family_violations = Memo(_judge_families, 64)

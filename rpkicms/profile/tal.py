@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..inputs import armor
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import text
 from . import keys, uris
 
@@ -26,20 +26,20 @@ def parse_tal(data: bytes, name: str) -> Tal:
     lines = [line for line in lines if line and not line.startswith("#")]
     count = next((i for i, line in enumerate(lines) if "://" not in line), len(lines))
     if count == 0:
-        raise Refusal(Rule.TAL_SYNTAX, "the TAL does not begin with a URI; a certificate goes with --ta")
+        raise ValidationError(Rule.TAL_SYNTAX, "the TAL does not begin with a URI; a certificate goes with --ta")
     for uri in lines[:count]:
         if problem := uris.problem(uri):
-            raise Refusal(Rule.TAL_URI, f"the URI {text.quoted(uri)} {problem}")
+            raise ValidationError(Rule.TAL_URI, f"the URI {text.quoted(uri)} {problem}")
         if not uris.normal(uri).startswith(("rsync://", "https://")):
-            raise Refusal(Rule.TAL_URI, f"the URI {text.quoted(uri)} is neither rsync nor https")
+            raise ValidationError(Rule.TAL_URI, f"the URI {text.quoted(uri)} is neither rsync nor https")
         if uri.endswith("/") or len(uris.segments(uri)) < 2:
-            raise Refusal(Rule.TAL_URI, f"the URI {text.quoted(uri)} does not name a file")
+            raise ValidationError(Rule.TAL_URI, f"the URI {text.quoted(uri)} does not name a file")
     if count == len(lines):
-        raise Refusal(Rule.TAL_SYNTAX, "the TAL has no public key after its URIs")
+        raise ValidationError(Rule.TAL_SYNTAX, "the TAL has no public key after its URIs")
     try:
         spki = armor.from_base64("".join(lines[count:]))
     except ValueError as error:
-        raise Refusal(Rule.TAL_SYNTAX, f"the TAL's key cannot be decoded: {error}") from None
+        raise ValidationError(Rule.TAL_SYNTAX, f"the TAL's key cannot be decoded: {error}") from None
     if problem := keys.rsa_problem(spki):
-        raise Refusal(Rule.TAL_SYNTAX, f"the TAL's key is unusable: {problem}")
+        raise ValidationError(Rule.TAL_SYNTAX, f"the TAL's key is unusable: {problem}")
     return Tal(name, tuple(map(uris.normal, lines[:count])), keys.key_id(spki), sha256(spki).digest())

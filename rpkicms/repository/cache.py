@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from .blobs import Stamps, stamp_at
 from .folders import Folders, Parts
 from .layouts import Layout
@@ -87,8 +87,8 @@ def read_copy(folders: Folders, parts: Parts, stamps: Stamps, problems: list[str
         problem = f"{path} lies behind a symbolic link" if os.path.lexists(path) else None
     except OSError as error:
         problem = f"{path} cannot be read: {error.strerror}"
-    except Refusal as refusal:
-        problem = f"{path}: {refusal.fault.message}"
+    except ValidationError as error:
+        problem = f"{path}: {error.violation.message}"
     stamps[path] = stamp_at(path)
     problems += filter(None, [problem])
     return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from .catalogue import RULES, Level, Rule
-from .faults import Fault, Refusal
+from .violations import ValidationError, Violation
 
 
 class Policy:
@@ -24,24 +24,24 @@ class Policy:
     def __hash__(self) -> int:
         return hash(self._warnings)
 
-    def rejects(self, fault: Fault) -> bool:
-        return fault.firm or fault.rule not in self._warnings
+    def rejects(self, violation: Violation) -> bool:
+        return violation.fatal or violation.rule not in self._warnings
 
-    def cause(self, found: Iterable[Fault]) -> Fault | None:
+    def cause(self, violations: Iterable[Violation]) -> Violation | None:
         """The first fault that rejects, preferring a conclusive one, and then one that no setting would excuse."""
-        errors = [fault for fault in found if self.rejects(fault)]
-        return min(errors, key=lambda f: (not f.conclusive, not f.firm and f.rule.level is Level.STRICT), default=None)
+        errors = [violation for violation in violations if self.rejects(violation)]
+        return min(errors, key=lambda f: (not f.conclusive, not f.fatal and f.rule.level is Level.STRICT), default=None)
 
-    def condemns(self, found: list[Fault]) -> bool:
+    def condemns(self, violations: list[Violation]) -> bool:
         """Whether any fault shows the object to be bad."""
-        for fault in found:  # noqa: SIM110 (a generator would cost more than the few faults do)
-            if self.rejects(fault) and fault.conclusive:
+        for violation in violations:  # noqa: SIM110 (a generator would cost more than the few faults do)
+            if self.rejects(violation) and violation.conclusive:
                 return True
         return False
 
-    def enforce(self, found: list[Fault]) -> None:
-        if found and (fault := self.cause(found)):
-            raise Refusal.of(fault)
+    def enforce(self, violations: list[Violation]) -> None:
+        if violations and (violation := self.cause(violations)):
+            raise ValidationError.of(violation)
 
 
 LENIENT = Policy(tolerate=[rule.id for rule in Rule if rule.level is Level.LAB])

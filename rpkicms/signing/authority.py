@@ -14,15 +14,15 @@ from ..inputs import sources
 from ..jobs import Source
 from ..profile.access import manifest_uris
 from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate
+from ..profile.file_types import FileType
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
 from ..profile.roles import Role, apparent_role
-from ..profile.shapes import Shape
 from ..resources import NOTHING, ResourcesLike
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
 from ..rules.policy import Policy
+from ..rules.violations import Violation
 from ..support import oids
 from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
@@ -31,7 +31,7 @@ from .folder import Folder
 from .keys import Passphrase
 from .objects import proofread, resources_of, wrap
 from .record import Entry
-from .refusals import exists, expect_shape, reading
+from .refusals import exists, expect_file_type, reading
 from .revocation import Revoked
 from .signers import (
     A_YEAR,
@@ -194,15 +194,15 @@ class CertificateAuthority:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
-            faults = []
+            violations = []
             with suppress(SigningError):  # the old certificate may be absent, or be what is being repaired
                 if issued.not_after < (end := self._folder.certificate().not_after):
                     message = f"it ends at {rfc3339(issued.not_after)}, and the one it replaces ran to {rfc3339(end)}"
-                    faults.append(Fault(Rule.SIGN_LIFETIME, message))
+                    violations.append(Violation(Rule.SIGN_LIFETIME, message))
             if uri != state.certificate_uri:
                 state.certificate_uri, state.changed = uri, True
                 change.save(self._folder, state)
-            return signed(issued.der, issued, faults + renewal.take_certificate(change, self._folder, issued.der))
+            return signed(issued.der, issued, violations + renewal.take_certificate(change, self._folder, issued.der))
 
     def renew(
         self,
@@ -244,10 +244,12 @@ class CertificateAuthority:
         default lifetime is that of `renew`.
         """
         with reading(sources.label_of(request) or "the request"):
-            found: list[Fault] = []
+            violations: list[Violation] = []
             der = sources.read_der(request, limits.OBJECT_BYTES)
-            asked, *more = read_requests(expect_shape(der, Shape.PKCS10, Shape.CRMF, Shape.CMP), found)
-            Policy().enforce(found)
+            asked, *more = read_requests(
+                expect_file_type(der, FileType.PKCS10, FileType.CRMF, FileType.CMP), violations
+            )
+            Policy().enforce(violations)
             if more:
                 raise ValueError("it holds several requests; give one at a time")
         is_ca, name = asked.extensions.is_ca, folder.child_file(key_id(asked.spki))
@@ -262,8 +264,8 @@ class CertificateAuthority:
             proofread(der)
             if is_ca:
                 revocation.store(change, self._folder, name, der, replace)
-            faults = [fault for fault in found if fault.rule != Rule.REQ_SIA_EE]
-            return certifier.hand_over(der, der, "ca-cert" if is_ca else "ee-cert", "", faults)
+            inner = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
+            return certifier.hand_over(der, der, "ca-cert" if is_ca else "ee-cert", "", inner)
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
         """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""

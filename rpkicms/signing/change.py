@@ -9,7 +9,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support import atomic
 from .folder import LOCK, STATE, UNDO, Folder
 from .journal import Journal
@@ -164,10 +164,10 @@ class Recorder:
         self._folder = Folder(folder.path.absolute())  # an Issuer may outlive the working directory
         self._outdated = state.format != FORMAT
 
-    def __call__(self, entry: Entry) -> list[Fault]:
+    def __call__(self, entry: Entry) -> list[Violation]:
         if not os.access(self._folder.path, os.W_OK):  # it may be mounted read-only, to sign with
             message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
-            return [Fault(Rule.CA_SERIAL_UNKNOWN, message)]
+            return [Violation(Rule.CA_SERIAL_UNKNOWN, message)]
         with changing() as change:
             if self._outdated:
                 change.upgrade(self._folder)

@@ -17,11 +17,11 @@ from ..objects.attestation import read_attestation
 from ..objects.checklist import name_fault
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
-from ..profile.shapes import Shape, shape_of
+from ..profile.file_types import FileType, file_type_of
 from ..resources import ResourcesLike, Sets, difference, sets_of, spell
 from ..rules import limits
 from ..rules.catalogue import RULES, Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..settings import PROVISIONAL_OIDS, RsmOids
 from ..support import oids
 from ..support.text import quoted, some
@@ -55,16 +55,16 @@ def _about(data: Data, digest: bytes) -> str:
     return os.path.basename(sources.label_of(data) or "") or digest.hex()
 
 
-def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Fault]:
+def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Violation]:
     """Nothing leaves here that our own rules refuse. Gives the warnings, with any breach of the waived rule."""
     verdict = pipeline.proofread(der, rsm)
     for error in verdict.errors:
         if RULES[error.reason] is not waived:
             raise SigningError(error.reason, f"the result would not be valid: {error.message}")
-    return [Fault(RULES[finding.reason], finding.message) for finding in verdict.errors + verdict.warnings]
+    return [Violation(RULES[finding.reason], finding.message) for finding in verdict.errors + verdict.warnings]
 
 
-def _proofread_attestation(der: bytes) -> list[Fault]:
+def _proofread_attestation(der: bytes) -> list[Violation]:
     """An attestation may still be waiting for some of its signers."""
     with reading("the attestation"):
         read = cms.UnverifiedObject(der, [])
@@ -114,9 +114,9 @@ def sign_checklist(
         if payload.name == "":  # the path of a folder, whose cause is the better one to give
             _digest(payload)
     for name in (payload.name for payload in listed if payload.name is not None):
-        fault = name_fault(name.encode("utf-8", "surrogatepass"))
-        if fault or name in names:
-            problem = fault.message if fault else f"two files are named {quoted(name)}"
+        violation = name_fault(name.encode("utf-8", "surrogatepass"))
+        if violation or name in names:
+            problem = violation.message if violation else f"two files are named {quoted(name)}"
             raise SigningError(Rule.SIGN_FILENAME, f"{problem}; rename the file, or sign it with --nameless")
         names.add(name)
     entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
@@ -248,9 +248,9 @@ def _add_signature(
 ) -> Signed:
     for der in embedded:
         with reading("what is to be embedded"):
-            if shape_of(der) is not Shape.CRL and not UnverifiedCertificate(der, []).extensions.is_ca:
+            if file_type_of(der) is not FileType.CRL and not UnverifiedCertificate(der, []).extensions.is_ca:
                 raise ValueError("it must be CA certificates and CRLs")
-    crls = [der for der in (*embedded, *carried) if shape_of(der) is Shape.CRL]
+    crls = [der for der in (*embedded, *carried) if file_type_of(der) is FileType.CRL]
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)

@@ -11,7 +11,7 @@ from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import oids
 from . import encode
 from .change import Change
@@ -86,7 +86,7 @@ def _anchor_places(cache: Path, state: State, own: UnverifiedCertificate, replac
     segments = uris.segments(str(state.certificate_uri))
     places = [cache.joinpath(*segments), cache / "ta" / state.name / segments[-1]]
     for path in places:
-        with suppress(Refusal):
+        with suppress(ValidationError):
             if not path.exists() or UnverifiedCertificate(sources.read(path, limits.OBJECT_BYTES), []).spki == own.spki:
                 continue
         if not replace:

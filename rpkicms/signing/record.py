@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, get_args
 from ..inputs.rsm import PROVISIONAL
 from ..profile import cms, rfc3779
 from ..profile.certificate import UnverifiedCertificate
-from ..profile.shapes import Shape, shape_of
+from ..profile.file_types import FileType, file_type_of
 from ..resources import NOTHING, Resources, Sets, spell
 from ..support import atomic, oids
 from ..support.times import parse_time
@@ -56,8 +56,8 @@ def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -
 
 
 def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, Kind]]:
-    """A certificate itself, or the signers of an object: not the CA certificates that it embeds. Raises Refusal."""
-    if shape_of(der) is not Shape.CMS:
+    """A certificate itself, or an object's signers: not the CA certificates that it embeds. Raises ValidationError."""
+    if file_type_of(der) is not FileType.CMS:
         certificate = UnverifiedCertificate(der, [])
         return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
     wrapper = cms.UnverifiedObject(der, [])

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import SigningError
-from ..profile.shapes import Shape, shape_of
+from ..profile.file_types import FileType, file_type_of
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
     try:
         yield
-    except Refusal as refusal:
-        reason = Rule.SIGN_VALUE if refusal.fault.rule is Rule.JOB_SYNTAX else refusal.fault.rule
-        raise SigningError(reason, f"{what}: {refusal.fault.message}") from None
+    except ValidationError as error:
+        reason = Rule.SIGN_VALUE if error.violation.rule is Rule.JOB_SYNTAX else error.violation.rule
+        raise SigningError(reason, f"{what}: {error.violation.message}") from None
     except ValueError as error:
         raise SigningError(Rule.SIGN_VALUE, f"{what}: {error}") from None
 
@@ -30,10 +30,10 @@ def writing(path: object) -> Iterator[None]:
         raise SigningError(Rule.SIGN_WRITE, f"{path} cannot be written: {error.strerror}") from None
 
 
-def expect_shape(der: bytes, *wanted: Shape) -> bytes:
+def expect_file_type(der: bytes, *wanted: FileType) -> bytes:
     """For use within `reading`. Damage is left for the reader to name."""
-    if (shape := shape_of(der)) not in (None, *wanted):
-        raise Refusal(Rule.INPUT_FORMAT, f"the file is {shape and shape.value}, not {wanted[0].value}")
+    if (shape := file_type_of(der)) not in (None, *wanted):
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file is {shape and shape.value}, not {wanted[0].value}")
     return der
 
 

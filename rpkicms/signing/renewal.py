@@ -6,7 +6,7 @@ from ..errors import SigningError
 from ..profile.certificate import UnverifiedCertificate
 from ..resources import Resources, Sets, spell
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support.text import some
 from ..support.times import parse_time
 from . import encode
@@ -71,21 +71,21 @@ def renew_child(
     store(change, parent, name, der, replace=True)
     if old is own or old.serial != own.serial:  # then `store` has not revoked it
         revoke(change, parent, [entry_for(own, "ca-cert")])
-    faults = take_certificate(change, folder, der)
+    violations = take_certificate(change, folder, der)
     if span[1] == old.not_after:  # if it outlasts the parent, that is no news
         new = UnverifiedCertificate(der, [])
-        return signed(der, new, faults + certifier.account_for(entry_for(new, "ca-cert")))
-    return certifier.hand_over(der, der, "ca-cert", "", faults)
+        return signed(der, new, violations + certifier.account_for(entry_for(new, "ca-cert")))
+    return certifier.hand_over(der, der, "ca-cert", "", violations)
 
 
-def take_certificate(change: Change, folder: Folder, der: bytes) -> list[Fault]:
+def take_certificate(change: Change, folder: Folder, der: bytes) -> list[Violation]:
     """Makes it the CA's own. Warns of what the CA has issued that it does not cover."""
     change.write(folder, CERTIFICATE, der)
     entries = (entry for _, entry in Record(folder).scan() if entry)
     return overclaims(folder, entries, folder.state().revoked)
 
 
-def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]) -> list[Fault]:
+def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]) -> list[Violation]:
     """A warning for each child CA that claims more than the CA holds, and one for all the EE certificates that do."""
     held = Resources(spell(listed_resources(folder.certificate())))
     greedy = [entry for entry in entries if entry.standing(revoked) == "current" and not entry.resources <= held]
@@ -100,4 +100,4 @@ def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]
             f"EE certificates that claim more than {folder.path} holds are invalid, and so is what they signed: "
             f"{len(serials)} in all, with serial {some(serials)}"
         )
-    return [Fault(Rule.CA_CHILD_RESOURCES, message) for message in messages]
+    return [Violation(Rule.CA_CHILD_RESOURCES, message) for message in messages]

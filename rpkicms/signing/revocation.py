@@ -7,17 +7,17 @@ from ..errors import SigningError
 from ..inputs import sources
 from ..jobs import Source
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.file_types import FileType
 from ..profile.keys import signed_by
-from ..profile.shapes import Shape
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support.times import rfc3339
 from ..verdict import Finding
 from .change import Change
 from .folder import Folder
 from .record import Entry, Record, certificates_in, entry_for
-from .refusals import exists, expect_shape, reading
+from .refusals import exists, expect_file_type, reading
 from .signers import BACKDATING
 
 
@@ -31,7 +31,9 @@ def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> lis
     """The certificates in a file that this CA issued."""
     label = sources.label_of(source)
     with reading(label or "the object"):
-        der = expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CMS, Shape.CERTIFICATE)
+        der = expect_file_type(
+            sources.read_der(source, limits.REPOSITORY_FILE_BYTES), FileType.CMS, FileType.CERTIFICATE
+        )
         found = [
             entry_for(c, kind) for c, kind in certificates_in(der) if c.spki != own.spki and signed_by(c.der, own.spki)
         ]
@@ -40,10 +42,10 @@ def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> lis
     return found
 
 
-def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> list[Fault]:
+def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> list[Violation]:
     """Warns of each bare serial that the record lacks. An entry that it lacks is added, so its expiry is known."""
     change.upgrade(folder)
-    state, record, faults = change.lock(folder), Record(folder), []
+    state, record, violations = change.lock(folder), Record(folder), []
     for target in dict.fromkeys(targets):
         serial = target if isinstance(target, int) else target.serial
         known = record.find(serial)
@@ -54,11 +56,11 @@ def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> li
                 f"serial {serial:x} is not in the record that {folder.path} has kept since "
                 f"{rfc3339(state.recorded_since)}; it is revoked all the same, but check that it is the one you meant"
             )
-            faults.append(Fault(Rule.CA_SERIAL_UNKNOWN, message))
+            violations.append(Violation(Rule.CA_SERIAL_UNKNOWN, message))
         if serial not in state.revoked and not (known and known.revoked_at):
             state.revoked[serial], state.changed = int(time.time()) - BACKDATING, True
     change.save(folder, state)
-    return faults
+    return violations
 
 
 def store(change: Change, folder: Folder, name: str, der: bytes, replace: bool) -> None:

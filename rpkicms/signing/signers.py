@@ -14,21 +14,21 @@ from ..inputs import armor, sources
 from ..jobs import Source
 from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.file_types import FileType
 from ..profile.keys import signed_by
 from ..profile.roles import Role, apparent_role, check_role
-from ..profile.shapes import Shape
 from ..resources import NOTHING, Sets, difference, spell
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
 from ..rules.policy import LENIENT
+from ..rules.violations import Violation
 from ..support.text import quoted, some
 from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .keys import Key, KeySource, Passphrase
 from .record import Entry, Kind, entry_for, listed_resources
-from .refusals import expect_shape, reading
+from .refusals import expect_file_type, reading
 
 Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
 
@@ -47,13 +47,13 @@ class Signed:
     warnings: tuple[Finding, ...] = ()
 
 
-def findings(faults: Iterable[Fault]) -> tuple[Finding, ...]:
-    return tuple(Finding(fault.rule.id, fault.message) for fault in faults)
+def findings(violations: Iterable[Violation]) -> tuple[Finding, ...]:
+    return tuple(Finding(violation.rule.id, violation.message) for violation in violations)
 
 
-def signed(der: bytes, certificate: UnverifiedCertificate, faults: Iterable[Fault]) -> Signed:
+def signed(der: bytes, certificate: UnverifiedCertificate, violations: Iterable[Violation]) -> Signed:
     end = as_datetime(certificate.not_after)
-    return Signed(der, certificate.serial, certificate.key_id.hex(), end, findings(faults))
+    return Signed(der, certificate.serial, certificate.key_id.hex(), end, findings(violations))
 
 
 @dataclass(frozen=True)
@@ -91,15 +91,15 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
 
 def read_own_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
     with reading(sources.label_of(source) or what):
-        found: list[Fault] = []
+        violations: list[Violation] = []
         certificate = UnverifiedCertificate(
-            expect_shape(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), Shape.CERTIFICATE), found
+            expect_file_type(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), FileType.CERTIFICATE), violations
         )
         role = apparent_role(certificate)
         if role not in roles:
             raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} cannot serve as {what}")
-        check_role(certificate, role, found)
-        LENIENT.enforce(found)
+        check_role(certificate, role, violations)
+        LENIENT.enforce(violations)
     return certificate
 
 
@@ -152,16 +152,20 @@ class Signatory(ABC):
         """The EE certificate for that key."""
 
     @abstractmethod
-    def account_for(self, entry: Entry) -> list[Fault]:
+    def account_for(self, entry: Entry) -> list[Violation]:
         """Learns that a certificate is about to leave. Gives any warnings."""
 
-    def hand_over(self, der: bytes, certificate: bytes, kind: Kind, about: str, faults: Iterable[Fault] = ()) -> Signed:
+    def hand_over(
+        self, der: bytes, certificate: bytes, kind: Kind, about: str, violations: Iterable[Violation] = ()
+    ) -> Signed:
         """The last step, once nothing is left that could refuse `der`."""
         decoded = UnverifiedCertificate(certificate, [])
-        faults = list(faults)
+        violations = list(violations)
         if decoded.not_after > (end := self.certificate.not_after):
-            faults.append(Fault(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed"))
-        return signed(der, decoded, [*faults, *self.account_for(entry_for(decoded, kind, about))])
+            violations.append(
+                Violation(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed")
+            )
+        return signed(der, decoded, [*violations, *self.account_for(entry_for(decoded, kind, about))])
 
 
 class Certifier(Signatory):
@@ -170,7 +174,7 @@ class Certifier(Signatory):
     def __init__(self, certificate: UnverifiedCertificate, held: Sets, issuing: encode.Issuing) -> None:
         super().__init__(certificate, held)
         self.issuing = issuing
-        self.recorder: Callable[[Entry], list[Fault]] | None = None  # only a CA folder has a record
+        self.recorder: Callable[[Entry], list[Violation]] | None = None  # only a CA folder has a record
 
     def issue(
         self, spki: bytes, holdings: rfc3779.Holdings, span: tuple[int, int], ca: bool = False, sia: encode.Access = ()
@@ -190,7 +194,7 @@ class Certifier(Signatory):
     def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
         return self.issue(key.spki, resources, period(A_YEAR if lifetime is None else lifetime))
 
-    def account_for(self, entry: Entry) -> list[Fault]:
+    def account_for(self, entry: Entry) -> list[Violation]:
         return self.recorder(entry) if self.recorder else []
 
 
@@ -212,11 +216,11 @@ class _CertifiedKey(Signatory):
         demand_held(resources, self.certificate, self.held)
         return self.certificate.der
 
-    def account_for(self, entry: Entry) -> list[Fault]:
+    def account_for(self, entry: Entry) -> list[Violation]:
         if not next(self._earlier_uses):
             return []
         message = f"the {self.certificate} has signed another object, and revoking one will revoke them all"
-        return [Fault(Rule.SIGN_REUSED, message)]
+        return [Violation(Rule.SIGN_REUSED, message)]
 
 
 class Issuer:

@@ -6,7 +6,7 @@ from typing import Literal, TypedDict
 from ..profile.roles import Role, apparent_role
 from ..resources import spell
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault
+from ..rules.violations import Violation
 from ..support.times import rfc3339
 from .change import settled_state
 from .folder import Folder
@@ -71,18 +71,20 @@ def status_of(folder: Folder) -> CaStatus:
     state = completed(folder, stored)
     own = folder.certificate() if state.certificate_uri else None
     known = {} if stored.format == FORMAT else {entry.serial: entry for entry in surviving_entries(folder)}
-    faults = []
+    violations = []
     for path, entry in Record(folder).scan():
         if entry:
             known[entry.serial] = entry
         elif path.exists():
-            faults.append(Fault(Rule.CA_FOLDER, f"{path} is damaged or cannot be read, so it is left out"))
+            violations.append(Violation(Rule.CA_FOLDER, f"{path} is damaged or cannot be read, so it is left out"))
     entries = sorted(known.values(), key=lambda entry: (entry.not_before, entry.serial))
     children = [known.get(child.serial) or entry_for(child, "ca-cert") for child in folder.children().values()]
     if own:
         if own.not_after < time.time():
-            faults.append(Fault(Rule.SIGN_CERTIFICATE, f"{folder.path} expired at {rfc3339(own.not_after)}; renew it"))
-        faults += overclaims(folder, entries, state.revoked)
+            violations.append(
+                Violation(Rule.SIGN_CERTIFICATE, f"{folder.path} expired at {rfc3339(own.not_after)}; renew it")
+            )
+        violations += overclaims(folder, entries, state.revoked)
     return {
         "name": state.name,
         "type": _TIERS.get(apparent_role(own), "child") if own else "uncertified",
@@ -98,7 +100,7 @@ def status_of(folder: Folder) -> CaStatus:
         "issued": [_issued(entry, state) for entry in entries],
         "revoked": _revocations(known, state),
         "recorded_since": rfc3339(state.recorded_since) if stored.format == FORMAT else None,
-        "warnings": [{"reason": one.reason, "message": one.message} for one in findings(faults)],
+        "warnings": [{"reason": one.reason, "message": one.message} for one in findings(violations)],
     }
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from hashlib import sha256
 
 from ..errors import SigningError
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from . import encode
 from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, Folder
 from .record import Entry, Record, certificates_in, entry_for
@@ -19,7 +19,7 @@ def surviving_entries(folder: Folder) -> list[Entry]:
     with suppress(SigningError):  # damage here stops a publication, but must not stop signing or revoking
         entries += [entry_for(child, "ca-cert") for child in folder.children().values()]
     for name in filter(folder.has, (MANIFEST, ANCHOR_OBJECT)):
-        with suppress(Refusal, SigningError):
+        with suppress(ValidationError, SigningError):
             entries += [entry_for(*one) for one in certificates_in(folder.read(name))]
     return entries
 

@@ -17,7 +17,7 @@ _WRITTEN = re.compile(
 TimeLike = datetime | date | int | float | str
 
 
-class Moment(NamedTuple):
+class ValidationTime(NamedTuple):
     """When an object is judged."""
 
     at: int

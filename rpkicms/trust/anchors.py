@@ -9,7 +9,7 @@ from ..profile.tal import Tal
 from ..repository.blobs import Blob, Origin
 from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from .currency import anchor_rank
 from .inquiry import Inquiry, refuse_if_hidden
 from .registries import REGISTRIES
@@ -29,34 +29,34 @@ def anchor_with_key(inquiry: Inquiry, key_id: bytes, located_at: Sequence[str]) 
         try:
             blobs, supplies[tal.name] = _copies(inquiry, tal, located_at)
             candidates += ((blob, tal.name) for blob in blobs)
-        except Refusal as refusal:
-            failures.append(refusal.fault)
+        except ValidationError as error:
+            failures.append(error.violation)
     for number, (blob, name) in enumerate(candidates):
         try:
             anchors.append(_validate(inquiry, blob, name, number < pinned))
-        except Refusal as refusal:
-            failures.append(refusal.fault)
+        except ValidationError as error:
+            failures.append(error.violation)
     if (anchor := latest_issue(anchors)) is None:
-        raise Refusal.of(min(failures, key=lambda fault: not fault.conclusive).in_doubt())
+        raise ValidationError.of(min(failures, key=lambda violation: not violation.conclusive).as_indeterminate())
     if anchor.chain.anchor in supplies:
         inquiry.rely_on(anchor.blob, supplies[anchor.chain.anchor])
     return anchor
 
 
 def _validate(inquiry: Inquiry, blob: Blob, name: str, is_pinned: bool) -> Authority:
-    found: list[Fault] = []
-    certificate = UnverifiedCertificate(blob.data, found)
-    check_role(certificate, Role.CA if is_pinned and not certificate.self_issued else Role.ANCHOR, found)
-    warnings = inquiry.accept(found, f"the trust anchor {blob.location}")
+    violations: list[Violation] = []
+    certificate = UnverifiedCertificate(blob.data, violations)
+    check_role(certificate, Role.CA if is_pinned and not certificate.self_issued else Role.ANCHOR, violations)
+    warnings = inquiry.accept(violations, f"the trust anchor {blob.location}")
     if not inquiry.note_dates(certificate.not_before, certificate.not_after):
-        raise Refusal.of(certificate.date_fault(inquiry.at).about(f"the trust anchor {name}"))
+        raise ValidationError.of(certificate.date_violation(inquiry.at).with_context(f"the trust anchor {name}"))
     return new_anchor(blob, certificate, name, warnings)
 
 
 def _decode(der: bytes) -> UnverifiedCertificate | None:
     try:
         return UnverifiedCertificate(der, [])
-    except Refusal:
+    except ValidationError:
         return None
 
 
@@ -105,31 +105,33 @@ def _copies(inquiry: Inquiry, tal: Tal, located_at: Sequence[str]) -> tuple[list
         refuse_if_hidden(supply, Rule.PATH_ISSUER_MISSING)
     if not blobs and supply.blobs:
         message = f"{supply.blobs[0].location} is not a certificate with the key of the TAL {tal.name}"
-        raise Refusal(Rule.TAL_KEY, message)
+        raise ValidationError(Rule.TAL_KEY, message)
     blobs = blobs or _with_key(inquiry.embedded.certificates(tal.key_id), tal)  # the signer's choice comes last
     if not blobs:
         raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, supply, "--cert")
     return list({blob.digest: blob for blob in reversed(blobs)}.values())[::-1], supply
 
 
-def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, location: str) -> Fault:
+def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, location: str) -> Violation:
     for tal in inquiry.material.tals:
         at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
         if at_its_uri and not tal.has_key(certificate.spki):
-            return Fault(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
+            return Violation(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
     message = f"the path ends at the {certificate} ({location}), which is not a trust anchor"
-    return untrusted_registry(certificate.key_id) or Fault(Rule.PATH_ANCHOR, message)
+    return untrusted_registry(certificate.key_id) or Violation(Rule.PATH_ANCHOR, message)
 
 
-def untrusted_registry(key_id: bytes) -> Fault | None:
+def untrusted_registry(key_id: bytes) -> Violation | None:
     for tal in REGISTRIES:
         if tal.key_id == key_id:
             message = f"the path ends at the anchor of the registry {tal.name.upper()}, which is not configured"
-            return Fault(Rule.PATH_ANCHOR, f"{message}; add --registries, or its TAL with --tal", doubt=True)
+            return Violation(
+                Rule.PATH_ANCHOR, f"{message}; add --registries, or its TAL with --tal", indeterminate=True
+            )
     return None
 
 
-def unconfigured_anchor(inquiry: Inquiry, key_id: bytes) -> Fault | None:
+def unconfigured_anchor(inquiry: Inquiry, key_id: bytes) -> Violation | None:
     """For a key whose certificate is not where it was said to be, but that a cache keeps as an anchor."""
     for blob in inquiry.ask(_kept_apart, key_id, False).blobs:
         return untrusted_anchor(inquiry, UnverifiedCertificate(blob.data, []), blob.location)

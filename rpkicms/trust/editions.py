@@ -18,7 +18,7 @@ from ..rules.catalogue import Rule
 from ..rules.policy import Policy
 from ..settings import Fetch
 from ..support import log
-from ..support.turns import Turn
+from ..support.locks import KeyedLock
 from .files import TrustFiles, TrustSources
 from .ledger import Ledger
 from .material import Material
@@ -113,13 +113,13 @@ class Keeper:
 
     def refresh(self) -> Trust:
         """Raises ConfigurationError, and then the earlier edition is not used either."""
-        with Turn(self):
+        with KeyedLock(self):
             return self._renew()
 
     def current(self) -> Trust:
         if trust := self._unless_due():
             return trust
-        with Turn(self):
+        with KeyedLock(self):
             try:
                 return self._unless_due() or self._renew()
             except ConfigurationError as error:

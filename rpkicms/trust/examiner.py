@@ -13,7 +13,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import read_crl
 from ..profile.manifest import read_manifest
 from ..profile.roles import Role
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from .ledger import Entry, Ledger
 
 S = TypeVar("S")
@@ -31,19 +31,19 @@ class Decoding(Generic[T]):
 
     __slots__ = ("_faults", "_refusal", "value")
 
-    def __init__(self, read: Callable[[S, list[Fault]], T], source: S) -> None:
-        found: list[Fault] = []
+    def __init__(self, read: Callable[[S, list[Violation]], T], source: S) -> None:
+        violations: list[Violation] = []
         self.value: T | None = None
         try:
-            self.value = read(source, found)
-        except Refusal as refusal:
-            self._refusal = refusal.fault
-        self._faults = tuple(found)
+            self.value = read(source, violations)
+        except ValidationError as error:
+            self._refusal = error.violation
+        self._faults = tuple(violations)
 
-    def replay(self, found: list[Fault]) -> T:
-        found += self._faults
+    def replay(self, violations: list[Violation]) -> T:
+        violations += self._faults
         if self.value is None:
-            raise Refusal.of(self._refusal)
+            raise ValidationError.of(self._refusal)
         return self.value
 
 
@@ -84,7 +84,7 @@ class ExaminedCrl:
 class ExaminedManifest:
     __slots__ = ("_verified", "content", "digest", "signed", "signer", "wrapper_faults")
 
-    def __init__(self, signed: cms.UnverifiedObject, wrapper_faults: list[Fault], digest: bytes) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, wrapper_faults: list[Violation], digest: bytes) -> None:
         self.signed, self.wrapper_faults, self.digest = signed, tuple(wrapper_faults), digest
         self.signer = Decoding(signed.read_signer, Role.PUBLISHED_EE)
         self.content = Decoding(read_manifest, signed.content)
@@ -123,18 +123,20 @@ class Examiner:
             self._keep(digest, examined, _LIST_BYTES + 6 * len(der))
         return examined
 
-    def known_wrapper(self, der: bytes, found: list[Fault]) -> cms.UnverifiedObject | None:
+    def known_wrapper(self, der: bytes, violations: list[Violation]) -> cms.UnverifiedObject | None:
         """That of a manifest which a path has met."""
         entry = self._ledger.get(sha256(der).digest())
         if entry is None or not isinstance(entry.value, ExaminedManifest):
             return None
-        found += entry.value.wrapper_faults
+        violations += entry.value.wrapper_faults
         return entry.value.signed
 
     def known_manifest(self, digest: bytes) -> ExaminedManifest | None:
         return self._take(ExaminedManifest, digest)
 
-    def manifest(self, signed: cms.UnverifiedObject, wrapper_faults: list[Fault], digest: bytes) -> ExaminedManifest:
+    def manifest(
+        self, signed: cms.UnverifiedObject, wrapper_faults: list[Violation], digest: bytes
+    ) -> ExaminedManifest:
         """For one that is not known."""
         examined = ExaminedManifest(signed, wrapper_faults, digest)
         if self._for_inputs:

@@ -10,7 +10,7 @@ from ..errors import ConfigurationError
 from ..inputs import sources
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import log
 
 
@@ -47,8 +47,8 @@ class Named(NamedTuple):
 def blaming(label: str) -> Iterator[None]:
     try:
         yield
-    except Refusal as refusal:
-        rule, message = refusal.fault[:2]
+    except ValidationError as error:
+        rule, message = error.violation[:2]
         general = rule.group in ("input", "job")
         raise ConfigurationError(Rule.CONFIG_TRUST if general else rule, f"{label}: {message}") from None
 

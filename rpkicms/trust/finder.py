@@ -8,9 +8,9 @@ from ..profile.certificate import UnverifiedCertificate
 from ..repository.folders import Folders
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import log
-from ..support.times import Moment
+from ..support.times import ValidationTime
 from .editions import Trust
 from .examiner import Examiner
 from .inquiry import Inquiry, Overrun
@@ -26,12 +26,12 @@ _ATTEMPTS = 3  # at a path, while the repository keeps changing under us
 class PathFinder:
     """Serves one group of objects, in one thread. It must be closed."""
 
-    def __init__(self, trust: Trust, moment: Moment, for_inputs: bool) -> None:
-        self.trust, self.moment = trust, moment
+    def __init__(self, trust: Trust, validation_time: ValidationTime, for_inputs: bool) -> None:
+        self.trust, self.validation_time = trust, validation_time
         self.examiner = Examiner(trust.ledger, for_inputs)
         self.folders = Folders()
         self._now = time.time()
-        self._issued = moment.latest_issue(self._now)
+        self._issued = validation_time.latest_issue(self._now)
         self._logging = log.is_on()
 
     def close(self) -> None:
@@ -39,28 +39,28 @@ class PathFinder:
 
     def is_current(self, start: int, end: int) -> bool:
         """For an input from a repository, which may have been issued since a live batch began."""
-        return start <= self.moment.latest_issue(time.time()) and self.moment.at <= end
+        return start <= self.validation_time.latest_issue(time.time()) and self.validation_time.at <= end
 
-    def issuers(self, certificate: UnverifiedCertificate, found: list[Fault]) -> list[ValidIssuer]:
+    def issuers(self, certificate: UnverifiedCertificate, violations: list[Violation]) -> list[ValidIssuer]:
         trust = self.trust
-        entry = trust.ledger.get(certificate.extensions.way_up)
+        entry = trust.ledger.get(certificate.extensions.issuer_ref)
         if (
             entry
             and entry.view is trust.view
             and entry.value
-            and entry.is_timely(self.moment.at, self._issued, self._now)
+            and entry.is_timely(self.validation_time.at, self._issued, self._now)
         ):
             entry.used = trust.ledger.tick
-            found += entry.notes
+            violations += entry.notes
             issuers = cast("list[ValidIssuer]", entry.value)
             if self._logging:
                 log.info("reused the validated path to %s", issuers[0].authority.blob.location)
             return issuers
-        return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), found)
+        return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), violations)
 
     def has_moved_on(self, certificate: UnverifiedCertificate) -> bool:
         """Whether `issuers` is worth asking again, since a file behind its answer has changed."""
-        entry = self.trust.ledger.get(certificate.extensions.way_up)
+        entry = self.trust.ledger.get(certificate.extensions.issuer_ref)
         if entry is None or not entry.is_outdated():
             return False
         self._look_again()
@@ -70,25 +70,25 @@ class PathFinder:
         self.folders.close()
         self.trust.look_again()
 
-    def inquire(self, work: Callable[[Inquiry], T], found: list[Fault], embedded: Pool | None = None) -> T:
-        """A refusal stands only if the files behind it are still as they were read. `found` gets fetch warnings."""
+    def inquire(self, work: Callable[[Inquiry], T], violations: list[Violation], embedded: Pool | None = None) -> T:
+        """A refusal stands only if the files behind it are as they were read. `violations` gets fetch warnings."""
         attempts, fetched = _ATTEMPTS, self.trust.fetched
         session = fetched.downloads.session(self.trust.edition.began) if fetched else None
         while True:
             attempts -= 1
-            inquiry = Inquiry(self.trust, self.moment, self.examiner, self.folders, embedded, session)
+            inquiry = Inquiry(self.trust, self.validation_time, self.examiner, self.folders, embedded, session)
             try:
                 result = work(inquiry)
-            except Refusal:
+            except ValidationError:
                 if not attempts or not (inquiry.mismatched or inquiry.entry.is_outdated()):
-                    found += inquiry.entry.notes
+                    violations += inquiry.entry.notes
                     raise
             except Overrun:
                 message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
-                raise Refusal(Rule.PATH_DEPTH, message, doubt=True) from None
+                raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
             else:
                 if not attempts or not inquiry.mismatched:
-                    found += inquiry.entry.notes
+                    violations += inquiry.entry.notes
                     return result
             for files in inquiry.mismatched:
                 inquiry.supplier.fetch_again(files)

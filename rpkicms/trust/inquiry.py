@@ -12,11 +12,11 @@ from ..repository.folders import Folders
 from ..repository.supplier import Supplier, Supply
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import log
+from ..support.locks import KeyedLock
 from ..support.text import some
-from ..support.times import Moment
-from ..support.turns import Turn
+from ..support.times import ValidationTime
 from .editions import Trust
 from .examiner import Examiner
 from .ledger import Entry, Ledger
@@ -39,14 +39,14 @@ class Inquiry:
     def __init__(
         self,
         trust: Trust,
-        moment: Moment,
+        validation_time: ValidationTime,
         examiner: Examiner,
         folders: Folders,
         embedded: Pool | None = None,
         session: Session | None = None,
     ) -> None:
         self.trust, self.material, self.policy = trust, trust.material, trust.terms.policy
-        self.moment, self.at = moment, moment.at
+        self.validation_time, self.at = validation_time, validation_time.at
         self.embedded = embedded or _NOTHING_EMBEDDED
         # Whatever may rest on an object's own certificates or CRLs, or on not fetching, dies with this inquiry.
         self._shared = Ledger() if trust.fetched and not session else trust.ledger
@@ -65,7 +65,7 @@ class Inquiry:
 
     def _read_clock(self) -> None:
         self._now = time.time()
-        self.issued = self.moment.latest_issue(self._now)
+        self.issued = self.validation_time.latest_issue(self._now)
 
     # Results
 
@@ -74,7 +74,7 @@ class Inquiry:
         ledger = self._shared if shared else self._own
         entry = ledger.get(key)
         if entry is None or entry.view is not self._view or not self._fits(entry):
-            with Turn((ledger, key)):
+            with KeyedLock((ledger, key)):
                 entry = ledger.get(key)
                 if entry is None or not self._fits(entry) or not self._confirm(entry):
                     entry = self._work_out(compute, arguments)
@@ -84,8 +84,8 @@ class Inquiry:
                         self._waste(entry.steps)
         entry.used = ledger.tick
         self.entry.include(entry)
-        if entry.fault:
-            raise Refusal.of(entry.fault)
+        if entry.violation:
+            raise ValidationError.of(entry.violation)
         return cast(T, entry.value)
 
     def _fits(self, entry: Entry) -> bool:
@@ -96,9 +96,9 @@ class Inquiry:
         self.entry = entry
         try:
             entry.value = compute(self, *arguments)
-        except Refusal as refusal:
-            entry.fault = refusal.fault
-            entry.weight += len(refusal.fault.message)
+        except ValidationError as error:
+            entry.violation = error.violation
+            entry.weight += len(error.violation.message)
         finally:
             self.entry = outer
         return entry
@@ -123,9 +123,9 @@ class Inquiry:
         entry.view, entry.stamps = self._view if same else None, tuple(stamps)
         return same
 
-    def give_up(self, message: str) -> Refusal:
+    def give_up(self, message: str) -> ValidationError:
         self.entry.lasting = False
-        return Refusal(Rule.PATH_DEPTH, message)
+        return ValidationError(Rule.PATH_DEPTH, message)
 
     # Dates
 
@@ -165,7 +165,7 @@ class Inquiry:
 
     def warn_of_fetch(self, uri: str, what: str, has_copy: bool = True) -> None:
         message = f"{uri} {what}" + "; the copy that is used in its place may be out of date" * has_copy
-        self.entry.notes += (Fault(Rule.FETCH_FAILED, message, topic=uris.segments(uri)[0]),)
+        self.entry.notes += (Violation(Rule.FETCH_FAILED, message, topic=uris.segments(uri)[0]),)
 
     def rely_on(
         self, blob: Blob, supply: Supply, more: Mapping[str, bytes] = {}, unless: Callable[[], bool] = bool
@@ -178,7 +178,7 @@ class Inquiry:
         elif supply.blobs and supply.blobs[0].origin is Origin.FETCHED and supply.blobs[0].digest != blob.digest:
             self.warn_of_fetch(supply.blobs[0].location, "was fetched, but is unusable or older")
 
-    def missing(self, rule: Rule, what: str, wanted: Sequence[str], supply: Supply, option: str) -> Refusal:
+    def missing(self, rule: Rule, what: str, wanted: Sequence[str], supply: Supply, option: str) -> ValidationError:
         """Says which URI was sought, and where."""
         if not wanted:
             details = [f"no URI says where it is; give it with {option}"]
@@ -187,11 +187,13 @@ class Inquiry:
             details = [f"sought {some(wanted)}, but no cache is configured; {advice}"]
         else:
             details = self.supplier.where_sought(wanted, supply)
-        return Refusal(rule, f"{what} was not found: {'; '.join([*details, *self.trust.terms.remarks])}", doubt=True)
+        return ValidationError(
+            rule, f"{what} was not found: {'; '.join([*details, *self.trust.terms.remarks])}", indeterminate=True
+        )
 
-    def accept(self, found: list[Fault], subject: str) -> tuple[Fault, ...]:
-        """Raises Refusal if any of the faults rejects; else gives them as warnings."""
-        named = [fault.about(subject) for fault in found]
+    def accept(self, violations: list[Violation], subject: str) -> tuple[Violation, ...]:
+        """Raises ValidationError if any of the faults rejects; else gives them as warnings."""
+        named = [violation.with_context(subject) for violation in violations]
         self.policy.enforce(named)
         return tuple(named)
 
@@ -199,7 +201,9 @@ class Inquiry:
 def refuse_if_hidden(supply: Supply, rule: Rule) -> None:
     """For a file of which only the newest copy counts."""
     if supply.may_hide_newer:
-        raise Refusal(rule, f"a copy that may be the newest is unusable: {supply.problems[0]}", doubt=True)
+        raise ValidationError(
+            rule, f"a copy that may be the newest is unusable: {supply.problems[0]}", indeterminate=True
+        )
 
 
 def _copies(inquiry: Inquiry, wanted: Sequence[str], fetch: bool, along: Sequence[str]) -> Supply:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
 from ..repository.blobs import Stamps, have_changed
-from ..rules.faults import Fault
-from ..support.turns import Turn
+from ..rules.violations import Violation
+from ..support.locks import KeyedLock
 
 if TYPE_CHECKING:
     from ..repository.supplier import Supply
@@ -29,7 +29,6 @@ class Entry:
         "at_from",
         "at_until",
         "evidence",
-        "fault",
         "height",
         "issued_from",
         "issued_until",
@@ -42,13 +41,14 @@ class Entry:
         "used",
         "value",
         "view",
+        "violation",
         "weight",
     )
 
     def __init__(self, view: object) -> None:
         self.value: object = None
-        self.fault: Fault | None = None
-        self.notes: tuple[Fault, ...] = ()  # warnings about fetching, whatever the result
+        self.violation: Violation | None = None
+        self.notes: tuple[Violation, ...] = ()  # warnings about fetching, whatever the result
         self.view = view  # in which the evidence was last seen; None once it has been seen to differ
         self.evidence: tuple[Evidence, ...] = ()
         self.stamps: tuple[Stamps, ...] = ()
@@ -113,7 +113,7 @@ class Ledger:
         self._entries[key] = entry
         self.weight += entry.weight
         if self.weight > LEDGER_BYTES:
-            with Turn(self):
+            with KeyedLock(self):
                 self._make_room()
 
     def drop(self, key: Hashable) -> None:

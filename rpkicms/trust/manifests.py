@@ -12,7 +12,7 @@ from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.blobs import Blob, Origin, blob_of
 from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support import log, oids
 from . import crls, currency
 from .currency import IsCurrent, Issue
@@ -23,7 +23,7 @@ from .validated import Authority, Link, ManifestMark, Publication, ValidIssuer
 _MOST_REISSUED = 64  # stored certificates that are brought up to date with their manifest
 
 
-class _NotThisCas(Refusal):
+class _NotThisCas(ValidationError):
     """The file is another CA's, so it says nothing about this one."""
 
 
@@ -33,22 +33,24 @@ class _Copy(NamedTuple):
     blob: Blob
     ee: UnverifiedCertificate
     content: UnverifiedManifest
-    faults: list[Fault]
+    violations: list[Violation]
 
     def issue(self) -> Issue:
         content = self.content
         return Issue(content.number, content.this_update, min(content.next_update, self.ee.not_after), self.blob)
 
 
-def check_manifest_dates(manifest: UnverifiedManifest, at: int, is_current: IsCurrent, found: list[Fault]) -> None:
+def check_manifest_dates(
+    manifest: UnverifiedManifest, at: int, is_current: IsCurrent, violations: list[Violation]
+) -> None:
     start, end = manifest.this_update, manifest.next_update
     if not is_current(start, end):
-        found.append(crls.lifetime_fault(start, end, at, Rule.MFT_PREMATURE, Rule.MFT_STALE))
+        violations.append(crls.lifetime_fault(start, end, at, Rule.MFT_PREMATURE, Rule.MFT_STALE))
 
 
-def check_manifest_uri(ee: UnverifiedCertificate, expected: Sequence[str], found: list[Fault]) -> None:
+def check_manifest_uri(ee: UnverifiedCertificate, expected: Sequence[str], violations: list[Violation]) -> None:
     if expected and set(expected).isdisjoint(rsync_uris(ee.sia, oids.SIGNED_OBJECT)):
-        found.append(Fault(Rule.MFT_EE_SIA, f"its EE certificate does not give its URI as {expected[0]}"))
+        violations.append(Violation(Rule.MFT_EE_SIA, f"its EE certificate does not give its URI as {expected[0]}"))
 
 
 def through_manifest(inquiry: Inquiry, ca: Authority, crl_uris: Sequence[str]) -> Publication | Supply:
@@ -64,10 +66,10 @@ def through_manifest(inquiry: Inquiry, ca: Authority, crl_uris: Sequence[str]) -
     )
     try:
         current, files = _validate(inquiry, ca, first)
-    except Refusal as refusal:
+    except ValidationError as error:
         if replayed:
-            message = f"{first.blob.location} is older than the copy fetched before, and {refusal.fault.message}"
-            raise Refusal(Rule.MFT_REPLAY, message) from None
+            message = f"{first.blob.location} is older than the copy fetched before, and {error.violation.message}"
+            raise ValidationError(Rule.MFT_REPLAY, message) from None
         if earlier := _fall_back(inquiry, ca, fallback, supply):
             return earlier
         raise
@@ -79,7 +81,7 @@ def through_manifest(inquiry: Inquiry, ca: Authority, crl_uris: Sequence[str]) -
 
 def _fall_back(inquiry: Inquiry, ca: Authority, copies: list[_Copy], supply: Supply) -> Publication | None:
     for copy in copies:
-        with suppress(Refusal):
+        with suppress(ValidationError):
             current, _ = _validate(inquiry, ca, copy)
             inquiry.rely_on(copy.blob, supply)
             return current
@@ -87,47 +89,47 @@ def _fall_back(inquiry: Inquiry, ca: Authority, copies: list[_Copy], supply: Sup
 
 
 def _signed_copies(inquiry: Inquiry, ca: Authority, blobs: list[Blob]) -> list[_Copy]:
-    signed, faults = [], []
+    signed, violations = [], []
     for blob in blobs:
         try:
             signed.append(_authenticate(inquiry, ca, blob))
-        except Refusal as refusal:
-            faults.append(refusal.fault.under(Rule.MFT_SIGNED).about(f"the manifest {blob.location}"))
-            if blob.origin is Origin.CACHE and not isinstance(refusal, _NotThisCas):  # it may be a newer one
-                raise Refusal.of(faults[-1]) from None
+        except ValidationError as error:
+            violations.append(error.violation.reclassify(Rule.MFT_SIGNED).with_context(f"the manifest {blob.location}"))
+            if blob.origin is Origin.CACHE and not isinstance(error, _NotThisCas):  # it may be a newer one
+                raise ValidationError.of(violations[-1]) from None
     if not signed:
-        raise Refusal.of(faults[0])
+        raise ValidationError.of(violations[0])
     return signed
 
 
 def _authenticate(inquiry: Inquiry, ca: Authority, blob: Blob) -> _Copy:
     if (examined := inquiry.examiner.known_manifest(blob.digest)) is None:
-        in_wrapper: list[Fault] = []
+        in_wrapper: list[Violation] = []
         signed = cms.UnverifiedObject(blob.data, in_wrapper)
         if signed.content_type != oids.MANIFEST:
-            raise Refusal(Rule.CMS_ECONTENT_TYPE, f"it has content type {oids.dotted(signed.content_type)}")
+            raise ValidationError(Rule.CMS_ECONTENT_TYPE, f"it has content type {oids.dotted(signed.content_type)}")
         examined = inquiry.examiner.manifest(signed, in_wrapper, blob.digest)
-    found = list(examined.wrapper_faults)
-    ee = examined.signer.replay(found)
+    violations = list(examined.wrapper_faults)
+    ee = examined.signer.replay(violations)
     if ee.extensions.aki != ca.certificate.key_id:
         raise _NotThisCas(Rule.MFT_SIGNED, f"it was not issued by the {ca}")
     if failure := examined.verify(ca.store):
-        raise Refusal.of(inquiry.policy.cause(found) or cms.signature_fault(failure, f"the {ca}"))
-    found = [fault.under(Rule.MFT_SIGNED) for fault in found]
-    return _Copy(blob, ee, examined.content.replay(found), found)
+        raise ValidationError.of(inquiry.policy.cause(violations) or cms.signature_violation(failure, f"the {ca}"))
+    violations = [violation.reclassify(Rule.MFT_SIGNED) for violation in violations]
+    return _Copy(blob, ee, examined.content.replay(violations), violations)
 
 
 def _validate(inquiry: Inquiry, ca: Authority, copy: _Copy) -> tuple[Publication, dict[str, bytes]]:
     """Also gives its CRL, by URI."""
-    blob, ee, manifest, faults = copy
+    blob, ee, manifest, inner = copy
     subject = f"the manifest {blob.location}"
-    found = list(faults)
-    check_manifest_ee(ee, found)
-    check_manifest_uri(ee, [blob.location], found)
-    check_manifest_dates(manifest, inquiry.at, inquiry.note_dates, found)
+    violations = list(inner)
+    check_manifest_ee(ee, violations)
+    check_manifest_uri(ee, [blob.location], violations)
+    check_manifest_dates(manifest, inquiry.at, inquiry.note_dates, violations)
     if not inquiry.note_dates(ee.not_before, ee.not_after):
-        found.append(ee.date_fault(inquiry.at).under(Rule.MFT_SIGNED))
-    warnings = inquiry.accept(found, subject) if found else ()
+        violations.append(ee.date_violation(inquiry.at).reclassify(Rule.MFT_SIGNED))
+    warnings = inquiry.accept(violations, subject) if violations else ()
 
     uri = uris.directory(blob.location) + (manifest.crl_name or b"").decode()
     crl = _listed_crl(inquiry, ca, copy, uri)
@@ -139,8 +141,8 @@ def _validate(inquiry: Inquiry, ca: Authority, copy: _Copy) -> tuple[Publication
     current.end = min(current.end, manifest.next_update, ee.not_after)
     current.warnings += warnings
     inquiry.entry.weight += MEMBER_BYTES * len(current.listed) + len(current.names)
-    if found := Link(ee, ValidIssuer(ca, current)).faults:
-        inquiry.accept([f if f.rule is Rule.MFT_CRL else f.under(Rule.MFT_SIGNED) for f in found], subject)
+    if violations := Link(ee, ValidIssuer(ca, current)).violations:
+        inquiry.accept([f if f.rule is Rule.MFT_CRL else f.reclassify(Rule.MFT_SIGNED) for f in violations], subject)
     crls.add_given_revocations(inquiry, ca, current)
     log.info("validated %s, number %d", blob.location, manifest.number)
     return current, {uri: crl.data}
@@ -155,7 +157,7 @@ def _listed_crl(inquiry: Inquiry, ca: Authority, copy: _Copy, uri: str) -> Blob:
     if copy.blob.origin is Origin.FETCHED:
         inquiry.mismatched.append([copy.blob.location, uri])
     if supply.blobs:
-        raise Refusal(
+        raise ValidationError(
             Rule.MFT_CRL, f"the CRL {uri} does not have the hash that the manifest {copy.blob.location} gives it"
         )
     raise inquiry.missing(Rule.PATH_CRL_MISSING, f"the CRL of the {ca}", [uri], supply, "--crl")
@@ -187,6 +189,6 @@ def _is_overtaken(inquiry: Inquiry, ca: Authority, fetched: _Copy) -> bool:
         return False
     try:
         stored = _authenticate(inquiry, ca, blob_of(data, fetched.blob.location, Origin.STORED))
-    except Refusal:
+    except ValidationError:
         return False
     return currency.manifests_to_try([fetched, stored], _Copy.issue, inquiry.note_dates)[0][0] is not fetched

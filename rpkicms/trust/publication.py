@@ -6,7 +6,7 @@ from ..profile.access import manifest_uris
 from ..repository.blobs import Origin
 from ..repository.supplier import Supply
 from ..rules.catalogue import Rule
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from . import crls
 from .inquiry import Inquiry, refuse_if_hidden
 from .manifests import through_manifest
@@ -18,8 +18,8 @@ def publication_of(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...]) -
     """A flaw in a CA's manifest or CRL says nothing about what the CA issued, so every refusal is in doubt."""
     try:
         return manifest_publication(inquiry, ca, crl_uris) or crl_publication(inquiry, ca, crl_uris, may_embed=True)
-    except Refusal as refusal:
-        raise Refusal.of(refusal.fault.in_doubt()) from None
+    except ValidationError as error:
+        raise ValidationError.of(error.violation.as_indeterminate()) from None
 
 
 def manifest_publication(inquiry: Inquiry, ca: Authority, crl_uris: tuple[str, ...] | None) -> Publication | None:
@@ -63,10 +63,10 @@ def _from_crls_alone(
     for blob in supply.blobs:
         try:
             published.append(crls.decode_crl(inquiry, blob))
-        except Refusal as refusal:
+        except ValidationError as error:
             if blob.origin is Origin.CACHE:  # it may be a newer one, half written
                 raise
-            damage = damage or refusal
+            damage = damage or error
     copies = [*inquiry.material.loose.crls(ca.certificate.key_id), *(published or embedded)]
     if not copies:
         if damage:

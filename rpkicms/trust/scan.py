@@ -14,9 +14,9 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.manifest import read_manifest
 from ..repository.supplier import Supplier, Supply
 from ..rules import limits
-from ..rules.faults import Refusal
+from ..rules.violations import ValidationError
 from ..support import log
-from ..support.turns import Turn
+from ..support.locks import KeyedLock
 from .anchors import anchor_with_key
 from .inquiry import Inquiry, Overrun
 from .two_tier import enclosed_anchors
@@ -27,9 +27,9 @@ _MOST_FROM_ONE_CA = 8  # certificates for one key. Any CA can certify any key, a
 def sightings(inquiry: Inquiry, key_id: bytes) -> Supply:
     """The URIs of certificates with this key. The caches are scanned once for an edition."""
     trust = inquiry.trust
-    with Turn((trust, "scan")):
+    with KeyedLock((trust, "scan")):
         if trust.sightings is None:
-            trust.sightings = _scan(Inquiry(trust, inquiry.moment, inquiry.examiner, inquiry.folders))
+            trust.sightings = _scan(Inquiry(trust, inquiry.validation_time, inquiry.examiner, inquiry.folders))
     supply = Supply()
     supply.names = tuple(trust.sightings.get(key_id, ()))
     return supply
@@ -41,10 +41,10 @@ def _scan(inquiry: Inquiry) -> dict[bytes, list[str]]:
     with suppress(Overrun):
         anchors += enclosed_anchors(inquiry, [])
     for key_id in sorted(inquiry.material.anchor_keys):
-        with suppress(Refusal):
+        with suppress(ValidationError):
             anchors.append(anchor_with_key(inquiry, key_id, ()))
     pending = deque((anchor.certificate.key_id, manifest_uris(anchor.certificate.sia)) for anchor in anchors)
-    found: dict[bytes, list[str]] = {}
+    violations: dict[bytes, list[str]] = {}
     budget = iter(range(limits.SCANNED_FILES))
     while pending and next(budget, None) is not None:
         key_id, manifests = pending.popleft()
@@ -52,17 +52,17 @@ def _scan(inquiry: Inquiry) -> dict[bytes, list[str]]:
         for (uri, digest), _ in zip(_listed_certificates(inquiry.supplier, manifests), budget, strict=False):
             child = _certificate(inquiry.supplier, uri, digest)
             if child and child.extensions.is_ca and child.extensions.aki == key_id:
-                known = found.setdefault(child.key_id, [])
+                known = violations.setdefault(child.key_id, [])
                 if taken[child.key_id] < _MOST_FROM_ONE_CA and uri not in known:
                     taken[child.key_id] += 1
                     known.append(uri)
                     pending.append((child.key_id, manifest_uris(child.sia)))
-    return found
+    return violations
 
 
 def _listed_certificates(supplier: Supplier, manifests: list[str]) -> Iterator[tuple[str, bytes]]:
     for blob in supplier.copies(manifests).blobs:
-        with suppress(Refusal):
+        with suppress(ValidationError):
             files = read_manifest(cms.UnverifiedObject(blob.data, []).content, []).files
             folder = uris.directory(blob.location)
             yield from ((folder + name.decode(), digest) for name, digest in files.items() if name.endswith(b".cer"))
@@ -71,6 +71,6 @@ def _listed_certificates(supplier: Supplier, manifests: list[str]) -> Iterator[t
 def _certificate(supplier: Supplier, uri: str, digest: bytes) -> UnverifiedCertificate | None:
     for blob in supplier.copies([] if uris.problem(uri) else [uri]).blobs:
         if blob.digest == digest:
-            with suppress(Refusal):
+            with suppress(ValidationError):
                 return UnverifiedCertificate(blob.data, [])
     return None

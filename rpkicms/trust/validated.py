@@ -12,7 +12,7 @@ from ..profile.names import same_name
 from ..repository.blobs import Blob, Origin
 from ..resources import NOTHING, Sets, difference, spell, within
 from ..rules.catalogue import Rule
-from ..rules.faults import Fault, Refusal
+from ..rules.violations import ValidationError, Violation
 from ..support.names import spell_name
 from ..support.text import some
 from ..verdict import Chain
@@ -30,7 +30,7 @@ class Authority:
     parent: ValidIssuer | None
     chain: Chain
     end: int
-    warnings: tuple[Fault, ...]
+    warnings: tuple[Violation, ...]
 
     def __str__(self) -> str:
         return f"{self.certificate} ({self.blob.location})"
@@ -52,7 +52,7 @@ class Publication:
     crl_origin: Origin
     crl_digest: bytes
     end: int
-    warnings: tuple[Fault, ...]
+    warnings: tuple[Violation, ...]
     listed: frozenset[bytes] | None = None  # the hashes on the manifest
     names: bytes = b""  # those on it, each between slashes; only a refusal needs them
     crl_uri: str | None = None  # of the CRL on the manifest
@@ -80,48 +80,48 @@ class ValidIssuer:
 class Link:
     """A certificate's place below a validated issuer: all that stands between them but dates and signature."""
 
-    __slots__ = ("faults", "issuer", "resources")
+    __slots__ = ("issuer", "resources", "violations")
 
     def __init__(self, certificate: UnverifiedCertificate, issuer: ValidIssuer) -> None:
         authority, publication = issuer.authority, issuer.publication
         self.issuer = issuer
         self.resources = resources = rfc3779.effective(certificate.holdings, authority.resources)
-        self.faults: list[Fault] = []
+        self.violations: list[Violation] = []
         if not same_name(certificate.issuer, authority.certificate.subject):
             message = f"the {certificate} names {spell_name(certificate.issuer)} as issuer, not the {authority}"
-            self.faults.append(Fault(Rule.PATH_ISSUER_NAME, message))
+            self.violations.append(Violation(Rule.PATH_ISSUER_NAME, message))
         if certificate.serial in publication.revoked:
             message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {publication.revoked_by}"
-            self.faults.append(Fault(Rule.PATH_REVOKED, message))
+            self.violations.append(Violation(Rule.PATH_REVOKED, message))
         crl_uris = certificate.extensions.crl_uris
         if publication.crl_uri not in crl_uris and publication.crl_uri and crl_uris:
             message = f"the {certificate} points to {crl_uris[0]}, but the manifest lists {publication.crl_uri}"
-            self.faults.append(Fault(Rule.MFT_CRL, message))
+            self.violations.append(Violation(Rule.MFT_CRL, message))
         if not within(resources, authority.resources):
             excess = some(spell(difference(resources, authority.resources)))
             message = f"the {certificate} claims {excess}, which the {authority} lacks"
-            self.faults.append(Fault(Rule.PATH_RESOURCES, message))
+            self.violations.append(Violation(Rule.PATH_RESOURCES, message))
 
 
 def best_link(certificate: UnverifiedCertificate, issuers: list[ValidIssuer]) -> Link:
     """Under the first issuer with which the certificate holds, or failing that the one with the fewest faults."""
     link = Link(certificate, issuers[0])
-    if link.faults:
-        return min(link, *(Link(certificate, other) for other in issuers), key=lambda link: len(link.faults))
+    if link.violations:
+        return min(link, *(Link(certificate, other) for other in issuers), key=lambda link: len(link.violations))
     return link
 
 
-def new_anchor(blob: Blob, certificate: UnverifiedCertificate, name: str, warnings: tuple[Fault, ...]) -> Authority:
+def new_anchor(blob: Blob, certificate: UnverifiedCertificate, name: str, warnings: tuple[Violation, ...]) -> Authority:
     store = store_of(certificate.der)
     if isinstance(store, Failure):
-        raise Refusal(Rule.DER_SYNTAX, f"libcrypto cannot read the {certificate} ({store.words})")
+        raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {certificate} ({store.words})")
     chain = Chain(certificate.der, certificate.subject, certificate.key_id, blob.location, name)
     resources = rfc3779.effective(certificate.holdings, NOTHING)
     return Authority(certificate, blob, store, resources, None, chain, certificate.not_after, warnings)
 
 
 def new_authority(
-    blob: Blob, certificate: UnverifiedCertificate, store: Store, link: Link, warnings: tuple[Fault, ...]
+    blob: Blob, certificate: UnverifiedCertificate, store: Store, link: Link, warnings: tuple[Violation, ...]
 ) -> Authority:
     above = link.issuer
     chain = Chain(certificate.der, certificate.subject, certificate.key_id, blob.location, above.authority.chain)
@@ -129,11 +129,13 @@ def new_authority(
     return Authority(certificate, blob, store, link.resources, above, chain, end, above.warnings + warnings)
 
 
-def check_crl_issuer(examined: ExaminedCrl, authority: Authority, found: list[Fault]) -> None:
+def check_crl_issuer(examined: ExaminedCrl, authority: Authority, violations: list[Violation]) -> None:
     crl, ca = examined.decoding.replay([]), authority.certificate
     if crl.aki not in (None, ca.key_id):
-        found.append(Fault(Rule.CRL_AKI, f"the CRL is for another key than that of {ca}"))
+        violations.append(Violation(Rule.CRL_AKI, f"the CRL is for another key than that of {ca}"))
     if not same_name(crl.issuer, ca.subject):
-        found.append(Fault(Rule.CRL_ISSUER, f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {ca}"))
+        violations.append(
+            Violation(Rule.CRL_ISSUER, f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {ca}")
+        )
     if not examined.is_signed_by(authority.store):
-        found.append(Fault(Rule.CRL_SIGNATURE, f"the CRL was not signed with the key of {ca}"))
+        violations.append(Violation(Rule.CRL_SIGNATURE, f"the CRL was not signed with the key of {ca}"))

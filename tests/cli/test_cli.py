@@ -12,7 +12,7 @@ from rpkicms import InternalError, cli
 from rpkicms.batch import cluster
 from rpkicms.objects.attestation import Attestation
 from rpkicms.rules.catalogue import Rule
-from rpkicms.rules.faults import Refusal
+from rpkicms.rules.violations import ValidationError
 from vectors import lab
 
 from ..support import CASES, COMMAND, DATA, TRUST, run, spawn, vector
@@ -202,7 +202,7 @@ def test_a_full_disk_is_our_failure_and_gets_a_sentence(arguments, monkeypatch, 
 
 def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypatch):
     def refused(descriptor):
-        raise Refusal(Rule.JOB_SYNTAX, "the column fiels is unknown")
+        raise ValidationError(Rule.JOB_SYNTAX, "the column fiels is unknown")
         yield
 
     monkeypatch.setattr("rpkicms.inputs.joblists.job_lines", refused)

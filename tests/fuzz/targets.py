@@ -30,7 +30,7 @@ from rpkicms.profile.certificate import UnverifiedCertificate
 from rpkicms.profile.manifest import read_manifest
 from rpkicms.profile.tal import parse_tal
 from rpkicms.rules.catalogue import RULES
-from rpkicms.rules.faults import Refusal
+from rpkicms.rules.violations import ValidationError
 from rpkicms.signing import encode
 from rpkicms.support import oids
 from vectors import lab
@@ -49,8 +49,8 @@ def _clean(read, *arguments):
     found = []
     try:
         value = read(*arguments, found)
-    except Refusal as refusal:
-        found.append(refusal.fault)
+    except ValidationError as refusal:
+        found.append(refusal.violation)
     return None if found else value
 
 
@@ -71,7 +71,7 @@ def der(data):
 def resources(data):
     """As either extension, or as text. A canonical form is the only one for its set."""
     for parts, encoder in ((data, None), encode._as_identifiers), ((None, data), encode._families):
-        with suppress(Refusal):
+        with suppress(ValidationError):
             faults = []
             held = rfc3779.read_holdings(parts[0], None, parts[1], None, faults)
             assert faults or encoder(held).dump() == data
@@ -120,7 +120,7 @@ def manifest(data):
 
 
 def tal(data):
-    with suppress(Refusal):
+    with suppress(ValidationError):
         parsed = parse_tal(data, "")
         lines = "\n".join(parsed.uris).encode() + b"\n\n" + (DATA / "ta.tal").read_bytes().partition(b"\n\n")[2]
         assert parse_tal(lines, "").uris == parsed.uris
@@ -134,8 +134,8 @@ def job_list(data):
         lines = []
         for line in job_lines(descriptor):
             lines.append(line)
-    except Refusal as refusal:
-        assert refusal.fault.rule.id == "job.syntax"
+    except ValidationError as refusal:
+        assert refusal.violation.rule.id == "job.syntax"
     finally:
         os.close(descriptor)
     for line in lines:
@@ -143,15 +143,15 @@ def job_list(data):
             job = parse_line(line)
             demands_of(job, PROVISIONAL)
             json.loads(rpkicms.Verdict(id=job.id).to_json(), parse_constant=int)
-        except Refusal as refusal:
-            assert refusal.fault.rule.id == "job.syntax"
+        except ValidationError as refusal:
+            assert refusal.violation.rule.id == "job.syntax"
 
 
 def wrappers(data):
     try:
         assert isinstance(armor.single(data), bytes)
-    except Refusal as refusal:
-        assert refusal.fault.rule.id in ("input.empty", "input.format")
+    except ValidationError as refusal:
+        assert refusal.violation.rule.id in ("input.empty", "input.format")
 
 
 @cache
@@ -239,7 +239,7 @@ def _objects():
 def _contents(kind):
     contents = set()
     for data in _objects() + [path.read_bytes() for path in (DATA / "cache").rglob("*.mft")]:
-        with suppress(Refusal):
+        with suppress(ValidationError):
             if (signed := cms.UnverifiedObject(data, [])).content_type == kind:
                 contents.add(signed.content)
     return sorted(contents)

@@ -18,7 +18,7 @@ from rpkicms.inputs import job_input
 from rpkicms.inputs.job_lines import BadJob, parse_line
 from rpkicms.inputs.joblists import job_lines
 from rpkicms.rules import limits
-from rpkicms.rules.faults import Refusal
+from rpkicms.rules.violations import ValidationError
 
 from ..support import DATA, TRUST, run, vector
 
@@ -50,8 +50,8 @@ def outcome(line):
     try:
         return parse_line(line)
     except BadJob as bad:
-        assert bad.fault.message.startswith(f"line {line.number}")
-        return bad.fault.rule.id
+        assert bad.violation.message.startswith(f"line {line.number}")
+        return bad.violation.rule.id
 
 
 def jobs(content):
@@ -158,9 +158,9 @@ def test_an_array_cut_anywhere_is_an_error():
     ],
 )
 def test_an_unusable_list(content, cause):
-    with pytest.raises(Refusal) as caught:
+    with pytest.raises(ValidationError) as caught:
         lines_of(content)
-    assert caught.value.fault.rule.id == BAD and cause in caught.value.fault.message
+    assert caught.value.violation.rule.id == BAD and cause in caught.value.violation.message
 
 
 @pytest.mark.parametrize(

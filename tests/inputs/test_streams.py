@@ -11,7 +11,7 @@ import pytest
 
 from rpkicms import Job
 from rpkicms.inputs import signed_files
-from rpkicms.rules.faults import Refusal
+from rpkicms.rules.violations import ValidationError
 from vectors import lab
 
 from ..support import TRUST, reasons, refusal, spawn, vector
@@ -95,7 +95,7 @@ def test_one_job_cannot_spoil_a_large_stream_for_others(monkeypatch):
     monkeypatch.setattr(signed_files, "_HINT_BYTES", 3)
     shared = signed_files.SignedFile(io.BytesIO(b"letter"))
     digest = shared.digest()
-    with pytest.raises(Refusal, match="only once"):
+    with pytest.raises(ValidationError, match="only once"):
         shared.digest("text")
     assert shared.digest() == digest == sha256(b"letter").digest()
 

@@ -234,7 +234,7 @@ def add_to(suite):
         "res.ip.range.bits",
         "A range in the EE certificate keeps a zero bit.",
         ca.rsc(resources, ee=ipv4(spare)),
-        firm=True,
+        fatal=True,
     )
     suite.case(
         "res/spare-bit-in-content",
@@ -269,7 +269,7 @@ def add_to(suite):
     ]:
         suite.case(f"cert/{label}", rule, f"The issuer {description}.", suite.ca(label, edit=edit).rsc())
 
-    for label, rule, description, extra, firm in [
+    for label, rule, description, extra, fatal in [
         ("ee-no-sia", "cert.sia.ee", "has no SIA", None, False),
         (
             "ee-notify",
@@ -291,7 +291,7 @@ def add_to(suite):
             der,
             command="check",
             trust=trust,
-            firm=firm,
+            fatal=fatal,
         )
 
     p256 = with_key(seq(oid("1.2.840.10045.2.1"), oid("1.2.840.10045.3.1.7")), P256_POINT)

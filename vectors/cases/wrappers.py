@@ -122,7 +122,7 @@ def add_to(suite):
         ),
     ]:
         case(f"der/{name}", rule, description, der)
-    case("der/indefinite", "der.indefinite", "An RSC has an indefinite outer length.", _indefinite(good), firm=True)
+    case("der/indefinite", "der.indefinite", "An RSC has an indefinite outer length.", _indefinite(good), fatal=True)
     old = suite.ca("ber-manifest")
     old.replaced[old.manifest_uri] = _indefinite(old.own_files()[old.manifest_uri])
     case("der/indefinite-manifest", "der.indefinite", "The issuer's manifest has an indefinite length.", old.rsc())

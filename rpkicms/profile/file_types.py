@@ -6,7 +6,7 @@ from enum import Enum
 from ..asn1.reader import fields
 
 
-class Shape(Enum):
+class FileType(Enum):
     CMS = "a signed object"
     CERTIFICATE = "a certificate"
     CRL = "a CRL"
@@ -18,20 +18,20 @@ class Shape(Enum):
 _BEGINS_WITH_AN_OID = re.compile(rb"0(?:[\0-\x80]|\x81.|\x82..|\x83...|\x84....)\x06", re.DOTALL)
 
 
-def shape_of(der: bytes) -> Shape | None:
+def file_type_of(der: bytes) -> FileType | None:
     """A guess that picks the reader. It is the reader that judges."""
     if _BEGINS_WITH_AN_OID.match(der):
-        return Shape.CMS
+        return FileType.CMS
     outer = fields(der)
     if not outer:
         return None
     inner = bytes([field[0] for field in fields(outer[0])])
     if bytes([field[0] for field in outer]) == b"\x30\x30\x03":
         if 0x17 in inner or 0x18 in inner:
-            return Shape.CRL
-        return Shape.PKCS10 if len(inner) <= 4 else Shape.CERTIFICATE
+            return FileType.CRL
+        return FileType.PKCS10 if len(inner) <= 4 else FileType.CERTIFICATE
     if inner[:1] == b"\x02" and len(outer) > 1 and outer[1][0] & 0xE0 == 0xA0:
-        return Shape.CMP
+        return FileType.CMP
     if inner[:1] == b"\x30" and [field[0] for field in fields(fields(outer[0])[0])[:2]] == [0x02, 0x30]:
-        return Shape.CRMF
+        return FileType.CRMF
     return None

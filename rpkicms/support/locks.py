@@ -30,8 +30,8 @@ def _forget_other_threads() -> None:
 os.register_at_fork(after_in_child=_forget_other_threads)
 
 
-class Turn:
-    """`with Turn(key)` waits until no other thread has the key. If that would never be, it goes ahead without it."""
+class KeyedLock:
+    """Waits until no other thread has the key. If that would never be, it goes ahead without it."""
 
     __slots__ = ("_held_in", "_key")
 

@@ -1,0 +1,55 @@
+"""How checks report.
+
+A check appends a Violation to a list and goes on, so that `check` can show them all. It raises ValidationError only
+when it cannot go on. Nothing but a Policy decides whether a violation rejects.
+"""
+
+from typing import NamedTuple
+
+from .catalogue import Level, Rule
+
+# A breach of one of these never shows anything about the object.
+_INCONCLUSIVE = frozenset(
+    {
+        *(Rule.PATH_ISSUER_MISSING, Rule.PATH_CRL_MISSING, Rule.MFT_MISSING, Rule.TAL_KEY),
+        *(Rule.INPUT_UNREADABLE, Rule.JOB_SYNTAX, Rule.JOB_FILES, Rule.JOB_CRASHED, Rule.JOB_INTERNAL),
+        Rule.CONFIG_TRUST,
+    }
+)
+
+
+class Violation(NamedTuple):
+    rule: Rule
+    message: str
+    fatal: bool = False  # an error here, even if the rule can be tolerated elsewhere
+    indeterminate: bool = False  # it lies in the data at hand, even if the rule can condemn an object elsewhere
+    topic: str = ""  # of the faults with one rule and one topic, only the first is reported
+
+    @property
+    def conclusive(self) -> bool:
+        """Whether it shows the object to be bad, rather than keeping us from telling."""
+        return not self.indeterminate and self.rule not in _INCONCLUSIVE
+
+    def with_context(self, subject: str) -> "Violation":
+        return self._replace(message=f"{subject}: {self.message}")
+
+    def reclassify(self, rule: Rule) -> "Violation":
+        """The same fault as a breach of a broader rule. One that could pass as a warning keeps its id."""
+        if self.rule is rule or (not self.fatal and self.rule.level is not Level.ERROR):
+            return self
+        return Violation(rule, f"{self.message} ({self.rule})", True, not self.conclusive)
+
+    def as_indeterminate(self) -> "Violation":
+        return self._replace(indeterminate=True)
+
+
+class ValidationError(Exception):
+    """Ends the checking of one object. It never reaches a caller."""
+
+    def __init__(self, rule: Rule, message: str, indeterminate: bool = False) -> None:
+        super().__init__(rule, message)
+        self.violation = Violation(rule, message, True, indeterminate)
+
+    @classmethod
+    def of(cls, violation: Violation) -> "ValidationError":
+        return cls(violation.rule, violation.message, violation.indeterminate)
