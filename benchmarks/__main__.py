@@ -4,9 +4,11 @@ import argparse
 import compileall
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import rpkicms as package
@@ -56,6 +58,27 @@ def issuers(work, rounds):
     folder = loads.signed(work, "rsc", 5000)
     ours, theirs = medians(min(rounds, 3), rpkicms(folder, OBJECTS, "objects"), rpki_client(folder))
     yield f"5,000 issuers, --jobs 1: {ours:.2f} s; rpki-client {theirs:.2f} s; {theirs / ours:.2f} times its rate"
+
+
+def refresh(work, rounds):
+    """Inside one process: what each CA adds to a batch, when it is new and when a refresh has found no change."""
+    folder = loads.signed(work, "rsc", 5000)
+    warm(folder)
+    paths, shares = sorted(map(str, (folder / "objects").iterdir()))[:5000], []
+    for _ in range(rounds):
+        verifier = package.Verifier(tals=folder / "ta.tal", caches=folder / "cache", refresh_interval=1e9)
+        seconds = []
+        for refreshing in False, True, False:
+            if refreshing:
+                verifier.refresh()
+            began = time.perf_counter()
+            assert all(verifier.verify_many(paths))
+            seconds.append(time.perf_counter() - began)
+        cold, refreshed, warm_run = seconds
+        shares.append(((refreshed - warm_run) / cold, (refreshed - warm_run) / (cold - warm_run), refreshed / cold))
+    added, of_cas, whole = (statistics.median(column) for column in zip(*shares, strict=True))
+    yield f"A refresh that finds no change adds {added:.0%} of a cold start to 5,000 RSCs over 5,000 issuers"
+    yield f"  the CAs alone then take {of_cas:.0%} of what they took at first, and the whole batch {whole:.0%}"
 
 
 def rsm(work, rounds):
@@ -128,7 +151,9 @@ def stages(work, rounds):
         yield f"{name} on OpenSSL 3.5, in µs: {printed.strip()}"
 
 
-ROWS = {row.__name__: row for row in (bulk, repository, world, issuers, rsm, cold, million, file, scaling, stages)}
+ROWS = {
+    row.__name__: row for row in (bulk, repository, world, issuers, refresh, rsm, cold, million, file, scaling, stages)
+}
 
 
 def main():

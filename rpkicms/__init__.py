@@ -3,6 +3,7 @@
 The names listed here, and those that `rpkicms.signing` lists, are the whole public API.
 """
 
+from . import legacy as _legacy
 from .errors import ConfigurationError, Error, InternalError, Rejected, SigningError
 from .inspection import inspect
 from .jobs import Job
@@ -13,6 +14,8 @@ from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
 from .verifier import Verifier, check_profile
 
 __version__ = VERSION
+
+_legacy.install()
 
 __all__ = [
     "Certificate",

@@ -11,7 +11,7 @@ from .rules.violations import ValidationError
 from .settings import PROVISIONAL_OIDS, RsmOids
 from .support import oids
 from .support.times import ValidationTime
-from .trust.editions import Trust
+from .trust.loader import TrustState
 
 Record = dict[str, Any]
 
@@ -22,7 +22,7 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
     A file that cannot be decoded gives a record with `reason` and `message`.
     """
     task = Task(Command.INSPECT, scheme_of(rsm_oids), with_path=False)
-    case = judge_one(task, Trust.of_nothing(LENIENT), ValidationTime(0, False), object)
+    case = judge_one(task, TrustState.empty(LENIENT), ValidationTime(0, False), object)
     record: Record = {"object": case.label, "type": None, "unverified": True}
     if case.signed:
         record.update(type=case.type, content_type=oids.dotted(case.signed.content_type))

@@ -6,15 +6,16 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
 from itertools import chain
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from . import legacy
 from .batch.items import prepare
 from .batch.scheduling import Batch
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
 from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
 from .pipeline import Case, Command, Task, judge_one
-from .pipeline.configuration import Configuration, configure, without_trust
+from .pipeline.configuration import Configuration, configure, restored, without_trust
 from .resources import ResourcesLike
 from .rules.catalogue import Rule
 from .settings import PROVISIONAL_OIDS, Fetch, RsmOids
@@ -88,6 +89,12 @@ class Verifier:
             refresh_interval=refresh_interval,
         )
         self._configuration.refresh()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._configuration.settings()
+
+    def __setstate__(self, state: object) -> None:
+        self._configuration = restored(legacy.verifier_settings(state))
 
     def verify(
         self,
@@ -179,7 +186,7 @@ class Verifier:
     def refresh(self) -> None:
         """Takes effect at once for all work not yet handed out, in running batches too.
 
-        The trust files are read again now, and the files behind each validated CA when it is next needed.
+        The trust files are read again now, and each CA's files when it is next needed.
         """
         self._configuration.refresh()
 

@@ -3,8 +3,8 @@ import time
 import pytest
 
 import rpkicms
+from rpkicms._ossl.crypto import Store
 from rpkicms.repository import system
-from rpkicms.trust import manifests
 from vectors import lab
 
 from .support import DATA
@@ -66,9 +66,14 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture
 def validations(monkeypatch):
-    """The manifests that were validated, as they are validated."""
-    seen, validate = [], manifests._validate
-    monkeypatch.setattr(manifests, "_validate", lambda *a: seen.append(a[2].blob.location) or validate(*a))
+    """The manifests whose signatures were checked, by URI, as they are checked."""
+    seen, verify_cms = [], Store.verify_cms
+
+    def noting(store, der, content):
+        seen.extend(rpkicms.inspect(der)["certificates"][0]["sia"]["signed_object"])
+        return verify_cms(store, der, content)
+
+    monkeypatch.setattr(Store, "verify_cms", noting)
     return seen
 
 

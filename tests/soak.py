@@ -1,6 +1,7 @@
 """Checks real memory: `python -m tests.soak [COUNT]`.
 
-It must stay flat over valid objects and every kind of failure, and the ledger's weights must account for it.
+It must stay flat over valid objects and every kind of failure, and under a registry that keeps republishing.
+The sizes that the caches count must account for it.
 """
 
 import itertools
@@ -8,12 +9,15 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing import get_context
 from pathlib import Path
 from random import Random
 
 import rpkicms
 from rpkicms.profile.extensions import shared_extensions
+from rpkicms.trust import caches
 
 from .fuzz.mutate import mutate_bytes
 from .support import CASES, ROOT, case_job, case_verifier, vector
@@ -26,6 +30,18 @@ from vectors import lab
 folder, anchor = pathlib.Path(sys.argv[1]), lab.Ca("ta", lab.EVERYTHING)
 for number in range({CAS}):
     lab.write(folder / f"{{number}}.sig", anchor.child(f"m{{number}}", key=number).rsc())
+anchor.write(folder / "cache")
+lab.write(folder / "ta.tal", anchor.tal())
+"""
+REPUBLICATIONS = 30
+REPUBLISH = """
+import hashlib, pathlib, sys
+from vectors import lab
+folder, number, anchor = pathlib.Path(sys.argv[1]), int(sys.argv[2]), lab.Ca("ta", lab.EVERYTHING)
+registry = anchor.child("registry", lab.EVERYTHING)
+registry.number, registry.revoked = number + 1, set(range(1 << 100, (1 << 100) + 65_000))
+registry.listed = {f"{n:027}.cer": hashlib.sha256(b"%d" % n).digest() for n in range(49_000)}
+lab.write(folder / "object.sig", registry.child(f"m{number}", key=number).rsc())
 anchor.write(folder / "cache")
 lab.write(folder / "ta.tal", anchor.tal())
 """
@@ -58,22 +74,53 @@ def fill_bounded_memos():
         rpkicms.inspect(der.replace(b"member.cer", b"%06d.cer" % number))
 
 
-def ledger_is_understated():
+def caches_are_understated():
+    fill_bounded_memos()
     with tempfile.TemporaryDirectory() as folder:
-        loads = [sys.executable, "-c", MAKE_CAS, folder]  # elsewhere, so that it leaves no freed memory here
-        subprocess.run(loads, check=True, cwd=ROOT)
-        verifier = rpkicms.Verifier(tals=f"{folder}/ta.tal", caches=f"{folder}/cache")
-        ledger, before = verifier._configuration.trust().ledger, resident_mb()
+        elsewhere(MAKE_CAS, folder)
+        verifier = rpkicms.Verifier(tals=f"{folder}/ta.tal", caches=f"{folder}/cache", refresh_interval=1e9)
+        before = resident_mb()
         assert all(verifier.verify(path).to_json() for path in Path(folder).glob("*.sig"))
-    real = resident_mb() - before
-    print(f"{CAS:,} CAs take {real:.0f} MB, and the ledger weighs them at {ledger.weight / 1e6:.0f} MB")
-    return real > 1.15 * ledger.weight / 1e6
+        real, counted = resident_mb() - before, verifier._configuration.trust().parse_cache.entries.size / 1e6
+    print(f"{CAS:,} CAs take {real:.0f} MB, and the parse cache alone counts {counted:.0f} MB for them")
+    return real > 1.15 * counted
+
+
+def grows_under_a_republishing_registry(refresh):
+    """Each time a job from another member comes, the registry has a new manifest and CRL of real size."""
+    with tempfile.TemporaryDirectory() as folder:
+        verifier, sizes, before = None, [], resident_mb()
+        for number in range(REPUBLICATIONS):
+            elsewhere(REPUBLISH, folder, number)
+            verifier = verifier or rpkicms.Verifier(
+                tals=f"{folder}/ta.tal", caches=f"{folder}/cache", refresh_interval=1e9
+            )
+            if refresh:
+                verifier.refresh()
+            assert verifier.verify(f"{folder}/object.sig")  # the member is new, so an earlier manifest would not do
+            sizes.append(resident_mb() - before)
+    limit, half = (caches.PARSE_CACHE_BYTES + caches.PATH_CACHE_BYTES) / 1e6, REPUBLICATIONS // 2
+    first, second = max(sizes[:half]), max(sizes[half:])
+    how = "with a refresh each time" if refresh else "with no refresh"
+    print(f"{REPUBLICATIONS} republications {how}: up by {first:.0f} MB in the first half, and {second:.0f} MB in all")
+    return second > limit or second - first > 3 * ALLOWED_GROWTH_MB
+
+
+def elsewhere(script, *arguments):
+    """So that making the files leaves no freed memory here."""
+    subprocess.run([sys.executable, "-c", script, *map(str, arguments)], check=True, cwd=ROOT)
+
+
+def apart(check, *arguments):
+    """In a process of its own, which no earlier check has left memory to."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(check, *arguments).result()
 
 
 def main(count=500_000):
-    fill_bounded_memos()
-    if ledger_is_understated():
+    if apart(caches_are_understated) or any(apart(grows_under_a_republishing_registry, one) for one in (True, False)):
         return True
+    fill_bounded_memos()
     seen, sizes, source = Counter(), [], outcomes()
     for _ in range(10):
         seen.update(itertools.islice(source, count // 10))

@@ -19,8 +19,8 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 from ..errors import ConfigurationError, InternalError
 from ..rules.catalogue import Rule
 from ..support.version import VERSION
-from ..trust.editions import Edition, Terms, Trust
-from ..trust.files import TrustFiles
+from ..trust.loader import TrustState, ValidationParams
+from ..trust.sources import Generation, TrustFiles
 from .spreading import NO_MORE_VERDICTS, is_death
 
 if TYPE_CHECKING:
@@ -67,9 +67,9 @@ def _unseal(version: str, call: bytes) -> object:
     return pickle.loads(call)()
 
 
-def _try_trust(terms: Terms, edition: Edition, files: TrustFiles) -> None:
+def _try_trust(params: ValidationParams, generation: Generation, files: TrustFiles) -> None:
     """Runs on each worker."""
-    Trust(terms, edition, files)
+    TrustState(params, generation, files)
 
 
 def _described(error: object) -> str:
@@ -91,9 +91,9 @@ class _Cluster(Executor):
     It is made in the client's event loop, and its coroutines run there. `submit` is for other threads.
     """
 
-    def __init__(self, client: Client, address: str, trust: Trust) -> None:
+    def __init__(self, client: Client, address: str, trust: TrustState) -> None:
         self._client, self._address = client, address
-        self._settings = trust.terms, trust.edition, trust.files
+        self._settings = trust.params, trust.generation, trust.files
         self._loop = asyncio.get_running_loop()
         self._unfinished = 0
         self._cause = ""  # of the first failure
@@ -207,7 +207,7 @@ def _silence_dask() -> None:
 
 
 async def _serve(
-    kind: type[Client], address: str, trust: Trust, started: Future[tuple[Executor, int]], ended: Future[None]
+    kind: type[Client], address: str, trust: TrustState, started: Future[tuple[Executor, int]], ended: Future[None]
 ) -> None:
     """The client's whole life. Its own timeout does not cover a peer that accepts a connection and says nothing."""
     unusable = f"the Dask cluster at {address} is unusable"
@@ -230,7 +230,7 @@ async def _serve(
 
 
 @contextlib.contextmanager
-def connect(address: str, trust: Trust) -> Iterator[tuple[Executor, int]]:
+def connect(address: str, trust: TrustState) -> Iterator[tuple[Executor, int]]:
     """Gives an executor and its number of threads, or raises ConfigurationError.
 
     If the cluster fails later, the executor's futures raise InternalError.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ..pipeline import Case, Task, judge
 from ..support.times import ValidationTime
-from ..trust.editions import Trust
+from ..trust.loader import TrustState
 from .feeds import CHUNK_ITEMS, Feed, ThreadedFeed
 from .items import prepare
 
@@ -43,7 +43,7 @@ class Batch(Generic[R]):
     def __init__(
         self,
         task: Task,
-        trust: Callable[[], Trust],
+        trust: Callable[[], TrustState],
         validation_time: Callable[[], ValidationTime],
         finish: Callable[[Case], R],
         *,

@@ -13,7 +13,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
 from ..support.times import ValidationTime
-from ..trust.editions import Trust
+from ..trust.loader import TrustState
 from .feeds import Feed
 from .workers import WorkerPool
 from .working import Briefing, Chunk, Plan, Reply, run_chunk, this_process
@@ -43,7 +43,7 @@ class Spread(Generic[R]):
     def __init__(
         self,
         task: Task,
-        trust: Callable[[], Trust],
+        trust: Callable[[], TrustState],
         validation_time: Callable[[], ValidationTime],
         finish: Callable[[Case], R],
         count: int,
@@ -86,14 +86,14 @@ class Spread(Generic[R]):
 
     def _send(self, items: list[object], validation_time: ValidationTime) -> _Sent:
         trust = self._trust()
-        if trust.edition.digest != self._digest:
-            self._digest, self._to_brief = trust.edition.digest, self._window
+        if trust.generation.digest != self._digest:
+            self._digest, self._to_brief = trust.generation.digest, self._window
         briefing = None
         if self._to_brief:
             self._to_brief -= 1
             level = logging.getLogger(log.NAME).getEffectiveLevel()
-            briefing = Briefing(Plan(self._task, trust.terms, self._finish, level, this_process()), trust.files)
-        chunk = Chunk(self._token, trust.edition, validation_time, items)
+            briefing = Briefing(Plan(self._task, trust.params, self._finish, level, this_process()), trust.files)
+        chunk = Chunk(self._token, trust.generation, validation_time, items)
         try:
             return chunk, self._executor.submit(run_chunk, chunk, briefing)
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work

@@ -12,20 +12,20 @@ from ..pipeline import Case, Task, judge
 from ..support import log
 from ..support.locks import KeyedLock
 from ..support.times import ValidationTime
-from ..trust.editions import Edition, Terms, Trust
-from ..trust.files import TrustFiles
+from ..trust.loader import TrustState, ValidationParams
+from ..trust.sources import Generation, TrustFiles
 
 K = TypeVar("K")
 V = TypeVar("V")
 
-_KEPT = 4  # plans, and editions
+_KEPT = 4  # plans, and generations
 
 
 class Plan(NamedTuple):
     """What is the same for a whole batch."""
 
     task: Task
-    terms: Terms
+    params: ValidationParams
     finish: Callable[[Case], object]
     log_level: int
     caller: tuple[str, int]  # its host and process
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 class Chunk(NamedTuple):
     token: bytes  # names the plan
-    edition: Edition
+    generation: Generation
     validation_time: ValidationTime
     items: list[object]
 
@@ -51,7 +51,7 @@ class Reply(NamedTuple):
 
 
 _plans: dict[bytes, Plan] = {}
-_trusts: dict[bytes, Trust] = {}
+_trusts: dict[bytes, TrustState] = {}
 
 
 def this_process() -> tuple[str, int]:
@@ -66,33 +66,30 @@ def _keep(kept: dict[K, V], key: K, value: V) -> V:
     return value
 
 
-def adopt(token: bytes, edition: Edition, briefing: Briefing | None) -> tuple[Plan, Trust] | None:
+def adopt(token: bytes, generation: Generation, briefing: Briefing | None) -> tuple[Plan, TrustState] | None:
     """None if a briefing is needed. Raises ConfigurationError if the trust cannot be used on this machine."""
     with KeyedLock(adopt):
         if (plan := _plans.get(token) or (briefing and briefing.plan)) is None:
             return None
         _keep(_plans, token, plan)
-        if edition.problem:
-            return plan, Trust.unusable(plan.terms, edition.problem)
-        if (trust := _trusts.get(edition.id)) is None:
-            before = next((one for one in reversed(_trusts.values()) if one.follows(plan.terms, edition.digest)), None)
-            if (holder := before or briefing) is None:
+        if generation.problem:
+            return plan, TrustState.unusable(plan.params, generation.problem)
+        if (trust := _trusts.get(generation.id)) is None:
+            alike = [one for one in _trusts.values() if one.params == plan.params]
+            holder = next((one for one in alike if one.generation.digest == generation.digest), briefing)
+            if holder is None:
                 return None
-            trust = Trust(plan.terms, edition, holder.files, before)
-            for key in [
-                key for key, one in _trusts.items() if one.terms == plan.terms and one.ledger is not trust.ledger
-            ]:
-                del _trusts[key]  # each has a whole ledger
-        return plan, _keep(_trusts, edition.id, trust)
+            trust = TrustState(plan.params, generation, holder.files, alike[-1] if alike else None)
+        return plan, _keep(_trusts, generation.id, trust)
 
 
 def run_chunk(chunk: Chunk, briefing: Briefing | None) -> Reply | None:
     """None asks to be sent the chunk again, with a briefing."""
     try:
-        adopted = adopt(chunk.token, chunk.edition, briefing)
+        adopted = adopt(chunk.token, chunk.generation, briefing)
     except ConfigurationError as error:
         problem = f"the trust settings are unusable on a worker: {error.message}"
-        adopted = adopt(chunk.token, chunk.edition._replace(problem=problem), briefing)
+        adopted = adopt(chunk.token, chunk.generation._replace(problem=problem), briefing)
     if adopted is None:
         return None
     plan, trust = adopted

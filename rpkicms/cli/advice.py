@@ -7,6 +7,7 @@ from ..inputs import armor
 from ..pipeline import Case, Command, Task
 from ..pipeline.configuration import Configuration
 from ..rules.catalogue import RULES, Level, Rule
+from ..trust.validated import WITHDRAWN
 from .snapshots import named_folders, offer, snapshot_of
 from .suggesting import kept_options
 
@@ -46,7 +47,7 @@ def situation_of(
         verifying,
         task.with_path,
         options.fetch,
-        configuration.trust().terms.caches,
+        configuration.trust().params.caches,
         options.at is not None,
         options.strict,
         () if verifying else named_folders(options.inputs),
@@ -61,6 +62,8 @@ def advice_for(case: Case, situation: Situation) -> str | None:
     if verdict.reason is None:
         return None
     rule, doubtful = RULES[verdict.reason], verdict.outcome == "undetermined"
+    if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in case.violations):
+        return "ask the holder to sign again, under a CA that is still published" if situation.verifying else None
     if rule in _MISSING:
         return _for_missing(case, situation)
     if rule in _STALE and doubtful:

@@ -34,7 +34,7 @@ def sampled_snapshot(names: list[str], configuration: Configuration) -> str | No
     paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
     trust = configuration.trust()
     cases = (judge_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE))
-    return next(filter(None, (snapshot_of(case, folders, trust.terms.caches) for case in cases)), None)
+    return next(filter(None, (snapshot_of(case, folders, trust.params.caches) for case in cases)), None)
 
 
 def snapshot_of(case: Case, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
@@ -52,7 +52,7 @@ def snapshot_of(case: Case, folders: tuple[str, ...], caches: tuple[str, ...]) -
 
 
 def _holds(top: str, segments: list[str]) -> bool:
-    return any(os.path.isfile("/".join(parts)) for parts in _cache(top).places(segments))
+    return any(os.path.isfile(str(place)) for place in _cache(top).places(segments))
 
 
 def _above(path: str) -> Iterator[str]:
@@ -63,8 +63,7 @@ def _above(path: str) -> Iterator[str]:
 def _published(case: Case, path: str, above: list[str]) -> Iterator[list[str]]:
     """The host and path of files that its snapshot should hold: its issuer, its issuer's CRL, or else itself."""
     for certificate in case.subject.certificates:
-        _, issuers, crls = certificate.extensions.issuer_ref
-        for uri in *issuers[:1], *crls[:1]:
+        for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)
     if not case.subject.certificates:

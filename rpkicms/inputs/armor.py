@@ -40,8 +40,16 @@ def from_base64(encoded: str) -> bytes:
     return binascii.a2b_base64(bare + "=" * (-len(bare) % 4))
 
 
-def blocks(data: bytes) -> list[tuple[str, bytes]]:
-    """Every certificate, CRL, request and signed object in a file, with its PEM label if it has one."""
+def mentions_certificate_or_crl(data: bytes) -> bool:
+    """Whether a file has a PEM boundary of either, however damaged the rest is."""
+    return re.search(r"-----(BEGIN|END) (X509 CRL|CERTIFICATE-)", text.decode(data)) is not None
+
+
+def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
+    """Every certificate, CRL, request and signed object in a file, with its PEM label if it has one.
+
+    If the list must be `complete`, any sign that damage has taken a whole block is an error too.
+    """
     if is_der(data):
         return [("", data)]
     content = text.decode(data)
@@ -58,6 +66,8 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
             raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
         return [("", der)]
 
+    if complete and _has_lost_a_block(content, marks):
+        raise ValidationError(Rule.INPUT_FORMAT, "a PEM block has no BEGIN line: the file is cut short or damaged")
     found = []
     for begin, end in zip(marks, [*marks[1:], None], strict=True):
         label = begin[2]
@@ -72,6 +82,15 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
     if not found:
         raise ValidationError(Rule.INPUT_FORMAT, f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
     return found
+
+
+def _has_lost_a_block(content: str, marks: list[re.Match[str]]) -> bool:
+    for before, mark in zip([None, *marks], marks, strict=False):
+        if mark[1] == "END" and mark[2] in _LABELS and (before is None or before.groups() != ("BEGIN", mark[2])):
+            return True
+    last_line = content[marks[-1].end() :].rpartition("\n")[2]
+    is_cut_in_a_boundary = last_line != "" and "-----BEGIN ".startswith(last_line[:11])
+    return is_cut_in_a_boundary or "\0\0" in content
 
 
 def may_be_tal(data: bytes) -> bool:

@@ -9,6 +9,7 @@ from ..support import oids
 
 class RsmScheme:
     def __init__(self, chosen: RsmOids) -> None:
+        self.oids = chosen
         self.content_type = oids.encode(chosen.content_type)
         self.everyone = oids.encode(f"{chosen.arc}.0.0")
         self.provisional = chosen.content_type.startswith(PROVISIONAL_ROOT) or chosen.arc.startswith(PROVISIONAL_ROOT)

@@ -1,18 +1,15 @@
 """The trust anchor object of a two-tier anchor, as an input."""
 
-from functools import partial
-
 from .._ossl.crypto import CmsCheck
 from ..profile import rfc3779
 from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.extensions import IssuerRef
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..trust import two_tier
-from ..trust.inquiry import Inquiry
-from ..trust.material import Pinned
 from .base import Context, Record, Vouched
 from .records import describe_certificate
 from .signed import SignedObject
@@ -28,29 +25,27 @@ class AnchorObject(SignedObject):
         ee, self._anchor = read_anchor_object(self.signed, violations)
         self.certificates = [ee]
 
+    def issuer_ref(self) -> IssuerRef | None:
+        return None
+
     def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         ee = self.certificates[0]
-        for root in context.finder.trust.material.roots:
-            if root.certificate.key_id == ee.extensions.aki:
+        for root in context.finder.trust.store.roots:
+            if root.parsed.certificate.key_id == ee.extensions.aki:
                 self._has_root = True
-                until, inner = context.finder.inquire(partial(self._under, root), violations)
-                self.vouched, self.resources = Vouched(until), rfc3779.effective(self._anchor.holdings, NOTHING)
-                violations += inner
+                with context.finder.new_context(violations) as store_context:
+                    ca = two_tier.validate_root(store_context, root)
+                    check = two_tier.check_anchor_object(store_context, ca, self.signed, ee, self._anchor)
+                self.vouched = Vouched(check.valid_until)
+                self.resources = rfc3779.effective(self._anchor.holdings, NOTHING)
+                violations += check.violations
                 return
         if context.with_path:
-            violations.append(
-                Violation(Rule.TAO_ROOT, "the registry root that issued it is not given with --ta", indeterminate=True)
-            )
+            message = "the registry root that issued it is not given with --ta"
+            violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True))
         for certificate, rule in (ee, Rule.TAO_EE), (self._anchor, Rule.TAO_CONTENT):
             if not certificate.not_before <= context.at <= certificate.not_after:
                 violations.append(certificate.date_violation(context.at).reclassify(rule))
-
-    def _under(self, root: Pinned, inquiry: Inquiry) -> tuple[int, list[Violation]]:
-        violations: list[Violation] = []
-        authority = two_tier.root_authority(inquiry, root)
-        return two_tier.check_anchor_object(
-            inquiry, authority, self.signed, self.certificates[0], self._anchor, violations
-        ), violations
 
     def cms_check(self) -> CmsCheck | None:
         return None if self._has_root else super().cms_check()

@@ -1,7 +1,7 @@
 """Resource Tagged Attestations (draft-michaelson-rpki-rta)."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..asn1.nodes import algorithm_among, octets, sequence, set_of
@@ -9,8 +9,9 @@ from ..asn1.reader import Row, Schema
 from ..inputs.demands import Demands
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.crl import UnverifiedCrl, read_crl
 from ..profile.roles import Role, check_role
-from ..repository.blobs import Origin, blob_of
+from ..repository.files import File, Origin
 from ..resources import NOTHING, Sets, difference, spell, union
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -18,8 +19,8 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
 from ..support.text import some
-from ..trust.material import CrlCopy, Pool
-from ..trust.validated import ValidIssuer
+from ..trust.store import UntrustedCerts
+from ..trust.validated import Issuer
 from .base import Context, Record
 from .block import resource_block
 from .matching import match_one
@@ -64,16 +65,14 @@ class Attestation(SignedObject):
     type = "rta"
     content_type = oids.RTA
     is_proof = True
-    embedded: Pool
+    embedded: UntrustedCerts
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.key_ids, self.resources, self._digest = read_attestation(signed.content, violations)
-        self.embedded = Pool()
+        self.embedded = UntrustedCerts()
         self._cas: list[UnverifiedCertificate] = []
-        self._crls: list[CrlCopy] = []
+        self._crls: dict[bytes, UnverifiedCrl] = {}  # by digest
 
     def check_profile(self, context: Context, violations: list[Violation]) -> None:
         signed = self.signed
@@ -104,7 +103,7 @@ class Attestation(SignedObject):
     def _sort_certificates(
         self, signed: cms.UnverifiedObject, violations: list[Violation]
     ) -> list[UnverifiedCertificate]:
-        """Gives the EE certificates, and puts the rest in the pool."""
+        """Gives the EE certificates, and puts the rest in `embedded`."""
         ees = []
         for der in signed.certificates:
             inner: list[Violation] = []
@@ -113,13 +112,13 @@ class Attestation(SignedObject):
                 check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, inner)
                 violations += (violation.with_context(f"the {certificate} (embedded)") for violation in inner)
                 self._cas.append(certificate)
-                self.embedded.add_certificate(blob_of(der, "embedded", Origin.EMBEDDED), certificate)
+                self.embedded.add_certificate(File.of(der, "embedded", Origin.EMBEDDED), certificate)
             else:
                 ees.append(cms.read_ee(der, Role.FREE_EE, violations))
         for der in dict.fromkeys(signed.crls or ()):
             inner = []
             try:
-                self._crls.append(self.embedded.add_crl(blob_of(der, "embedded", Origin.EMBEDDED), inner))
+                crl = read_crl(der, inner)
             except ValidationError as error:
                 raise ValidationError.of(
                     error.violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT)
@@ -127,6 +126,9 @@ class Attestation(SignedObject):
             violations += (
                 violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT) for violation in inner
             )
+            file = File.of(der, "embedded", Origin.EMBEDDED)
+            self._crls[file.digest] = crl
+            self.embedded.add_crl(file, crl)
         return ees
 
     def _check_equal(self, held: Iterable[Sets], violations: list[Violation]) -> None:
@@ -143,20 +145,24 @@ class Attestation(SignedObject):
     def check_content(self, context: Context, violations: list[Violation]) -> None:
         if not (links := self.links):
             return
-        self._check_equal((link.resources for link in links), violations)
+        unequal: list[Violation] = []
+        self._check_equal((link.resources for link in links), unequal)
+        # A signer that inherits has what its issuer has, and an issuer that has moved may be a stranger's double.
+        is_certain = not any(link.issuer.ca.detour for link in links)
+        violations += unequal if is_certain else [violation.as_indeterminate() for violation in unequal]
         if not self.embedded:
             return
-        issuers = [issuer for link in links for issuer in _upward(link.issuer)]
-        if any(issuer.publication.crl_origin is Origin.EMBEDDED for issuer in issuers):
+        issuers = [link.issuer for link in links]
+        if any(crl.origin is Origin.EMBEDDED for issuer in issuers for crl in issuer.crls):
             message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
             violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))
         self._check_leftovers(issuers, violations)
 
-    def _check_leftovers(self, issuers: list[ValidIssuer], violations: list[Violation]) -> None:
+    def _check_leftovers(self, issuers: list[Issuer], violations: list[Violation]) -> None:
         """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
-        known = [issuer.authority.certificate for issuer in issuers]
-        used = {certificate.der for certificate in known} | {issuer.publication.crl_digest for issuer in issuers}
-        known += self._cas
+        used = dict.fromkeys(ca.der for issuer in issuers for ca in issuer.ca.chain.certificates)
+        used_crls = {crl.digest for issuer in issuers for crl in issuer.crls}
+        known = [UnverifiedCertificate(der, []) for der in used] + self._cas
         # By name as well, so that damage to the key id does not hide whose signature it should bear.
         spkis: dict[object, bytes] = {key: ca.spki for ca in reversed(known) for key in (ca.key_id, ca.subject)}
 
@@ -165,7 +171,7 @@ class Attestation(SignedObject):
             return spki is not None and not keys.signed_by(der, spki)
 
         cas = [ca for ca in self._cas if ca.der not in used]
-        crls = [copy.examined.decoding.replay([]) for copy in self._crls if copy.blob.digest not in used]
+        crls = [crl for digest, crl in self._crls.items() if digest not in used_crls]
         for ca in cas:
             if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
                 violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
@@ -193,12 +199,6 @@ class Attestation(SignedObject):
 
 def _spell_keys(key_ids: Iterable[bytes]) -> str:
     return ", ".join(key[:32].hex() for key in key_ids)
-
-
-def _upward(issuer: ValidIssuer | None) -> Iterator[ValidIssuer]:
-    while issuer:
-        yield issuer
-        issuer = issuer.authority.parent
 
 
 def _read_resources(

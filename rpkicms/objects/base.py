@@ -9,27 +9,30 @@ from ..inputs.demands import Demands
 from ..inputs.rsm import RsmScheme
 from ..inputs.sources import Scope
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.extensions import IssuerRef
 from ..resources import NOTHING, Sets
 from ..rules.policy import Policy
 from ..rules.violations import Violation
+from ..trust.clock import Clock
 from ..trust.finder import PathFinder
 from ..trust.validated import Link
 from ..verdict import FileOutcome, Payload
-from .neighbours import Neighbours
+from .siblings import SiblingFiles
 
 Record = dict[str, object]
 Content = Mapping[str, Any]  # a payload as it stands in a record
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class Context:
     """What is the same for a whole group of objects."""
 
     policy: Policy
     at: int
+    clock: Clock  # for a file from a repository, which may have been issued since a live batch began
     rsm: RsmScheme
     finder: PathFinder
-    neighbours: Neighbours
+    siblings: SiblingFiles
     scope: Scope
     verifying: bool  # as against checking
     with_path: bool
@@ -66,6 +69,10 @@ class RpkiObject:
 
     def check_profile(self, context: Context, violations: list[Violation]) -> None:
         """The rules that need neither an issuer nor the time."""
+
+    def issuer_ref(self) -> IssuerRef | None:
+        """The issuer that is worth validating for it beforehand, together with those of its group."""
+        return None
 
     def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         """Its dates, and with `context.with_path` its place below a validated issuer."""

@@ -63,9 +63,7 @@ class Checklist(SignedObject):
     content_type = oids.RSC
     is_proof = True
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.resources, self.entries = read_checklist(signed.content, violations)
 

@@ -1,64 +1,76 @@
 """A CRL as an input."""
 
-from hashlib import sha256
-
+from ..profile.extensions import IssuerRef
+from ..repository.files import File
 from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError, Violation
-from ..trust import two_tier
-from ..trust.crls import check_crl_dates
-from ..trust.inquiry import Inquiry
-from ..trust.publication import manifest_publication
-from ..trust.search import authorities
-from ..trust.validated import Authority, Publication, ValidIssuer, check_crl_issuer
+from ..rules.violations import Violation
+from ..trust.crls import check_crl_dates, check_crl_issuer
+from ..trust.two_tier import validate_root
+from ..trust.validated import Issuer, PublicationPoint
 from .base import Context, Record, RpkiObject, Vouched
 from .records import describe_crl
 
 
 class CrlFile(RpkiObject):
     type = "crl"
-    _ca: Authority | None = None
+    _issuer: Issuer | None = None
 
-    def __init__(self, der: bytes, path: str | None, context: Context, violations: list[Violation]) -> None:
-        self._path = path
-        self._examined = context.finder.examiner.crl(der, sha256(der).digest())
-        self._crl = self._examined.decoding.replay(violations)
+    def __init__(self, file: File, path: str | None, context: Context, violations: list[Violation]) -> None:
+        self._digest = file.digest
+        self._parsed = context.finder.trust.parse_cache.crl(file, violations)
+        self._crl = self._parsed.crl
+        self._sibling_ref = None
+        if context.with_path and path and self._crl.aki:
+            self._sibling_ref = context.siblings.issuer_ref(path, self._crl.aki)
+        aia_uris = self._sibling_ref.aia_uris if self._sibling_ref else ()
+        self._ref = IssuerRef(self._crl.aki or b"", aia_uris, crl_uris=None)
+
+    def issuer_ref(self) -> IssuerRef | None:
+        """That of the files beside it, if there are any, since their issuer has to be validated anyway."""
+        return self._sibling_ref or self._ref
 
     def find_issuers(self, context: Context, violations: list[Violation]) -> None:
-        key_id, finder = self._crl.aki, context.finder
-        check_crl_dates(self._crl, context.at, finder.is_current, violations)
-        if context.with_path and key_id is not None:
-            located_at = context.neighbours.issuer_uris(self._path, key_id, finder.folders) if self._path else ()
-            self._ca, self._current = finder.inquire(lambda inquiry: _issuer(inquiry, key_id, located_at), violations)
+        check_crl_dates(self._crl, context.clock, violations)
+        if context.with_path and self._crl.aki is not None:
+            self._issuer = self._find_issuer(context, violations)
+
+    def _find_issuer(self, context: Context, violations: list[Violation]) -> Issuer:
+        finder = context.finder
+        for root in finder.trust.store.roots:
+            if root.parsed.certificate.key_id == self._crl.aki:
+                with finder.new_context(violations) as store_context:
+                    return Issuer(validate_root(store_context, root), PublicationPoint(revocations=(), crl=None))
+        for issuer in finder.prepared_issuers(self._sibling_ref or self._ref):
+            if issuer.point.manifest and self._is_current_for(issuer):
+                return issuer
+        search = finder.search_for(self._ref, violations, child=None)
+        issuers = search.issuers(self._ref)
+        if not issuers:
+            raise search.failure(self._ref, child=None)
+        return next(filter(self._is_current_for, issuers), issuers[0])
+
+    def _is_current_for(self, issuer: Issuer) -> bool:
+        return issuer.point.crl is None or issuer.point.crl.digest == self._digest
 
     def check_signatures(self, context: Context, violations: list[Violation]) -> None:
-        if self._ca:
-            check_crl_issuer(self._examined, self._ca, violations)
+        if self._issuer:
+            check_crl_issuer(self._parsed, self._issuer.ca, violations)
 
     def check_content(self, context: Context, violations: list[Violation]) -> None:
-        if (ca := self._ca) is None:
+        issuer = self._issuer
+        if issuer is None:
             return
-        issuer = ValidIssuer(ca, self._current) if self._current else None
-        violations += (issuer or ca).warnings
-        if issuer and issuer.publication.crl_digest != self._examined.digest:
-            violations.append(Violation(Rule.MFT_CRL, f"this is not the CRL on the current manifest of the {ca}"))
-        self.vouched = Vouched(
-            min((issuer or ca).end, self._crl.next_update or 0), bool(issuer and issuer.manifests_checked)
-        )
+        violations += issuer.warnings
+        current = issuer.point.crl
+        if current and current.digest != self._digest:
+            # Unless it is plainly an earlier one, it may be our manifest that lags.
+            is_earlier = (self._crl.number or 0) < current.number and self._crl.this_update <= current.this_update
+            message = f"this is not the CRL on the current manifest of the {issuer.ca}"
+            violations.append(Violation(Rule.MFT_CRL, message, indeterminate=not is_earlier))
+        self.vouched = Vouched(min(issuer.valid_until, self._crl.next_update or 0), issuer.manifests_checked)
 
     def summary(self, context: Context) -> str:
         return "CRL"
 
     def describe(self, record: Record) -> None:
         record |= describe_crl(self._crl)
-
-
-def _issuer(inquiry: Inquiry, key_id: bytes, located_at: tuple[str, ...]) -> tuple[Authority, Publication | None]:
-    """The CA, and if its manifest is to be used, its current state."""
-    for root in inquiry.material.roots:
-        if root.certificate.key_id == key_id:
-            return two_tier.root_authority(inquiry, root), None
-    ca = authorities(inquiry, key_id, located_at)[0]
-    try:
-        return ca, manifest_publication(inquiry, ca, None)
-    except ValidationError as error:
-        raise ValidationError.of(error.violation.as_indeterminate()) from None

@@ -1,23 +1,26 @@
 """A manifest as an input. The folder that it lies in comes before the caches, so that it can be checked unpublished."""
 
-from hashlib import sha256
+from collections import defaultdict
 
 from .._ossl.crypto import CmsCheck
 from ..profile import cms, uris
 from ..profile.access import manifest_uris, rsync_uris
+from ..profile.certificate import UnverifiedCertificate
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
+from ..repository.files import Copies, File, Unusable
+from ..repository.lookup import Repository
+from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.text import some
 from ..support.times import rfc3339
-from ..trust.crls import check_crl_dates
-from ..trust.examiner import ExaminedCrl
-from ..trust.inquiry import Inquiry
+from ..trust.crls import check_crl_dates, check_crl_issuer
 from ..trust.manifests import check_manifest_dates, check_manifest_uri
-from ..trust.validated import ValidIssuer, check_crl_issuer
+from ..trust.parsed import ParsedManifest
+from ..trust.validated import Issuer, Link, link_to
 from .base import Context, Record
-from .neighbours import beside
+from .siblings import read_sibling
 from .signed import SignedObject
 
 
@@ -25,24 +28,56 @@ class Manifest(SignedObject):
     type = "manifest"
     content_type = oids.MANIFEST
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
-        self.signed, self._path = signed, path
-        digest, examiner = sha256(signed.der).digest(), context.finder.examiner
-        self._examined = examiner.known_manifest(digest) or examiner.manifest(signed, violations, digest)
-        if path and (ee := self._examined.signer.value):
-            context.neighbours.note(path, ee.extensions)
+    def __init__(self, parsed: ParsedManifest, path: str | None) -> None:
+        self.signed, self._parsed, self._path = parsed.signed, parsed, path
 
     def check_profile(self, context: Context, violations: list[Violation]) -> None:
         try:
-            check_manifest_dates(
-                self._examined.content.replay(violations), context.at, context.finder.is_current, violations
-            )
+            check_manifest_dates(self._parsed.content.result(violations), context.clock, violations)
         except ValidationError as error:  # the signer can be judged all the same
             violations.append(error.violation)
-        self.certificates = [self._examined.signer.replay(violations)]
+        self.certificates = [self._parsed.signer.result(violations)]
         check_manifest_ee(self.certificates[0], violations)
+
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+        """It must be the CA's current manifest or fit to follow it, with a CRL that is sound."""
+        link = link_to(ee, issuer)
+        manifest, current = self._parsed.content.value, issuer.point.manifest
+        if manifest is None:
+            return link
+        check_manifest_uri(ee, manifest_uris(issuer.ca.certificate.sia), link.violations)
+        if current and current.digest != self._parsed.digest:
+            has_higher_number = manifest.number > current.content.number
+            has_later_time = manifest.this_update > current.content.this_update
+            if not (has_higher_number and has_later_time):
+                number = current.content.number
+                message = f"it is not later, in number and time, than the CA's current manifest, number {number}"
+                # If it is later in one of the two, it may be ours that lags.
+                may_be_later = has_higher_number or has_later_time
+                link.violations.append(Violation(Rule.MFT_REPLAY, message, indeterminate=may_be_later))
+                return link
+        if manifest.crl_name is not None:
+            digest = manifest.files[manifest.crl_name]
+            if issuer.point.crl is None or issuer.point.crl.digest != digest:
+                link.violations.extend(self._check_new_crl(manifest.crl_name.decode(), digest, issuer, context))
+        return link
+
+    def _check_new_crl(self, name: str, digest: bytes, issuer: Issuer, context: Context) -> list[Violation]:
+        file = read_sibling(self._path, name) if self._path else None
+        if not isinstance(file, File) or file.digest != digest:
+            problem = f": {file.problem}" if isinstance(file, Unusable) else ""
+            message = f"no CRL {name} with the listed hash is at hand{problem}"
+            return [Violation(Rule.MFT_CRL, message, indeterminate=True)]
+        violations: list[Violation] = []
+        try:
+            parsed = context.finder.trust.parse_cache.crl(file, violations)
+            check_crl_issuer(parsed, issuer.ca, violations)
+            check_crl_dates(parsed.crl, context.clock, violations)
+            if self.certificates[0].serial in parsed.crl.revoked:
+                violations.append(Violation(Rule.MFT_SIGNED, "it revokes the manifest's own EE certificate"))
+        except ValidationError as error:
+            violations.append(error.violation)
+        return [violation.with_context(f"the listed CRL {name}") for violation in violations]
 
     def cms_check(self) -> CmsCheck | None:
         return None if self.links and self._is_simple else super().cms_check()  # a path may have asked it already
@@ -50,82 +85,56 @@ class Manifest(SignedObject):
     def check_signatures(self, context: Context, violations: list[Violation]) -> None:
         if not (self.links and self._is_simple):
             super().check_signatures(context, violations)
-        elif failure := self._examined.verify((authority := self.links[0].issuer.authority).store):
-            violations.append(cms.signature_violation(failure, f"the {authority}"))
+            return
+        ca = self.links[0].issuer.ca
+        failure = self._parsed.verify(ca.certificate.spki, ca.store)
+        if failure:
+            violations.append(cms.signature_violation(failure, f"the {ca}"))
 
     def check_content(self, context: Context, violations: list[Violation]) -> None:
-        if (manifest := self._examined.content.value) is None:
+        manifest = self._parsed.content.value
+        if manifest is None:
             return
         self.until = manifest.next_update
         crl_uris = self.certificates[0].extensions.crl_uris
         name = (manifest.crl_name or b"").decode()
         if name and crl_uris and name not in [uri.rpartition("/")[2] for uri in crl_uris]:
             violations.append(Violation(Rule.MFT_CRL, f"it lists {name}, which is not its EE certificate's CRL"))
-        for link in self.links:
-            self._check_place(manifest, link.issuer, context, violations)
         if context.complete:
-            violations += context.finder.inquire(lambda inquiry: self._incomplete(manifest, inquiry), violations)
+            with context.finder.new_context(violations) as store_context:
+                self._check_complete(manifest, store_context.repository, violations)
 
-    def _check_place(
-        self, manifest: UnverifiedManifest, issuer: ValidIssuer, context: Context, violations: list[Violation]
+    def _check_complete(
+        self, manifest: UnverifiedManifest, repository: Repository, violations: list[Violation]
     ) -> None:
-        """It must be the CA's current manifest or fit to follow it, with a CRL that is sound."""
-        ee, current = self.certificates[0], issuer.publication
-        check_manifest_uri(ee, manifest_uris(issuer.authority.certificate.sia), violations)
-        held = current.manifest
-        later = held is None or (manifest.number > held.number and manifest.this_update > held.this_update)
-        if held and not later and held.digest != self._examined.digest:
-            message = f"it is not later, in number and time, than the CA's current manifest, number {held.number}"
-            violations.append(Violation(Rule.MFT_REPLAY, message))
-            return
-        if manifest.crl_name is None or (digest := manifest.files[manifest.crl_name]) == current.crl_digest:
-            return
-        name = manifest.crl_name.decode()
-        der = beside(self._path, name, context.finder.folders)
-        if der is None or sha256(der).digest() != digest:
-            violations.append(Violation(Rule.MFT_CRL, f"the CRL {name} does not have the listed hash"))
-            return
-        inner: list[Violation] = []
-        try:
-            examined = ExaminedCrl(der, digest)
-            crl = examined.decoding.replay(inner)
-            check_crl_issuer(examined, issuer.authority, inner)
-            check_crl_dates(crl, context.at, context.finder.is_current, inner)
-            if ee.serial in crl.revoked:
-                inner.append(Violation(Rule.MFT_SIGNED, "it revokes the manifest's own EE certificate"))
-        except ValidationError as error:
-            inner.append(error.violation)
-        violations += (violation.with_context(f"the listed CRL {name}") for violation in inner)
+        """A file that is not the listed one shows nothing against the manifest, so all of this is indeterminate."""
+        names_by_problem = defaultdict(list)
+        for raw_name, digest in manifest.files.items():
+            name = raw_name.decode()
+            copies = self._copies_of(name, repository)
+            if not copies:
+                names_by_problem["missing"].append(name)
+            elif not any(isinstance(copy, File) and copy.digest == digest for copy in copies):
+                is_unreadable = any(isinstance(copy, Unusable) for copy in copies)
+                names_by_problem["that cannot be read" if is_unreadable else "with another hash"].append(name)
+        for problem, names in sorted(names_by_problem.items()):
+            message = f"listed files {problem} ({len(names)}): {some(names, 20)}"
+            violations.append(Violation(Rule.MFT_COMPLETE, message, indeterminate=True))
 
-    def _incomplete(self, manifest: UnverifiedManifest, inquiry: Inquiry) -> list[Violation]:
-        folders = [uris.directory(uri) for uri in rsync_uris(self.certificates[0].sia, oids.SIGNED_OBJECT)]
-        missing, changed = [], []
-        for raw, digest in manifest.files.items():
-            name = raw.decode()
-            if (data := beside(self._path, name, inquiry.folders)) is not None:
-                digests = [sha256(data).digest()]
-            else:
-                wanted = [folder + name for folder in folders if uris.problem(folder + name) is None]
-                digests = [blob.digest for blob in inquiry.supplier.copies(wanted).blobs]
-            if not digests:
-                missing.append(name)
-            elif digest not in digests:
-                changed.append(name)
-        return [
-            Violation(
-                Rule.MFT_COMPLETE,
-                f"listed files {problem} ({len(names)}): {some(names, 20)}",
-                indeterminate=names is missing,
-            )
-            for names, problem in ((missing, "missing"), (changed, "with another hash"))
-            if names
-        ]
+    def _copies_of(self, name: str, repository: Repository) -> Copies:
+        """The repositories are asked only for a file that is absent from the manifest's own folder."""
+        sibling = read_sibling(self._path, name) if self._path else None
+        if sibling is not None:
+            return [sibling]
+        own_uris = rsync_uris(self.certificates[0].sia, oids.SIGNED_OBJECT)[: limits.URIS_TRIED]
+        wanted = [uris.directory(uri) + name for uri in own_uris]
+        return repository.read([uri for uri in wanted if uris.problem(uri) is None])
 
     def summary(self, context: Context) -> str:
         return f"manifest; its files were {'all' if context.complete else 'not'} hashed"
 
     def describe_content(self) -> Record:
-        manifest = self._examined.content.replay([])
+        manifest = self._parsed.content.result([])
         return {
             "number": manifest.number,
             "this_update": rfc3339(manifest.this_update),

@@ -73,9 +73,7 @@ class Message(SignedObject):
     type = "rsm"
     is_proof = True
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.resources, self._purpose, self._audience, self._digest = read_message(signed.content, violations)
         self.purpose, self.audience = _dotted(self._purpose), _spell_audience(context.rsm, self._audience)

@@ -1,6 +1,6 @@
 """What all signed objects share (RFC 6488)."""
 
-from hashlib import sha256
+from functools import partial
 from typing import ClassVar
 
 from .._ossl.crypto import CmsCheck
@@ -8,15 +8,16 @@ from ..inputs.rsm import RsmScheme
 from ..profile import cms, keys
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import read_crl
+from ..profile.extensions import IssuerRef
 from ..profile.roles import Role
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..trust.inquiry import Inquiry
-from ..trust.material import Pool
-from ..trust.search import issuers_of
-from ..trust.validated import Link, best_link
+from ..trust.finder import Search
+from ..trust.store import UntrustedCerts
+from ..trust.validated import Issuer, Link, LinkMaker, link_to
 from .base import Content, Context, Record, RpkiObject
+from .listing import check_extension, check_listing
 from .records import describe_certificate, describe_crl, hex_or_none, time_or_none
 
 
@@ -31,13 +32,16 @@ class SignedObject(RpkiObject):
     content_type: ClassVar[bytes]
     # Only these pass `verify`. Any other object is public, so anyone could present it.
     is_proof: ClassVar[bool] = False
-    embedded: Pool | None = None  # certificates and CRLs that came with it
+    embedded: UntrustedCerts | None = None  # certificates and CRLs that came with it
+    digest = b""  # of the whole file; only `check` needs it
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
         """A subclass decodes its content here, and applies the rules for the content on its own."""
         self.signed = signed
+
+    def issuer_ref(self) -> IssuerRef | None:
+        extensions = self.certificates[0].extensions
+        return extensions.issuer_ref if extensions.aki and len(self.signed.carried) == 1 else None
 
     def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         signed, at = self.signed, context.at
@@ -47,53 +51,60 @@ class SignedObject(RpkiObject):
         for ee in self.certificates:
             has_key_ids = has_key_ids and ee.extensions.aki is not None
             if not ee.not_before <= at <= ee.not_after and (self._is_simple or not context.verifying):
-                is_newly_published = not self.is_proof and context.finder.is_current(ee.not_before, ee.not_after)
-                violations += () if is_newly_published else [ee.date_violation(at)]
+                is_newly_published = not self.is_proof and context.clock.is_current(ee.not_before, ee.not_after)
+                if not is_newly_published:
+                    violations.append(ee.date_violation(at))
         if not (context.with_path and has_key_ids):
             return
+        make_link: LinkMaker = link_to if context.verifying else partial(self.link_in_repository, context)
         if self._is_simple:
-            ee = self.certificates[0]
-            link = best_link(ee, context.finder.issuers(ee, violations))
-            if link.violations and context.finder.has_moved_on(ee):
-                link = best_link(ee, context.finder.issuers(ee, violations))
-            self.links = [link]
+            self.links = [context.finder.link(self.certificates[0], violations, make_link)]
         else:
-            self.links = context.finder.inquire(self._link_all, violations, self.embedded)
+            search = context.finder.search_for_signers(self.certificates, self.embedded, violations)
+            self.links = self._link_signers(search, context, make_link)
         for link in self.links:
             violations += link.violations
             violations += link.issuer.warnings
 
-    def _link_all(self, inquiry: Inquiry) -> list[Link]:
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+        """For `check`, which also looks at the issuer's manifest. A proof need not be on it."""
+        link, manifest = link_to(ee, issuer), issuer.point.manifest
+        name = manifest.listed_name(self.digest, "") if manifest else None
+        if name:
+            check_extension(name, self.signed.content_type, link.violations)
+        return link
+
+    def _link_signers(self, search: Search, context: Context, make_link: LinkMaker) -> list[Link]:
         links, failures = [], []
         for ee in self.certificates:
-            violations = [] if ee.not_before <= inquiry.at <= ee.not_after else [ee.date_violation(inquiry.at)]
+            violations = [] if ee.not_before <= context.at <= ee.not_after else [ee.date_violation(context.at)]
             try:
-                link = best_link(ee, issuers_of(inquiry, ee))
+                link = search.link(ee, make_link)
                 violations += link.violations
-                authority = link.issuer.authority
-                if failure := authority.store.verify_certificate(ee.der, keys.rsa_problem(ee.spki) is None):
-                    violations.append(cms.signature_violation(failure, f"the {authority}", f"the {ee}"))
+                ca = link.issuer.ca
+                if failure := ca.store.verify_certificate(ee.der, keys.rsa_problem(ee.spki) is None):
+                    violations.append(cms.signature_violation(failure, f"the {ca}", f"the {ee}"))
             except ValidationError as error:
                 violations.append(error.violation)
-            if violations:
-                failures.append(violations[0].with_context(f"signer {ee.key_id.hex()}"))
+            if cause := context.policy.cause(violations):
+                failures.append(cause.with_context(f"signer {ee.key_id.hex()}"))
             else:
                 links.append(link)
-        if cause := inquiry.policy.cause(failures):
+        if cause := context.policy.cause(failures):
             raise ValidationError.of(cause.reclassify(Rule.RTA_EE_PATH) if links else cause)
         return links
 
     def cms_check(self) -> CmsCheck | None:
         signed = self.signed
         if self.links and self._is_simple:
-            return self.links[0].issuer.authority.store, signed.der, signed.content, b""
+            return self.links[0].issuer.ca.store, signed.der, signed.content, b""
         return None, signed.der, signed.content, b"".join([ee.der for ee in self.certificates])
 
     def check_signatures(self, context: Context, violations: list[Violation]) -> None:
         if (failure := self.cms_failure) is None:
             return
         if self.links and self._is_simple:
-            violations.append(cms.signature_violation(failure.of_the_input(), f"the {self.links[0].issuer.authority}"))
+            violations.append(cms.signature_violation(failure.of_the_input(), f"the {self.links[0].issuer.ca}"))
         else:
             violation = cms.signature_violation(failure.of_the_input())
             violations.append(violation.reclassify(Rule.RTA_SIGNERS) if len(self.certificates) > 1 else violation)
@@ -124,9 +135,7 @@ class PublishedObject(SignedObject):
         """For a person: a list whose first item opens the sentence."""
         raise NotImplementedError
 
-    def __init__(
-        self, signed: cms.UnverifiedObject, path: str | None, context: Context, violations: list[Violation]
-    ) -> None:
+    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         try:
             self.read_payload(signed.content, violations)
@@ -151,11 +160,15 @@ class PublishedObject(SignedObject):
     def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
         """What the content demands of the EE certificate."""
 
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+        link = link_to(ee, issuer)
+        if issuer.point.manifest:
+            check_listing(self.digest, self.signed.content_type, ee, issuer.point.manifest, link.violations)
+        return link
+
     def check_content(self, context: Context, violations: list[Violation]) -> None:
         for link in self.links:
             self.resources = link.resources
-            if not link.issuer.lists(sha256(self.signed.der).digest()):
-                violations.append(Violation(Rule.MFT_OBJECT_LISTED, "it is not on its issuer's current manifest"))
 
     def summary(self, context: Context) -> str:
         kind = spell_type(self.signed.content_type, context.rsm)

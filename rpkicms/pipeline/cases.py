@@ -10,7 +10,6 @@ from ..inputs.job_lines import BadJob, JobLine
 from ..inputs.rsm import RsmScheme
 from ..inputs.sources import HERE, Scope
 from ..objects.base import RpkiObject
-from ..objects.neighbours import Neighbours
 from ..profile.cms import UnverifiedObject
 from ..rules.violations import Violation
 from ..verdict import Verdict
@@ -38,7 +37,6 @@ class Task:
         self.command, self.rsm, self.with_path, self.complete = command, rsm, with_path, complete
         self.common, self.scope = common, scope
         self.content_types = objects.content_types(rsm)
-        self.neighbours = Neighbours()
 
 
 class Prepared(NamedTuple):

@@ -9,7 +9,7 @@ from ..resources import wrap
 from ..rules.catalogue import Rule
 from ..rules.policy import LENIENT, Policy
 from ..rules.violations import Violation
-from ..trust.ledger import FOREVER
+from ..support.times import FOREVER
 from ..verdict import FileOutcome, Finding, Signer, Verdict
 from .cases import Case
 
@@ -105,8 +105,8 @@ def _valid(case: Case, subject: RpkiObject, warnings: tuple[Finding, ...], conte
             expires = own.not_after
         if links:
             issuer = links[number].issuer
-            signers.append(Signer(own.key_id.hex(), own.serial, own.der, own.subject, issuer.authority.chain))
-            until = min(until, expires, issuer.end)
+            signers.append(Signer(own.key_id.hex(), own.serial, own.der, own.subject, issuer.ca.chain))
+            until = min(until, expires, issuer.valid_until)
             manifests = manifests and issuer.manifests_checked
     return Verdict(
         case.label, case.id, subject.type, True, None, message, (), warnings,

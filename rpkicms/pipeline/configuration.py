@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..errors import ConfigurationError
 from ..inputs import sources
@@ -14,26 +15,41 @@ from ..rules.policy import Policy
 from ..settings import Fetch, RsmOids
 from ..support import log
 from ..support.times import TimeLike, ValidationTime, parse_time
-from ..trust.editions import Keeper, Terms, Trust
-from ..trust.files import TrustSources, blaming
+from ..trust.loader import TrustState, TrustStoreLoader, ValidationParams
+from ..trust.sources import TrustSources, blaming, listed_sources
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """It can be pickled. The copy reads the trust files for itself."""
-
     policy: Policy
     at: int | None
     rsm: RsmScheme
-    keeper: Keeper | None = None  # None: only the rules that need no issuer can be applied
+    loader: TrustStoreLoader | None = None  # None: only the rules that need no issuer can be applied
     remarks: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
 
-    def trust(self) -> Trust:
-        return self.keeper.current() if self.keeper else Trust.of_nothing(self.policy)
+    def trust(self) -> TrustState:
+        return self.loader.current() if self.loader else TrustState.empty(self.policy)
+
+    def settings(self) -> dict[str, Any]:
+        """Public values alone, named like the arguments of Verifier, from which `restored` makes a copy."""
+        assert self.loader is not None
+        params = self.loader.params
+        return {
+            **self.loader.sources.by_argument(),
+            "strict": self.policy.strict,
+            "tolerate": self.policy.tolerated,
+            "at": self.at,
+            "rsm_oids": self.rsm.oids,
+            "caches": params.caches,
+            "manifests": params.manifests,
+            "fetch": params.fetch,
+            "registries": params.registries,
+            "refresh_interval": self.loader.interval,
+        }
 
     def refresh(self) -> None:
-        if self.keeper:
-            self.keeper.refresh()
+        if self.loader:
+            self.loader.refresh()
 
     def now(self) -> ValidationTime:
         return ValidationTime(int(time.time()), True) if self.at is None else ValidationTime(self.at, False)
@@ -55,6 +71,20 @@ def without_trust(at: TimeLike | None, strict: bool, tolerate: str | Iterable[st
         return Configuration(policy, None if at is None else parse_time(at), scheme_of(rsm))
     except ValueError as error:
         raise ConfigurationError(Rule.CONFIG_VALUE, f"the validation time: {error}") from None
+
+
+def restored(settings: dict[str, Any]) -> Configuration:
+    """The copy reads the trust files for itself, when it first needs them."""
+    base = without_trust(settings["at"], settings["strict"], settings["tolerate"], settings["rsm_oids"])
+    params = ValidationParams(
+        policy=base.policy,
+        caches=tuple(sorted(settings["caches"])),
+        manifests=settings["manifests"],
+        fetch=settings["fetch"],
+        registries=settings["registries"],
+    )
+    trust_sources = TrustSources(**{name: settings[name] for name in ("tals", "anchors", "certificates", "crls")})
+    return replace(base, loader=TrustStoreLoader(params, trust_sources, settings["refresh_interval"]))
 
 
 def configure(
@@ -100,7 +130,19 @@ def configure(
     options = Fetch() if fetch is True else fetch or None
     if options and options.directory:
         options = replace(options, directory=os.path.abspath(options.directory))
-    roots = tuple(dict.fromkeys(os.path.abspath(folder) for folder in folders if folder))
-    terms = Terms(base.policy, base.at is None, roots, manifests, options, registries, tuple(unreadable))
-    keeper = Keeper(terms, TrustSources(tals, anchors, certificates, crls), refresh_interval)
-    return replace(base, keeper=keeper, remarks=tuple(remarks))
+    params = ValidationParams(
+        policy=base.policy,
+        caches=tuple(sorted({os.path.abspath(folder) for folder in folders if folder})),
+        manifests=manifests,
+        fetch=options,
+        registries=registries,
+        remarks=tuple(unreadable),
+    )
+    trust_sources = TrustSources(
+        tals=listed_sources(tals, "TAL"),
+        anchors=listed_sources(anchors, "anchor"),
+        certificates=listed_sources(certificates, "certificate"),
+        crls=listed_sources(crls, "CRL"),
+    )
+    loader = TrustStoreLoader(params, trust_sources, refresh_interval)
+    return replace(base, loader=loader, remarks=tuple(remarks))

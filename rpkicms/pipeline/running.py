@@ -6,15 +6,17 @@ object makes both markedly slower than letting each run for a while.
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from ..inputs.rsm import RsmScheme
 from ..objects.base import Context
+from ..objects.siblings import SiblingFiles
 from ..rules.policy import LENIENT
 from ..rules.violations import ValidationError, Violation
 from ..support.times import ValidationTime
-from ..trust.editions import Trust
+from ..trust.clock import Clock
 from ..trust.finder import PathFinder
+from ..trust.loader import TrustState
 from ..verdict import Verdict
 from .cases import Case, Command, Task
 from .concluding import conclude, refused
@@ -23,29 +25,31 @@ from .stages import STAGES, Stage
 _GROUP_BYTES = 500_000
 
 
-def judge(task: Task, trust: Trust, validation_time: ValidationTime, items: Iterable[object]) -> Iterator[list[Case]]:
+def judge(
+    task: Task, trust: TrustState, validation_time: ValidationTime, items: Iterable[object]
+) -> Iterator[list[Case]]:
     """Gives the cases in order, each with its verdict, a group at a time."""
     first, *later = (stage for stage in STAGES if task.command in stage.commands)
     remaining = iter(items)
     while True:
-        with closing(PathFinder(trust, validation_time, for_inputs=task.command is Command.CHECK)) as finder:
-            context = Context(
-                trust.terms.policy,
-                validation_time.at,
-                task.rsm,
-                finder,
-                task.neighbours,
-                task.scope,
-                task.command is Command.VERIFY,
-                task.with_path,
-                task.complete,
-            )
-            group: list[Case] = []
-            going = _run(first, _until_full(remaining, task, group), task, context)
-            for stage in later:
-                if stage.before:
-                    going = _together(stage.before, going)
-                going = _run(stage, going, task, context)
+        context = Context(
+            policy=trust.params.policy,
+            at=validation_time.at,
+            clock=Clock(validation_time),
+            rsm=task.rsm,
+            finder=PathFinder(trust, validation_time),
+            siblings=SiblingFiles(trust.parse_cache),
+            scope=task.scope,
+            verifying=task.command is Command.VERIFY,
+            with_path=task.with_path,
+            complete=task.complete,
+        )
+        group: list[Case] = []
+        going = _run(first, _until_full(remaining, task, group), task, context)
+        for stage in later:
+            if stage.before:
+                going = _together(stage.before, going, context)
+            going = _run(stage, going, task, context)
         if not group:
             return
         for case in going:
@@ -82,9 +86,9 @@ def _run(stage: Stage, cases: Iterable[Case], task: Task, context: Context) -> l
     return going
 
 
-def _together(work: Callable[[list[Case]], None], cases: list[Case]) -> list[Case]:
+def _together(work: Callable[[list[Case], Context], None], cases: list[Case], context: Context) -> list[Case]:
     try:
-        work(cases)
+        work(cases, context)
     except Exception as failure:
         for case in cases:
             case.failure = failure
@@ -92,7 +96,7 @@ def _together(work: Callable[[list[Case]], None], cases: list[Case]) -> list[Cas
     return cases
 
 
-def judge_one(task: Task, trust: Trust, validation_time: ValidationTime, item: object) -> Case:
+def judge_one(task: Task, trust: TrustState, validation_time: ValidationTime, item: object) -> Case:
     """Raises our own failure, which in a batch would get a record."""
     (case,) = next(judge(task, trust, validation_time, [item]))
     if case.failure:
@@ -112,4 +116,4 @@ def unjudged(task: Task, item: object, violation: Violation) -> Case:
 def proofread(der: bytes, rsm: RsmScheme) -> Verdict:
     """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
     task = Task(Command.CHECK, rsm, with_path=False)
-    return judge_one(task, Trust.of_nothing(LENIENT), ValidationTime(int(time.time()), True), der).verdict
+    return judge_one(task, TrustState.empty(LENIENT), ValidationTime(int(time.time()), True), der).verdict

@@ -12,14 +12,17 @@ from ..inputs.demands import NO_DEMANDS
 from ..objects.base import Context
 from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
-from ..objects.signed import PublishedObject, spell_type
+from ..objects.manifest import Manifest
+from ..objects.signed import PublishedObject, SignedObject, spell_type
 from ..profile.cms import UnverifiedObject
 from ..profile.file_types import FileType, file_type_of
+from ..repository.files import File, Origin
 from ..resources import difference, spell, within
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids, text
+from ..trust.parsed import ParsedManifest
 from .cases import Case, Command, Task
 
 _ANYTHING = Schema(anything("the file", 0, SKIP))
@@ -29,7 +32,7 @@ _PRE_RFC = "the object is a checklist from before RFC 9323, under a private cont
 
 def read(case: Case, task: Task, context: Context) -> None:
     case.open(task)
-    if problem := context.finder.trust.edition.problem:
+    if problem := context.finder.trust.generation.problem:
         raise ValidationError(Rule.CONFIG_TRUST, problem)
     limit = limits.OBJECT_BYTES if context.verifying else limits.REPOSITORY_FILE_BYTES
     case.data = sources.read(case.source, 2 * limit, task.scope)  # room for base64
@@ -38,7 +41,9 @@ def read(case: Case, task: Task, context: Context) -> None:
 def decode(case: Case, task: Task, context: Context) -> None:
     """Strict DER, with the constraints that stand in the schemas."""
     if context.verifying:
-        _decode_signed(case, sources.as_der(case.data, limits.OBJECT_BYTES), task, context)
+        der = sources.as_der(case.data, limits.OBJECT_BYTES)
+        signed = UnverifiedObject(der, case.violations, task.rsm.content_type)
+        case.subject = _kind_of(case, signed, task, context)(signed, context, case.violations)
         return
     if armor.may_be_tal(case.data):
         from ..objects.unsigned import TalFile  # rarely needed, and slow to load
@@ -46,18 +51,17 @@ def decode(case: Case, task: Task, context: Context) -> None:
         case.subject = TalFile(case.data)
         return
     der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
+    file = File.of(der, case.label or "as given", Origin.GIVEN)
     shape = file_type_of(der)
     if shape is FileType.CMS:
         case.type = PublishedObject.type
-        if case.label and case.label.endswith(".mft"):
-            case.signed = context.finder.examiner.known_wrapper(der, case.violations)
-        _decode_signed(case, der, task, context)
+        case.subject = _decode_signed(case, file, task, context)
     elif shape is FileType.CERTIFICATE:
         case.type = CertificateFile.type
-        case.subject = CertificateFile(der, case.label, context, case.violations)
+        case.subject = CertificateFile(file, context, case.violations)
     elif shape is FileType.CRL:
         case.type = CrlFile.type
-        case.subject = CrlFile(der, _path(case, task), context, case.violations)
+        case.subject = CrlFile(file, _path(case, task), context, case.violations)
     elif shape is not None:
         from ..objects.unsigned import RequestFile
 
@@ -76,8 +80,19 @@ def _path(case: Case, task: Task) -> str | None:
     return os.path.join(task.scope.base, case.label) if task.scope.base else case.label
 
 
-def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None:
-    case.signed = signed = case.signed or UnverifiedObject(der, case.violations, task.rsm.content_type)
+def _decode_signed(case: Case, file: File, task: Task, context: Context) -> SignedObject:
+    parsed = context.finder.trust.parse_cache.signed_object(file, case.violations, task.rsm.content_type)
+    if isinstance(parsed, ParsedManifest):
+        case.signed, case.type = parsed.signed, Manifest.type
+        return Manifest(parsed, _path(case, task))
+    signed_object = _kind_of(case, parsed, task, context)(parsed, context, case.violations)
+    signed_object.digest = file.digest
+    return signed_object
+
+
+def _kind_of(case: Case, signed: UnverifiedObject, task: Task, context: Context) -> type[SignedObject]:
+    """Raises ValidationError for one that the command or the job does not take."""
+    case.signed = signed
     kind = task.content_types.get(signed.content_type, PublishedObject)
     if kind.is_proof or not context.verifying:
         case.type = kind.type
@@ -90,9 +105,9 @@ def _decode_signed(case: Case, der: bytes, task: Task, context: Context) -> None
             actual = spell_type(signed.content_type, task.rsm)
             message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
             raise ValidationError(Rule.CMS_ECONTENT_TYPE, message)
-    elif len(der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
+    elif len(signed.der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
         raise ValidationError(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
-    case.subject = kind(signed, None if kind.is_proof else _path(case, task), context, case.violations)
+    return kind
 
 
 def _refuse_other_types(case: Case, signed: UnverifiedObject, task: Task) -> None:
@@ -111,6 +126,12 @@ def profile(case: Case, task: Task, context: Context) -> None:
     case.subject.check_profile(context, case.violations)
 
 
+def validate_cas(cases: list[Case], context: Context) -> None:
+    """Those that the group needs, together."""
+    if context.with_path:
+        context.finder.prepare(filter(None, [case.subject.issuer_ref() for case in cases]))
+
+
 def issuer(case: Case, task: Task, context: Context) -> None:
     """Dates, and the path to an anchor. Without a path it goes on, for a fault that shows anyway comes first."""
     case.before_path = len(case.violations)
@@ -120,7 +141,7 @@ def issuer(case: Case, task: Task, context: Context) -> None:
         case.violations.append(error.violation)
 
 
-def cms_verify(cases: list[Case]) -> None:
+def cms_verify(cases: list[Case], context: Context) -> None:
     """For the whole group at once, each against its issuer's X509_STORE."""
     asking = [(case.subject, check) for case in cases if (check := case.subject.cms_check())]
     for (subject, _), failure in zip(asking, verify_cms([check for _, check in asking]), strict=True):
@@ -156,7 +177,7 @@ class Stage(NamedTuple):
     run: Callable[[Case, Task, Context], None]
     commands: tuple[Command, ...]
     decisive: bool = False  # whether `verify` stops here once an object is shown to be bad
-    before: Callable[[list[Case]], None] | None = None
+    before: Callable[[list[Case], Context], None] | None = None
 
 
 _ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
@@ -166,7 +187,7 @@ STAGES = (
     Stage(read, _ALL),
     Stage(decode, _ALL),
     Stage(profile, _JUDGING, decisive=True),
-    Stage(issuer, _JUDGING),
+    Stage(issuer, _JUDGING, before=validate_cas),
     Stage(signature, _JUDGING, decisive=True, before=cms_verify),
     Stage(content, _JUDGING, decisive=True),
     Stage(demands, (Command.VERIFY,)),

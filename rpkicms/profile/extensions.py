@@ -5,7 +5,7 @@ The rest are alike in all the certificates of one kind from one issuer, so they 
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from ..asn1.nodes import SKIP, Node, anything, bits, boolean, choice, explicit, integer, list_of, octets, oid, sequence
 from ..asn1.reader import Schema, unpack
@@ -79,6 +79,14 @@ _POLICIES = Schema(
 )
 
 
+class IssuerRef(NamedTuple):
+    """All that a certificate says of its issuer, and so all that a search for the issuer starts from."""
+
+    key_id: bytes
+    aia_uris: tuple[str, ...]
+    crl_uris: tuple[str, ...] | None  # None if it is the issuer's CRL itself that asks
+
+
 class Extensions:
     """Shared between certificates, so never changed once read."""
 
@@ -120,7 +128,7 @@ class Extensions:
         self.crl_uris = read(oids.CRLDP, _crl_uris) or ()  # these two hold only rsync URIs
         self.issuer_uris = read(oids.AIA, _issuer_uris) or ()
         read(oids.POLICIES, _policies)
-        self.issuer_ref = self.aki, self.issuer_uris, self.crl_uris  # all that a search for the issuer starts from
+        self.issuer_ref = IssuerRef(self.aki or b"", self.issuer_uris, self.crl_uris)
         self.present = tuple(values)
         self.violations = tuple(violations)
         self.role_violations: dict[int, tuple[Violation, ...]] = {}  # a memo for roles.py

@@ -39,6 +39,7 @@ class UnverifiedManifest(NamedTuple):
     this_update: int
     next_update: int
     files: dict[bytes, bytes]  # name to SHA-256; only well-formed entries
+    hashes: frozenset[bytes]
     crl_name: bytes | None
 
 
@@ -55,7 +56,8 @@ def read_manifest(content: bytes, violations: list[Violation]) -> UnverifiedMani
     crls = [name for name in files if name.endswith(b".crl")]
     if len(crls) != 1:
         violations.append(Violation(Rule.MFT_CRL, f"the manifest lists {len(crls)} CRLs, not one"))
-    return UnverifiedManifest(number, this_update, next_update, files, crls[0] if len(crls) == 1 else None)
+    crl_name = crls[0] if len(crls) == 1 else None
+    return UnverifiedManifest(number, this_update, next_update, files, frozenset(files.values()), crl_name)
 
 
 def _entry_violations(entries: tuple[tuple[bytes, bytes], ...]) -> list[Violation]:

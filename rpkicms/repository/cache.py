@@ -1,94 +1,80 @@
-"""A validator's cache on disk: finds the file for a URI, in any known layout, without leaving the folder."""
+"""Tells where in its cache a validator keeps the file for a URI, and where it keeps anchors."""
 
-import contextlib
-import os
-from collections import deque
-from collections.abc import Iterator
-from itertools import islice
+import re
+from collections import defaultdict
 
-from ..rules.violations import ValidationError
-from .blobs import Stamps, stamp_at
-from .folders import Folders, Parts
-from .layouts import Layout
+from .files import Place, describe_error, list_folder, may_lead_to_a_folder
 
-_MOST_ANCHOR_FILES = 256
-_MOST_STRAY_FILES = 4096
-_MOST_FOLDERS = 4096
-_DEEPEST = 6
+_NOTIFICATION_PARTS = 8  # the most that a notification URI is taken to have
 
 
 class Cache:
-    """As it was laid out when first used. Threads may share it; at worst two learn the layout."""
+    """The layout of one cache at one instant. Only the few levels above the hosts' folders are listed."""
 
     def __init__(self, root: str) -> None:
         self.root = root
-        self._layout: Layout | None = None
-        self._strays: list[Parts] | None = None
+        self.anchor_folders: list[Place] = []
+        self.is_live_routinator = False
+        self.problems: list[str] = []  # with folders that could not be listed, and below which any file may lie
+        self._host_folders: dict[str, list[Place]] = defaultdict(list)
+        self._add_top(Place(root), is_nested=False)
 
-    @property
-    def layout(self) -> Layout:
-        if self._layout is None:
-            self._layout = Layout(self.root)
-        return self._layout
-
-    def places(self, segments: list[str]) -> list[Parts]:
-        """Everywhere that the file or folder of a URI may be."""
-        places = [(self.root, *segments)]
-        for base in self.layout.bases.get(segments[0], ()):
-            places.append((self.root, *base, *segments[1:]))
+    def places(self, segments: list[str]) -> list[Place]:
+        """Everywhere that the file or folder of a URI may be. `segments` are its host and the parts of its path."""
+        places = [Place(self.root, tuple(segments))]
+        for folder in self._host_folders.get(segments[0], ()):
+            places.append(folder.below(*segments[1:]))
         return places
 
-    def anchor_files(self, stamps: Stamps) -> list[Parts]:
-        """The files that a validator keeps apart as trust anchors."""
-        tops = [(self.root, *top) for top in self.layout.anchor_folders]
-        return [parts for top in tops for parts in islice(_files_below(top, stamps), _MOST_ANCHOR_FILES)]
+    def _add_top(self, top: Place, is_nested: bool) -> None:
+        for name in self._add_hosts(top):
+            folder = top.below(name)
+            if name in ("data", "cache") and not is_nested:  # an rpkiviews archive; rpki-client's home
+                self._add_top(folder, is_nested=True)
+            elif name == "ta":  # rpki-client, routinator dump
+                self.anchor_folders.append(folder)
+            elif name == "store":  # routinator dump
+                for repository in self._folders_in(folder):
+                    self._add_hosts(folder.below(repository))
+            elif name == "stored":
+                self.is_live_routinator = True
+                self.anchor_folders.append(folder.below("ta"))
+            elif name == "rsync" or re.fullmatch("[0-9A-Fa-f]{8}", name):  # Routinator; FORT 1.5
+                self._add_hosts(folder)
+            elif name.endswith(".tal"):  # FORT 1.6
+                self.anchor_folders.append(folder.below("https"))
+                for transport in self._folders_in(folder):
+                    if transport == "rrdp":
+                        self._add_notification_uris(folder.below(transport))
+                    else:
+                        self._add_hosts(folder.below(transport))
 
-    def stray_certificates(self) -> list[Parts]:
-        """Those nearest to the top, where an anchor lies that is kept under a URI which we do not know."""
-        if self._strays is None:
-            certificates = (parts for parts in _files_below((self.root,), {}) if parts[-1].endswith(".cer"))
-            self._strays = list(islice(certificates, _MOST_STRAY_FILES))
-        return self._strays
+    def _add_notification_uris(self, top: Place) -> None:
+        """Below `top` lie notification URIs of unknown length, each followed by `<host>/<path>`."""
+        pending = [top.below(host) for host in self._folders_in(top)]
+        while pending:
+            folder = pending.pop()
+            names = self._add_hosts(folder)
+            depth, own_name = len(folder.parts) - len(top.parts), folder.parts[-1]
+            if own_name.endswith(".xml") or depth >= _NOTIFICATION_PARTS:
+                continue
+            if "." in own_name and depth > 1:  # most likely this is a repository's host already
+                names = [name for name in names if name.endswith(".xml")]
+            pending += [folder.below(name) for name in names]
 
+    def _add_hosts(self, folder: Place) -> list[str]:
+        """Takes each folder in this one for that of a host, and gives their names."""
+        names = self._folders_in(folder)
+        for name in names:
+            if folder.parts or name != name.lower():  # else it is where `places` always looks
+                self._host_folders[name.lower()].append(folder.below(name))
+        return names
 
-def _files_below(top: Parts, stamps: Stamps) -> Iterator[Parts]:
-    """The shallowest first. Reading a name is what checks that it is inside the cache."""
-    pending = deque([top])
-    for _ in range(_MOST_FOLDERS):
-        if not pending:
-            return
-        parts = pending.popleft()
-        for name, is_folder in listing(parts, stamps):
-            if not is_folder:
-                yield (*parts, name)
-            elif len(parts) < len(top) + _DEEPEST and not name.startswith("."):
-                pending.append((*parts, name))
-
-
-def listing(parts: Parts, stamps: Stamps) -> list[tuple[str, bool]]:
-    """Each name in a folder, and whether it is a folder too."""
-    path = "/".join(parts)
-    stamps[path] = stamp_at(path)
-    with contextlib.suppress(OSError), os.scandir(path) as entries:
-        return sorted((entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries)
-    return []
-
-
-def read_copy(folders: Folders, parts: Parts, stamps: Stamps, problems: list[str]) -> bytes | None:
-    """`stamps` learns what was looked at, and `problems` why a file that is there cannot be read."""
-    path = "/".join(parts)
-    try:
-        data, stamps[path] = folders.read(parts)
-        return data
-    except FileNotFoundError:
-        stamps[path] = 0
-        return None
-    except NotADirectoryError:
-        problem = f"{path} lies behind a symbolic link" if os.path.lexists(path) else None
-    except OSError as error:
-        problem = f"{path} cannot be read: {error.strerror}"
-    except ValidationError as error:
-        problem = f"{path}: {error.violation.message}"
-    stamps[path] = stamp_at(path)
-    problems += filter(None, [problem])
-    return None
+    def _folders_in(self, folder: Place) -> list[str]:
+        """A link that may lead to a folder counts as one, so that what lies behind it is unusable, not absent."""
+        try:
+            listing = list_folder(folder)
+        except OSError as error:
+            self.problems.append(describe_error(folder, error))
+            return []
+        return listing.folders + [name for name in listing.links if may_lead_to_a_folder(folder.below(name))]

@@ -181,7 +181,9 @@ class Rule(Enum):
     MFT_DUPLICATE = E, "9286 §4.2.1", "The manifest lists no name twice."
     MFT_CRL = E, "9829 §2", "The manifest lists one CRL, the file has that hash, and certificates point to it."
     MFT_CERT_LISTED = E, "9286 §6.5", "Each published certificate is on its issuer's manifest."
-    MFT_OBJECT_LISTED = W, "9286 §6", "A repository object being checked is on its issuer's manifest."
+    MFT_OBJECT_LISTED = L, "9286 §6", "A repository object being checked is on its issuer's manifest."
+    MFT_OBJECT_EXTENSION = E, "6481 §2.2", "The name under which a signed object is listed has the extension of its content type."
+    MFT_OBJECT_URI = E, "6487 §4.8.8.2", "A listed object's EE certificate gives the URI at which it is published."
     MFT_COMPLETE = E, "9286 §6.4", "When asked for, every listed file is there and has its listed hash."
     MFT_REPLAY = E, "9286 §4.2.1", "A manifest is not older than one already held for the same CA."
 

@@ -13,6 +13,4 @@ URI_CHARACTERS = 2048
 URI_FOLDERS = 100  # of a file in a cache
 URIS_TRIED = 4  # of those that a certificate gives for one file
 PATH_CAS = 32
-PATH_STEPS = 2048  # for one object, of the work that cannot be kept: in loops, or on what the object embeds
-PATH_ALTERNATIVES = 256  # valid ways up from one key that differ in resources, name or CRL
-SCANNED_FILES = 500_000  # manifests and certificates read to find issuers from above: four times the global RPKI's
+PATH_STEPS = 2048  # tries with what one object embeds; and further tries of the certificates between two keys

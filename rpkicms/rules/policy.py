@@ -15,6 +15,7 @@ class Policy:
                 allowed = sorted(rule.id for rule in Rule if rule.level in (Level.STRICT, Level.LAB))
                 raise ValueError(f"{name!r} cannot be tolerated; these can: {', '.join(allowed)}")
             tolerated.add(RULES[name])
+        self.strict, self.tolerated = strict, sorted(rule.id for rule in tolerated)
         passing = (Level.WARNING,) if strict else (Level.WARNING, Level.STRICT)
         self._warnings = frozenset(tolerated | {rule for rule in Rule if rule.level in passing})
 

@@ -52,4 +52,6 @@ class ValidationError(Exception):
 
     @classmethod
     def of(cls, violation: Violation) -> "ValidationError":
-        return cls(violation.rule, violation.message, violation.indeterminate)
+        error = cls(violation.rule, violation.message)
+        error.violation = violation._replace(fatal=True)
+        return error

@@ -5,6 +5,8 @@ from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple
 
+FOREVER = 1 << 62
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _TWO_DIGITS = [f"{n:02}" for n in range(60)]
 _LAST = 253402300799  # the end of year 9999

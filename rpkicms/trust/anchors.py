@@ -1,121 +1,138 @@
 """Trust anchors: pinned certificates, and those that TALs point to."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from ..profile import uris
+from ..profile import keys, uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.roles import Role, check_role
 from ..profile.tal import Tal
-from ..repository.blobs import Blob, Origin
-from ..repository.supplier import Supply
+from ..repository.files import Copies, File, Origin, Unusable
+from ..repository.lookup import read_places
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from .currency import anchor_rank
-from .inquiry import Inquiry, refuse_if_hidden
+from .context import StoreContext
+from .parsed import ParsedCertificate
 from .registries import REGISTRIES
-from .validated import Authority, new_anchor
+from .selection import Version, latest_anchor, may_be_newest, select
+from .validated import ValidatedCa, anchor_ca
 
 
-def latest_issue(anchors: Iterable[Authority]) -> Authority | None:
-    return max(anchors, key=lambda anchor: anchor_rank(anchor.certificate, anchor.blob), default=None)
+class Anchor(NamedTuple):
+    parsed: ParsedCertificate
+    name: str  # of its TAL, or of the file in which it was pinned
+    role: Role
 
 
-def anchor_with_key(inquiry: Inquiry, key_id: bytes, located_at: Sequence[str]) -> Authority:
-    """For a key that is configured. What is wrong with our copy of an anchor says nothing about an object."""
-    anchors, failures, supplies = [], [], {}
-    candidates = [(p.blob, p.blob.location) for p in inquiry.material.pinned if p.certificate.key_id == key_id]
-    pinned = len(candidates)
-    for tal in (tal for tal in inquiry.material.tals if tal.key_id == key_id):
-        try:
-            blobs, supplies[tal.name] = _copies(inquiry, tal, located_at)
-            candidates += ((blob, tal.name) for blob in blobs)
-        except ValidationError as error:
-            failures.append(error.violation)
-    for number, (blob, name) in enumerate(candidates):
-        try:
-            anchors.append(_validate(inquiry, blob, name, number < pinned))
-        except ValidationError as error:
-            failures.append(error.violation)
-    if (anchor := latest_issue(anchors)) is None:
-        raise ValidationError.of(min(failures, key=lambda violation: not violation.conclusive).as_indeterminate())
-    if anchor.chain.anchor in supplies:
-        inquiry.rely_on(anchor.blob, supplies[anchor.chain.anchor])
-    return anchor
+AnchorCopy = Version[Anchor] | Unusable
 
 
-def _validate(inquiry: Inquiry, blob: Blob, name: str, is_pinned: bool) -> Authority:
-    violations: list[Violation] = []
-    certificate = UnverifiedCertificate(blob.data, violations)
-    check_role(certificate, Role.CA if is_pinned and not certificate.self_issued else Role.ANCHOR, violations)
-    warnings = inquiry.accept(violations, f"the trust anchor {blob.location}")
-    if not inquiry.note_dates(certificate.not_before, certificate.not_after):
-        raise ValidationError.of(certificate.date_violation(inquiry.at).with_context(f"the trust anchor {name}"))
-    return new_anchor(blob, certificate, name, warnings)
+def anchor_version(file: File, parsed: ParsedCertificate, name: str, role: Role = Role.ANCHOR) -> Version[Anchor]:
+    return Version(file, Anchor(parsed, name, role), parsed.certificate.not_before, parsed.certificate.not_after)
 
 
-def _decode(der: bytes) -> UnverifiedCertificate | None:
+def select_anchor(
+    context: StoreContext, key_id: bytes, aia_uris: Sequence[str], at_hand: Version[Anchor] | None = None
+) -> Version[Anchor]:
+    """The issue that counts, for a key that is configured. `at_hand` is one more, which is being checked."""
+    copies: list[AnchorCopy] = []
+    for pinned in context.store.pinned:
+        certificate = pinned.parsed.certificate
+        if certificate.key_id == key_id:
+            role = Role.ANCHOR if certificate.self_issued else Role.CA
+            copies.append(anchor_version(pinned.file, pinned.parsed, pinned.file.location, role))
+    tals = [tal for tal in context.store.tals if tal.key_id == key_id]
+    for tal in tals:
+        copies += _copies_for(context, tal, aia_uris)
+    if at_hand:
+        copies.append(at_hand)
+    latest = select(copies, latest_anchor, context.clock, Rule.PATH_ISSUER_MISSING)
+    if latest is None:
+        tal = tals[0]
+        raise context.not_found(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, "--cert")
+    return latest
+
+
+def validate_anchor(context: StoreContext, key_id: bytes, aia_uris: Sequence[str]) -> ValidatedCa:
+    latest = select_anchor(context, key_id, aia_uris)
+    file, (parsed, name, role) = latest.file, latest.value
+    violations = list(parsed.violations)
+    check_role(parsed.certificate, role, violations)
+    warnings = context.accept(violations, f"the trust anchor {file.location}")
+    if not context.clock.is_current(latest.start, latest.end):
+        violation = parsed.certificate.date_violation(context.clock.at)
+        raise ValidationError.of(violation.with_context(f"the trust anchor {name}"))
+    context.repository.keep(file, [uri for tal in context.store.tals if tal.name == name for uri in tal.uris])
+    return anchor_ca(parsed, file.location, file.origin, name, warnings)
+
+
+def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str]) -> list[AnchorCopy]:
+    """Every copy at hand of a certificate with the TAL's key, wherever it lies: it is the key that confers trust."""
+    repository = context.repository
+
+    def related(files: Copies, location: str | None = None) -> list[AnchorCopy]:
+        copies = [_authenticate(context, tal, file, location) for file in files]
+        return [copy for copy in copies if isinstance(copy, Version) or not copy.is_unrelated]
+
+    # HTTPS is tried first, and the next URI only if the last did not give the key (RFC 8630 §3).
+    by_preference = sorted(tal.uris, key=lambda uri: not uri.startswith("https:"))
+    at_its_uris = repository.read(by_preference, accept=lambda file: _any_version(related([file])))
+    copies = [_authenticate(context, tal, file) for file in at_its_uris]
+    copies += related(repository.anchor_files(), tal.uris[0])
+    copies += related(repository.read_held([uri for uri in aia_uris if uri not in tal.uris]))
+    given = related([*context.store.untrusted.certificates_with(tal.key_id)])
+
+    if context.has_repository and not _any_version(copies):
+        # It may lie at a URI that we do not know. Then any file that the index could not read may be a later issue.
+        index = context.trust.ski_index
+        index.renew(context.trust.generation)
+        strays = related(read_places(index.places(tal.key_id), Origin.CACHE), tal.uris[0])
+        if strays or given:
+            copies += strays + related(index.read_unknown(), tal.uris[0])
+    copies += given
+    if not copies:  # the signer's choice comes last
+        copies = related([*context.embedded.certificates_with(tal.key_id)])
+    # If nothing can be used, the first is named. One that is damaged says more than one that is another anchor.
+    return sorted(copies, key=lambda copy: isinstance(copy, Unusable) and not may_be_newest(copy))
+
+
+def _any_version(copies: list[AnchorCopy]) -> bool:
+    return any(isinstance(copy, Version) for copy in copies)
+
+
+def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, location: str | None = None) -> AnchorCopy:
+    """`location` is the URI under which a verdict shows a file that was not found by its URI."""
+    if isinstance(file, Unusable):
+        return file
     try:
-        return UnverifiedCertificate(der, [])
-    except ValidationError:
-        return None
+        parsed = context.parse_cache.certificate(file, [])
+    except ValidationError as error:
+        if file.origin is Origin.FETCHED:
+            return _without_the_key(tal, file, is_unrelated=True)
+        return Unusable(file.location, file.origin, f"{file.location} is damaged: {error.violation.message}")
+    certificate = parsed.certificate
+    is_subordinate = bool(certificate.extensions.issuer_uris) and not certificate.self_issued
+    # A certificate states its key twice, so damage to one of the two cannot make it pass for another's.
+    if is_subordinate or tal.key_id not in (certificate.key_id, certificate.ski):
+        return _without_the_key(tal, file, is_unrelated=True)
+    if not tal.has_key(certificate.spki):
+        return _without_the_key(tal, file, is_unrelated=False)
+    if not keys.signed_by(certificate.der, certificate.spki):
+        problem = f"the trust anchor {file.location}: the signature was not made with the certificate's own key"
+        return Unusable(file.location, file.origin, problem, Rule.TA_SELFSIGNED)
+    return anchor_version(file._replace(location=location or file.location), parsed, tal.name)
 
 
-def _with_key(blobs: Iterable[Blob], tal: Tal) -> list[Blob]:
-    return [blob for blob in blobs if (certificate := _decode(blob.data)) and tal.has_key(certificate.spki)]
+def _without_the_key(tal: Tal, file: File, is_unrelated: bool) -> Unusable:
+    problem = f"{file.location} is not a self-signed certificate with the key of the TAL {tal.name}"
+    return Unusable(file.location, file.origin, problem, Rule.TAL_KEY, is_unrelated)
 
 
-def _kept_apart(inquiry: Inquiry, key_id: bytes, anywhere: bool) -> Supply:
-    """The self-signed certificates with this key among those that the caches keep as anchors."""
-    supply = inquiry.supplier.anchors(anywhere)
-    supply.problems = []
-    supply.blobs = [b for b in supply.blobs if (one := _decode(b.data)) and one.key_id == key_id and one.self_issued]
-    return supply
-
-
-def _at_its_uris(inquiry: Inquiry, tal: Tal) -> Supply:
-    """HTTPS is tried first, and the next URI only if the last did not give the key (RFC 8630 §3)."""
-    whole = Supply()
-    for uri in sorted(tal.uris, key=lambda uri: not uri.startswith("https:")):
-        have = _with_key((blob for blob in whole.blobs if blob.origin is Origin.FETCHED), tal)
-        supply = inquiry.supplier.copies([uri], fetch=not have)
-        whole.blobs += supply.blobs
-        damaged = (blob for blob in supply.blobs if blob.origin is Origin.CACHE and not _decode(blob.data))
-        whole.problems += [*supply.problems, *(f"the cached copy of {blob.location} is damaged" for blob in damaged)]
-        whole.stamps += supply.stamps
-        whole.unfetched += supply.unfetched
-        whole.retry_at = min(whole.retry_at, supply.retry_at)
-    if fetched := _with_key((blob for blob in whole.blobs if blob.origin is Origin.FETCHED), tal):
-        whole.blobs.sort(key=lambda blob: blob is not fetched[0])
-        whole.unfetched, whole.retry_at = (), Supply().retry_at
-    return whole
-
-
-def _copies(inquiry: Inquiry, tal: Tal, located_at: Sequence[str]) -> tuple[list[Blob], Supply]:
-    """Every certificate at hand that has the TAL's key, wherever it lies: it is the key that confers trust."""
-
-    def kept(anywhere: bool) -> list[Blob]:
-        blobs = inquiry.ask(_kept_apart, tal.key_id, anywhere).blobs
-        return [blob._replace(location=tal.uris[0]) for blob in blobs]
-
-    supply = inquiry.ask(_at_its_uris, tal)
-    pointed_to = inquiry.read([uri for uri in located_at if uri not in tal.uris], fetch=False).blobs
-    blobs = _with_key([*supply.blobs, *kept(False), *pointed_to], tal) or _with_key(kept(True), tal)
-    blobs += _with_key(inquiry.material.loose.certificates(tal.key_id), tal)
-    if blobs:
-        refuse_if_hidden(supply, Rule.PATH_ISSUER_MISSING)
-    if not blobs and supply.blobs:
-        message = f"{supply.blobs[0].location} is not a certificate with the key of the TAL {tal.name}"
-        raise ValidationError(Rule.TAL_KEY, message)
-    blobs = blobs or _with_key(inquiry.embedded.certificates(tal.key_id), tal)  # the signer's choice comes last
-    if not blobs:
-        raise inquiry.missing(Rule.PATH_ISSUER_MISSING, f"the anchor of the TAL {tal.name}", tal.uris, supply, "--cert")
-    return list({blob.digest: blob for blob in reversed(blobs)}.values())[::-1], supply
-
-
-def untrusted_anchor(inquiry: Inquiry, certificate: UnverifiedCertificate, location: str) -> Violation:
-    for tal in inquiry.material.tals:
-        at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
-        if at_its_uri and not tal.has_key(certificate.spki):
+def untrusted_anchor(context: StoreContext, certificate: UnverifiedCertificate, location: str) -> Violation:
+    """For a self-signed certificate at which a path ends."""
+    for tal in context.store.tals:
+        is_at_its_uri = any(uris.segments(uri) == location.split("/")[2:] for uri in tal.uris)
+        if is_at_its_uri and not tal.has_key(certificate.spki):
             return Violation(Rule.TAL_KEY, f"{location} does not have the key of the TAL {tal.name}")
     message = f"the path ends at the {certificate} ({location}), which is not a trust anchor"
     return untrusted_registry(certificate.key_id) or Violation(Rule.PATH_ANCHOR, message)
@@ -125,14 +142,6 @@ def untrusted_registry(key_id: bytes) -> Violation | None:
     for tal in REGISTRIES:
         if tal.key_id == key_id:
             message = f"the path ends at the anchor of the registry {tal.name.upper()}, which is not configured"
-            return Violation(
-                Rule.PATH_ANCHOR, f"{message}; add --registries, or its TAL with --tal", indeterminate=True
-            )
-    return None
-
-
-def unconfigured_anchor(inquiry: Inquiry, key_id: bytes) -> Violation | None:
-    """For a key whose certificate is not where it was said to be, but that a cache keeps as an anchor."""
-    for blob in inquiry.ask(_kept_apart, key_id, False).blobs:
-        return untrusted_anchor(inquiry, UnverifiedCertificate(blob.data, []), blob.location)
+            advice = "add --registries, or its TAL with --tal"
+            return Violation(Rule.PATH_ANCHOR, f"{message}; {advice}", indeterminate=True)
     return None

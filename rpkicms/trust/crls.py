@@ -1,109 +1,156 @@
-"""Validates a CA's CRLs."""
+"""Validates a CA's CRLs. One of them is the current one, but the revocations of all of them count."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..profile.crl import UnverifiedCrl
-from ..repository.blobs import Blob, Origin
+from ..profile.names import same_name
+from ..repository.files import Copies, File, Origin, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support.times import rfc3339
-from . import currency
-from .currency import IsCurrent, Issue
-from .examiner import MEMBER_BYTES
-from .inquiry import Inquiry
-from .ledger import FOREVER
-from .material import CrlCopy
-from .validated import Authority, Publication, check_crl_issuer
+from ..support.names import spell_name
+from ..support.times import FOREVER
+from .clock import Clock
+from .context import StoreContext
+from .parsed import ParsedCrl
+from .selection import Version, highest_number, is_from_another_ca, select
+from .validated import PublicationPoint, Revocations, UsedCrl, ValidatedCa
+
+CrlCopy = Version[ParsedCrl] | Unusable
 
 
-def lifetime_fault(start: int, end: int, at: int, premature: Rule, stale: Rule) -> Violation:
-    """For a CRL or manifest known to be out of date."""
-    if end < at:
-        return Violation(stale, f"it was due to be replaced at {rfc3339(end)}")
-    return Violation(premature, f"it was not issued until {rfc3339(start)}")
+class ListedCrl(NamedTuple):
+    """What a manifest says of its CRL."""
+
+    uri: str
+    digest: bytes
+    manifest_uri: str
 
 
-def check_crl_dates(crl: UnverifiedCrl, at: int, is_current: IsCurrent, violations: list[Violation]) -> None:
-    end = FOREVER if crl.next_update is None else crl.next_update
-    if not is_current(crl.this_update, end):
-        violations.append(lifetime_fault(crl.this_update, end, at, Rule.CRL_PREMATURE, Rule.CRL_STALE))
+def check_crl_dates(crl: UnverifiedCrl, clock: Clock, violations: list[Violation]) -> None:
+    next_update = FOREVER if crl.next_update is None else crl.next_update
+    clock.check_updates(crl.this_update, next_update, Rule.CRL_PREMATURE, Rule.CRL_STALE, violations)
 
 
-def decode_crl(inquiry: Inquiry, blob: Blob) -> CrlCopy:
-    examined = inquiry.examiner.crl(blob.data, blob.digest)
+def check_crl_issuer(parsed: ParsedCrl, ca: ValidatedCa, violations: list[Violation]) -> None:
+    crl, certificate = parsed.crl, ca.certificate
+    if crl.aki not in (None, certificate.key_id):
+        violations.append(Violation(Rule.CRL_AKI, f"the CRL is for another key than that of {certificate}"))
+    if not same_name(crl.issuer, certificate.subject):
+        message = f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {certificate}"
+        violations.append(Violation(Rule.CRL_ISSUER, message))
+    if not parsed.is_signed_by(certificate.spki, ca.store):
+        violations.append(Violation(Rule.CRL_SIGNATURE, f"the CRL was not signed with the key of {certificate}"))
+
+
+def authenticate_crls(context: StoreContext, ca: ValidatedCa, published: Copies, may_embed: bool) -> list[CrlCopy]:
+    """Sorts the published copies, and those that were given or embedded, into the CA's own and the unusable."""
+    files = published + context.store.untrusted.crls_of(ca.certificate)
+    if may_embed and context.embedded:
+        embedded = context.embedded.crls_of(ca.certificate)
+        context.spend(len(embedded))
+        files += embedded
+    return [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
+
+
+def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> CrlCopy:
     try:
-        examined.decoding.replay([])
+        parsed = context.parse_cache.crl(file, [])
     except ValidationError as error:
-        raise ValidationError.of(error.violation.with_context(f"the CRL {blob.location}")) from None
-    return CrlCopy(blob, examined)
-
-
-def _issue(copy: CrlCopy) -> Issue:
-    crl = copy.examined.decoding.replay([])
-    return Issue(crl.number or 0, crl.this_update, crl.next_update or FOREVER, copy.blob)
-
-
-def _signed(inquiry: Inquiry, ca: Authority, copies: Sequence[CrlCopy], notes: list[Violation]) -> list[CrlCopy]:
-    signed = []
-    inquiry.entry.steps += sum(copy.blob.origin is Origin.EMBEDDED for copy in copies)
-    for copy in copies:
-        violations: list[Violation] = []
-        check_crl_issuer(copy.examined, ca, violations)
-        if violations:
-            notes.append(Violation(Rule.CRL_IGNORED, f"{copy.blob.location} was not used: {violations[0].message}"))
-        else:
-            signed.append(copy)
-    return signed
-
-
-def validate_crl(inquiry: Inquiry, ca: Authority, copy: CrlCopy) -> Publication:
-    """The CRL that counts."""
-    blob, examined = copy
+        return _unusable(file, error.violation, is_unrelated=False)
+    crl = parsed.crl
+    if parsed.is_signed_by(ca.certificate.spki, ca.store):
+        return Version(file, parsed, crl.this_update, crl.next_update or FOREVER, crl.number or 0)
     violations: list[Violation] = []
-    crl = examined.decoding.replay(violations)
-    check_crl_issuer(examined, ca, violations)
-    check_crl_dates(crl, inquiry.at, inquiry.note_dates, violations)
-    embedded = blob.origin is Origin.EMBEDDED
-    if embedded:
-        violations = [violation.with_context(f"the embedded CRL of the {ca}") for violation in violations]
-        inquiry.policy.enforce(
-            [
-                violation._replace(fatal=True).reclassify(Rule.RTA_CRL_CURRENT)
-                for violation in violations
-                if inquiry.policy.rejects(violation)
-            ]
-        )
-    warnings = (
-        tuple(violations) if embedded or not violations else inquiry.accept(violations, f"the CRL {blob.location}")
+    check_crl_issuer(parsed, ca, violations)
+    return _unusable(file, violations[0], is_from_another_ca(crl.der, crl.aki, ca.certificate))
+
+
+def _unusable(file: File, violation: Violation, is_unrelated: bool) -> Unusable:
+    if file.origin is Origin.EMBEDDED:
+        violation = violation.reclassify(Rule.RTA_CRL_CURRENT)
+    problem = f"the CRL {file.location}: {violation.message}"
+    return Unusable(file.location, file.origin, problem, violation.rule, is_unrelated)
+
+
+def select_listed_crl(
+    context: StoreContext, ca: ValidatedCa, listed: ListedCrl, copies: list[CrlCopy]
+) -> Version[ParsedCrl]:
+    """The CRL that a manifest names is the current one (RFC 9829 §2)."""
+
+    def with_its_hash(versions: list[Version[ParsedCrl]], _: Clock) -> Version[ParsedCrl] | None:
+        for version in versions:
+            if version.file.digest == listed.digest and version.file.origin is not Origin.EMBEDDED:
+                return version
+        return None
+
+    at_its_uri = [copy.digest for copy in context.repository.lookup([listed.uri]) if isinstance(copy, File)]
+    if at_its_uri and listed.digest not in at_its_uri:
+        given = context.store.untrusted.crls_of(ca.certificate)
+        if listed.digest not in [file.digest for file in given]:
+            message = f"the CRL {listed.uri} does not have the hash that the manifest {listed.manifest_uri} gives it"
+            raise ValidationError(Rule.MFT_CRL, message)
+    current = select(copies, with_its_hash, context.clock, Rule.PATH_CRL_MISSING)
+    if current is None:
+        raise context.not_found(Rule.PATH_CRL_MISSING, f"the CRL of the {ca}", [listed.uri], "--crl")
+    return current
+
+
+def from_crls_alone(
+    context: StoreContext, ca: ValidatedCa, crl_uris: Sequence[str], may_embed: bool
+) -> PublicationPoint:
+    """For a CA that does without a manifest. The signer chose the embedded CRLs, so any published one beats them."""
+    published = context.repository.lookup(crl_uris)
+    copies = authenticate_crls(context, ca, published, may_embed)
+    eligible = [copy for copy in copies if not published or _origin_of(copy) is not Origin.EMBEDDED]
+    current = select(eligible, highest_number, context.clock, Rule.PATH_CRL_MISSING)
+    if current is None:
+        rule = Rule.RTA_CA_CRL if ca.origin is Origin.EMBEDDED else Rule.PATH_CRL_MISSING
+        raise context.not_found(rule, f"the CRL of the {ca}", crl_uris, "--crl")
+    point = validate_crl(context, ca, current, copies)
+    context.repository.keep(current.file, crl_uris)
+    return point
+
+
+def _origin_of(copy: CrlCopy) -> Origin:
+    return copy.origin if isinstance(copy, Unusable) else copy.file.origin
+
+
+def validate_crl(
+    context: StoreContext, ca: ValidatedCa, current: Version[ParsedCrl], copies: list[CrlCopy]
+) -> PublicationPoint:
+    """The current CRL must be sound and in date. The other `copies` only add their revocations."""
+    file, parsed = current.file, current.value
+    violations = list(parsed.violations)
+    check_crl_issuer(parsed, ca, violations)
+    check_crl_dates(parsed.crl, context.clock, violations)
+    if violations and file.origin is Origin.EMBEDDED:
+        violations = [
+            violation._replace(fatal=True).reclassify(Rule.RTA_CRL_CURRENT)
+            if context.policy.rejects(violation)
+            else violation
+            for violation in violations
+        ]
+    warnings = list(context.accept(violations, f"the CRL {file.location}")) if violations else []
+
+    counted = {file.digest: current}
+    for copy in copies:
+        if isinstance(copy, Version):
+            # Clocks differ, so on a live one a CRL that is dated ahead has been issued all the same.
+            if context.clock.live or context.clock.has_begun(copy.start):
+                counted.setdefault(copy.file.digest, copy)
+        elif copy.origin in (Origin.GIVEN, Origin.EMBEDDED):
+            warnings.append(Violation(Rule.CRL_IGNORED, f"{copy.problem}, so it was not used"))
+
+    revocations, size = [], 0
+    for version in counted.values():
+        source = "an embedded CRL" if version.file.origin is Origin.EMBEDDED else version.file.location
+        revocations.append(Revocations(version.value.crl.revoked, source))
+        size += version.value.size
+    return PublicationPoint(
+        revocations=tuple(revocations),
+        crl=UsedCrl(file.digest, file.origin, current.number, current.start),
+        valid_until=parsed.crl.next_update or 0,
+        warnings=tuple(warnings),
+        size=size,
     )
-    inquiry.entry.weight += MEMBER_BYTES * len(crl.revoked)
-    where = "an embedded CRL" if embedded else blob.location
-    return Publication(crl.revoked, where, blob.origin, blob.digest, crl.next_update or 0, warnings)
-
-
-def newest_crl(inquiry: Inquiry, ca: Authority, copies: list[CrlCopy]) -> tuple[Blob, Publication]:
-    """Where there is no manifest to name it."""
-    notes: list[Violation] = []
-    signed = _signed(inquiry, ca, copies, notes)
-    newest = currency.by_precedence(signed or copies[:1], _issue, inquiry.note_dates)[0]
-    current = validate_crl(inquiry, ca, newest)
-    current.warnings += tuple(notes)
-    _add_revocations(inquiry, current, [copy for copy in signed if copy.blob.origin is Origin.LOOSE], newest)
-    return newest.blob, current
-
-
-def add_given_revocations(inquiry: Inquiry, ca: Authority, current: Publication) -> None:
-    """A user who hands us a CRL expects it to count, even if the cache has yet to catch up with it."""
-    if given := inquiry.material.loose.crls(ca.certificate.key_id):
-        notes: list[Violation] = []
-        _add_revocations(inquiry, current, _signed(inquiry, ca, given, notes), None)
-        current.warnings += tuple(notes)
-
-
-def _add_revocations(inquiry: Inquiry, current: Publication, given: list[CrlCopy], newest: CrlCopy | None) -> None:
-    for copy in currency.revoking_crls(given, _issue, inquiry.note_dates, inquiry.validation_time.live):
-        revoked = copy.examined.decoding.replay([]).revoked
-        if copy is not newest and not revoked <= current.revoked:
-            current.revoked |= revoked
-            current.revoked_by += f" or {copy.blob.location}"
-            inquiry.entry.weight += MEMBER_BYTES * len(revoked)

@@ -1,95 +1,198 @@
-"""How the pipeline asks for paths."""
+"""How the pipeline asks for paths.
+
+A certificate is first tried under the issuers that are cached, or that were built for its whole group. That can only
+accept. Whatever it does not accept gets a search of its own, which uses no cached issuer and reads the files again.
+So no refusal rests on an old file, on an error that has passed, or on what else is in the batch.
+"""
 
 import time
-from collections.abc import Callable
-from typing import TypeVar, cast
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 
 from ..profile.certificate import UnverifiedCertificate
-from ..repository.folders import Folders
+from ..profile.extensions import IssuerRef
+from ..repository.files import OpenFolders, Origin
+from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
+from ..support.locks import KeyedLock
 from ..support.times import ValidationTime
-from .editions import Trust
-from .examiner import Examiner
-from .inquiry import Inquiry, Overrun
-from .material import Pool
-from .search import issuers_of
-from .validated import ValidIssuer
+from .builder import PathBuilder
+from .context import BudgetExceeded, StoreContext
+from .diagnosis import Diagnosis
+from .loader import TrustState
+from .store import UntrustedCerts
+from .validated import Issuer, Link, LinkMaker, best_link, link_to
 
-T = TypeVar("T")
+_ATTEMPTS = 3  # at a search, while the files that it fetches do not belong together
 
-_ATTEMPTS = 3  # at a path, while the repository keeps changing under us
+
+class Search:
+    """A finished search for the issuers of one object."""
+
+    def __init__(self, builder: PathBuilder) -> None:
+        self._builder = builder
+        self._diagnosis = Diagnosis(builder)
+        fetching = builder.context.fetching
+        self.warnings = list(fetching.warnings) if fetching else []
+        self.has_lost_issuers = any(node.has_hints for node in builder.nodes.values())
+
+    def issuers(self, ref: IssuerRef) -> list[Issuer]:
+        return self._builder.nodes[ref].issuers
+
+    def link(self, certificate: UnverifiedCertificate, make_link: LinkMaker = link_to) -> Link:
+        """Raises ValidationError if the certificate has no valid issuer."""
+        ref = certificate.extensions.issuer_ref
+        link = best_link(certificate, self.issuers(ref), make_link)
+        if link is None:
+            raise self.failure(ref, certificate)
+        return link._replace(violations=self._diagnosis.weigh(link, ref))
+
+    def failure(self, ref: IssuerRef, child: UnverifiedCertificate | None) -> ValidationError:
+        with _within_budget():
+            return ValidationError.of(self._diagnosis.explain(ref, child))
+
+    def holds(self, certificate: UnverifiedCertificate) -> bool:
+        link = best_link(certificate, self.issuers(certificate.extensions.issuer_ref), link_to)
+        return link is not None and not link.violations
 
 
 class PathFinder:
-    """Serves one group of objects, in one thread. It must be closed."""
+    """Serves one group of objects, in one thread."""
 
-    def __init__(self, trust: Trust, validation_time: ValidationTime, for_inputs: bool) -> None:
-        self.trust, self.validation_time = trust, validation_time
-        self.examiner = Examiner(trust.ledger, for_inputs)
-        self.folders = Folders()
-        self._now = time.time()
-        self._issued = validation_time.latest_issue(self._now)
-        self._logging = log.is_on()
+    def __init__(self, trust: TrustState, validation_time: ValidationTime) -> None:
+        self.trust, self._time = trust, validation_time
+        self._issuers: dict[IssuerRef, list[Issuer]] = {}
+        self._searches: dict[IssuerRef, Search] = {}
+        # The group's searches share this, so that a large manifest above them all is read again only once.
+        self._reread: Repository | None = None
 
-    def close(self) -> None:
-        self.folders.close()
+    def prepare(self, refs: Iterable[IssuerRef]) -> None:
+        """Validates the CAs that the group needs, together. With fetching each object has limits of its own."""
+        missing = self._take_cached(dict.fromkeys(refs))
+        if not missing or self.trust.fetch_cache:
+            return
+        path_cache = self.trust.path_cache
+        with KeyedLock((path_cache, *missing)):  # another thread may be at the same work
+            missing = self._take_cached(missing)
+            # If we fail on one CA's files, that must not cost the others a verdict. Its own search will show it.
+            with suppress(Exception), closing(OpenFolders()) as folders:
+                repository = Repository(self.trust.caches(), folders)
+                builder = PathBuilder(StoreContext(self.trust, self._time, repository), path_cache)
+                builder.build(missing)
+                builder.save(path_cache)
+                self._issuers.update({ref: builder.nodes[ref].issuers for ref in missing})
 
-    def is_current(self, start: int, end: int) -> bool:
-        """For an input from a repository, which may have been issued since a live batch began."""
-        return start <= self.validation_time.latest_issue(time.time()) and self.validation_time.at <= end
+    def _take_cached(self, refs: Iterable[IssuerRef]) -> list[IssuerRef]:
+        """Gives those that are not cached."""
+        issued, is_logging = self._time.latest_issue(time.time()), log.is_on()
+        missing = []
+        for ref in refs:
+            cached = self.trust.path_cache.get(ref, self._time.at, issued)
+            if cached is None:
+                missing.append(ref)
+                continue
+            self._issuers[ref] = cached.issuers
+            if is_logging:
+                log.info("reused the validated path to %s", cached.issuers[0].ca.location)
+        return missing
 
-    def issuers(self, certificate: UnverifiedCertificate, violations: list[Violation]) -> list[ValidIssuer]:
-        trust = self.trust
-        entry = trust.ledger.get(certificate.extensions.issuer_ref)
-        if (
-            entry
-            and entry.view is trust.view
-            and entry.value
-            and entry.is_timely(self.validation_time.at, self._issued, self._now)
-        ):
-            entry.used = trust.ledger.tick
-            violations += entry.notes
-            issuers = cast("list[ValidIssuer]", entry.value)
-            if self._logging:
-                log.info("reused the validated path to %s", issuers[0].authority.blob.location)
-            return issuers
-        return self.inquire(lambda inquiry: issuers_of(inquiry, certificate), violations)
+    def prepared_issuers(self, ref: IssuerRef) -> list[Issuer]:
+        return self._issuers.get(ref, [])
 
-    def has_moved_on(self, certificate: UnverifiedCertificate) -> bool:
-        """Whether `issuers` is worth asking again, since a file behind its answer has changed."""
-        entry = self.trust.ledger.get(certificate.extensions.issuer_ref)
-        if entry is None or not entry.is_outdated():
-            return False
-        self._look_again()
-        return True
+    def link(
+        self, certificate: UnverifiedCertificate, warnings: list[Violation], make_link: LinkMaker = link_to
+    ) -> Link:
+        """Raises ValidationError if the certificate has no valid issuer. `warnings` gets those about fetching."""
+        ref = certificate.extensions.issuer_ref
+        link = best_link(certificate, self._issuers.get(ref, ()), make_link)
+        if link and not link.violations:
+            return link
+        return self.search_for(ref, warnings, certificate).link(certificate, make_link)
 
-    def _look_again(self) -> None:
-        self.folders.close()
-        self.trust.look_again()
+    def search_for(self, ref: IssuerRef, warnings: list[Violation], child: UnverifiedCertificate | None) -> Search:
+        """The objects of a group that name one issuer share one search."""
+        search = self._searches.get(ref) or self._search([ref], None)
+        if search.has_lost_issuers and not (search.holds(child) if child else search.issuers(ref)):
+            search = self._with_a_renewed_index([ref], None) or search
+        self._searches[ref] = search
+        warnings += search.warnings
+        return search
 
-    def inquire(self, work: Callable[[Inquiry], T], violations: list[Violation], embedded: Pool | None = None) -> T:
-        """A refusal stands only if the files behind it are as they were read. `violations` gets fetch warnings."""
-        attempts, fetched = _ATTEMPTS, self.trust.fetched
-        session = fetched.downloads.session(self.trust.edition.began) if fetched else None
-        while True:
-            attempts -= 1
-            inquiry = Inquiry(self.trust, self.validation_time, self.examiner, self.folders, embedded, session)
-            try:
-                result = work(inquiry)
-            except ValidationError:
-                if not attempts or not (inquiry.mismatched or inquiry.entry.is_outdated()):
-                    violations += inquiry.entry.notes
-                    raise
-            except Overrun:
-                message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
-                raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
-            else:
-                if not attempts or not inquiry.mismatched:
-                    violations += inquiry.entry.notes
-                    return result
-            for files in inquiry.mismatched:
-                inquiry.supplier.fetch_again(files)
-            self._look_again()
+    def search_for_signers(
+        self, signers: Sequence[UnverifiedCertificate], embedded: UntrustedCerts | None, warnings: list[Violation]
+    ) -> Search:
+        """For an object that has several signers, or embeds certificates or CRLs."""
+        refs = [signer.extensions.issuer_ref for signer in signers]
+        search = self._search(refs, embedded)
+        if search.has_lost_issuers and not all(map(search.holds, signers)):
+            search = self._with_a_renewed_index(refs, embedded) or search
+        warnings += search.warnings
+        return search
+
+    def _with_a_renewed_index(self, refs: list[IssuerRef], embedded: UntrustedCerts | None) -> Search | None:
+        return self._search(refs, embedded) if self.trust.ski_index.renew(self.trust.generation) else None
+
+    def _search(self, refs: list[IssuerRef], embedded: UntrustedCerts | None) -> Search:
+        context = self._new_context(embedded)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            builder = PathBuilder(context)
+            with _within_budget():
+                builder.build(refs)
+                if context.uses_manifests:
+                    builder.seek_moved_issuers()
+            if context.fetching is None:
+                break
+            _keep_certificates(builder)
+            if not attempts_left or not context.fetching.is_unsettled:
+                break
+            context = StoreContext(self.trust, self._time, context.fetching.fetch_again(), embedded)
+
+        search = Search(builder)
+        # What rests on an object's own certificates, or on a fetch that failed, must not serve another object.
+        if not embedded and not search.warnings:
+            builder.save(self.trust.path_cache)
+        return search
+
+    @contextmanager
+    def new_context(self, warnings: list[Violation]) -> Iterator[StoreContext]:
+        """For other work with the repositories. `warnings` gets those about fetching."""
+        context = self._new_context(None)
+        try:
+            yield context
+        finally:
+            if context.fetching:
+                warnings += context.fetching.warnings
+
+    def _new_context(self, embedded: UntrustedCerts | None) -> StoreContext:
+        repository = self._reread = self._reread or Repository(self.trust.list_caches())
+        if self.trust.fetch_cache:
+            repository = self.trust.fetch_cache.repository(repository.caches, self.trust.generation.began)
+        return StoreContext(self.trust, self._time, repository, embedded)
+
+
+@contextmanager
+def _within_budget() -> Iterator[None]:
+    try:
+        yield
+    except BudgetExceeded:
+        message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
+        raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
+
+
+def _keep_certificates(builder: PathBuilder) -> None:
+    """Stores the fetched CA certificates that proved valid. One that is not on its manifest is fetched again."""
+    fetching = builder.context.fetching
+    assert fetching is not None
+    for node in builder.nodes.values():
+        valid = [candidate.file for candidate in node.candidates.values() if candidate.is_valid]
+        if valid:
+            fetching.keep(valid[0], node.ref.aia_uris)
+        for candidate in node.candidates.values():
+            link, file = candidate.failed_link, candidate.file
+            if file.origin is Origin.FETCHED and link and not candidate.is_valid:
+                point = link.issuer.point
+                if point.manifest and point.crl_uri and not point.lists(file.digest):
+                    fetching.mismatched.append([file.location, point.manifest.uri, point.crl_uri])

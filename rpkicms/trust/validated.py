@@ -1,141 +1,231 @@
-"""CAs that have been validated, and what one of them demands of a certificate or CRL that it issued."""
+"""CAs that have been validated, and what one of them demands of a certificate that it issued (RFC 6487 §7.2)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._ossl.crypto import Failure, Store, store_of
-from ..profile import rfc3779
+from .._ossl.crypto import Store
+from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import signature_violation
+from ..profile.manifest import UnverifiedManifest
 from ..profile.names import same_name
-from ..repository.blobs import Blob, Origin
+from ..repository.files import Origin
 from ..resources import NOTHING, Sets, difference, spell, within
+from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError, Violation
+from ..rules.violations import Violation
 from ..support.names import spell_name
 from ..support.text import some
+from ..support.times import FOREVER, rfc3339
 from ..verdict import Chain
-from .examiner import ExaminedCrl
+from .parsed import ParsedCertificate
+
+WITHDRAWN = "withdrawn"  # the topic of a violation which says that a certificate is no longer published
+
+_ISSUER_BYTES = 2000
 
 
-@dataclass(slots=True, eq=False)
-class Authority:
-    """A CA with a valid path to an anchor."""
-
-    certificate: UnverifiedCertificate
-    blob: Blob
-    store: Store
-    resources: Sets  # with inherit resolved
-    parent: ValidIssuer | None
-    chain: Chain
-    end: int
-    warnings: tuple[Violation, ...]
-
-    def __str__(self) -> str:
-        return f"{self.certificate} ({self.blob.location})"
-
-
-class ManifestMark(NamedTuple):
-    uri: str
+class UsedCrl(NamedTuple):
+    digest: bytes
+    origin: Origin
     number: int
     this_update: int
-    digest: bytes
 
 
-@dataclass(slots=True, eq=False)
-class Publication:
-    """A CA's current CRL, and its current manifest if one was used."""
+@dataclass(slots=True, eq=False, kw_only=True)
+class ValidatedCa:
+    """A CA with a valid path to an anchor. Of the CAs above, it keeps only the little that a verdict shows."""
 
-    revoked: frozenset[int]
-    revoked_by: str  # for messages
-    crl_origin: Origin
-    crl_digest: bytes
-    end: int
+    certificate: UnverifiedCertificate
+    location: str
+    origin: Origin
+    store: Store
+    size: int  # in memory
+    resources: Sets  # with inherit resolved
+    chain: Chain
+    digests: tuple[bytes, ...]  # of each certificate on the path, its own first
+    valid_until: int
     warnings: tuple[Violation, ...]
-    listed: frozenset[bytes] | None = None  # the hashes on the manifest
-    names: bytes = b""  # those on it, each between slashes; only a refusal needs them
-    crl_uri: str | None = None  # of the CRL on the manifest
-    manifest: ManifestMark | None = None
+    manifests_checked: bool = True  # whether each CA above was seen to list the next on its manifest
+    crls: tuple[UsedCrl, ...] = ()  # the current ones of the CAs above
+    detour: int = 0  # how far the certificates on the path lie from where their children say; 0 if none has moved
+
+    def __str__(self) -> str:
+        return f"{self.certificate} ({self.location})"
 
 
-class ValidIssuer:
-    """A valid CA together with its current CRL: all that is needed to judge what it issued."""
+class CurrentManifest(NamedTuple):
+    uri: str
+    digest: bytes
+    content: UnverifiedManifest
 
-    __slots__ = ("authority", "end", "manifests_checked", "publication", "warnings")
+    def listed_name(self, digest: bytes, likely_name: str) -> str | None:
+        """The name under which it lists the file with this hash."""
+        if self.content.files.get(likely_name.encode(errors="replace")) == digest:
+            return likely_name
+        if digest not in self.content.hashes:
+            return None
+        return min(name for name, listed in self.content.files.items() if listed == digest).decode()
 
-    def __init__(self, authority: Authority, publication: Publication) -> None:
-        self.authority, self.publication = authority, publication
-        self.end = min(authority.end, publication.end)
-        self.warnings = authority.warnings + publication.warnings
-        above = authority.parent is None or authority.parent.manifests_checked
-        self.manifests_checked: bool = above and publication.listed is not None
+    def has_name(self, name: str) -> bool:
+        return name.encode(errors="replace") in self.content.files
+
+    @property
+    def folder(self) -> str:
+        return uris.directory(self.uri)
+
+
+class Revocations(NamedTuple):
+    serials: frozenset[int]
+    source: str  # for messages
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class PublicationPoint:
+    """What a CA says of the certificates that it issued: its CRLs, and its current manifest if one is used."""
+
+    revocations: tuple[Revocations, ...]  # those of the current CRL first
+    crl: UsedCrl | None  # the current one; None only where the CA's CRL is itself being checked
+    crl_uri: str | None = None  # as the manifest gives it
+    manifest: CurrentManifest | None = None
+    valid_until: int = FOREVER
+    warnings: tuple[Violation, ...] = ()
+    size: int = 0  # in memory
 
     def lists(self, digest: bytes) -> bool:
-        """Whether its manifest has a file with this hash. Without a manifest, any file will do."""
-        listed = self.publication.listed
-        return listed is None or digest in listed
+        """Whether the manifest has a file with this hash. Without a manifest, any file will do."""
+        return self.manifest is None or digest in self.manifest.content.hashes
 
 
-class Link:
-    """A certificate's place below a validated issuer: all that stands between them but dates and signature."""
+class Issuer:
+    """A validated CA with its publication point: all that is needed to judge what it issued."""
 
-    __slots__ = ("issuer", "resources", "violations")
+    __slots__ = ("ca", "crls", "manifests_checked", "point", "preference", "size", "valid_until", "warnings")
 
-    def __init__(self, certificate: UnverifiedCertificate, issuer: ValidIssuer) -> None:
-        authority, publication = issuer.authority, issuer.publication
-        self.issuer = issuer
-        self.resources = resources = rfc3779.effective(certificate.holdings, authority.resources)
-        self.violations: list[Violation] = []
-        if not same_name(certificate.issuer, authority.certificate.subject):
-            message = f"the {certificate} names {spell_name(certificate.issuer)} as issuer, not the {authority}"
-            self.violations.append(Violation(Rule.PATH_ISSUER_NAME, message))
-        if certificate.serial in publication.revoked:
-            message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {publication.revoked_by}"
-            self.violations.append(Violation(Rule.PATH_REVOKED, message))
-        crl_uris = certificate.extensions.crl_uris
-        if publication.crl_uri not in crl_uris and publication.crl_uri and crl_uris:
-            message = f"the {certificate} points to {crl_uris[0]}, but the manifest lists {publication.crl_uri}"
-            self.violations.append(Violation(Rule.MFT_CRL, message))
-        if not within(resources, authority.resources):
-            excess = some(spell(difference(resources, authority.resources)))
-            message = f"the {certificate} claims {excess}, which the {authority} lacks"
-            self.violations.append(Violation(Rule.PATH_RESOURCES, message))
+    def __init__(self, ca: ValidatedCa, point: PublicationPoint) -> None:
+        self.ca, self.point = ca, point
+        self.valid_until = min(ca.valid_until, point.valid_until)
+        self.warnings = ca.warnings + point.warnings
+        self.manifests_checked = ca.manifests_checked and point.manifest is not None
+        self.crls = (point.crl, *ca.crls) if point.crl else ca.crls
+        self.size = _ISSUER_BYTES + ca.size + point.size
+        # Of several with one key, the least is the best. No two paths tie, so the choice never depends on order.
+        self.preference = ca.detour, not self.manifests_checked, -self.valid_until, len(ca.digests), ca.digests
+
+    def is_stranger_to(self, certificate: UnverifiedCertificate) -> bool:
+        """Whether this is a path that the certificate did not point to, and that holds nothing which it claims.
+
+        Any CA can certify any key. That must not make it the issuer of what was signed with the key.
+        """
+        return self.ca.detour > 0 and holds_none_of(self.ca.resources, certificate)
 
 
-def best_link(certificate: UnverifiedCertificate, issuers: list[ValidIssuer]) -> Link:
-    """Under the first issuer with which the certificate holds, or failing that the one with the fewest faults."""
-    link = Link(certificate, issuers[0])
-    if link.violations:
-        return min(link, *(Link(certificate, other) for other in issuers), key=lambda link: len(link.violations))
+def holds_none_of(held: Sets, certificate: UnverifiedCertificate) -> bool:
+    claimed = rfc3779.effective(certificate.holdings, NOTHING)
+    return any(claimed) and difference(claimed, held) == claimed
+
+
+class Link(NamedTuple):
+    """A certificate's place below an issuer. It holds if there are no violations."""
+
+    issuer: Issuer
+    resources: Sets  # the certificate's, with inherit resolved
+    violations: list[Violation]
+
+
+LinkMaker = Callable[[UnverifiedCertificate, Issuer], Link]
+
+
+def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
+    """The conditions that need the issuer, but for the signature, which for an EE certificate is CMS_verify's."""
+    ca, point = issuer.ca, issuer.point
+    violations = []
+
+    # Condition 7: the issuer's subject is the certificate's issuer.
+    if not same_name(certificate.issuer, ca.certificate.subject):
+        message = f"the {certificate} names {spell_name(certificate.issuer)} as issuer, not the {ca}"
+        violations.append(Violation(Rule.PATH_ISSUER_NAME, message))
+
+    # Condition 5: the issuer has not revoked it. Its CRL is the one on the issuer's manifest (RFC 9829 §2).
+    for serials, source in point.revocations:
+        if certificate.serial in serials:
+            message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {source}"
+            violations.append(Violation(Rule.PATH_REVOKED, message))
+            break
+    crl_uris = certificate.extensions.crl_uris
+    if point.crl_uri and crl_uris and point.crl_uri not in crl_uris:
+        message = f"the {certificate} points to {crl_uris[0]}, but the manifest lists {point.crl_uri}"
+        violations.append(Violation(Rule.MFT_CRL, message))
+
+    # Condition 6: the issuer's resources encompass its own.
+    resources = rfc3779.effective(certificate.holdings, ca.resources)
+    if not within(resources, ca.resources):
+        excess = some(spell(difference(resources, ca.resources)))
+        violations.append(Violation(Rule.PATH_RESOURCES, f"the {certificate} claims {excess}, which the {ca} lacks"))
+    return Link(issuer, resources, violations)
+
+
+def link_published(parsed: ParsedCertificate, issuer: Issuer) -> Link:
+    """Like `link_to`, for a certificate that is a file of its own in a repository."""
+    certificate, ca = parsed.certificate, issuer.ca
+    link = link_to(certificate, issuer)
+
+    # Condition 1: the issuer's key signed it. libcrypto would not even try under another name.
+    if not link.violations or link.violations[0].rule is not Rule.PATH_ISSUER_NAME:
+        failure = parsed.verify(ca.certificate.spki, ca.store)
+        if failure:
+            link.violations.append(signature_violation(failure, f"the {ca}", f"the {certificate}"))
+
+    # RFC 9286 §6: a CA or router certificate counts only while the issuer's manifest lists it.
+    extensions, manifest = certificate.extensions, issuer.point.manifest
+    if manifest and (extensions.is_ca or extensions.purposes) and parsed.digest not in manifest.content.hashes:
+        link.violations.append(unlisted(Rule.MFT_CERT_LISTED, f"the {certificate}", certificate.not_before, manifest))
+    if extensions.is_ca and len(ca.digests) >= limits.PATH_CAS:
+        link.violations.append(Violation(Rule.PATH_DEPTH, f"the path has more than {limits.PATH_CAS} CAs"))
     return link
 
 
-def new_anchor(blob: Blob, certificate: UnverifiedCertificate, name: str, warnings: tuple[Violation, ...]) -> Authority:
-    store = store_of(certificate.der)
-    if isinstance(store, Failure):
-        raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {certificate} ({store.words})")
-    chain = Chain(certificate.der, certificate.subject, certificate.key_id, blob.location, name)
-    resources = rfc3779.effective(certificate.holdings, NOTHING)
-    return Authority(certificate, blob, store, resources, None, chain, certificate.not_after, warnings)
+def unlisted(rule: Rule, what: str, issued_by: int, manifest: CurrentManifest) -> Violation:
+    """For a file that existed by the given time. It shows nothing for certain, since our manifest may lag."""
+    issued = manifest.content.this_update
+    current = f"the current manifest {manifest.uri}, of {rfc3339(issued)},"
+    if issued < issued_by:
+        return Violation(rule, f"{current} is older than {what}, and does not list it", indeterminate=True)
+    message = f"{what} is no longer published: {current} does not list it"
+    return Violation(rule, message, indeterminate=True, topic=WITHDRAWN)
 
 
-def new_authority(
-    blob: Blob, certificate: UnverifiedCertificate, store: Store, link: Link, warnings: tuple[Violation, ...]
-) -> Authority:
-    above = link.issuer
-    chain = Chain(certificate.der, certificate.subject, certificate.key_id, blob.location, above.authority.chain)
-    end = min(certificate.not_after, above.end)
-    return Authority(certificate, blob, store, link.resources, above, chain, end, above.warnings + warnings)
+def best_link(certificate: UnverifiedCertificate, issuers: Iterable[Issuer], make_link: LinkMaker) -> Link | None:
+    """One valid path is enough. Failing that, gives the link with the fewest violations, or None if there is none."""
+    best = None
+    for issuer in issuers:
+        if issuer.is_stranger_to(certificate):
+            continue
+        link = make_link(certificate, issuer)
+        if not link.violations:
+            return link
+        if best is None or len(link.violations) < len(best.violations):
+            best = link
+    return best
 
 
-def check_crl_issuer(examined: ExaminedCrl, authority: Authority, violations: list[Violation]) -> None:
-    crl, ca = examined.decoding.replay([]), authority.certificate
-    if crl.aki not in (None, ca.key_id):
-        violations.append(Violation(Rule.CRL_AKI, f"the CRL is for another key than that of {ca}"))
-    if not same_name(crl.issuer, ca.subject):
-        violations.append(
-            Violation(Rule.CRL_ISSUER, f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {ca}")
-        )
-    if not examined.is_signed_by(authority.store):
-        violations.append(Violation(Rule.CRL_SIGNATURE, f"the CRL was not signed with the key of {ca}"))
+def anchor_ca(
+    parsed: ParsedCertificate, location: str, origin: Origin, name: str, warnings: tuple[Violation, ...]
+) -> ValidatedCa:
+    """`name` is that of its TAL, or the file in which it was given."""
+    certificate = parsed.certificate
+    return ValidatedCa(
+        certificate=certificate,
+        location=location,
+        origin=origin,
+        store=parsed.anchor_store(),
+        size=parsed.size,
+        resources=rfc3779.effective(certificate.holdings, NOTHING),
+        chain=Chain(certificate.der, certificate.subject, certificate.key_id, location, name),
+        digests=(parsed.digest,),
+        valid_until=certificate.not_after,
+        warnings=warnings,
+    )

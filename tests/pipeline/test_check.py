@@ -16,7 +16,7 @@ KINDS = {
     "ca-cert": REPO / "ta" / "member.cer",
     "crl": REPO / "ta" / "member" / "ca.crl",
     "manifest": REPO / "ta" / "member" / "ca.mft",
-    "signed-object": vector("manifest/object-unlisted"),
+    "signed-object": vector("roa/valid"),
     "rsc": vector("rsc/valid"),
     "rta": vector("rta/two-signers"),
     "pkcs10": vector("request/ca"),

@@ -1,12 +1,14 @@
 """What was shown to be bad, and what merely could not be told."""
 
 import shutil
+import ssl
 
 import pytest
 
 from rpkicms import InternalError, Job, Verifier
 from rpkicms._ossl.crypto import Failure, Objection
 from rpkicms.pipeline import stages
+from rpkicms.support import oids
 from vectors import lab
 
 from ..support import CASES, case_job, case_verifier, reasons, refusal
@@ -88,3 +90,48 @@ def test_no_answer_from_libcrypto_is_no_verdict(monkeypatch, mishap):
         monkeypatch.setattr("rpkicms.objects.signed.SignedObject.cms_check", lambda _: None)
     case = CASES["rsc/valid"]
     assert outcome(case_verifier(case), Job(**case_job(case))) == ("undetermined", "job.internal")
+
+
+def test_what_is_newer_than_a_cache_that_lags_is_undetermined(world, tmp_path):
+    member = world.member
+    child = member.child("child")
+    roa = member.publish("a.roa", oids.ROA, lab.roa("192.0.2.0/24"), held="192.0.2.0/24")
+    old_crl, old_manifest = (world.path(uri).read_bytes() for uri in (member.crl_uri, member.manifest_uri))
+    world.revoke(5)
+    member.manifest_options = {"this": lab.START + 1}
+    new, verifier = member.own_files(), world.verifier(certificates=member.der)
+    inputs = [child.der, roa, new[member.crl_uri], new[member.manifest_uri]]
+    assert [(verdict.outcome, verdict.reason) for verdict in verifier.check_many(inputs)] == [
+        ("undetermined", reason) for reason in ("mft.cert.listed", "mft.object.listed", "mft.crl", "mft.crl")
+    ]
+    assert not refusal(world.verifier(strict=True).check, roa).verdict.content
+    assert world.verifier(tolerate="mft.object.listed").check(roa).content
+
+    world.publish()
+    assert reasons(verifier.check_many(inputs)) == [None] * 4, "no refusal rests on what was validated before"
+    assert [(verdict.outcome, verdict.reason) for verdict in verifier.check_many([old_crl, old_manifest])] == [
+        ("invalid", "mft.crl"),
+        ("invalid", "mft.replay"),
+    ]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_crl_finds_its_issuer_through_a_pem_manifest_in_any_order(world, tmp_path, order):
+    pem = ssl.DER_cert_to_PEM_cert(world.path(world.member.manifest_uri).read_bytes()).replace("CERTIFICATE", "CMS")
+    inputs = [
+        lab.write(tmp_path / "apart" / "a.crl", world.member.crl()),
+        lab.write(tmp_path / "apart" / "b.pem", pem.encode()),
+    ]
+    assert [world.verifier().check(path).valid for path in inputs] == [True, True]
+    assert reasons(world.verifier().check_many(inputs[::order])) == [None, None]
+
+
+def test_a_narrower_certificate_condemns_nothing_while_a_wider_one_cannot_be_ruled_out(world):
+    other_parent = world.anchor.child("other", lab.EVERYTHING)
+    sia = [(oids.CA_REPOSITORY, world.member.repository), (oids.RPKI_MANIFEST, world.member.manifest_uri)]
+    wider = lab.Ca("member", f"{lab.HELD}, AS1", other_parent, sia=sia)
+    world.anchor.write(world.cache, world.anchor.own_files() | other_parent.own_files())
+    verifier, der = world.verifier(certificates=wider.der, refresh_interval=0), world.member.rsc("AS1")
+    assert outcome(verifier, der) == ("valid", None)
+    world.path(other_parent.crl_uri).write_bytes(b"")
+    assert outcome(verifier, der) == ("undetermined", "path.resources")

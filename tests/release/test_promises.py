@@ -1,6 +1,7 @@
 """What a release offered goes on working, and what it stored still opens. Never regenerate the files beside this."""
 
 import base64
+import io
 import pickle
 import shutil
 from pathlib import Path
@@ -57,7 +58,7 @@ def test_values_pickled_by_the_second_release_load(monkeypatch):
     assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
 
 
-@pytest.fixture(params=["0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0"])
 def verifiers(request, monkeypatch):
     """Their paths begin with //proc/self/cwd, so that they lead to the example wherever it lies."""
     monkeypatch.chdir(EXAMPLE)
@@ -94,3 +95,17 @@ def test_a_fetch_cache_in_format_1_serves_while_its_server_is_down(tmp_path, mon
     verifier = rpkicms.Verifier(tals=kept / "ta.tal", fetch=rpkicms.Fetch(directory=kept / "cache"))
     verdict = verifier.verify(kept / "loa.sig")
     assert verdict.manifests_checked and "fetch.failed" in reasons(verdict.warnings)
+
+
+def test_a_pickled_verifier_names_only_public_classes(verifiers):
+    named = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(name)
+            return super().find_class(module, name)
+
+    copies = Noting(io.BytesIO(pickle.dumps(verifiers))).load()
+    assert named <= set(rpkicms.__all__)
+    assert [copy.__getstate__() for copy in copies.values()] == [one.__getstate__() for one in verifiers.values()]
+    assert copies["paths"].verify("loa.sig") and copies["contents"].verify("loa.sig")

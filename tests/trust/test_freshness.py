@@ -11,7 +11,7 @@ from multiprocessing import get_context
 import pytest
 
 from rpkicms import Verifier
-from rpkicms.trust import manifests
+from rpkicms._ossl.crypto import Store
 from vectors import lab
 
 from ..support import reasons, refusal, run, spawn
@@ -127,7 +127,7 @@ def test_the_command_takes_a_tal_from_a_pipe(world, tmp_path):
     assert spawn("verify", *[sig] * 600, *options, stdin=world.tal.read_bytes()).reasons == [None] * 600
 
 
-def test_a_refresh_that_finds_no_change_keeps_its_results(world, validations):
+def test_a_refresh_that_finds_no_change_checks_no_signature_again(world, validations):
     sibling = world.anchor.child("sibling")
     world.publish()
     verifier, jobs = world.verifier(), [world.member.rsc(), sibling.rsc()]
@@ -178,8 +178,8 @@ def test_a_change_high_on_a_path_reaches_all_below_it(world, change, reason):
 
 
 def test_threads_that_need_one_ca_validate_it_once(world, validations, monkeypatch):
-    validate, start = manifests._validate, threading.Barrier(16)
-    monkeypatch.setattr(manifests, "_validate", lambda *arguments: time.sleep(0.1) or validate(*arguments))
+    validate, start = Store.verify_cms, threading.Barrier(16)
+    monkeypatch.setattr(Store, "verify_cms", lambda *arguments: time.sleep(0.1) or validate(*arguments))
     verifier, der = world.verifier(), world.member.rsc()
 
     def verify(_):
@@ -201,7 +201,7 @@ def test_an_expired_copy_of_the_anchor_does_not_stop_reuse(world, validations):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_fork_while_another_thread_validates_does_not_hang_the_child(world, monkeypatch):
     verifier, der, parent = world.verifier(), world.member.rsc(), os.getpid()
-    validate, inside, forked = manifests._validate, threading.Event(), threading.Event()
+    validate, inside, forked = Store.verify_cms, threading.Event(), threading.Event()
 
     def held_up(*arguments):
         if os.getpid() == parent:
@@ -209,7 +209,7 @@ def test_a_fork_while_another_thread_validates_does_not_hang_the_child(world, mo
             forked.wait(60)
         return validate(*arguments)
 
-    monkeypatch.setattr(manifests, "_validate", held_up)
+    monkeypatch.setattr(Store, "verify_cms", held_up)
     with ThreadPoolExecutor(1) as thread:
         verdict = thread.submit(verifier.verify, der)
         assert inside.wait(60)

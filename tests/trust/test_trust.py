@@ -14,34 +14,14 @@ from vectors import lab
 from vectors.tree import without
 
 from ..support import reasons, refusal, run
-
-NOTIFY = "rrdp.example/a/b/notification.xml"
-# Where each validator keeps the anchor, the anchor's publication point and the member's.
-LAYOUTS = {
-    "rsync mirror": ("{path}", "{path}", "{path}"),
-    "rpki-client": ("ta/ta/ta.cer", "{path}", "{path}"),
-    "rpki-client home": ("cache/ta/ta/ta.cer", "cache/{path}", "cache/{path}"),
-    "rpkiviews": ("data/ta/other-name/ta.cer", "data/{path}", "data/{path}"),
-    "routinator dump": ("ta/https/rpki.example/0123abcd.cer", "store/rsync/{path}", "store/rrdp.example/{path}"),
-    "routinator live": ("rsync/{path}", "rsync/{path}", "rsync/{path}"),
-    "FORT 1.5": ("{path}", "0A1B2C3D/{path}", "ffffffff/{path}"),
-    "FORT 1.6": ("ta.tal/https/rpki.example/ta.cer", "ta.tal/rsync/{path}", f"ta.tal/rrdp/{NOTIFY}/{{path}}"),
-    "FORT 1.6, odd notification": (
-        "ta.tal/rsync/{path}",
-        "ta.tal/rrdp/r.example/n/{path}",
-        "ta.tal/rrdp/r.example:8443/v1.0/n.xml/{path}",
-    ),
-}
+from .layouts import LAYOUTS, write_cache
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_layout_is_recognised_without_listing_any_publication_point(layout, world, tmp_path, monkeypatch):
-    anchor, upper, lower = LAYOUTS[layout]
-    for uri, der in world.anchor.files().items():
-        place = anchor if uri == world.anchor.uri else lower if uri.startswith(world.member.repository) else upper
-        lab.write(tmp_path / "layout" / place.format(path=uri.removeprefix("rsync://")), der)
+    write_cache(tmp_path / "layout", layout, world.anchor)
     listed, scandir = [], os.scandir
-    monkeypatch.setattr(os, "scandir", lambda path: listed.append(str(path)) or scandir(path))
+    monkeypatch.setattr(os, "scandir", lambda fd: listed.append(os.readlink(f"/proc/self/fd/{fd}")) or scandir(fd))
     tal = world.anchor.tal("https://rpki.example/ta.cer", world.anchor.uri)
     assert rpkicms.Verifier(tals=tal, caches=tmp_path / "layout").verify(world.member.rsc()).manifests_checked
     assert listed and not [path for path in listed if "/repo/" in path]
@@ -283,7 +263,8 @@ def test_a_newer_embedded_crl_beats_a_loose_one(world):
 
 def test_a_loose_crl_is_never_dropped_in_silence(world):
     forged = world.member.crl(key=world.anchor.key)
-    assert "crl.ignored" in reasons(world.verifier(crls=forged).verify(world.member.rsc()).warnings)
+    verdict = refusal(world.verifier(crls=forged).verify, world.member.rsc()).verdict
+    assert (verdict.outcome, verdict.reason) == ("undetermined", "crl.signature"), "it may be a newer one, damaged"
     assert refusal(world.verifier, crls=world.member.crl(edit=without(oids.AKI))).reason == "crl.ext"
 
 

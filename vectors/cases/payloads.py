@@ -53,6 +53,8 @@ def add_to(suite):
     der = ca.publish("ee-no-ip.roa", oids.ROA, sound, held="AS64496")
     suite.case("roa/ee-no-ip", "roa.ee.ip", "The EE has only an AS number.", der, command="check")
 
+    _add_listings(suite, ca, sound)
+
     sound = aspa(64497, 64498)
     for label, rule, description, content, *held in [
         ("valid", None, "Two providers.", sound),
@@ -77,3 +79,26 @@ def add_to(suite):
         der = case("aspa", Aspa.content_type, label, rule, description, content, held[0] if held else "AS64496")
         if label == "valid":
             suite.case("aspa/as-proof", "cms.econtent.type", "A sound ASPA is presented to verify.", der)
+
+
+def _add_listings(suite, ca, content):
+    """The name on the manifest and in the EE certificate."""
+    unknown = oids.encode("1.3.6.1.4.1.32473.9")
+    for label, rule, description, name, kind in [
+        ("roa-as-aspa", "mft.object.extension", "A ROA is listed as an ASPA.", "named.asa", oids.ROA),
+        ("roa-as-certificate", "mft.object.extension", "A ROA is listed as a certificate.", "named.cer", oids.ROA),
+        ("roa-as-unknown", "mft.object.extension", "A ROA is listed under no known extension.", "named.xyz", oids.ROA),
+        ("unknown-as-roa", "mft.object.extension", "An unknown type is listed as a ROA.", "unknown.roa", unknown),
+        ("unknown", None, "An unknown type is listed under an unknown extension.", "unknown.xyz", unknown),
+    ]:
+        der = ca.publish(name, kind, content, held=NET)
+        suite.case(f"listing/{label}", rule, description, der, command="check")
+    der = ca.objects["here.roa"] = ca.sign(
+        oids.ROA, content, held=NET, sia=[(oids.SIGNED_OBJECT, ca.repository + "there.roa")]
+    )
+    suite.case("listing/displaced", "mft.object.uri", "The EE gives another file name.", der, command="check")
+    replaced = ca.publish("replaced.roa", oids.ROA, content, held=NET)
+    ca.publish("replaced.roa", oids.ROA, roa(NET, asn=64497), held=NET)
+    suite.case("listing/replaced", "mft.object.listed", "Another ROA has taken its name.", replaced, command="check")
+    der = ca.objects["checklist.roa"] = ca.rsc()
+    suite.case("listing/checklist-as-roa", "mft.object.extension", "An RSC is listed as a ROA.", der, command="check")

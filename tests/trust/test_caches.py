@@ -1,5 +1,7 @@
 """What is kept, what is dropped, and that no file is worked on twice."""
 
+import gc
+import sys
 from collections import Counter
 
 import pytest
@@ -7,9 +9,12 @@ import pytest
 from rpkicms._ossl.crypto import Store
 from rpkicms.pipeline import stages
 from rpkicms.profile import certificate, cms, crl
+from rpkicms.profile.manifest import UnverifiedManifest
 from rpkicms.support import oids
-from rpkicms.trust import ledger
+from rpkicms.trust import caches
 from vectors import lab
+
+from ..support import tool
 
 
 @pytest.fixture
@@ -24,14 +29,48 @@ def members(world):
 def test_the_least_recently_used_go_first_and_what_all_need_stays(world, members, validations, monkeypatch):
     jobs, roomy = [member.rsc() for member in members], world.verifier()
     assert all(roomy.verify_many(jobs[:10]))
-    monkeypatch.setattr(ledger, "LEDGER_BYTES", roomy._configuration.trust().ledger.weight)
+    monkeypatch.setattr(caches, "PATH_CACHE_BYTES", roomy._configuration.trust().path_cache.entries.size)
+    monkeypatch.setattr(caches, "PARSE_CACHE_BYTES", roomy._configuration.trust().parse_cache.entries.size)
     validations.clear()
     verifier = world.verifier()
+    trust = verifier._configuration.trust()
     for job in jobs[1:]:
         assert verifier.verify(jobs[0]) and verifier.verify(job)
-        assert verifier._configuration.trust().ledger.weight <= ledger.LEDGER_BYTES
+        assert trust.path_cache.entries.size <= caches.PATH_CACHE_BYTES
+        assert trust.parse_cache.entries.size <= caches.PARSE_CACHE_BYTES
     assert verifier.verify(jobs[-3]) and set(Counter(validations).values()) == {1}
     assert verifier.verify(jobs[1]) and validations.count(members[1].manifest_uri) == 2
+
+
+@pytest.mark.parametrize("refresh", [True, False])
+def test_a_manifest_that_was_replaced_is_not_kept_alive_by_the_cas_below_it(world, monkeypatch, refresh):
+    monkeypatch.setattr(caches, "PARSE_CACHE_BYTES", 100_000)
+    world.member.listed = {"marker.roa": bytes(32)}
+    verifier = world.verifier(refresh_interval=1e9)
+    for number in range(20):
+        newcomer = world.member.child(f"new{number}", key=100 + number)
+        world.member.write(world.cache, world.member.own_files() | newcomer.own_files())
+        if refresh:
+            verifier.refresh()
+        assert verifier.verify(newcomer.rsc())
+    gc.collect()
+    alive = [one for one in gc.get_objects() if isinstance(one, UnverifiedManifest) and b"marker.roa" in one.files]
+    assert 1 <= len(alive) <= 3
+
+
+def test_sixteen_threads_need_few_descriptors(world, members, tmp_path):
+    for number, member in enumerate(members):
+        lab.write(tmp_path / "objects" / f"{number}.sig", member.rsc())
+    script = """if True:
+        import concurrent.futures, glob, resource, sys, rpkicms
+        resource.setrlimit(resource.RLIMIT_NOFILE, (96, 96))
+        sys.setswitchinterval(1e-5)
+        verifier = rpkicms.Verifier(tals="ta.tal", caches="cache", refresh_interval=0)
+        with concurrent.futures.ThreadPoolExecutor(16) as threads:
+            batches = threads.map(lambda _: list(verifier.verify_many(glob.glob("objects/*"))), range(16))
+            print({verdict.reason for batch in batches for verdict in batch})
+    """
+    assert tool(sys.executable, "-c", script, cwd=tmp_path).out == "{None}\n"
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -52,6 +91,5 @@ def test_each_file_of_a_repository_is_decoded_and_verified_once(world, members, 
     group = stages.verify_cms
     monkeypatch.setattr(stages, "verify_cms", lambda checks: verified.update(c[1] for c in checks) or group(checks))
     assert all(world.verifier().check_many(sorted(str(world.path(uri)) for uri in files)[::order]))
-    # A CRL that is met before its manifest looks into that for a pointer to their issuer.
-    assert {decoded[der] for uri, der in files.items() if order == -1 or not uri.endswith(".mft")} == {1}
+    assert {decoded[der] for der in files.values()} == {1}
     assert len(verified) == len(files) and set(verified.values()) == {1}

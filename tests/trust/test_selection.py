@@ -71,7 +71,10 @@ def test_an_older_issue_does_not_stand_in_for_a_half_written_or_oddly_placed_one
     later = _issue(NARROW, start=lab.START + 1)
     world.path(world.anchor.uri).write_bytes(later[:300])
     error = refusal(world.verifier().verify, world.member.rsc())
-    assert (error.reason, error.verdict.outcome) == ("path.issuer.ca", "undetermined")
+    assert (error.reason, error.verdict.outcome) == (
+        "path.issuer.missing",
+        "undetermined",
+    ) and "damaged" in error.message
     world.path(world.anchor.uri).unlink()
     (world.cache / "ta" / "ta" / "ta.cer").unlink()
     lab.write(world.cache / "elsewhere" / "root.cer", later)
@@ -152,13 +155,13 @@ def test_of_many_certificates_for_one_key_any_may_be_the_one(world, seed):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_the_bound_on_certificates_for_one_key_gives_one_answer(world, monkeypatch, order):
-    monkeypatch.setattr(limits, "PATH_ALTERNATIVES", 3)
-    issues, crls = _issues_of_member(4)[::order], [world.anchor.crl(), world.member.crl()]
-    verifier = Verifier(anchors=world.anchor.der, certificates=issues, crls=crls)
-    assert (
-        reasons(verifier.verify_many([world.member.rsc(f"AS{64496 + n % 4}") for n in range(8)])) == ["path.depth"] * 8
-    )
+def test_the_bound_on_paths_to_one_key_gives_one_answer(world, monkeypatch, order):
+    monkeypatch.setattr(limits, "PATH_STEPS", 2)
+    leaf = world.member.child("leaf", "AS64496")
+    issues, crls = _issues_of_member(4)[::order], [world.anchor.crl(), world.member.crl(), leaf.crl()]
+    verifier = Verifier(anchors=world.anchor.der, certificates=[*issues, leaf.der], crls=crls)
+    jobs = [world.member.rsc("AS64497"), leaf.rsc("AS64496")] * 2
+    assert reasons(verifier.verify_many(jobs[::order]))[::order] == [None, "path.depth"] * 2
 
 
 def test_the_bound_on_the_length_of_a_path_does_not_depend_on_what_was_validated_before(world, monkeypatch):
@@ -172,3 +175,35 @@ def test_the_bound_on_the_length_of_a_path_does_not_depend_on_what_was_validated
     assert alone[0] is None and alone[-1] == "path.depth"
     for order in 1, -1:
         assert reasons(world.verifier().verify_many(jobs[::order])) == alone[::order]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_manifest_that_is_dated_ahead_revokes_on_a_live_clock(world, clock, tmp_path, order):
+    world.revoke(5)
+    world.member.manifest_options, world.member.crl_options = {"this": lab.PAST + 90}, {"start": lab.PAST + 90}
+    newer = world.anchor.write(tmp_path / "newer")
+    caches, jobs = [world.cache, newer][::order], [world.member.rsc(serial=5), world.member.rsc()]
+    assert reasons(world.verifier(caches=caches).verify_many(jobs)) == ["path.revoked", None]
+    assert reasons(world.verifier(caches=caches, at=lab.PAST).verify_many(jobs)) == [None, None]
+    (newer / world.member.crl_uri.removeprefix("rsync://")).unlink()
+    assert reasons(world.verifier(caches=caches).verify_many(jobs)) == ["mft.crl"] * 2
+
+
+def test_a_revocation_counts_although_its_manifest_has_yet_to_arrive(world, tmp_path):
+    world.revoke(5)
+    newer = world.member.write(tmp_path / "newer", {world.member.crl_uri: world.member.crl()})
+    assert (
+        refusal(world.verifier(caches=[world.cache, newer]).verify, world.member.rsc(serial=5)).reason == "path.revoked"
+    )
+
+
+def test_the_crl_of_another_ca_with_the_same_name_is_no_obstacle(world):
+    namesake = lab.Ca("namesake")
+    namesake.issuing = namesake.issuing._replace(name=world.member.issuing.name)
+    assert not world.verifier(crls=namesake.crl()).verify(world.member.rsc(), files={"loa.txt": lab.LETTER}).warnings
+
+
+def test_an_embedded_crl_that_is_forged_hides_nothing_and_is_named(world):
+    der = lab.rta(world.member, crls=[world.member.crl(key=world.anchor.key)])
+    verdict = refusal(world.verifier().verify, der).verdict
+    assert verdict.reason == "rta.crl.current" and "crl.ignored" in reasons(verdict.warnings)

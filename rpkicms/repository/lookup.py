@@ -1,0 +1,120 @@
+"""Gives every copy of a file that the caches hold."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from ..profile import uris
+from ..rules import limits
+from ..support import log
+from ..support.text import some
+from .cache import Cache
+from .files import (
+    Copies,
+    File,
+    OpenFolders,
+    Origin,
+    Place,
+    Unusable,
+    certificate_places,
+    describe_error,
+    list_folder,
+    read_copy,
+)
+
+_ROUTINATOR_ADVICE = (
+    "is Routinator's live cache, most of which is in a private format: run `routinator dump` and use its output"
+)
+
+
+class Repository:
+    """The caches as one search sees them, in one thread. Each file is read once, and then stays as it was read."""
+
+    fetches = False
+
+    def __init__(self, caches: Sequence[Cache], folders: OpenFolders | None = None) -> None:
+        self.caches, self._folders = caches, folders
+        self._lookups: dict[tuple[str, ...], Copies] = {}
+        self._anchor_files: Copies | None = None
+
+    def lookup(self, wanted: Sequence[str], along: Sequence[str] = ()) -> Copies:
+        """The copies of one file, which may have several URIs. Any fetched one comes first.
+
+        If it has to be fetched, the files `along` are fetched in the same connection.
+        """
+        key = tuple(wanted)
+        copies = self._lookups.get(key)
+        if copies is None:
+            copies = self._lookups[key] = self.read(list(dict.fromkeys(wanted))[: limits.URIS_TRIED], along)
+        return copies
+
+    def read(
+        self, wanted: Sequence[str], along: Sequence[str] = (), accept: Callable[[File], bool] | None = None
+    ) -> Copies:
+        """Like `lookup`, but nothing is remembered. A fetch goes on to the next URI until `accept` is satisfied."""
+        return self.read_held(wanted)
+
+    def read_held(self, wanted: Sequence[str]) -> Copies:
+        """The copies on the disk. This never fetches."""
+        copies: Copies = []
+        for uri in wanted:
+            segments = uris.segments(uri)
+            for cache in self.caches:
+                copies += read_places(cache.places(segments), Origin.CACHE, uri, self._folders)
+                for problem in cache.problems:
+                    copies.append(Unusable(uri, Origin.CACHE, problem))
+        return copies
+
+    def anchor_files(self) -> Copies:
+        """All that the validators keep apart as trust anchors."""
+        if self._anchor_files is None:
+            self._anchor_files = self._read_anchor_files()
+        return self._anchor_files
+
+    def _read_anchor_files(self) -> Copies:
+        copies: Copies = []
+        for place, error in certificate_places(folder for cache in self.caches for folder in cache.anchor_folders):
+            if error:
+                copies.append(Unusable(str(place), Origin.CACHE, describe_error(place, error)))
+            else:
+                copies += read_places([place], Origin.CACHE)
+        return copies
+
+    def list_files(self, folder_uri: str) -> list[str | Unusable]:
+        """The URI of each file that is held of a publication point."""
+        names: set[str] = set()
+        listed: list[str | Unusable] = []
+        for place in self._places(uris.segments(folder_uri)):
+            try:
+                listing = list_folder(place)
+            except OSError as error:
+                listed.append(Unusable(folder_uri, Origin.CACHE, describe_error(place, error)))
+            else:
+                names.update(listing.files, listing.links)
+        listed += [Unusable(folder_uri, Origin.CACHE, problem) for cache in self.caches for problem in cache.problems]
+        file_uris = [f"{folder_uri.rstrip('/')}/{name}" for name in sorted(names)]
+        return listed + [uri for uri in file_uris if uris.problem(uri) is None]
+
+    def _places(self, segments: list[str]) -> list[Place]:
+        return [place for cache in self.caches for place in cache.places(segments)]
+
+    def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:
+        """Of the copies at these URIs, one has proved valid, and the files `more` with it."""
+
+    def describe_search(self, wanted: Sequence[str]) -> list[str]:
+        """Clauses for the message that a file was not found."""
+        return [f"sought {some(wanted)} in {', '.join(cache.root for cache in self.caches)}", *self._advice()]
+
+    def _advice(self) -> list[str]:
+        return [f"{cache.root} {_ROUTINATOR_ADVICE}" for cache in self.caches if cache.is_live_routinator]
+
+
+def read_places(
+    places: Iterable[Place], origin: Origin, uri: str | None = None, folders: OpenFolders | None = None
+) -> Copies:
+    """Without a `uri`, each copy has its path for a location."""
+    copies: Copies = []
+    for place in places:
+        copy = read_copy(place, uri or str(place), origin, folders)
+        if copy is not None:
+            log.info("read %s", place)
+            copies.append(copy)
+    return copies

@@ -1,0 +1,348 @@
+"""Certification path validation (RFC 6487 §7.2): collect upward, then validate downward.
+
+A certificate names its issuer by a key id and some URIs: an issuer reference. `_collect` follows those references
+upward and gathers each certificate that could be the issuer. It visits a reference once, so loops and junk cost one
+visit each, and it believes nothing. `_validate` then starts at the anchors and goes down a level at a time. So a CA is
+only ever reached through valid CAs, and the result for one reference depends on no other that is sought with it.
+
+The RFC's seven conditions are numbered where they are checked: here, and in `validated.link_to` and `link_published`.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from os.path import commonprefix
+from typing import NamedTuple
+
+from ..profile.extensions import IssuerRef
+from ..profile.roles import Role, check_role
+from ..repository.files import File, Origin, Unusable
+from ..repository.lookup import read_places
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError, Violation
+from ..support import log
+from ..verdict import Chain
+from . import anchors
+from .caches import PathCache
+from .context import StoreContext
+from .manifests import authenticate_manifests
+from .parsed import ParsedCertificate
+from .publication import load_publication_point, read_manifests
+from .selection import UnusableCopyError
+from .two_tier import EnclosedAnchors
+from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published
+
+
+@dataclass(slots=True, eq=False)
+class Candidate:
+    """A certificate with the key that a reference names."""
+
+    file: File
+    parsed: ParsedCertificate
+    violations: list[Violation]  # of the conditions that need no issuer
+    is_hint: bool  # whether it was found in the index, and not where the reference says
+    is_valid: bool = False
+    failed_link: Link | None = None  # the nearest miss, if it has a valid issuer
+
+    @property
+    def issuer_ref(self) -> IssuerRef:
+        return self.parsed.certificate.extensions.issuer_ref
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    """All that is known of one issuer reference."""
+
+    ref: IssuerRef
+    cached: list[Issuer] = field(default_factory=list)
+    anchor: ValidatedCa | None = None
+    anchor_failure: Violation | None = None
+    is_closed: bool = False  # whether it is a key for which no certificate from another CA will do
+    candidates: dict[bytes, Candidate] = field(default_factory=dict)  # by digest
+    unusable: list[Unusable] = field(default_factory=list)
+    has_hints: bool = False
+    points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
+    issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether no valid certificate lies where the reference says."""
+        if self.is_closed or not self.ref.aia_uris:
+            return False
+        return not any(candidate.is_valid and not candidate.is_hint for candidate in self.candidates.values())
+
+
+class _Arrival(NamedTuple):
+    """A CA whose certificate has proved valid, and the reference that it answers."""
+
+    node: Node
+    ca: ValidatedCa
+
+
+class PathBuilder:
+    """With a `path_cache`, the search stops at the issuers that it holds."""
+
+    def __init__(self, context: StoreContext, path_cache: PathCache | None = None) -> None:
+        self.context = context
+        self.nodes: dict[IssuerRef, Node] = {}
+        self._path_cache = path_cache
+        self._enclosed_anchors: EnclosedAnchors | None = None
+        self._children: dict[IssuerRef, dict[Node, list[Candidate]]] = defaultdict(lambda: defaultdict(list))
+
+    def enclosed_anchors(self) -> EnclosedAnchors:
+        if self._enclosed_anchors is None:
+            self._enclosed_anchors = EnclosedAnchors(self.context)
+        return self._enclosed_anchors
+
+    def build(self, refs: Iterable[IssuerRef]) -> None:
+        self._collect(refs)
+        self._validate()
+
+    def seek_moved_issuers(self) -> None:
+        """Adds the index's hints wherever an issuer is lost. A hint's own issuer may be lost in turn."""
+        trust = self.context.trust
+        for _ in range(2 * limits.PATH_CAS):  # enough to go up the longest path, and down again
+            lost = self._highest_lost_nodes()
+            if not lost:
+                return
+            trust.ski_index.ensure(trust.generation)
+            hints: list[Candidate] = []
+            for node in lost:
+                node.has_hints = True
+                for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
+                    if isinstance(copy, File):
+                        hints += self._add_candidate(node, copy, is_hint=True)
+            if hints:
+                self.build([hint.issuer_ref for hint in hints])
+
+    def _highest_lost_nodes(self) -> list[Node]:
+        """A node may be lost only because one above it is, so that one gets its hints first. A loop has no highest."""
+        lost = {ref: node for ref, node in self.nodes.items() if node.is_lost and not node.has_hints}
+        highest = [
+            node for node in lost.values() if not any(one.issuer_ref in lost for one in node.candidates.values())
+        ]
+        return highest or list(lost.values())
+
+    def save(self, path_cache: PathCache) -> None:
+        window = self.context.clock.window
+        for node in self.nodes.values():
+            if not node.cached:
+                path_cache.replace(node.ref, node.issuers, window)
+
+    # Upward
+
+    def _collect(self, refs: Iterable[IssuerRef]) -> None:
+        while level := [Node(ref) for ref in dict.fromkeys(refs) if ref not in self.nodes]:
+            for node in level:
+                self.nodes[node.ref] = node
+                self._find_top(node)
+            open_nodes = [node for node in level if not node.is_closed]
+            lookups = [self.context.repository.lookup(node.ref.aia_uris) for node in open_nodes]
+            candidates: list[Candidate] = []
+            for node, published in zip(open_nodes, lookups, strict=True):
+                given = self.context.store.untrusted.certificates_with(node.ref.key_id)
+                embedded = self.context.embedded.certificates_with(node.ref.key_id)
+                for copy in (*published, *given, *embedded):
+                    if isinstance(copy, Unusable):
+                        node.unusable.append(copy)
+                    else:
+                        candidates += self._add_candidate(node, copy, is_hint=False)
+            refs = [candidate.issuer_ref for candidate in candidates if not candidate.parsed.certificate.self_issued]
+
+    def _find_top(self, node: Node) -> None:
+        """Closes the node if the search need go no higher. Condition 7: a path begins at a trust anchor."""
+        context, key_id = self.context, node.ref.key_id
+        if self._path_cache:
+            cached = self._path_cache.get(node.ref, context.clock.at, context.clock.latest_issue())
+            if cached:
+                context.clock.narrow_to(cached.window)
+                node.cached, node.is_closed = cached.issuers, True
+                return
+        try:
+            if key_id in context.store.anchor_keys:
+                node.anchor = anchors.validate_anchor(context, key_id, node.ref.aia_uris[: limits.URIS_TRIED])
+            elif context.store.roots:
+                node.anchor = self.enclosed_anchors().with_key(key_id)
+            elif not (context.store.untrusted.certificates_with(key_id) or context.embedded.certificates_with(key_id)):
+                node.anchor_failure = anchors.untrusted_registry(key_id)
+            node.is_closed = bool(node.anchor or node.anchor_failure)
+        except ValidationError as error:
+            # A CA that is pinned may have a path to another anchor too. That must not stand in for a damaged copy.
+            node.anchor_failure = error.violation
+            node.is_closed = isinstance(error, UnusableCopyError)
+
+    def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
+        """Gives the new candidate, if the file is one."""
+        context = self.context
+        if file.digest in node.candidates or (file.origin is Origin.STORED and self._is_superseded(node)):
+            return []
+        context.spend(1 if file.origin is Origin.EMBEDDED else 0)
+        violations: list[Violation] = []
+        try:
+            parsed = context.parse_cache.certificate(file, violations)
+        except ValidationError as error:
+            if not is_hint:
+                problem = f"the issuer {file.location}: {error.violation.reclassify(Rule.PATH_ISSUER_CA).message}"
+                node.unusable.append(Unusable(file.location, file.origin, problem, Rule.PATH_ISSUER_CA))
+            return []
+        certificate = parsed.certificate
+        if certificate.key_id != node.ref.key_id:
+            if not is_hint:
+                keys = f"key id {certificate.key_id.hex()}, not the issuer's, {node.ref.key_id.hex()}"
+                node.unusable.append(Unusable(file.location, file.origin, f"{file.location} has {keys}"))
+            return []
+
+        # Conditions 3 and 4: it has the fields of a CA certificate, and no others.
+        if certificate.extensions.is_ca:
+            check_role(certificate, Role.CA, violations)
+        else:
+            violations = [Violation(Rule.PATH_ISSUER_CA, "it is not a CA certificate, so it cannot be an issuer")]
+        # Condition 2: it is in date.
+        if not context.clock.is_current(certificate.not_before, certificate.not_after):
+            violations.append(certificate.date_violation(context.clock.at))
+
+        candidate = node.candidates[file.digest] = Candidate(file, parsed, violations, is_hint)
+        if not certificate.self_issued:
+            self._children[certificate.extensions.issuer_ref][node].append(candidate)
+        return [candidate]
+
+    def _is_superseded(self, node: Node) -> bool:
+        """Whether a stored certificate has been replaced at its source, where no manifest could say so."""
+        if self.context.uses_manifests:
+            return False
+        return any(candidate.file.origin is Origin.FETCHED for candidate in node.candidates.values())
+
+    # Downward
+
+    def _validate(self) -> None:
+        """In round n, every issuer has n CAs on its path, whether it is new or was cached."""
+        cached: dict[int, list[tuple[Node, Issuer]]] = defaultdict(list)
+        arrivals = []
+        for node in self.nodes.values():
+            node.issuers = []
+            for issuer in node.cached:
+                cached[len(issuer.ca.digests)].append((node, issuer))
+            if node.anchor:
+                arrivals.append(_Arrival(node, node.anchor))
+
+        best: dict[Hashable, Issuer] = {}
+        length = 0
+        while arrivals or cached:
+            length += 1
+            level: dict[Node, list[Issuer]] = defaultdict(list)
+            found = cached.pop(length, []) + self._add_publication_points(arrivals)
+            for node, issuer in sorted(found, key=lambda pair: pair[1].preference):
+                # Of the issuers that would judge every certificate alike, only a better one is worth adding.
+                # Going round a loop never gives a better one.
+                likeness = node, issuer.ca.resources, issuer.ca.certificate.subject, _sources_of(issuer.point)
+                if likeness not in best or issuer.preference < best[likeness].preference:
+                    best[likeness] = issuer
+                    level[node].append(issuer)
+                    node.issuers.append(issuer)
+            arrivals = []
+            for parent, issuers in level.items():
+                for node, candidates in self._children.get(parent.ref, {}).items():
+                    arrivals += self._validate_candidates(node, candidates, issuers)
+
+        for node in self.nodes.values():
+            if len(node.issuers) > 1:
+                node.issuers.sort(key=lambda issuer: issuer.preference)
+
+    def _add_publication_points(self, arrivals: list[_Arrival]) -> list[tuple[Node, Issuer]]:
+        """Takes the CAs of a level through each step together, which is faster than one CA through all the steps."""
+        context = self.context
+        distinct = {(node, ca.digests[0]): ca for node, ca in arrivals if ca.digests[0] not in node.points}
+        new = [_Arrival(node, ca) for (node, _), ca in distinct.items()]
+        files = [read_manifests(context, ca, node.ref.crl_uris) for node, ca in new]
+        manifests = [authenticate_manifests(context, ca, copies) for (_, ca), copies in zip(new, files, strict=True)]
+        for (node, ca), copies in zip(new, manifests, strict=True):
+            try:
+                node.points[ca.digests[0]] = load_publication_point(context, ca, copies, node.ref.crl_uris)
+            except ValidationError as error:
+                node.points[ca.digests[0]] = error.violation
+
+        issuers = []
+        for node, ca in arrivals:
+            point = node.points[ca.digests[0]]
+            if isinstance(point, PublicationPoint):
+                issuers.append((node, Issuer(ca, point)))
+        return issuers
+
+    def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[_Arrival]:
+        """Tries the certificates that one key issued to another under each of that key's issuers."""
+        pairs = self._pairs_to_try(candidates, issuers)
+        self.context.spend(len(pairs))
+        arrivals = []
+        for candidate, issuer in pairs:
+            link = link_published(candidate.parsed, issuer)
+            if link.violations or (candidate.violations and self.context.policy.cause(candidate.violations)):
+                if candidate.failed_link is None or len(link.violations) < len(candidate.failed_link.violations):
+                    candidate.failed_link = link
+            else:
+                candidate.is_valid = True
+                arrivals.append(_Arrival(node, _validated_ca(node, candidate, link)))
+        return arrivals
+
+    @staticmethod
+    def _pairs_to_try(candidates: list[Candidate], issuers: list[Issuer]) -> list[tuple[Candidate, Issuer]]:
+        """Each certificate is tried under one issuer at least. Further tries multiply, so they are bounded.
+
+        An issuer that does not list a certificate, or is a stranger to it, cannot use up that bound.
+        """
+        first_tries, further_tries = [], []
+        for candidate in candidates:
+            related = [issuer for issuer in issuers if not issuer.is_stranger_to(candidate.parsed.certificate)]
+            if len(related) > 1:
+                related = [issuer for issuer in related if issuer.point.lists(candidate.file.digest)] or related[:1]
+            first_tries += [(candidate, issuer) for issuer in related[:1]]
+            further_tries += [(candidate, issuer) for issuer in related[1:]]
+            if len(further_tries) > limits.PATH_STEPS:
+                message = f"there are more than {limits.PATH_STEPS:,} paths to one key"
+                for one in candidates:
+                    one.violations.append(Violation(Rule.PATH_DEPTH, message, indeterminate=True))
+                return [(one, issuers[0]) for one in candidates]
+        return first_tries + further_tries
+
+
+def _sources_of(point: PublicationPoint) -> Hashable:
+    return point.crl, point.manifest and point.manifest.digest
+
+
+def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
+    """For a candidate that meets all the conditions under this link."""
+    parsed, issuer, location = candidate.parsed, link.issuer, candidate.file.location
+    certificate = parsed.certificate
+    assert parsed.store is not None, "libcrypto has verified it as a CA"
+
+    warnings, detour = issuer.warnings, issuer.ca.detour
+    if candidate.is_hint:
+        manifest = issuer.point.manifest
+        if manifest:
+            location = f"{manifest.folder}{manifest.listed_name(parsed.digest, location.rpartition('/')[2])}"
+        pointed_to = node.ref.aia_uris[0]
+        detour += 1 + len(pointed_to) - len(commonprefix([pointed_to, location]))  # noqa: RUF071 (these are URIs)
+        if location not in node.ref.aia_uris:
+            message = f"the issuer is at {location}, not at {pointed_to} as its child says"
+            warnings += (Violation(Rule.PATH_ISSUER_MOVED, message),)
+    for violation in candidate.violations:
+        warnings += (violation.with_context(f"the {certificate} ({location})"),)
+
+    log.info("validated %s", location)
+    return ValidatedCa(
+        certificate=certificate,
+        location=location,
+        origin=candidate.file.origin,
+        store=parsed.store,
+        size=parsed.size,
+        resources=link.resources,
+        chain=Chain(certificate.der, certificate.subject, certificate.key_id, location, issuer.ca.chain),
+        digests=(parsed.digest, *issuer.ca.digests),
+        valid_until=min(certificate.not_after, issuer.valid_until),
+        warnings=warnings,
+        manifests_checked=issuer.manifests_checked,
+        crls=issuer.crls,
+        detour=detour,
+    )

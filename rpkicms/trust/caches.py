@@ -1,0 +1,149 @@
+"""The two caches, each with one rule.
+
+The ParseCache holds what follows from a file's bytes alone, so nothing in it can go stale.
+The PathCache holds validated issuers, and is dropped at each refresh.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+
+from ..profile import cms
+from ..profile.extensions import IssuerRef
+from ..repository.files import File
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError, Violation
+from ..support import oids
+from .clock import Window
+from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest
+from .validated import Issuer
+
+# Each is enough for some 7,000 ordinary CAs. As a rule both hold the same certificates, which they then share.
+PARSE_CACHE_BYTES = 160_000_000
+PATH_CACHE_BYTES = 100_000_000
+
+_ENTRY_BYTES = 400
+
+
+class Sized(Protocol):
+    @property
+    def size(self) -> int:
+        """The bytes of memory that it keeps alive. tests/soak.py holds these figures against real memory."""
+
+
+V = TypeVar("V", bound=Sized)
+P = TypeVar("P", ParsedCertificate, ParsedCrl)
+
+
+class LruCache(Generic[V]):
+    """Drops the least recently used values beyond a total size.
+
+    Threads may share it, since each step is one operation on the dictionary. It has no lock for a fork to copy.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.size = 0
+        self._limit = limit
+        self._values: OrderedDict[Hashable, V] = OrderedDict()
+
+    def get(self, key: Hashable) -> V | None:
+        try:
+            self._values.move_to_end(key)
+            return self._values[key]
+        except KeyError:
+            return None
+
+    def add(self, key: Hashable, value: V) -> V:
+        """Gives the value that is kept, which may be that of another thread."""
+        kept = self._values.setdefault(key, value)
+        if kept is value:
+            self.size += value.size
+            if self.size > self._limit:
+                self.shrink_to(self._limit)
+        return kept
+
+    def discard(self, key: Hashable) -> None:
+        value = self._values.pop(key, None)
+        if value is not None:
+            self.size -= value.size
+
+    def shrink_to(self, size: int) -> None:
+        while self.size > size:
+            try:
+                _, value = self._values.popitem(last=False)
+            except KeyError:
+                return
+            self.size -= value.size
+
+
+class ParseCache:
+    """Decoded certificates, CRLs and manifests by SHA-256, for paths and for inputs alike.
+
+    Each method appends what breaks the profile, and raises ValidationError if the file does not decode.
+    """
+
+    def __init__(self) -> None:
+        self.entries: LruCache[ParsedCertificate | ParsedCrl | ParsedManifest] = LruCache(PARSE_CACHE_BYTES)
+
+    def certificate(self, file: File, violations: list[Violation]) -> ParsedCertificate:
+        return self._parse(ParsedCertificate, file, violations)
+
+    def crl(self, file: File, violations: list[Violation]) -> ParsedCrl:
+        return self._parse(ParsedCrl, file, violations)
+
+    def _parse(self, kind: Callable[[File, list[Violation]], P], file: File, violations: list[Violation]) -> P:
+        key = kind, file.digest
+        known = self.entries.get(key)
+        if known is None:
+            return cast(P, self.entries.add(key, kind(file, violations)))
+        violations += known.violations
+        return cast(P, known)
+
+    def signed_object(
+        self, file: File, violations: list[Violation], rsm_type: bytes | None = None
+    ) -> cms.UnverifiedObject | ParsedManifest:
+        """Only a manifest is kept, since no path needs any other signed object."""
+        key = ParsedManifest, file.digest
+        known = self.entries.get(key)
+        if known is not None:
+            violations += known.violations
+            return cast(ParsedManifest, known)
+        before = len(violations)
+        signed = cms.UnverifiedObject(file.der, violations, rsm_type)
+        if signed.content_type != oids.MANIFEST:
+            return signed
+        return cast(ParsedManifest, self.entries.add(key, ParsedManifest(signed, file.digest, violations[before:])))
+
+    def manifest(self, file: File, violations: list[Violation]) -> ParsedManifest:
+        parsed = self.signed_object(file, violations)
+        if not isinstance(parsed, ParsedManifest):
+            raise ValidationError(Rule.CMS_ECONTENT_TYPE, f"it has content type {oids.dotted(parsed.content_type)}")
+        return parsed
+
+
+class CachedIssuers(NamedTuple):
+    issuers: list[Issuer]
+    window: Window
+    size: int
+
+
+class PathCache:
+    """The valid issuers that each issuer reference leads to. A refusal is never kept."""
+
+    def __init__(self) -> None:
+        self.entries: LruCache[CachedIssuers] = LruCache(PATH_CACHE_BYTES)
+
+    def get(self, ref: IssuerRef, at: int, issued: int) -> CachedIssuers | None:
+        cached = self.entries.get(ref)
+        return cached if cached and cached.window.includes(at, issued) else None
+
+    def replace(self, ref: IssuerRef, issuers: list[Issuer], window: Window) -> None:
+        self.entries.discard(ref)
+        if issuers:
+            size = _ENTRY_BYTES + sum(map(len, ref.aia_uris + (ref.crl_uris or ())))
+            for issuer in issuers:
+                size += issuer.size
+            self.entries.add(ref, CachedIssuers(issuers, window, size))
+
+    def clear(self) -> None:
+        self.entries.shrink_to(0)

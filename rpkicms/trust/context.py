@@ -1,0 +1,66 @@
+"""What one search for paths works with. Like libcrypto's X509_STORE_CTX, it serves one thread for a short while."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
+
+from ..repository.lookup import Repository
+from ..rules import limits
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError, Violation
+from ..support.text import some
+from ..support.times import ValidationTime
+from .clock import Clock
+from .loader import TrustState
+from .store import UntrustedCerts
+
+if TYPE_CHECKING:
+    from ..repository.fetch import FetchingRepository
+
+
+class BudgetExceeded(Exception):
+    """Ends the whole search, so that its result cannot depend on how far it had got."""
+
+
+class StoreContext:
+    def __init__(
+        self,
+        trust: TrustState,
+        validation_time: ValidationTime,
+        repository: Repository,
+        embedded: UntrustedCerts | None = None,
+    ) -> None:
+        self.trust, self.repository = trust, repository
+        self.fetching = cast("FetchingRepository", repository) if repository.fetches else None
+        self.store, self.policy, self.parse_cache = trust.store, trust.params.policy, trust.parse_cache
+        self.embedded = embedded or UntrustedCerts()
+        self.clock = Clock(validation_time)
+        self.has_repository = bool(trust.params.caches or trust.params.fetch)
+        self.uses_manifests = self.has_repository and trust.params.manifests
+        self._budget = limits.PATH_STEPS if embedded else None
+
+    def spend(self, steps: int) -> None:
+        """Bounds the work that a signer can cause with what it embeds. Such a search serves that one object."""
+        if self._budget is not None:
+            self._budget -= steps
+            if self._budget < 0:
+                raise BudgetExceeded
+
+    def accept(self, violations: list[Violation], subject: str) -> tuple[Violation, ...]:
+        """Raises ValidationError if any of the violations rejects, and else gives them as warnings."""
+        named = [violation.with_context(subject) for violation in violations]
+        self.policy.enforce(named)
+        return tuple(named)
+
+    def not_found(self, rule: Rule, what: str, wanted: Sequence[str], option: str) -> ValidationError:
+        """Says which URI was sought, and where. `option` is the one with which the user could give the file."""
+        if not wanted:
+            clauses = [f"no URI says where it is; give it with {option}"]
+        elif not self.has_repository:
+            advice = f"add --fetch to download the few files needed, or use --cache or {option}"
+            clauses = [f"sought {some(wanted)}, but no cache is configured; {advice}"]
+        else:
+            clauses = self.repository.describe_search(wanted)
+        details = "; ".join([*clauses, *self.trust.params.remarks])
+        return ValidationError(rule, f"{what} was not found: {details}", indeterminate=True)

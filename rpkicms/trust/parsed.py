@@ -1,0 +1,137 @@
+"""A decoded certificate, CRL or manifest, and the key under which its signature has been seen to hold.
+
+Nothing here depends on the time, the policy or any other file. None of it is believed yet.
+"""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from .._ossl.crypto import Failure, Store, store_of
+from ..profile import cms, keys
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.crl import read_crl
+from ..profile.manifest import read_manifest
+from ..profile.roles import Role
+from ..repository.files import File
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError, Violation
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+# Bytes of memory, as measured.
+_CERTIFICATE_BYTES = 7500  # in Python and in libcrypto, with its store
+_RANGE_BYTES = 400
+_CRL_BYTES = 1200
+_SERIAL_BYTES = 130
+_WRAPPER_BYTES = 4500
+_MANIFEST_ENTRY_BYTES = 260
+
+
+def _resources_size(certificate: UnverifiedCertificate) -> int:
+    asns, ipv4, ipv6 = certificate.holdings
+    return _RANGE_BYTES * (len(asns or ()) + len(ipv4 or ()) + len(ipv6 or ()))
+
+
+class ParsedCertificate:
+    __slots__ = ("_signed_by", "certificate", "digest", "size", "store", "violations")
+
+    def __init__(self, file: File, violations: list[Violation]) -> None:
+        before = len(violations)
+        self.certificate = UnverifiedCertificate(file.der, violations)
+        self.violations = tuple(violations[before:])
+        self.digest = file.digest
+        self.size = _CERTIFICATE_BYTES + 3 * len(file.der) + _resources_size(self.certificate)
+        self.store: Store | None = None  # for what it issued, once libcrypto has taken it as a CA
+        self._signed_by: bytes | None = None
+
+    def verify(self, issuer_key: bytes, issuer_store: Store) -> Failure | None:
+        """X509_verify_cert, against the store of an issuer that has this SubjectPublicKeyInfo."""
+        if self._signed_by == issuer_key:
+            return None
+        certificate = self.certificate
+        has_rsa_key = keys.rsa_problem(certificate.spki) is None
+        if has_rsa_key and certificate.extensions.is_ca:
+            store = issuer_store.certify(certificate.der)
+            if isinstance(store, Failure):
+                return store
+            self.store = store
+        elif failure := issuer_store.verify_certificate(certificate.der, has_rsa_key):
+            return failure
+        self._signed_by = issuer_key
+        return None
+
+    def anchor_store(self) -> Store:
+        """For an anchor, which no issuer vouches for."""
+        if self.store is None:
+            store = store_of(self.certificate.der)
+            if isinstance(store, Failure):
+                raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {self.certificate} ({store.words})")
+            self.store = store
+        return self.store
+
+
+class ParsedCrl:
+    __slots__ = ("_signature", "crl", "size", "violations")
+
+    def __init__(self, file: File, violations: list[Violation]) -> None:
+        before = len(violations)
+        self.crl = read_crl(file.der, violations)
+        self.violations = tuple(violations[before:])
+        self.size = _CRL_BYTES + len(file.der) + _SERIAL_BYTES * len(self.crl.revoked)
+        self._signature: tuple[bytes, bool] | None = None  # a key, and whether the signature holds under it
+
+    def is_signed_by(self, issuer_key: bytes, issuer_store: Store) -> bool:
+        signature = self._signature
+        if signature is None or signature[0] != issuer_key:
+            signature = self._signature = issuer_key, issuer_store.signed(*keys.signed_parts(self.crl.der))
+        return signature[1]
+
+
+class Decoded(Generic[T]):
+    """What a reader gave or raised, and the violations that it reported."""
+
+    __slots__ = ("_error", "_violations", "value")
+
+    def __init__(self, read: Callable[[S, list[Violation]], T], source: S) -> None:
+        violations: list[Violation] = []
+        self.value: T | None = None
+        try:
+            self.value = read(source, violations)
+        except ValidationError as error:
+            self._error = error.violation
+        self._violations = tuple(violations)
+
+    def result(self, violations: list[Violation]) -> T:
+        """Does again what the reader did: appends its violations, and returns or raises."""
+        violations += self._violations
+        if self.value is None:
+            raise ValidationError.of(self._error)
+        return self.value
+
+
+class ParsedManifest:
+    """Its signer and its content are decoded apart, so that `check` can judge the one if the other is unreadable."""
+
+    __slots__ = ("_signed_by", "content", "digest", "listing_size", "signed", "signer", "size", "violations")
+
+    def __init__(self, signed: cms.UnverifiedObject, digest: bytes, wrapper_violations: list[Violation]) -> None:
+        self.signed, self.digest, self.violations = signed, digest, tuple(wrapper_violations)
+        self.signer = Decoded(signed.read_signer, Role.PUBLISHED_EE)
+        self.content = Decoded(read_manifest, signed.content)
+        self.listing_size = len(signed.content)
+        if self.content.value:
+            self.listing_size += _MANIFEST_ENTRY_BYTES * len(self.content.value.files)
+        self.size = _WRAPPER_BYTES + 2 * len(signed.der) + self.listing_size
+        if self.signer.value:
+            self.size += _resources_size(self.signer.value)
+        self._signed_by: bytes | None = None
+
+    def verify(self, issuer_key: bytes, issuer_store: Store) -> Failure | None:
+        """CMS_verify, against the store of an issuer that has this SubjectPublicKeyInfo."""
+        if self._signed_by == issuer_key:
+            return None
+        failure = issuer_store.verify_cms(self.signed.der, self.signed.content)
+        if failure is None:
+            self._signed_by = issuer_key
+        return failure

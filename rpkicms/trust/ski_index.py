@@ -1,0 +1,119 @@
+"""Says where the caches hold a certificate with a given key, for one that is not where its child says.
+
+The index believes no file and follows no pointer: it reads each certificate once. It gives only hints, which are then
+validated like any other copy, so it can outlive a refresh.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..profile.certificate import UnverifiedCertificate
+from ..repository.files import (
+    Copies,
+    Origin,
+    Place,
+    Unusable,
+    certificate_places,
+    describe_error,
+    may_pass,
+    read_file,
+)
+from ..repository.lookup import read_places
+from ..rules.violations import ValidationError
+from ..support import log
+from ..support.locks import KeyedLock
+from .sources import Generation
+
+_REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
+
+
+class _Unknown(NamedTuple):
+    """A file whose key could not be learned, or a folder that could not be listed."""
+
+    place: Place
+    is_folder: bool
+    problem: str
+    may_pass: bool
+
+
+class _Scan:
+    def __init__(self, generation: Generation) -> None:
+        self.generation = generation
+        self.places: dict[bytes, list[Place]] = defaultdict(list)
+        self.unknown: list[_Unknown] = []
+        self.due = 0.0  # the time.monotonic() from which another scan may begin
+
+
+class SkiIndex:
+    """Threads may share it. It is made when it is first needed."""
+
+    def __init__(self, roots: Iterable[str]) -> None:
+        self._roots = [Place(root) for root in roots]
+        self._scan: _Scan | None = None
+
+    def places(self, key_id: bytes) -> list[Place]:
+        """Call `ensure` or `renew` first."""
+        return sorted(self._scan.places.get(key_id, ())) if self._scan else []
+
+    def read_unknown(self) -> Copies:
+        """What may be a certificate for any key."""
+        copies: Copies = []
+        for unknown in sorted(self._scan.unknown) if self._scan else ():
+            if unknown.is_folder:
+                copies.append(Unusable(str(unknown.place), Origin.CACHE, unknown.problem))
+            else:
+                copies += read_places([unknown.place], Origin.CACHE)
+        return copies
+
+    def ensure(self, generation: Generation) -> None:
+        if self._scan is None:
+            self.renew(generation)
+
+    def renew(self, generation: Generation) -> bool:
+        """For when a key was sought in vain. Gives whether the index may have learned anything."""
+        with KeyedLock(self):
+            scan = self._scan
+            if scan is None or self._is_due(scan, generation):
+                log.info("scanning the caches for a certificate that is not where it is said to be")
+                began = time.monotonic()
+                scan = _Scan(generation)
+                scan.unknown = _read_keys(scan, self._roots, [])
+                ended = time.monotonic()
+                scan.due = ended + _REST_FACTOR * (ended - began)
+                self._scan = scan
+                return True
+            passing = [unknown for unknown in scan.unknown if unknown.may_pass]
+            folders = [unknown.place for unknown in passing if unknown.is_folder]
+            files = [unknown.place for unknown in passing if not unknown.is_folder]
+            still_unknown = _read_keys(scan, folders, files)
+            scan.unknown = [unknown for unknown in scan.unknown if not unknown.may_pass] + still_unknown
+            return set(still_unknown) != set(passing)
+
+    @staticmethod
+    def _is_due(scan: _Scan, generation: Generation) -> bool:
+        if generation.refresh_id != scan.generation.refresh_id:
+            return True
+        return generation.id != scan.generation.id and time.monotonic() >= scan.due
+
+
+def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_Unknown]:
+    """Adds these files to the index, and the certificates below these folders. Gives what could not be added."""
+    unknown = []
+    for place, folder_error in [*certificate_places(folders), *((file, None) for file in files)]:
+        if folder_error:
+            unknown.append(_Unknown(place, True, describe_error(place, folder_error), may_pass(folder_error)))
+            continue
+        try:
+            certificate = UnverifiedCertificate(read_file(place), [])
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            unknown.append(_Unknown(place, False, describe_error(place, error), may_pass(error)))
+        except ValidationError as error:
+            unknown.append(_Unknown(place, False, error.violation.message, may_pass=False))
+        else:
+            for key_id in {certificate.key_id, certificate.ski or certificate.key_id}:
+                scan.places[key_id].append(place)
+    return unknown

@@ -1,0 +1,216 @@
+"""The trust files, decoded: TALs, pinned anchors, and the certificates and CRLs that were given."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..errors import ConfigurationError
+from ..inputs import armor
+from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import UnverifiedObject
+from ..profile.crl import UnverifiedCrl, read_crl
+from ..profile.file_types import FileType, file_type_of
+from ..profile.roles import Role, apparent_role, check_anchor_resources, check_role
+from ..profile.tal import Tal, parse_tal
+from ..repository.files import File, Origin
+from ..rules.catalogue import Rule
+from ..rules.policy import Policy
+from ..rules.violations import ValidationError, Violation
+from ..support import oids
+from ..support.names import Name
+from .caches import ParseCache
+from .parsed import ParsedCertificate
+from .registries import REGISTRIES
+from .selection import is_from_another_ca
+from .sources import Bundle, TrustFile, TrustFiles, blaming
+
+# As people, repositories and `openssl rehash` name a certificate or a CRL.
+_NAME_OF_AN_OBJECT = re.compile(r".*\.(cer|crt|crl|der|pem|tao)|(.*/)?[0-9a-f]{8}\.r?\d+", re.IGNORECASE | re.DOTALL)
+
+
+class Pinned(NamedTuple):
+    file: File
+    parsed: ParsedCertificate
+    warnings: tuple[Violation, ...]
+
+
+class UntrustedCerts:
+    """CA certificates and CRLs that confer no trust: those that were given, or those that one RTA embeds.
+
+    Each is filed under two fields, so that damage to one cannot hide whose it is.
+    What the methods give is sorted, so that it does not depend on the order in which the files came.
+    """
+
+    def __init__(self) -> None:
+        self._certificates: dict[bytes, set[File]] = defaultdict(set)  # by key id, computed and as stated
+        self._crls_by_key: dict[bytes | None, set[File]] = defaultdict(set)
+        self._crls_by_name: dict[Name, dict[File, bytes | None]] = defaultdict(dict)  # each with its AKI
+
+    def __bool__(self) -> bool:
+        return bool(self._certificates or self._crls_by_key)
+
+    def add_certificate(self, file: File, certificate: UnverifiedCertificate) -> None:
+        self._certificates[certificate.key_id].add(file)
+        self._certificates[certificate.ski or certificate.key_id].add(file)
+
+    def add_crl(self, file: File, crl: UnverifiedCrl) -> None:
+        self._crls_by_key[crl.aki].add(file)
+        self._crls_by_name[crl.issuer][file] = crl.aki
+
+    def certificates_with(self, key_id: bytes) -> list[File]:
+        return sorted(self._certificates.get(key_id, ()))
+
+    def crls_of(self, ca: UnverifiedCertificate) -> list[File]:
+        """Those that claim to be the CA's."""
+        if not self._crls_by_key:
+            return []
+        files = set(self._crls_by_key.get(ca.key_id, ()))
+        for file, aki in self._crls_by_name.get(ca.subject, {}).items():
+            if file.origin is Origin.GIVEN and not is_from_another_ca(file.der, aki, ca):
+                files.add(file)
+        return sorted(files)
+
+
+class TrustStore:
+    """Raises ConfigurationError if the files cannot be used."""
+
+    def __init__(self, files: TrustFiles, registries: bool, policy: Policy, parse_cache: ParseCache) -> None:
+        self.tals: list[Tal] = []
+        self.pinned: list[Pinned] = []
+        self.roots: list[Pinned] = []  # the registry roots of two-tier anchors
+        self.anchor_objects: list[File] = []
+        self.untrusted = UntrustedCerts()
+        self._policy, self._parse_cache = policy, parse_cache
+
+        for bundle in files.tals:
+            for tal in bundle:
+                with blaming(tal.label):
+                    self.tals.append(parse_tal(tal.data, os.path.basename(tal.label).removesuffix(".tal")))
+        self.tals.sort()
+        if registries:
+            self.tals += REGISTRIES
+        for bundle in files.anchors:
+            self._add_anchors(bundle)
+        for bundle in files.certificates:
+            for file in self._files_of(bundle, FileType.CERTIFICATE):
+                with blaming(file.location):
+                    self.untrusted.add_certificate(file, parse_cache.certificate(file, []).certificate)
+        for bundle in files.crls:
+            for file in self._files_of(bundle, FileType.CRL):
+                with blaming(file.location):
+                    self._add_crl(file)
+
+        self.pinned.sort(key=lambda pinned: pinned.file)
+        self.roots.sort(key=lambda root: root.file)
+        self.anchor_objects.sort()
+        self.pinned_digests = {pinned.file.digest for pinned in self.pinned + self.roots}
+        self.anchor_keys = {tal.key_id for tal in self.tals} | {one.parsed.certificate.key_id for one in self.pinned}
+
+    def _files_of(self, bundle: Bundle, wanted: FileType) -> Iterator[File]:
+        """Signed objects that come with certificates are kept too, since they may be trust anchor objects."""
+        for trust_file in bundle:
+            with blaming(trust_file.label):
+                contents = _contents(trust_file, wanted)
+            matching = [file for file, file_type in contents if file_type is wanted]
+            objects = [file for file, file_type in contents if file_type is FileType.CMS]
+            if wanted is FileType.CERTIFICATE:
+                self.anchor_objects += objects
+            if trust_file.named and not matching and not (objects and wanted is FileType.CERTIFICATE):
+                message = f"{trust_file.label}: the file does not hold {wanted.value}"
+                raise ConfigurationError(Rule.CONFIG_TRUST, message)
+            yield from matching
+
+    def _add_crl(self, file: File) -> None:
+        crl = self._parse_cache.crl(file, []).crl
+        if crl.aki is None:
+            raise ValidationError(Rule.CRL_EXT, "the CRL has no authority key identifier to say whose it is")
+        self.untrusted.add_crl(file, crl)
+
+    def _add_anchors(self, bundle: Bundle) -> None:
+        """A certificate whose issuer is in the same bundle is no anchor, for that issuer may have revoked it."""
+        members = []
+        for file in self._files_of(bundle, FileType.CERTIFICATE):
+            with blaming(file.location):
+                members.append((file, self._parse_cache.certificate(file, [])))
+        certificates = [parsed.certificate for _, parsed in members]
+        for file, parsed in members:
+            if _has_issuer_among(parsed.certificate, certificates):
+                self.untrusted.add_certificate(file, parsed.certificate)
+            else:
+                with blaming(file.location):
+                    self._pin(file, parsed)
+
+    def _pin(self, file: File, parsed: ParsedCertificate) -> None:
+        certificate, violations = parsed.certificate, list(parsed.violations)
+        if not certificate.extensions.is_ca:
+            raise ValidationError(Rule.PATH_ISSUER_CA, "a trust anchor must be a CA certificate")
+        role = apparent_role(certificate)
+        check_role(certificate, role, violations)
+        if role is Role.CA:
+            check_anchor_resources(certificate, violations)
+        warnings = tuple(violation.with_context(f"the trust anchor {file.location}") for violation in violations)
+        if role is Role.REGISTRY_ROOT:
+            self._policy.enforce([violation.reclassify(Rule.TAO_ROOT) for violation in violations])
+            self.roots.append(Pinned(file, parsed, warnings))
+        else:
+            self._policy.enforce(violations)
+            self.pinned.append(Pinned(file, parsed, warnings))
+
+
+def _has_issuer_among(certificate: UnverifiedCertificate, others: list[UnverifiedCertificate]) -> bool:
+    """By key id or by name, so that damage to one of them cannot turn a CA into an anchor."""
+    if certificate.self_issued:
+        return False
+    aki = certificate.extensions.aki
+    for other in others:
+        if other.key_id != certificate.key_id and aki in (other.key_id, other.ski):
+            return True
+        if other.subject == certificate.issuer and not is_from_another_ca(certificate.der, aki, other):
+            return other is not certificate
+    return False
+
+
+def _contents(trust_file: TrustFile, wanted: FileType) -> list[tuple[File, FileType]]:
+    """What a file holds. A directory may hold files of other kinds, but a damaged one is never passed over.
+
+    It could be a later CRL, a later issue of an anchor, or the issuer that has revoked another anchor.
+    """
+    data = trust_file.data
+    try:
+        ders = [der for label, der in armor.blocks(data, complete=True) if "REQUEST" not in label]
+    except ValidationError:
+        if trust_file.named or _may_be_a_damaged_object(trust_file):
+            raise
+        return []
+    contents = []
+    for der in ders:
+        file_type = file_type_of(der)
+        if file_type is None and der[:2] in (b"0\x82", b"0\x83"):
+            raise ValidationError(Rule.DER_SYNTAX, "the file is cut short or damaged")
+        if file_type is not wanted and _may_be_a_damaged_object(trust_file):
+            _require_other_object(der, file_type)
+        if file_type:
+            contents.append((File.of(der, trust_file.label, Origin.GIVEN), file_type))
+    return contents
+
+
+def _require_other_object(der: bytes, file_type: FileType | None) -> None:
+    """Damage can make one kind of object look like another, but not decode as one."""
+    if file_type is FileType.CERTIFICATE:
+        UnverifiedCertificate(der, [])
+    elif file_type is FileType.CRL:
+        read_crl(der, [])
+    elif file_type is FileType.CMS:
+        UnverifiedObject(der, [])
+    else:
+        raise ValidationError(Rule.INPUT_FORMAT, "the file holds no certificate or CRL, but may be a damaged one")
+
+
+def _may_be_a_damaged_object(trust_file: TrustFile) -> bool:
+    names_its_algorithm = oids.SHA256_RSA_ALGORITHMS[0][2:] in trust_file.data[:64]
+    if names_its_algorithm or armor.mentions_certificate_or_crl(trust_file.data):
+        return True
+    is_other_pem = b"-----END " in trust_file.data  # such as a private key
+    return bool(_NAME_OF_AN_OBJECT.fullmatch(trust_file.label)) and not is_other_pem

@@ -1,0 +1,286 @@
+"""An old copy of a small world lies beside a new one that takes something away, and each part goes bad in turn.
+
+Damage revives nothing, it condemns nothing, and it decides nothing once it has passed.
+"""
+
+import os
+import shutil
+import ssl
+from functools import partial
+from itertools import count
+from random import Random
+
+import pytest
+
+import rpkicms
+from rpkicms.repository import transports
+from rpkicms.repository.failures import DownloadError, Kind
+from vectors import lab
+
+from ..support import reasons, refusal
+from .damage import FailingReads, as_a_link, each_damage, flipped, rewritten, with_mode
+from .layouts import LAYOUTS, write_cache
+
+FLIP_STEP = int(os.environ.get("RPKICMS_FLIP_STEP", 5))  # 1 tries every byte
+CHANGES = {"a revoked signer": "path.revoked", "a revoked CA": "path.revoked", "a narrowed anchor": "path.resources"}
+changes = pytest.mark.parametrize("change", CHANGES)
+
+
+class World:
+    """`bad` was valid until the change, and `good` still is."""
+
+    def __init__(self, change, base=None):
+        self.anchor = anchor = lab.Ca("ta", lab.EVERYTHING, base=base)
+        self.member, sibling = anchor.child("member"), anchor.child("sibling", "AS64496")
+        self.bad, self.good, self.reason = self.member.rsc(serial=5), sibling.rsc("AS64496"), CHANGES[change]
+        self.old = anchor.files()
+        if change == "a revoked signer":
+            self.member.revoked, self.member.number, self.good = {5}, 2, self.member.rsc()
+        elif change == "a revoked CA":
+            anchor.revoked, anchor.number = {self.member.serial}, 2
+        else:
+            anchor.der = lab.Ca("ta", "AS64496", start=lab.START + 1, base=base).der
+        self.new = anchor.files()
+
+    def verdicts(self, make_verifier, order=1):
+        """Those of `bad` and `good`, or none if the verifier refuses to start."""
+        try:
+            return list(make_verifier().verify_many([self.bad, self.good][::order]))[::order]
+        except rpkicms.ConfigurationError:
+            return []
+
+    def assert_safe(self, verdicts, what):
+        if verdicts:
+            bad, good = verdicts
+            assert not bad.valid, f"revived by {what}"
+            assert good.outcome != "invalid", f"condemned by {what}: {good.message}"
+            assert "job.internal" not in reasons(verdicts), f"{what}: {bad.message}; {good.message}"
+
+    def assert_whole(self, verifier, what=""):
+        bad, good = verifier.verify_many([self.bad, self.good])
+        assert (bad.outcome, bad.reason, good.valid) == ("invalid", self.reason, True), what
+
+    def damage_each_part(self, top, make_verifier, before_each=lambda: None):
+        """`make_verifier` takes an order, 1 or -1, in which to give its files."""
+        self.assert_whole(make_verifier(1))
+        refused = 0
+        for what, damage in each_damage(top, top.parent / "outside", Random(str(top.name))):
+            before_each()
+            veteran = make_verifier(1)
+            with damage:
+                verdicts = self.verdicts(partial(make_verifier, 1))
+                self.assert_safe(verdicts, what)
+                swapped = self.verdicts(partial(make_verifier, -1), order=-1)
+                assert [v.to_json() for v in verdicts] == [v.to_json() for v in swapped], what
+                self.assert_safe(self.verdicts(lambda: veteran), what)  # noqa: B023
+            self.assert_whole(veteran, f"after {what}")
+            refused += not (verdicts and verdicts[1].valid)
+        assert refused > 5, "the damage was not felt"
+
+    def fail_each_read(self, make_verifier, before_each=lambda: None):
+        """One call fails, or all from that one on."""
+        for first in count():
+            for length in 1, 10**9:
+                before_each()
+                verifier = make_verifier()
+                with FailingReads(first, length) as reads:
+                    verdicts = self.verdicts(lambda: verifier)  # noqa: B023
+                self.assert_safe(verdicts, f"{length} failures from call {first}")
+                self.assert_whole(verifier, f"after {length} failures from call {first}")
+                if length == 1 and reads.calls <= first:
+                    assert first > 5
+                    return
+
+
+def cached(world, tmp_path, layout, manifests):
+    old = write_cache(tmp_path / "caches" / "old", "rsync mirror", world.anchor, world.old)
+    new = write_cache(tmp_path / "caches" / "new", layout, world.anchor, world.new)
+    return lambda order=1: rpkicms.Verifier(tals=world.anchor.tal(), caches=[old, new][::order], manifests=manifests)
+
+
+@changes
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_damage_to_the_newer_cache(tmp_path, layout, change):
+    world = World(change)
+    world.damage_each_part(tmp_path / "caches" / "new", cached(world, tmp_path, layout, manifests=True))
+
+
+@changes
+def test_damage_to_either_cache_without_manifests(tmp_path, change):
+    world = World(change)
+    world.damage_each_part(tmp_path / "caches", cached(world, tmp_path, "routinator dump", manifests=False))
+
+
+@pytest.mark.parametrize(("layout", "change"), list(zip(LAYOUTS, [*CHANGES] * 3, strict=True)))
+def test_a_passing_error_at_each_read_of_the_caches(tmp_path, layout, change):
+    world = World(change)
+    world.fail_each_read(cached(world, tmp_path, layout, manifests=True))
+
+
+def given(world, tmp_path, form):
+    """The old files and the new, in a folder for each option."""
+    top = tmp_path / "given"
+    for age, files in ("old", world.old), ("new", world.new):
+        for number, (uri, der) in enumerate(files.items()):
+            option = "anchors" if uri == world.anchor.uri else {"cer": "certificates", "crl": "crls"}.get(uri[-3:])
+            if option and (age == "old" or der != world.old[uri]):
+                path = top / option / age / f"{number}.{'pem' if form == 'PEM' else uri[-3:]}"
+                pem = ssl.DER_cert_to_PEM_cert(der).replace(
+                    "CERTIFICATE", "X509 CRL" if option == "crls" else "CERTIFICATE"
+                )
+                lab.write(path, pem.encode() if form == "PEM" else der)
+    options = {option: top / option for option in ("anchors", "certificates", "crls")}
+    if form == "with a TAL":
+        options |= {
+            "anchors": None,
+            "tals": world.anchor.tal(),
+            "certificates": [top / "anchors", top / "certificates"],
+        }
+    return lambda order=1, **more: rpkicms.Verifier(**options, **more)
+
+
+@changes
+@pytest.mark.parametrize("form", ["DER", "PEM", "with a TAL"])
+def test_damage_to_given_files(tmp_path, form, change):
+    world = World(change)
+    world.damage_each_part(tmp_path / "given", given(world, tmp_path, form))
+
+
+@changes
+def test_a_passing_error_at_each_read_of_given_files(tmp_path, change):
+    world = World(change)
+    world.fail_each_read(partial(given(world, tmp_path, "DER"), refresh_interval=0))
+
+
+class Fetched:
+    """The new world was fetched and stored. The old one lies in a cache. Downloads come from memory."""
+
+    def __init__(self, change, tmp_path, monkeypatch):
+        self.world = world = World(change, base="rsync://127.0.0.1:9/repo/")
+        self.is_up, self.folder, self._kept = True, tmp_path / "fetched", tmp_path / "kept"
+        self._old = write_cache(tmp_path / "old", "rsync mirror", world.anchor, world.old)
+        monkeypatch.setattr(transports, "download", self._download)
+        world.assert_whole(self.verifier())
+        shutil.rmtree(self.folder / "v1" / "downloads")
+        shutil.copytree(self.folder, self._kept)
+
+    def _download(self, targets, *arguments, **options):
+        if not self.is_up:
+            raise DownloadError("the server is down", Kind.LASTING)
+        return [self.world.new[target.uri] for target in targets]
+
+    def verifier(self, order=1):
+        fetch = rpkicms.Fetch(directory=self.folder, allow_private=True)
+        return rpkicms.Verifier(tals=self.world.anchor.tal(), caches=self._old, fetch=fetch)
+
+    def restore(self):
+        shutil.copytree(self._kept, self.folder, dirs_exist_ok=True)
+
+
+@changes
+def test_damage_to_the_fetch_cache_while_the_server_is_down(tmp_path, monkeypatch, change):
+    fetched = Fetched(change, tmp_path, monkeypatch)
+    fetched.is_up = False
+    fetched.world.damage_each_part(fetched.folder, fetched.verifier, fetched.restore)
+
+
+def test_a_passing_error_at_each_read_of_the_fetch_cache(tmp_path, monkeypatch):
+    fetched = Fetched("a revoked signer", tmp_path, monkeypatch)
+    fetched.is_up = False
+    fetched.world.fail_each_read(fetched.verifier)
+
+
+@changes
+def test_a_sound_copy_from_the_source_settles_it_and_mends_the_fetch_cache(tmp_path, monkeypatch, change):
+    fetched = Fetched(change, tmp_path, monkeypatch)
+    stored = {path: path.read_bytes() for path in (fetched.folder / "v1" / "repository").rglob("*.*") if path.is_file()}
+    for path in stored:
+        path.write_bytes(b"")
+    fetched.world.assert_whole(fetched.verifier())
+    assert {path: path.read_bytes() for path in stored} == stored
+
+
+@pytest.mark.parametrize(
+    ("change", "name", "where"),
+    [
+        ("a narrowed anchor", "ta.cer", "cache"),
+        ("a narrowed anchor", "ta.cer", "with a TAL"),
+        ("a revoked signer", "member/ca.mft", "cache"),
+        ("a revoked signer", "member/ca.crl", "cache without manifests"),
+        ("a revoked signer", "member/ca.crl", "DER"),
+        ("a revoked signer", "member/ca.crl", "PEM"),
+        ("a revoked signer", "member.cer", "one cache"),
+    ],
+)
+def test_a_flipped_bit_anywhere_in_the_newest_file(tmp_path, change, name, where):
+    world, random = World(change), Random(1)
+    if "cache" in where:
+        make_verifier = cached(world, tmp_path, "rpki-client", manifests="without" not in where)
+        (path,) = (tmp_path / "caches" / "new").rglob(name)
+        if where == "one cache":
+            shutil.rmtree(tmp_path / "caches" / "old" / "rpki.example")
+    else:
+        make_verifier = given(world, tmp_path, where)
+        (path,) = (tmp_path / "given").glob("*/new/*")
+    for place in range(0, path.stat().st_size, FLIP_STEP):
+        bit = random.randrange(8)
+        with rewritten(partial(flipped, place=place, bit=bit), path):
+            world.assert_safe(world.verdicts(make_verifier), f"bit {bit} of byte {place}")
+
+
+def test_damage_cannot_take_a_whole_block_out_of_a_bundle_unseen(tmp_path):
+    world = World("a revoked signer")
+    old, new = (
+        ssl.DER_cert_to_PEM_cert(files[world.member.crl_uri]).replace("CERTIFICATE", "X509 CRL").encode()
+        for files in (world.old, world.new)
+    )
+    damaged = [new[:size] for size in range(1, 30)] + [bytes(len(new))] + [flipped(new, n, 0) for n in range(24)]
+    for block in damaged:
+        error = refusal(rpkicms.Verifier, anchors=world.member.der, crls=old + block)
+        assert error.reason == "config.trust", block[:30]
+
+
+@pytest.mark.parametrize("damage", ["unreadable", "a link", "cut"])
+def test_a_given_ca_does_not_do_without_a_manifest_that_is_unusable(tmp_path, damage):
+    world = World("a revoked signer")
+    cache = world.member.write(tmp_path / "cache", {world.member.manifest_uri: world.new[world.member.manifest_uri]})
+    (path,) = cache.rglob("*.mft")
+    crls = [world.old[uri] for uri in (world.anchor.crl_uri, world.member.crl_uri)]
+    verifier = rpkicms.Verifier(anchors=world.anchor.der, certificates=world.member.der, crls=crls, caches=cache)
+    with {
+        "unreadable": partial(with_mode, 0),
+        "a link": partial(as_a_link, outside=tmp_path / "outside"),
+        "cut": partial(rewritten, lambda data: data[:300]),
+    }[damage](path):
+        verdict = refusal(verifier.verify, world.bad).verdict
+    assert (verdict.outcome, verdict.reason) == ("undetermined", "mft.signed" if damage == "cut" else "mft.missing")
+
+
+def test_an_older_trust_anchor_object_does_not_stand_in_for_a_damaged_one(tmp_path):
+    world = World("a narrowed anchor")
+    roots = [
+        lab.registry_root("root", world.anchor, content=files[world.anchor.uri]) for files in (world.old, world.new)
+    ]
+    caches = [root.write(tmp_path / "caches" / age) for root, age in zip(roots, ("old", "new"), strict=True)]
+    below = {uri: der for uri, der in world.new.items() if uri != world.anchor.uri}
+    write_cache(caches[0], "rsync mirror", world.anchor, below)
+    world.damage_each_part(caches[1], lambda order: rpkicms.Verifier(anchors=roots[0].der, caches=caches[::order]))
+
+
+def test_check_passes_no_anchor_that_verify_would_refuse(tmp_path):
+    world = World("a narrowed anchor")
+    make_verifier, old = cached(world, tmp_path, "rpki-client", manifests=True), world.old[world.anchor.uri]
+    assert refusal(make_verifier().check, old).reason == "path.anchor" and make_verifier().check(world.anchor.der)
+    for what, damage in each_damage(tmp_path / "caches" / "new" / "ta", tmp_path / "outside", Random(1)):
+        with damage:
+            assert next(make_verifier().check_many([old])).outcome == "undetermined", what
+
+
+@pytest.mark.parametrize("damage", [partial(with_mode, 0), as_a_link], ids=["unreadable", "a link"])
+def test_complete_does_not_hash_a_caches_copy_in_place_of_an_unusable_sibling(world, tmp_path, damage):
+    staged = world.anchor.write(tmp_path / "staged") / "rpki.example" / "repo" / "ta"
+    assert world.verifier().check(staged / "ca.mft", complete=True)
+    wrong = lab.write(staged / "member.cer", b"another file")
+    with damage(wrong, tmp_path / "outside") if damage is as_a_link else damage(wrong):
+        error = refusal(partial(world.verifier().check, complete=True), staged / "ca.mft")
+    assert error.reason == "mft.complete" and "cannot be read (1): member.cer" in error.message

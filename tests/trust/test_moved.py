@@ -1,0 +1,177 @@
+"""An issuer that is not where its child says."""
+
+import errno
+from collections import Counter
+
+import pytest
+
+from rpkicms.repository import files
+from rpkicms.support import oids
+from rpkicms.trust import ski_index
+from vectors import lab
+
+from ..support import reasons, refusal, run
+
+
+@pytest.fixture
+def line(world):
+    """The CAs below the anchor, from the top down."""
+    middle = world.member.child("middle")
+    return [world.member, middle, middle.child("leaf")]
+
+
+def move(world, ca, left_behind=None):
+    """Its parent publishes it under another name. What it issued still points to the old one."""
+    old, ca.uri = ca.uri, ca.uri.replace(".cer", "-moved.cer")
+    world.path(old).unlink(missing_ok=True)
+    if left_behind:
+        lab.write(world.path(old), left_behind)
+    world.publish()
+
+
+def earlier_issue(ca):
+    return lab.Ca(ca.name, parent=lab.Ca(ca.parent.name), end=lab.END - 1).der
+
+
+@pytest.mark.parametrize("levels", [[0], [1], [2], [0, 1, 2]], ids=str)
+@pytest.mark.parametrize("left", ["nothing", "a superseded copy", "another CA"])
+def test_it_is_found_from_above_with_a_warning(world, line, levels, left):
+    for ca in (line[level] for level in levels):
+        move(world, ca, {"a superseded copy": earlier_issue(ca), "another CA": lab.Ca("other").der}.get(left))
+    verdict = world.verifier().verify(line[2].rsc())
+    assert reasons(verdict.warnings).count("path.issuer.moved") == len(levels) and verdict.manifests_checked
+    assert [certificate.location for certificate in verdict.signers[0].path[:3]] == [ca.uri for ca in line[::-1]]
+
+
+def test_what_is_found_is_judged_like_any_other(world, line):
+    line[0].revoked.add(line[1].serial)
+    move(world, line[1])
+    assert refusal(world.verifier().verify, line[2].rsc()).reason == "path.revoked"
+
+
+def test_a_file_that_no_manifest_lists_is_not_found(world, line):
+    line[0].listed["middle-moved.cer"] = None
+    move(world, line[1])
+    assert refusal(world.verifier().verify, line[2].rsc()).reason == "path.issuer.missing"
+
+
+@pytest.fixture
+def indexed(monkeypatch):
+    """How often the index has read each file."""
+    counts = Counter()
+    monkeypatch.setattr(ski_index, "read_file", lambda place: counts.update([place]) or files.read_file(place))
+    return counts
+
+
+def test_the_caches_are_scanned_only_after_a_failure_and_once_however_many_need_it(world, line, indexed):
+    world.publish()
+    assert world.verifier().verify(line[2].rsc()) and not indexed
+    for ca in line:
+        move(world, ca)
+    jobs = [ca.rsc() for ca in line] + [lab.Ca("ta").child(f"stray{n}").rsc() for n in range(5)]
+    assert reasons(world.verifier().verify_many(jobs * 2)) == ([None] * 3 + ["path.issuer.missing"] * 5) * 2
+    assert set(indexed.values()) == {1}
+
+
+def test_a_stranger_who_certifies_the_same_key_changes_no_outcome(world, line):
+    stranger = world.anchor.child("a-stranger")
+    copy = lab.Ca("leaf", parent=lab.Ca("a-stranger", parent=lab.Ca("ta")), end=lab.PAST).der
+    stranger.objects = {f"{n}.cer": copy for n in range(300)}
+    move(world, line[2])
+    assert world.verifier().verify(line[2].rsc())
+    world.path(line[2].uri).unlink()
+    assert refusal(world.verifier().verify, line[2].rsc()).verdict.outcome == "undetermined"
+
+
+def test_the_index_outlives_a_refresh_and_is_made_again_only_after_a_miss(world, line, indexed):
+    move(world, line[2])
+    verifier = world.verifier()
+    for _ in range(3):
+        assert verifier.verify(line[2].rsc()) and set(indexed.values()) == {1}
+        verifier.refresh()
+    move(world, line[2])
+    assert verifier.verify(line[2].rsc()) and max(indexed.values()) == 2
+
+
+def test_scanning_takes_no_more_than_a_twentieth_of_the_time(world, clock, monkeypatch):
+    busy = []
+
+    def slowly(place):
+        busy.append(1)
+        clock[0] += 1
+        return files.read_file(place)
+
+    monkeypatch.setattr(ski_index, "read_file", slowly)
+    verifier, stray, began = world.verifier(refresh_interval=5), lab.Ca("ta").child("stray").rsc(), clock[0]
+    for _ in range(60):
+        assert refusal(verifier.verify, stray).reason == "path.issuer.missing"
+        clock[0] += 5
+    one_scan = 3
+    assert one_scan < len(busy) <= one_scan + (clock[0] - began) / 20
+
+
+def test_an_error_during_the_scan_is_not_remembered(world, line, monkeypatch):
+    def failing(place):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    move(world, line[2])
+    verifier = world.verifier()
+    with monkeypatch.context() as patch:
+        patch.setattr(ski_index, "read_file", failing)
+        assert refusal(verifier.verify, line[2].rsc()).reason == "path.issuer.missing"
+    assert verifier.verify(line[2].rsc())
+
+
+def double_of(victim, parent, resources="AS64511", **options):
+    """A certificate for the victim's key and publication point, from a CA that has nothing to do with it."""
+    sia = [(oids.CA_REPOSITORY, victim.repository), (oids.RPKI_MANIFEST, victim.manifest_uri)]
+    der = lab.Ca(victim.name, resources, parent, sia=sia, **options).der
+    parent.children.pop()
+    return der
+
+
+def test_junk_in_loops_and_in_bulk_costs_one_visit_each_and_hides_nothing(world, line, indexed, validations):
+    stranger = world.anchor.child("stranger", "AS65000-AS66000")
+    ring = [lab.Ca(f"ring{n}", "AS65000", base="rsync://junk.example/repo/") for n in range(17)]
+    for number, ca in enumerate(ring):
+        stranger.write(world.cache, {ca.uri: lab.Ca(ca.name, "AS65000", ring[number - 1]).der})
+        stranger.objects[f"ring{number}.cer"] = double_of(line[1], ca, "AS65000")
+    stranger.objects |= {f"{n}.cer": double_of(line[1], stranger, f"AS{65000 + n}") for n in range(300)}
+    move(world, line[1])
+    verdict = world.verifier().verify(line[2].rsc())
+    assert [certificate.location for certificate in verdict.signers[0].path[:3]] == [ca.uri for ca in line[::-1]]
+    assert set(indexed.values()) == set(Counter(validations).values()) == {1}
+
+
+@pytest.mark.parametrize("fate", ["missing", "revoked"])
+def test_a_valid_double_changes_neither_the_outcome_nor_its_reason(world, line, fate):
+    if fate == "revoked":
+        line[1].revoked.add(line[2].serial)
+    else:
+        line[1].replaced[line[2].uri] = None
+    world.publish()
+    before = refusal(world.verifier().verify, line[2].rsc()).verdict
+    stranger = world.anchor.child("stranger", "AS64511")
+    stranger.objects = {"a.cer": double_of(line[2], stranger), "b.cer": double_of(line[2], stranger, end=lab.PAST)}
+    world.publish()
+    assert refusal(world.verifier().verify, line[2].rsc()).verdict.to_json() == before.to_json()
+    assert before.reason == ("path.revoked" if fate == "revoked" else "path.issuer.missing")
+
+
+@pytest.mark.parametrize(("file", "reason"), [("left behind", "mft.cert.listed"), ("gone", "path.issuer.missing")])
+def test_a_certificate_that_its_issuer_has_withdrawn_is_said_to_be_so(world, tmp_path, file, reason):
+    world.anchor.children.clear()
+    world.anchor.manifest_options = {"this": lab.START + 10}
+    world.publish()
+    if file == "gone":
+        world.path(world.member.uri).unlink()
+    sig = lab.write(tmp_path / "a.sig", world.member.rsc())
+    text = " ".join(run("verify", sig, "--tal", world.tal, "--cache", world.cache).out.split())
+    assert reason in text and "is no longer published" in text and "sign again" in text
+    assert "UNDETERMINED" in text and "--fetch" not in text and "up to date" not in text
+
+
+def test_one_that_signed_since_our_manifest_was_issued_is_not(world):
+    newcomer = world.anchor.child("newcomer", start=lab.START + 10)
+    error = refusal(world.verifier().verify, newcomer.rsc(start=lab.START + 10))
+    assert error.reason == "path.issuer.missing" and "no longer" not in error.message
