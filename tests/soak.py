@@ -37,10 +37,14 @@ REPUBLICATIONS = 30
 REPUBLISH = """
 import hashlib, pathlib, sys
 from vectors import lab
+from vectors.tree import append, insert, integer, seq, tlv
 folder, number, anchor = pathlib.Path(sys.argv[1]), int(sys.argv[2]), lab.Ca("ta", lab.EVERYTHING)
 registry = anchor.child("registry", lab.EVERYTHING)
-registry.number, registry.revoked = number + 1, set(range(1 << 100, (1 << 100) + 65_000))
-registry.listed = {f"{n:027}.cer": hashlib.sha256(b"%d" % n).digest() for n in range(49_000)}
+registry.number = number + 1
+serials = (seq(integer((1 << 100) + n), tlv(23, b"250101000000Z")) for n in range(65_000))
+registry.crl_options = {"edit": insert((0, 5), seq(*serials))}
+entries = (seq(tlv(22, b"%027d.cer" % n), tlv(3, bytes(1), hashlib.sha256(b"%d" % n).digest())) for n in range(49_000))
+registry.manifest_options = {"content": append((4,), b"".join(entries))}
 lab.write(folder / "object.sig", registry.child(f"m{number}", key=number).rsc())
 anchor.write(folder / "cache")
 lab.write(folder / "ta.tal", anchor.tal())

@@ -36,6 +36,8 @@ class AnchorObject(SignedObject):
                 with context.finder.new_context(violations) as store_context:
                     ca = two_tier.validate_root(store_context, root)
                     check = two_tier.check_anchor_object(store_context, ca, self.signed, ee, self._anchor)
+                    if not context.policy.cause(check.violations):
+                        self._check_not_superseded(two_tier.EnclosedAnchors(store_context), check.violations)
                 self.vouched = Vouched(check.valid_until)
                 self.resources = rfc3779.effective(self._anchor.holdings, NOTHING)
                 violations += check.violations
@@ -46,6 +48,12 @@ class AnchorObject(SignedObject):
         for certificate, rule in (ee, Rule.TAO_EE), (self._anchor, Rule.TAO_CONTENT):
             if not certificate.not_before <= context.at <= certificate.not_after:
                 violations.append(certificate.date_violation(context.at).reclassify(rule))
+
+    def _check_not_superseded(self, enclosed: two_tier.EnclosedAnchors, violations: list[Violation]) -> None:
+        """It may be one that is yet to be published, so only a later issue of its anchor counts against it."""
+        latest, own = enclosed.with_key(self._anchor.key_id), self._anchor
+        if latest and (latest.certificate.not_before, -latest.certificate.not_after) > (own.not_before, -own.not_after):
+            violations.append(Violation(Rule.TAO_CONTENT, f"{latest.location} holds a later issue of its anchor"))
 
     def cms_check(self) -> CmsCheck | None:
         return None if self._has_root else super().cms_check()

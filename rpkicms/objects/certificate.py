@@ -1,6 +1,9 @@
 """A certificate as an input."""
 
+from contextlib import suppress
+
 from ..profile import rfc3779
+from ..profile.access import manifest_uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..profile.roles import Role, apparent_role, check_role
@@ -67,10 +70,20 @@ class CertificateFile(RpkiObject):
         own = self._own
         if own.key_id not in context.store.anchor_keys:  # a registry root
             return
-        latest = anchors.select_anchor(context, own.key_id, (), anchors.anchor_version(self._file, self._parsed, ""))
+        at_hand = anchors.anchor_version(self._file, self._parsed, self._file.location)
+        latest = anchors.select_anchor(context, own.key_id, self._pointers_to_it(context), at_hand)
         if latest.file.digest != self._file.digest and context.clock.is_current(own.not_before, own.not_after):
             message = f"another issue of the anchor counts, that of {rfc3339(latest.start)} ({latest.file.location})"
             raise ValidationError(Rule.PATH_ANCHOR, message)
+
+    def _pointers_to_it(self, context: StoreContext) -> list[str]:
+        """Where its children say that the anchor is. Its manifest's EE certificate is one of them."""
+        aia_uris: list[str] = []
+        for file in context.repository.lookup_held(manifest_uris(self._own.sia)):
+            with suppress(ValidationError):
+                if isinstance(file, File):
+                    aia_uris += context.parse_cache.manifest(file, []).signer.result([]).extensions.issuer_uris
+        return aia_uris
 
     def _find_enclosed(self, context: StoreContext) -> None:
         """A self-signed certificate that is not configured itself may still be vouched for by a registry root."""

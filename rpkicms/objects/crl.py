@@ -4,7 +4,7 @@ from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
-from ..trust.crls import check_crl_dates, check_crl_issuer
+from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
 from ..trust.two_tier import validate_root
 from ..trust.validated import Issuer, PublicationPoint
 from .base import Context, Record, RpkiObject, Vouched
@@ -16,7 +16,7 @@ class CrlFile(RpkiObject):
     _issuer: Issuer | None = None
 
     def __init__(self, file: File, path: str | None, context: Context, violations: list[Violation]) -> None:
-        self._digest = file.digest
+        self._file, self._digest = file, file.digest
         self._parsed = context.finder.trust.parse_cache.crl(file, violations)
         self._crl = self._parsed.crl
         self._sibling_ref = None
@@ -33,6 +33,15 @@ class CrlFile(RpkiObject):
         check_crl_dates(self._crl, context.clock, violations)
         if context.with_path and self._crl.aki is not None:
             self._issuer = self._find_issuer(context, violations)
+            if self._issuer.point.manifest is None:
+                self._refuse_if_superseded(context, self._issuer, violations)
+
+    def _refuse_if_superseded(self, context: Context, issuer: Issuer, violations: list[Violation]) -> None:
+        crl_uris = self._sibling_ref.crl_uris if self._sibling_ref else None
+        with context.finder.new_context(violations) as store_context:
+            later = later_crl(store_context, issuer.ca, self._file, crl_uris or ())
+        if later:
+            violations.append(Violation(Rule.CRL_STALE, f"it has been replaced by {later.location}"))
 
     def _find_issuer(self, context: Context, violations: list[Violation]) -> Issuer:
         finder = context.finder

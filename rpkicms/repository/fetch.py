@@ -1,6 +1,7 @@
 """Lookups that download, and the per-user cache of what they fetched.
 
 <directory>/v1/repository/<host>/<path>   files that proved valid, in the layout of an rsync mirror
+<directory>/v1/later/<host>/<path>        CRLs that their CA signed, but that could not yet replace the stored ones
 <directory>/v1/downloads/                 the latest attempt at each URI; may be deleted at any time
 """
 
@@ -29,6 +30,7 @@ class FetchCache:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         self._folder = Path(options.directory or Path(home, "rpkicms"), FORMAT).absolute()
         self.root = str(self._folder / "repository")
+        self.later_root = str(self._folder / "later")
         self.downloads = Downloads(self._folder / "downloads", options)
 
     def open(self) -> None:
@@ -36,6 +38,7 @@ class FetchCache:
         try:
             self._folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             os.makedirs(self.root, exist_ok=True)
+            os.makedirs(self.later_root, exist_ok=True)
             self.downloads.open()
         except OSError as error:
             raise ConfigurationError(Rule.CONFIG_TRUST, f"the fetch cache {self._folder}: {error.strerror}") from None
@@ -48,6 +51,12 @@ class FetchCache:
         """The copy from an earlier fetch, or None if there is none."""
         copies = read_places([Place(self.root, tuple(uris.segments(uri)))], Origin.STORED, uri)
         return copies[0] if copies else None
+
+    def store_later_crl(self, file: File) -> None:
+        with contextlib.suppress(OSError):
+            path = Path(self.later_root, *uris.segments(file.location))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            atomic.write(path, file.der, sync=False)
 
     def store(self, files: Sequence[File], leader: File, seen: File | Unusable | None) -> bool:
         """Stores files that belong together. Their `leader` was found fit to replace the copy that was `seen`.
@@ -83,7 +92,7 @@ class FetchingRepository(Repository):
         self.warnings: list[Violation] = []  # one for each fetch that failed, or brought nothing that could be used
         self.mismatched: list[list[str]] = []  # URIs of files that did not belong together, and are to be fetched again
         self.was_overtaken = False  # whether another process stored a file after this one had read it
-        self._fetch_cache, self._session = fetch_cache, session
+        self.fetch_cache, self._session = fetch_cache, session
         self._fetched: dict[str, File] = {}
         self._problems: dict[str, str] = {}  # why a URI could not be fetched
         self._stored: dict[str, File | Unusable | None] = {}
@@ -108,19 +117,29 @@ class FetchingRepository(Repository):
         return fetched + held
 
     def read_held(self, wanted: Sequence[str]) -> Copies:
-        stored = [self.stored(uri) for uri in wanted]
-        return [copy for copy in stored if copy is not None] + super().read_held(wanted)
+        copies: Copies = []
+        for uri in wanted:
+            stored = self.stored(uri)
+            if stored is not None:
+                copies.append(stored)
+            copies += read_places([Place(self.fetch_cache.later_root, tuple(uris.segments(uri)))], Origin.STORED, uri)
+        return copies + super().read_held(wanted)
 
     def stored(self, uri: str) -> File | Unusable | None:
         """The copy from an earlier fetch, as this search first saw it."""
         if uri not in self._stored:
-            self._stored[uri] = self._fetch_cache.read(uri)
+            self._stored[uri] = self.fetch_cache.read(uri)
         return self._stored[uri]
 
     def list_stored(self, folder_uri: str) -> list[str]:
         """The URI of each file that is stored of a publication point."""
-        listed = Repository([Cache(self._fetch_cache.root)]).list_files(folder_uri)
+        listed = Repository([Cache(self.fetch_cache.root)]).list_files(folder_uri)
         return [uri for uri in listed if isinstance(uri, str)]
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether one of our own limits has kept a file from being asked for."""
+        return self._session.exhausted
 
     @property
     def is_unsettled(self) -> bool:
@@ -130,16 +149,16 @@ class FetchingRepository(Repository):
         """Fetches the mismatched files anew, and gives a repository that has yet to read anything."""
         for wanted in self.mismatched:
             self._session.get(wanted, again=True)
-        return FetchingRepository(self.caches, self._fetch_cache, self._session)
+        return FetchingRepository(self.caches, self.fetch_cache, self._session)
 
-    def _places(self, segments: list[str]) -> list[Place]:
-        return [Place(self._fetch_cache.root, tuple(segments)), *super()._places(segments)]
+    def places(self, segments: list[str]) -> list[Place]:
+        return [Place(self.fetch_cache.root, tuple(segments)), *super().places(segments)]
 
     def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:
         """If the valid copy was fetched, it is stored. If another was fetched, that earns a warning."""
         if valid.origin is Origin.FETCHED:
             changed = [file for file in (*more, valid) if not self._is_stored(file)]
-            if changed and not self._fetch_cache.store(changed, valid, self.stored(valid.location)):
+            if changed and not self.fetch_cache.store(changed, valid, self.stored(valid.location)):
                 self.was_overtaken = True
             return
         for uri in wanted:

@@ -183,10 +183,12 @@ def certificate_places(tops: Iterable[Place]) -> Iterator[tuple[Place, OSError |
             yield folder, error
             continue
         pending += [folder.below(name) for name in listing.folders]
+        links = set(listing.links)
         for name in listing.files + listing.links:
             if name.lower().endswith(".cer"):
                 yield folder.below(name), None
-        pending += [folder.below(name) for name in listing.links if may_lead_to_a_folder(folder.below(name))]
+            elif name in links and may_lead_to_a_folder(folder.below(name)):
+                pending.append(folder.below(name))
 
 
 def may_lead_to_a_folder(link: Place) -> bool:

@@ -46,6 +46,10 @@ class Repository:
             copies = self._lookups[key] = self.read(list(dict.fromkeys(wanted))[: limits.URIS_TRIED], along)
         return copies
 
+    def lookup_held(self, wanted: Sequence[str]) -> Copies:
+        """Like `lookup`, but it never fetches."""
+        return self.read_held(list(dict.fromkeys(wanted))[: limits.URIS_TRIED])
+
     def read(
         self, wanted: Sequence[str], along: Sequence[str] = (), accept: Callable[[File], bool] | None = None
     ) -> Copies:
@@ -53,7 +57,7 @@ class Repository:
         return self.read_held(wanted)
 
     def read_held(self, wanted: Sequence[str]) -> Copies:
-        """The copies on the disk. This never fetches."""
+        """The copies on the disk, at all of these URIs."""
         copies: Copies = []
         for uri in wanted:
             segments = uris.segments(uri)
@@ -82,7 +86,7 @@ class Repository:
         """The URI of each file that is held of a publication point."""
         names: set[str] = set()
         listed: list[str | Unusable] = []
-        for place in self._places(uris.segments(folder_uri)):
+        for place in self.places(uris.segments(folder_uri)):
             try:
                 listing = list_folder(place)
             except OSError as error:
@@ -93,7 +97,8 @@ class Repository:
         file_uris = [f"{folder_uri.rstrip('/')}/{name}" for name in sorted(names)]
         return listed + [uri for uri in file_uris if uris.problem(uri) is None]
 
-    def _places(self, segments: list[str]) -> list[Place]:
+    def places(self, segments: list[str]) -> list[Place]:
+        """Everywhere that the file or folder of a URI may be."""
         return [place for cache in self.caches for place in cache.places(segments)]
 
     def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:

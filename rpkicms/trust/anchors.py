@@ -43,7 +43,7 @@ def select_anchor(
             copies.append(anchor_version(pinned.file, pinned.parsed, pinned.file.location, role))
     tals = [tal for tal in context.store.tals if tal.key_id == key_id]
     for tal in tals:
-        copies += _copies_for(context, tal, aia_uris)
+        copies += _copies_for(context, tal, aia_uris, at_hand is not None)
     if at_hand:
         copies.append(at_hand)
     latest = select(copies, latest_anchor, context.clock, Rule.PATH_ISSUER_MISSING)
@@ -66,7 +66,7 @@ def validate_anchor(context: StoreContext, key_id: bytes, aia_uris: Sequence[str
     return anchor_ca(parsed, file.location, file.origin, name, warnings)
 
 
-def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str]) -> list[AnchorCopy]:
+def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str], at_hand: bool) -> list[AnchorCopy]:
     """Every copy at hand of a certificate with the TAL's key, wherever it lies: it is the key that confers trust."""
     repository = context.repository
 
@@ -80,18 +80,19 @@ def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str]) -> lis
     copies = [_authenticate(context, tal, file) for file in at_its_uris]
     copies += related(repository.anchor_files(), tal.uris[0])
     copies += related(repository.read_held([uri for uri in aia_uris if uri not in tal.uris]))
-    given = related([*context.store.untrusted.certificates_with(tal.key_id)])
 
+    unknown: Copies = []
     if context.has_repository and not _any_version(copies):
         # It may lie at a URI that we do not know. Then any file that the index could not read may be a later issue.
         index = context.trust.ski_index
         index.renew(context.trust.generation)
-        strays = related(read_places(index.places(tal.key_id), Origin.CACHE), tal.uris[0])
-        if strays or given:
-            copies += strays + related(index.read_unknown(), tal.uris[0])
-    copies += given
+        copies += related(read_places(index.places(tal.key_id), Origin.CACHE), tal.uris[0])
+        unknown = index.read_unknown()
+    copies += related([*context.store.untrusted.certificates_with(tal.key_id)])
     if not copies:  # the signer's choice comes last
         copies = related([*context.embedded.certificates_with(tal.key_id)])
+    if at_hand or _any_version(copies):
+        copies += related(unknown, tal.uris[0])
     # If nothing can be used, the first is named. One that is damaged says more than one that is another anchor.
     return sorted(copies, key=lambda copy: isinstance(copy, Unusable) and not may_be_newest(copy))
 

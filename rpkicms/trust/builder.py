@@ -11,14 +11,14 @@ The RFC's seven conditions are numbered where they are checked: here, and in `va
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from os.path import commonprefix
 from typing import NamedTuple
 
 from ..profile.extensions import IssuerRef
 from ..profile.roles import Role, check_role
-from ..repository.files import File, Origin, Unusable
+from ..repository.files import Copies, File, Origin, Unusable
 from ..repository.lookup import read_places
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -64,6 +64,7 @@ class Node:
     candidates: dict[bytes, Candidate] = field(default_factory=dict)  # by digest
     unusable: list[Unusable] = field(default_factory=list)
     has_hints: bool = False
+    hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
     issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
 
@@ -98,7 +99,7 @@ class PathBuilder:
         return self._enclosed_anchors
 
     def build(self, refs: Iterable[IssuerRef]) -> None:
-        self._collect(refs)
+        self._collect(refs, self.context.repository.lookup)
         self._validate()
 
     def seek_moved_issuers(self) -> None:
@@ -113,10 +114,13 @@ class PathBuilder:
             for node in lost:
                 node.has_hints = True
                 for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
+                    node.hinted.append(copy)
                     if isinstance(copy, File):
                         hints += self._add_candidate(node, copy, is_hint=True)
             if hints:
-                self.build([hint.issuer_ref for hint in hints])
+                # Anyone can plant a hint, so nothing is fetched on its word.
+                self._collect([hint.issuer_ref for hint in hints], self.context.repository.lookup_held)
+                self._validate()
 
     def _highest_lost_nodes(self) -> list[Node]:
         """A node may be lost only because one above it is, so that one gets its hints first. A loop has no highest."""
@@ -134,13 +138,13 @@ class PathBuilder:
 
     # Upward
 
-    def _collect(self, refs: Iterable[IssuerRef]) -> None:
+    def _collect(self, refs: Iterable[IssuerRef], lookup: Callable[[Sequence[str]], Copies]) -> None:
         while level := [Node(ref) for ref in dict.fromkeys(refs) if ref not in self.nodes]:
             for node in level:
                 self.nodes[node.ref] = node
                 self._find_top(node)
             open_nodes = [node for node in level if not node.is_closed]
-            lookups = [self.context.repository.lookup(node.ref.aia_uris) for node in open_nodes]
+            lookups = [lookup(node.ref.aia_uris) for node in open_nodes]
             candidates: list[Candidate] = []
             for node, published in zip(open_nodes, lookups, strict=True):
                 given = self.context.store.untrusted.certificates_with(node.ref.key_id)
@@ -260,7 +264,7 @@ class PathBuilder:
         manifests = [authenticate_manifests(context, ca, copies) for (_, ca), copies in zip(new, files, strict=True)]
         for (node, ca), copies in zip(new, manifests, strict=True):
             try:
-                node.points[ca.digests[0]] = load_publication_point(context, ca, copies, node.ref.crl_uris)
+                node.points[ca.digests[0]] = load_publication_point(context, ca, copies, node.ref)
             except ValidationError as error:
                 node.points[ca.digests[0]] = error.violation
 
@@ -274,7 +278,7 @@ class PathBuilder:
     def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[_Arrival]:
         """Tries the certificates that one key issued to another under each of that key's issuers."""
         pairs = self._pairs_to_try(candidates, issuers)
-        self.context.spend(len(pairs))
+        self.context.spend(sum([not candidate.is_hint for candidate, _ in pairs]))
         arrivals = []
         for candidate, issuer in pairs:
             link = link_published(candidate.parsed, issuer)
@@ -288,15 +292,17 @@ class PathBuilder:
 
     @staticmethod
     def _pairs_to_try(candidates: list[Candidate], issuers: list[Issuer]) -> list[tuple[Candidate, Issuer]]:
-        """Each certificate is tried under one issuer at least. Further tries multiply, so they are bounded.
+        """A certificate is tried under each issuer that lists it and is no stranger to it.
 
-        An issuer that does not list a certificate, or is a stranger to it, cannot use up that bound.
+        If none lists it, a hint is dropped, and any other is tried once so that its failure can be named.
+        Tries after a certificate's first multiply, so they are bounded.
         """
         first_tries, further_tries = [], []
         for candidate in candidates:
             related = [issuer for issuer in issuers if not issuer.is_stranger_to(candidate.parsed.certificate)]
-            if len(related) > 1:
-                related = [issuer for issuer in related if issuer.point.lists(candidate.file.digest)] or related[:1]
+            if len(related) > 1 or candidate.is_hint:
+                listing = [issuer for issuer in related if issuer.point.lists(candidate.file.digest)]
+                related = listing if listing or candidate.is_hint else related[:1]
             first_tries += [(candidate, issuer) for issuer in related[:1]]
             further_tries += [(candidate, issuer) for issuer in related[1:]]
             if len(further_tries) > limits.PATH_STEPS:

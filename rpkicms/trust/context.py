@@ -31,7 +31,7 @@ class StoreContext:
         repository: Repository,
         embedded: UntrustedCerts | None = None,
     ) -> None:
-        self.trust, self.repository = trust, repository
+        self.trust, self.repository, self._validation_time = trust, repository, validation_time
         self.fetching = cast("FetchingRepository", repository) if repository.fetches else None
         self.store, self.policy, self.parse_cache = trust.store, trust.params.policy, trust.parse_cache
         self.embedded = embedded or UntrustedCerts()
@@ -39,6 +39,9 @@ class StoreContext:
         self.has_repository = bool(trust.params.caches or trust.params.fetch)
         self.uses_manifests = self.has_repository and trust.params.manifests
         self._budget = limits.PATH_STEPS if embedded else None
+
+    def without_embedded(self) -> StoreContext:
+        return StoreContext(self.trust, self._validation_time, self.repository)
 
     def spend(self, steps: int) -> None:
         """Bounds the work that a signer can cause with what it embeds. Such a search serves that one object."""

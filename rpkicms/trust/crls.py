@@ -48,7 +48,7 @@ def authenticate_crls(context: StoreContext, ca: ValidatedCa, published: Copies,
     files = published + context.store.untrusted.crls_of(ca.certificate)
     if may_embed and context.embedded:
         embedded = context.embedded.crls_of(ca.certificate)
-        context.spend(len(embedded))
+        context.spend(0 if ca.detour else len(embedded))  # anyone can plant CAs that are found by a detour
         files += embedded
     return [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
 
@@ -133,6 +133,7 @@ def validate_crl(
         ]
     warnings = list(context.accept(violations, f"the CRL {file.location}")) if violations else []
 
+    _keep_later_crl(context, current, copies)
     counted = {file.digest: current}
     for copy in copies:
         if isinstance(copy, Version):
@@ -154,3 +155,22 @@ def validate_crl(
         warnings=tuple(warnings),
         size=size,
     )
+
+
+def _keep_later_crl(context: StoreContext, current: Version[ParsedCrl], copies: list[CrlCopy]) -> None:
+    """A fetched CRL may be dated ahead, or have come before its manifest. Its revocations must not be forgotten."""
+    if context.fetching:
+        versions = [copy for copy in copies if isinstance(copy, Version)]
+        latest = max([current, *versions], key=lambda one: (one.number, one.file.origin is not Origin.FETCHED))
+        if latest is not current and latest.file.origin is Origin.FETCHED:
+            context.fetching.fetch_cache.store_later_crl(latest.file)
+
+
+def later_crl(context: StoreContext, ca: ValidatedCa, file: File, crl_uris: Sequence[str]) -> File | None:
+    """For a CRL that is being checked where there is no manifest: the one that counts instead, if any does."""
+    own = _authenticate(context, ca, file)
+    if isinstance(own, Unusable):  # that is among its own violations
+        return None
+    copies = [own, *authenticate_crls(context, ca, context.repository.lookup(crl_uris), may_embed=False)]
+    newest = select(copies, highest_number, context.clock, Rule.PATH_CRL_MISSING)
+    return newest.file if newest and (newest.number, newest.start) > (own.number, own.start) else None

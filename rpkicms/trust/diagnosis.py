@@ -49,7 +49,8 @@ class Diagnosis:
         node = self._builder.nodes[ref]
         failures = self._failures(node)
         if failures and all(failure.conclusive for failure in failures):
-            return self._most_telling(failures)
+            cause = self._most_telling(failures)
+            return cause.as_indeterminate() if self._may_have_moved(node, child) else cause
         # A hint proves nothing, since any CA can certify any key. But it says more than that a file is missing.
         causes = failures if any(f.conclusive for f in failures) else self._failed_hints(node, child) + failures
         if causes:
@@ -144,21 +145,51 @@ class Diagnosis:
                 return above
         return above.as_indeterminate()
 
-    def _failed_hints(self, node: Node, child: UnverifiedCertificate | None) -> list[Violation]:
-        """Of the hints that a valid CA has on its manifest, and that could have been the child's issuer."""
-        failures = []
+    def _likely_hints(self, node: Node, child: UnverifiedCertificate | None) -> list[Candidate]:
+        """Those that a valid CA has on its manifest, and that could have been the child's issuer."""
+        likely = []
         for hint in node.candidates.values():
-            if not hint.is_hint or not self._is_listed(hint):
-                continue
-            parent = self._builder.nodes[hint.issuer_ref]
-            if child and all(holds_none_of(issuer.ca.resources, child) for issuer in parent.issuers):
-                continue
+            if hint.is_hint and self._is_listed(hint):
+                issuers = self._builder.nodes[hint.issuer_ref].issuers
+                if child is None or not all(holds_none_of(issuer.ca.resources, child) for issuer in issuers):
+                    likely.append(hint)
+        return likely
+
+    def _failed_hints(self, node: Node, child: UnverifiedCertificate | None) -> list[Violation]:
+        failures = []
+        for hint in self._likely_hints(node, child):
             point = node.points.get(hint.file.digest)
             if isinstance(point, Violation):
                 failures.append(point)
             elif not hint.is_valid and hint.failed_link:
                 failures.append(self._failure_of(hint))
         return failures
+
+    def _may_have_moved(self, node: Node, child: UnverifiedCertificate | None) -> bool:
+        """Whether the certificate that failed may have a successor, which only damage keeps from giving a path."""
+        if not node.has_hints:
+            return False
+        if any(isinstance(node.points.get(hint.file.digest), Violation) for hint in self._likely_hints(node, child)):
+            return True
+        links = [candidate.failed_link for candidate in node.candidates.values() if not candidate.is_hint]
+        manifests = [link.issuer.point.manifest for link in links if link and link.issuer.point.manifest]
+        return any(self._lists_an_unusable_certificate(manifest, node) for manifest in manifests)
+
+    def _lists_an_unusable_certificate(self, manifest: CurrentManifest, node: Node) -> bool:
+        """Under another name than the one that the reference gives."""
+        old_names = [uri.rpartition("/")[2] for uri in node.ref.aia_uris]
+        folders = [f"{place}/" for place in self._context.repository.places(uris.segments(manifest.folder))]
+
+        def may_be_the_successor(path: str) -> bool:
+            name = path.rpartition("/")[2]
+            is_listed = name.endswith(".cer") and name not in old_names and manifest.has_name(name)
+            return is_listed or any(folder.startswith(f"{path}/") for folder in folders)
+
+        for copy in node.hinted + self._context.trust.ski_index.read_unknown(may_be_the_successor):
+            is_as_listed = isinstance(copy, File) and copy.digest in manifest.content.hashes
+            if may_be_the_successor(copy.location) and not is_as_listed:
+                return True
+        return False
 
     def _may_have_another_path(self, ref: IssuerRef) -> bool:
         """Whether any copy at or above the reference could be neither validated nor ruled out."""
@@ -212,7 +243,7 @@ class Diagnosis:
             with suppress(ValidationError):
                 if isinstance(file, File):
                     refs.append(context.parse_cache.manifest(file, []).signer.result([]).extensions.issuer_ref)
-        builder = PathBuilder(context)
+        builder = PathBuilder(context.without_embedded())
         builder.build(refs)
         manifests = [issuer.point.manifest for ref in refs for issuer in builder.nodes[ref].issuers]
         return [manifest for manifest in manifests if manifest and manifest.folder == folder]

@@ -51,8 +51,7 @@ class Search:
         return link._replace(violations=self._diagnosis.weigh(link, ref))
 
     def failure(self, ref: IssuerRef, child: UnverifiedCertificate | None) -> ValidationError:
-        with _within_budget():
-            return ValidationError.of(self._diagnosis.explain(ref, child))
+        return ValidationError.of(self._diagnosis.explain(ref, child))
 
     def holds(self, certificate: UnverifiedCertificate) -> bool:
         link = best_link(certificate, self.issuers(certificate.extensions.issuer_ref), link_to)
@@ -139,13 +138,17 @@ class PathFinder:
         context = self._new_context(embedded)
         for attempts_left in reversed(range(_ATTEMPTS)):
             builder = PathBuilder(context)
-            with _within_budget():
+            try:
                 builder.build(refs)
                 if context.uses_manifests:
                     builder.seek_moved_issuers()
+            except BudgetExceeded:
+                message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
+                raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
             if context.fetching is None:
                 break
             _keep_certificates(builder)
+            _refuse_if_cut_short(context)
             if not attempts_left or not context.fetching.is_unsettled:
                 break
             context = StoreContext(self.trust, self._time, context.fetching.fetch_again(), embedded)
@@ -162,6 +165,7 @@ class PathFinder:
         context = self._new_context(None)
         try:
             yield context
+            _refuse_if_cut_short(context)
         finally:
             if context.fetching:
                 warnings += context.fetching.warnings
@@ -173,13 +177,11 @@ class PathFinder:
         return StoreContext(self.trust, self._time, repository, embedded)
 
 
-@contextmanager
-def _within_budget() -> Iterator[None]:
-    try:
-        yield
-    except BudgetExceeded:
-        message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
-        raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
+def _refuse_if_cut_short(context: StoreContext) -> None:
+    """A sender can use up our limits with junk. That must not make a stored copy stand in for one that revokes."""
+    if context.fetching and context.fetching.is_cut_short:
+        message = "the limit on fetching was reached, so not every file that the path needs could be asked for"
+        raise ValidationError(Rule.PATH_ISSUER_MISSING, message, indeterminate=True)
 
 
 def _keep_certificates(builder: PathBuilder) -> None:

@@ -34,7 +34,7 @@ def _resources_size(certificate: UnverifiedCertificate) -> int:
 
 
 class ParsedCertificate:
-    __slots__ = ("_signed_by", "certificate", "digest", "size", "store", "violations")
+    __slots__ = ("_refusal", "_signed_by", "certificate", "digest", "size", "store", "violations")
 
     def __init__(self, file: File, violations: list[Violation]) -> None:
         before = len(violations)
@@ -44,21 +44,31 @@ class ParsedCertificate:
         self.size = _CERTIFICATE_BYTES + 3 * len(file.der) + _resources_size(self.certificate)
         self.store: Store | None = None  # for what it issued, once libcrypto has taken it as a CA
         self._signed_by: bytes | None = None
+        self._refusal: tuple[bytes, Failure] | None = None
 
     def verify(self, issuer_key: bytes, issuer_store: Store) -> Failure | None:
         """X509_verify_cert, against the store of an issuer that has this SubjectPublicKeyInfo."""
         if self._signed_by == issuer_key:
             return None
+        refusal = self._refusal
+        if refusal and refusal[0] == issuer_key:
+            return refusal[1]
+        failure = self._verify(issuer_store)
+        if failure:
+            self._refusal = issuer_key, failure
+        else:
+            self._signed_by = issuer_key
+        return failure
+
+    def _verify(self, issuer_store: Store) -> Failure | None:
         certificate = self.certificate
         has_rsa_key = keys.rsa_problem(certificate.spki) is None
-        if has_rsa_key and certificate.extensions.is_ca:
-            store = issuer_store.certify(certificate.der)
-            if isinstance(store, Failure):
-                return store
-            self.store = store
-        elif failure := issuer_store.verify_certificate(certificate.der, has_rsa_key):
-            return failure
-        self._signed_by = issuer_key
+        if not (has_rsa_key and certificate.extensions.is_ca):
+            return issuer_store.verify_certificate(certificate.der, has_rsa_key)
+        store = issuer_store.certify(certificate.der)
+        if isinstance(store, Failure):
+            return store
+        self.store = store
         return None
 
     def anchor_store(self) -> Store:

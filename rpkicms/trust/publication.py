@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..profile import uris
 from ..profile.access import manifest_uris
+from ..profile.extensions import IssuerRef
 from ..repository.files import Copies, Origin
 from ..rules.catalogue import Rule
 from .context import StoreContext
@@ -25,9 +26,9 @@ def read_manifests(context: StoreContext, ca: ValidatedCa, crl_uris: Sequence[st
 
 
 def load_publication_point(
-    context: StoreContext, ca: ValidatedCa, manifests: list[ManifestCopy], crl_uris: Sequence[str] | None
+    context: StoreContext, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef
 ) -> PublicationPoint:
-    """`crl_uris` are those that the CA's child gives, or None if that child is the CRL itself."""
+    """`ref` is what the CA's child says of it."""
     if context.fetching:
         point = update_publication_point(context, context.fetching, ca, manifests)
     else:
@@ -35,19 +36,20 @@ def load_publication_point(
         point = None if current is None else validate_manifest(context, ca, current, manifests)
     if point:
         return point
-    if context.uses_manifests and not _may_do_without_manifest(context, ca, crl_uris):
+    if context.uses_manifests and not _may_do_without_manifest(context, ca, ref):
         sought = manifest_uris(ca.certificate.sia)
         raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
-    if crl_uris is None:
+    if ref.crl_uris is None:
         return PublicationPoint(revocations=(), crl=None)
-    return from_crls_alone(context, ca, crl_uris, may_embed=True)
+    return from_crls_alone(context, ca, ref.crl_uris, may_embed=True)
 
 
-def _may_do_without_manifest(context: StoreContext, ca: ValidatedCa, crl_uris: Sequence[str] | None) -> bool:
-    """Only a CA from outside the repositories may, and only if its CRL is from outside too."""
-    if ca.origin not in (Origin.GIVEN, Origin.EMBEDDED):
+def _may_do_without_manifest(context: StoreContext, ca: ValidatedCa, ref: IssuerRef) -> bool:
+    """Only a CA from outside the repositories may, and only if they hold no copy of its certificate or its CRL."""
+    is_anchor = len(ca.digests) == 1
+    if ca.origin not in (Origin.GIVEN, Origin.EMBEDDED) or (not is_anchor and context.repository.lookup(ref.aia_uris)):
         return False
-    if crl_uris is None:
+    if ref.crl_uris is None:
         return True
     has_crl = context.store.untrusted.crls_of(ca.certificate) or context.embedded.crls_of(ca.certificate)
-    return (ca.origin is Origin.EMBEDDED or bool(has_crl)) and not context.repository.lookup(crl_uris)
+    return (ca.origin is Origin.EMBEDDED or bool(has_crl)) and not context.repository.lookup(ref.crl_uris)

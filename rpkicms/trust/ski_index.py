@@ -6,7 +6,7 @@ validated like any other copy, so it can outlive a refresh.
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ..profile.certificate import UnverifiedCertificate
@@ -34,7 +34,6 @@ class _Unknown(NamedTuple):
 
     place: Place
     is_folder: bool
-    problem: str
     may_pass: bool
 
 
@@ -57,14 +56,17 @@ class SkiIndex:
         """Call `ensure` or `renew` first."""
         return sorted(self._scan.places.get(key_id, ())) if self._scan else []
 
-    def read_unknown(self) -> Copies:
-        """What may be a certificate for any key."""
+    def read_unknown(self, is_wanted: Callable[[str], bool] | None = None) -> Copies:
+        """What may be a certificate for any key, as it is now. `is_wanted` chooses among files and folders by path."""
         copies: Copies = []
         for unknown in sorted(self._scan.unknown) if self._scan else ():
-            if unknown.is_folder:
-                copies.append(Unusable(str(unknown.place), Origin.CACHE, unknown.problem))
-            else:
-                copies += read_places([unknown.place], Origin.CACHE)
+            if is_wanted and not is_wanted(str(unknown.place)):
+                continue
+            for place, error in certificate_places([unknown.place]) if unknown.is_folder else [(unknown.place, None)]:
+                if error:
+                    copies.append(Unusable(str(place), Origin.CACHE, describe_error(place, error)))
+                else:
+                    copies += read_places([place], Origin.CACHE)
         return copies
 
     def ensure(self, generation: Generation) -> None:
@@ -103,16 +105,16 @@ def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_U
     unknown = []
     for place, folder_error in [*certificate_places(folders), *((file, None) for file in files)]:
         if folder_error:
-            unknown.append(_Unknown(place, True, describe_error(place, folder_error), may_pass(folder_error)))
+            unknown.append(_Unknown(place, True, may_pass(folder_error)))
             continue
         try:
             certificate = UnverifiedCertificate(read_file(place), [])
         except FileNotFoundError:
             continue
         except OSError as error:
-            unknown.append(_Unknown(place, False, describe_error(place, error), may_pass(error)))
-        except ValidationError as error:
-            unknown.append(_Unknown(place, False, error.violation.message, may_pass=False))
+            unknown.append(_Unknown(place, False, may_pass(error)))
+        except ValidationError:
+            unknown.append(_Unknown(place, False, may_pass=False))
         else:
             for key_id in {certificate.key_id, certificate.ski or certificate.key_id}:
                 scan.places[key_id].append(place)

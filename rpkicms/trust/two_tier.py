@@ -32,25 +32,22 @@ class EnclosedAnchors:
 
     def __init__(self, context: StoreContext) -> None:
         self._context = context
-        self._by_root: list[list[EnclosedCopy]] = []
+        self._copies: list[EnclosedCopy] = []
         self.failures: list[Violation] = []  # why a root vouches for none, or may vouch for more
         for root in context.store.roots:
             try:
                 copies = _open_objects(context, root)
-                self._by_root.append(copies)
+                self._copies += copies
                 if select(copies, latest_anchor, context.clock, Rule.TAO_CMS) is None:
                     raise _no_object(context, root)
             except ValidationError as error:
                 self.failures.append(error.violation.as_indeterminate())
 
     def with_key(self, key_id: bytes) -> ValidatedCa | None:
-        """Raises ValidationError if a later issue may be hidden in an object that is unusable."""
-        copies: list[EnclosedCopy] = []
-        for of_one_root in self._by_root:
-            versions = [c for c in of_one_root if isinstance(c, Version) and c.value.certificate.key_id == key_id]
-            if versions:
-                copies += versions
-                copies += [copy for copy in of_one_root if isinstance(copy, Unusable)]
+        """The issue that counts. Raises ValidationError if a later one may be hidden in an object that is unusable."""
+        copies = [one for one in self._copies if isinstance(one, Unusable) or one.value.certificate.key_id == key_id]
+        if not any(isinstance(copy, Version) for copy in copies):
+            return None
         latest = select(copies, latest_anchor, self._context.clock, Rule.TAO_CMS)
         if latest is None:
             return None

@@ -112,7 +112,7 @@ class Reference:
             has_moved = has_moved or above.has_moved
         publication = certificate and self.publication(key)
         if not publication:
-            return self.without_a_path(copies, above, ca.aia.rpartition("/")[2]) if has_moved else UNDETERMINED
+            return UNDETERMINED
         return Issuer(certificate.resources, *publication, has_moved)
 
     def valid_among(self, certificates, issuer):
@@ -129,6 +129,9 @@ class Reference:
         listed = [one for one in copies if one and one.der in issuer.manifest.files.values()]
         if not listed and (not copies or DAMAGED in copies or name in issuer.manifest.files):
             return UNDETERMINED
+        for path in (path for cache in self.caches for path in cache.glob("**/*.cer")):
+            if path.name != name and path.name in issuer.manifest.files and path.read_bytes() not in self.facts:
+                return UNDETERMINED  # that damaged file may be the certificate under a new name
         return INVALID if all(self.under(one, issuer) == INVALID for one in listed or copies) else UNDETERMINED
 
     def under(self, certificate, issuer):

@@ -6,6 +6,7 @@ Damage revives nothing, it condemns nothing, and it decides nothing once it has 
 import os
 import shutil
 import ssl
+from contextlib import nullcontext
 from functools import partial
 from itertools import count
 from random import Random
@@ -13,9 +14,11 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.repository import transports
+from rpkicms.repository import downloads, transports
 from rpkicms.repository.failures import DownloadError, Kind
+from rpkicms.support import oids
 from vectors import lab
+from vectors.tree import access, extension, integer, put
 
 from ..support import reasons, refusal
 from .damage import FailingReads, as_a_link, each_damage, flipped, rewritten, with_mode
@@ -158,6 +161,7 @@ class Fetched:
     def __init__(self, change, tmp_path, monkeypatch):
         self.world = world = World(change, base="rsync://127.0.0.1:9/repo/")
         self.is_up, self.folder, self._kept = True, tmp_path / "fetched", tmp_path / "kept"
+        self.asked = []
         self._old = write_cache(tmp_path / "old", "rsync mirror", world.anchor, world.old)
         monkeypatch.setattr(transports, "download", self._download)
         world.assert_whole(self.verifier())
@@ -167,7 +171,8 @@ class Fetched:
     def _download(self, targets, *arguments, **options):
         if not self.is_up:
             raise DownloadError("the server is down", Kind.LASTING)
-        return [self.world.new[target.uri] for target in targets]
+        self.asked += [target.uri for target in targets]
+        return [self.world.new.get(target.uri) or DownloadError("there is no such file") for target in targets]
 
     def verifier(self, order=1):
         fetch = rpkicms.Fetch(directory=self.folder, allow_private=True)
@@ -284,3 +289,101 @@ def test_complete_does_not_hash_a_caches_copy_in_place_of_an_unusable_sibling(wo
     with damage(wrong, tmp_path / "outside") if damage is as_a_link else damage(wrong):
         error = refusal(partial(world.verifier().check, complete=True), staged / "ca.mft")
     assert error.reason == "mft.complete" and "cannot be read (1): member.cer" in error.message
+
+
+def test_damage_condemns_nothing_under_an_issuer_that_has_moved(world, tmp_path):
+    """Its parent has revoked the certificate that its children point to, and published another under a new name."""
+    member, old = world.member, world.member.der
+    world.anchor.revoked.add(member.serial)
+    member.der = lab.signed_again(old, world.anchor.key, put((0, 1), integer(77)))
+    member.uri = member.uri.replace(".cer", "-new.cer")
+    world.publish()
+    der = member.rsc()
+    assert world.verifier().verify(der)
+    for what, damage in each_damage(world.cache, tmp_path / "outside", Random(1)):
+        with damage:
+            assert next(world.verifier().verify_many([der])).outcome != "invalid", what
+
+
+@pytest.mark.parametrize("change", ["a revoked signer", "a narrowed anchor"])
+@pytest.mark.parametrize("cache_has", ["all", "only certificates", "only a stray anchor"])
+def test_damage_does_not_let_in_what_an_attestation_embeds(tmp_path, change, cache_has):
+    world, cache = World(change), tmp_path / "cache"
+    files = {
+        uri: der for uri, der in world.new.items() if cache_has == "all" or not uri.startswith(world.member.repository)
+    }
+    if cache_has == "only a stray anchor":
+        lab.write(cache / "elsewhere" / "root.cer", files.pop(world.anchor.uri))
+    write_cache(cache, "rsync mirror", world.anchor, files)
+    embedded = [world.old[uri] for uri in (world.anchor.uri, world.member.uri)]
+    crls = [world.old[uri] for uri in (world.anchor.crl_uri, world.member.crl_uri)]
+    der = lab.rta(world.member, embed=embedded, crls=crls, serial=5)
+    for what, damage in [("nothing", nullcontext()), *each_damage(cache, tmp_path / "outside", Random(1))]:
+        with damage:
+            verdict = next(rpkicms.Verifier(tals=world.anchor.tal(), caches=cache).verify_many([der]))
+        assert not verdict.valid and verdict.reason != "job.internal", what
+
+
+def test_one_roots_older_anchor_does_not_stand_in_for_anothers_damaged_one(tmp_path):
+    world, cache = World("a narrowed anchor"), tmp_path / "cache"
+    roots = [
+        lab.registry_root(age, world.anchor, content=files[world.anchor.uri])
+        for age, files in (("old", world.old), ("new", world.new))
+    ]
+    write_cache(
+        cache, "rsync mirror", world.anchor, {uri: der for uri, der in world.new.items() if uri != world.anchor.uri}
+    )
+    for root in roots:
+        root.write(cache)
+    anchors, repo = [lab.write(tmp_path / root.name, root.der) for root in roots], cache / "rpki.example" / "repo"
+    world.damage_each_part(repo / "new", lambda order: rpkicms.Verifier(anchors=anchors[::order], caches=cache))
+    verifier = rpkicms.Verifier(anchors=anchors, caches=cache)
+    assert reasons(verifier.check_many([repo / age / "anchor.tao" for age in ("old", "new")])) == ["tao.content", None]
+
+
+@pytest.mark.parametrize("junk", ["embedded", "on its own server"])
+def test_a_revoked_signer_cannot_use_up_the_fetch_limit_to_have_a_stored_copy_used(tmp_path, monkeypatch, junk):
+    fetched = Fetched("a revoked signer", tmp_path, monkeypatch)
+    world, member = fetched.world, fetched.world.member
+    write_cache(fetched.folder / "v1" / "repository", "rsync mirror", world.anchor, world.old)
+    monkeypatch.setattr(downloads, "FETCHES_FOR_AN_OBJECT", 12)
+    chain = [lab.Ca("junk0", base="rsync://127.0.0.1:10/junk/")]
+    for number in range(1, 15):
+        chain.append(chain[-1].child(f"junk{number}"))
+    doubles = [lab.Ca("member", parent=ca) for ca in chain]
+    world.new |= {ca.uri: ca.der for ca in (*chain, *doubles)}
+    if junk == "embedded":
+        der = lab.rta(member, serial=5, embed=[ca.der for ca in doubles])
+    else:
+        pointers = access((oids.CA_ISSUERS, doubles[-1].uri), (oids.CA_ISSUERS, member.uri))
+        der = member.rsc(serial=5, ee=extension(oids.AIA, pointers))
+    error = refusal(fetched.verifier().verify, der)
+    assert error.verdict.outcome == "undetermined" and "limit on fetching" in error.message
+
+
+@pytest.mark.parametrize("early", ["dated ahead", "without its manifest"])
+def test_a_fetched_revocation_is_not_forgotten_while_it_cannot_be_stored(tmp_path, monkeypatch, clock, early):
+    fetched = Fetched("a revoked signer", tmp_path, monkeypatch)
+    member, served = fetched.world.member, fetched.world.new
+    member.revoked, member.number, before = (
+        {5, 6},
+        3,
+        {uri: served[uri] for uri in (member.crl_uri, member.manifest_uri)},
+    )
+    if early == "dated ahead":
+        member.manifest_options, member.crl_options = {"this": lab.PAST + 90}, {"start": lab.PAST + 90}
+        served |= member.own_files()
+    else:
+        served[member.crl_uri] = member.crl()
+    jobs = [member.rsc(serial=6), member.rsc()]
+    for fetched.is_up, change in (True, {}), (True, before), (False, {}):
+        served |= change
+        assert reasons(fetched.verifier().verify_many(jobs)) == ["path.revoked", None]
+
+
+def test_nothing_is_fetched_on_the_word_of_a_hint(tmp_path, monkeypatch):
+    fetched = Fetched("a revoked signer", tmp_path, monkeypatch)
+    lost, planter = fetched.world.anchor.child("lost"), lab.Ca("planter", base="rsync://127.0.0.1:10/junk/")
+    lab.write(tmp_path / "old" / "junk.example" / "hint.cer", lab.Ca("lost", parent=planter).der)
+    assert refusal(fetched.verifier().verify, lost.rsc()).reason == "path.issuer.missing"
+    assert lost.uri in fetched.asked and planter.uri not in fetched.asked

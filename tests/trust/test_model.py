@@ -53,6 +53,7 @@ class Model:
         for ca in self.cas:
             ca.aia = ca.uri
         (folder / "crls").mkdir()
+        self.facts[self.stranger.der] = reference.Certificate("stranger", "tb", 0, frozenset(), 0, 0, self.stranger.der)
         self.mend()
 
     def verifier(self):

@@ -5,7 +5,9 @@ from collections import Counter
 
 import pytest
 
+from rpkicms._ossl.crypto import Store
 from rpkicms.repository import files
+from rpkicms.rules import limits
 from rpkicms.support import oids
 from rpkicms.trust import ski_index
 from vectors import lab
@@ -175,3 +177,15 @@ def test_one_that_signed_since_our_manifest_was_issued_is_not(world):
     newcomer = world.anchor.child("newcomer", start=lab.START + 10)
     error = refusal(world.verifier().verify, newcomer.rsc(start=lab.START + 10))
     assert error.reason == "path.issuer.missing" and "no longer" not in error.message
+
+
+def test_hints_that_no_manifest_lists_cost_no_signature_and_none_of_an_objects_budget(world, line, monkeypatch):
+    monkeypatch.setattr(limits, "PATH_STEPS", 20)
+    move(world, line[2])
+    junk = [double_of(line[2], line[1], lab.HELD, end=lab.END - n) for n in range(1, 31)]
+    for number, der in enumerate(junk):
+        lab.write(world.cache / "junk.example" / f"{number}.cer", der)
+    tried, certify = [], Store.certify
+    monkeypatch.setattr(Store, "certify", lambda store, der: tried.append(der) or certify(store, der))
+    assert world.verifier().verify(lab.rta(line[2], crls=[line[2].crl()]))
+    assert tried and not set(tried) & set(junk)

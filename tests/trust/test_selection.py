@@ -207,3 +207,20 @@ def test_an_embedded_crl_that_is_forged_hides_nothing_and_is_named(world):
     der = lab.rta(world.member, crls=[world.member.crl(key=world.anchor.key)])
     verdict = refusal(world.verifier().verify, der).verdict
     assert verdict.reason == "rta.crl.current" and "crl.ignored" in reasons(verdict.warnings)
+
+
+@pytest.mark.parametrize("newer_in", ["a cache", "a given file"])
+def test_check_refuses_a_crl_that_has_been_replaced_where_no_manifest_is_used(world, tmp_path, newer_in):
+    old = world.path(world.member.crl_uri)
+    world.revoke(5)
+    newer = {"caches": [world.cache, world.anchor.write(tmp_path / "newer")]}
+    options = newer if newer_in == "a cache" else {"crls": world.member.crl()}
+    assert world.verifier(manifests=False).check(old)
+    assert refusal(world.verifier(manifests=False, **options).check, old).reason == "crl.stale"
+
+
+def test_check_finds_a_later_anchor_where_only_its_children_point(world):
+    world.path(world.anchor.uri).write_bytes(_issue(NARROW, start=lab.START + 1))
+    verifier = world.verifier(tals=world.anchor.tal("https://rpki.example/elsewhere/ta.cer"))
+    assert refusal(verifier.verify, world.member.rsc()).reason == "path.resources"
+    assert refusal(verifier.check, world.anchor.der).reason == "path.anchor"
