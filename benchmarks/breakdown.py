@@ -9,7 +9,7 @@ from collections import Counter
 from itertools import islice
 
 from rpkicms import Verifier
-from rpkicms.batch.collector import tune_collector
+from rpkicms.batch.worker import tune_collector
 from rpkicms.inputs import sources
 from rpkicms.pipeline import running, stages
 

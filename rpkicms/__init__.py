@@ -5,13 +5,12 @@ The names listed here, and those that `rpkicms.signing` lists, are the whole pub
 
 from . import legacy as _legacy
 from .errors import ConfigurationError, Error, InternalError, Rejected, SigningError
-from .inspection import inspect
 from .jobs import Job
 from .resources import Resources
 from .settings import Fetch, RsmOids
 from .support.version import VERSION
 from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
-from .verifier import Verifier, check_profile
+from .verifier import Verifier, check_profile, inspect
 
 __version__ = VERSION
 

@@ -38,6 +38,8 @@ def install() -> None:
     """Call this once the package's own modules are loaded."""
     _stand_in("rpkicms.settings", "Settings")
     _stand_in("rpkicms.faults", "Policy")
+    _stand_in("rpkicms.rules.policy", "Policy")
+    _stand_in("rpkicms.inputs.rsm", "RsmScheme")
     _stand_in("rpkicms.trust.material", "TrustFiles", "Given")
     _stand_in("rpkicms.trust.editions", "Keeper", "Terms")
     _stand_in("rpkicms.trust.files", "TrustSources", "Named", "TrustFile")

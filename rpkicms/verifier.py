@@ -1,7 +1,8 @@
-"""The library's front: configure once, verify many."""
+"""The library's front: configure once and verify many, or look at a file without any trust."""
 
 from __future__ import annotations
 
+import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
@@ -9,8 +10,8 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from . import legacy
-from .batch.items import prepare
-from .batch.scheduling import Batch
+from .batch.dispatcher import Batch
+from .batch.feeds import prepare
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
 from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
@@ -18,8 +19,11 @@ from .pipeline import Case, Command, Task, judge_one
 from .pipeline.configuration import Configuration, configure, restored, without_trust
 from .resources import ResourcesLike
 from .rules.catalogue import Rule
-from .settings import PROVISIONAL_OIDS, Fetch, RsmOids
-from .support.times import TimeLike
+from .rules.violations import LENIENT, ValidationError
+from .settings import PROVISIONAL_OIDS, Fetch, RsmOids, scheme_of
+from .support import oids
+from .support.times import TimeLike, ValidationTime
+from .trust.loader import TrustState
 from .verdict import Verdict
 
 if TYPE_CHECKING:
@@ -236,3 +240,28 @@ def _one(configuration: Configuration, task: Task, item: object) -> Verdict:
     if not verdict.valid:
         raise Rejected(verdict)
     return verdict
+
+
+Record = dict[str, Any]
+
+
+def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
+    """Decodes any RPKI file into the record that `rpkicms inspect --json` prints. It proves nothing.
+
+    A file that cannot be decoded gives a record with `reason` and `message`.
+    """
+    task = Task(Command.INSPECT, scheme_of(rsm_oids), with_path=False)
+    case = judge_one(task, TrustState.empty(LENIENT), ValidationTime(0, False), object)
+    record: Record = {"object": case.label, "type": None, "unverified": True}
+    if case.signed:
+        record.update(type=case.type, content_type=oids.dotted(case.signed.content_type))
+    payload = case.subject.payload
+    record["content"] = payload and json.loads(payload.to_json())
+    try:
+        if not case.finished:
+            raise ValidationError.of(case.violations[-1])
+        record["type"] = case.subject.type
+        case.subject.describe(record)
+    except ValidationError as error:
+        record.update(reason=error.violation.rule.id, message=error.violation.message)
+    return record

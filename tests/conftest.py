@@ -4,7 +4,7 @@ import pytest
 
 import rpkicms
 from rpkicms._ossl.crypto import Store
-from rpkicms.repository import system
+from rpkicms.repository import cache
 from vectors import lab
 
 from .support import DATA
@@ -15,8 +15,8 @@ pytest_plugins = ["tests.disabling"]
 @pytest.fixture(autouse=True)
 def _apart_from_this_machine(monkeypatch, tmp_path):
     """No test in this process sees the machine's own TALs, caches or passphrase."""
-    monkeypatch.setattr(system, "TAL_FOLDERS", ())
-    monkeypatch.setattr(system, "CACHES", ())
+    monkeypatch.setattr(cache, "TAL_FOLDERS", ())
+    monkeypatch.setattr(cache, "CACHES", ())
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
     monkeypatch.delenv("RPKICMS_PASSPHRASE", raising=False)
 

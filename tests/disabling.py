@@ -10,8 +10,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from rpkicms import errors, verdict
-from rpkicms.pipeline import concluding
-from rpkicms.rules import policy, violations
+from rpkicms.pipeline import result
+from rpkicms.rules import violations
 from rpkicms.rules.catalogue import RULES, Rule
 
 RULE = RULES.get(os.environ.get("RPKICMS_DISABLE_RULE"))
@@ -26,11 +26,9 @@ def _renaming(initialise, spell):
 
 def pytest_configure():
     if RULE:
-        rejects, sort = policy.Policy.rejects, concluding._sort
-        policy.Policy.rejects = lambda self, fault: fault.rule is not RULE and rejects(self, fault)
-        concluding._sort = concluding._sort_few = lambda rules, *found: sort(
-            rules, *(f for f in found if f.rule is not RULE)
-        )
+        rejects, sort = violations.Policy.rejects, result._sort
+        violations.Policy.rejects = lambda self, fault: fault.rule is not RULE and rejects(self, fault)
+        result._sort = result._sort_few = lambda rules, *found: sort(rules, *(f for f in found if f.rule is not RULE))
         violations.ValidationError.__init__ = _renaming(violations.ValidationError.__init__, lambda rule: rule)
         errors.Error.__init__ = _renaming(errors.Error.__init__, str)
         verdict.Finding.__init__ = _renaming(verdict.Finding.__init__, str)  # as in a signer's warnings

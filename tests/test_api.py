@@ -12,7 +12,7 @@ import pytest
 import rpkicms
 import rpkicms.signing
 from rpkicms import Job, Rejected, Resources, RsmOids
-from rpkicms.inputs.rsm import scheme_of
+from rpkicms.settings import scheme_of
 from rpkicms.support import oids
 from vectors import lab
 from vectors.lab import AUDIENCE, LETTER, PURPOSE

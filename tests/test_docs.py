@@ -7,7 +7,7 @@ import pytest
 import rpkicms
 import rpkicms.signing
 from rpkicms import cli
-from rpkicms.repository import system
+from rpkicms.repository import cache
 from rpkicms.rules.catalogue import RULES
 
 from . import rules_page
@@ -15,7 +15,7 @@ from .support import CASES, ROOT
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "vectors" / "README.md", *sorted(DOCS.glob("*.md"))]
-SYSTEM_FOLDERS = system.TAL_FOLDERS + system.CACHES  # taken before conftest.py hides them
+SYSTEM_FOLDERS = cache.TAL_FOLDERS + cache.CACHES  # taken before conftest.py hides them
 RULE_ID = re.compile(rf'"((?:{"|".join({name.partition(".")[0] for name in RULES})})(?:\.[a-z0-9]+)+)"')
 
 

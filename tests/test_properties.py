@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.asn1 import nodes, reader
+from rpkicms.asn1 import schema
 from rpkicms.rules.catalogue import RULES
 from vectors import lab
 from vectors.tree import integer, tlv
@@ -45,24 +45,24 @@ def test_every_truncation_and_a_flipped_bit_in_every_byte_is_refused(name):
 
 
 def test_integers_of_every_size_and_sign_are_read_exactly():
-    schema, random = reader.Schema(nodes.integer("a number")), Random(1)
+    reader, random = schema.Schema(schema.integer("a number")), Random(1)
     for width in range(1000):
         for number in (1 << width, (1 << width) - 1, random.getrandbits(width)):
             for signed in number, -number:
-                assert schema.read(integer(signed), []) == (signed,)
+                assert reader.read(integer(signed), []) == (signed,)
 
 
 def test_times_agree_with_the_calendar():
-    schema, random = reader.Schema(nodes.time("a time")), Random(1)
+    reader, random = schema.Schema(schema.time("a time")), Random(1)
     for year in [1, 1900, 1949, 1950, 1969, 2000, 2049, 2050, 2100, 9999, *random.choices(range(1, 10000), k=200)]:
         for month in range(1, 13):
             fields = year, month, calendar.monthrange(year, month)[1], 23, 59, random.randrange(60)
             text = b"%04d%02d%02d%02d%02d%02dZ" % fields
-            assert schema.read(tlv(24, text), []) == (calendar.timegm(fields),)
+            assert reader.read(tlv(24, text), []) == (calendar.timegm(fields),)
             if 1950 <= year < 2050:
-                assert schema.read(tlv(23, text[2:]), []) == (calendar.timegm(fields),)
-            with pytest.raises(reader.ValidationError, match="DER_TIME"):
-                schema.read(tlv(24, text[:6] + b"%02d" % (fields[2] + 1) + text[8:]), [])
+                assert reader.read(tlv(23, text[2:]), []) == (calendar.timegm(fields),)
+            with pytest.raises(schema.ValidationError, match="DER_TIME"):
+                reader.read(tlv(24, text[:6] + b"%02d" % (fields[2] + 1) + text[8:]), [])
 
 
 @pytest.mark.parametrize("processes", [1, 2])

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from rpkicms.inputs.rsm import PROVISIONAL
 from rpkicms.profile import uris
 from rpkicms.resources import NOTHING, sets_of
+from rpkicms.settings import PROVISIONAL
 from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from rpkicms.support.times import parse_time

@@ -20,8 +20,8 @@ from ..errors import ConfigurationError, InternalError
 from ..rules.catalogue import Rule
 from ..support.version import VERSION
 from ..trust.loader import TrustState, ValidationParams
-from ..trust.sources import Generation, TrustFiles
-from .spreading import NO_MORE_VERDICTS, is_death
+from ..trust.store import Generation, TrustFiles
+from .dispatcher import NO_MORE_VERDICTS, is_death
 
 if TYPE_CHECKING:
     from distributed import Client

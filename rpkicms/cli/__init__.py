@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from types import FrameType
 from typing import TextIO
@@ -16,7 +16,8 @@ from ..support.version import VERSION
 from .common import OutputError, Status, UsageError, emit, remark
 from .parsing import Parser
 
-_COMMANDS = ("verify", "check", "inspect", "rules", "sign", "ca")  # each is a module with a `register`
+# For each command, the module whose `register` adds it.
+_COMMANDS = {"verify": "verify", "check": "verify", "inspect": "inspect", "rules": "rules", "sign": "sign", "ca": "ca"}
 _DESCRIPTION = """\
 Was this file or message signed by the holder of these IP addresses and AS
 numbers? rpkicms verifies RPKI signatures, such as the .sig file that comes
@@ -35,11 +36,11 @@ Example:
   rpkicms verify loa.sig --file loa.pdf --resources 192.0.2.0/24 --fetch"""
 
 
-def _parser(commands: tuple[str, ...] = _COMMANDS) -> Parser:
+def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:
     parser = Parser(prog="rpkicms", description=_DESCRIPTION, epilog=_EPILOG)
     parser.add_argument("--version", action="version", version=f"rpkicms {VERSION} ({library_version()})")
     pages = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
-    for name in commands:
+    for name in dict.fromkeys(_COMMANDS[command] for command in commands):
         import_module(f"{__name__}.{name}").register(pages)
     return parser
 

@@ -1,15 +1,29 @@
-"""What to do about a verdict. It follows from the cause and the command, and adds to what the message says."""
+"""What to do about a verdict. It follows from the cause and the command, and adds to what the message says.
+
+A command that is suggested keeps every demand and all the trust of the command that was given.
+"""
 
 import argparse
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
-from ..inputs import armor
-from ..pipeline import Case, Command, Task
+from ..inputs import armor, sources
+from ..pipeline import Case, Command, Task, judge_one
 from ..pipeline.configuration import Configuration
+from ..profile import uris
+from ..repository.cache import Cache
 from ..rules.catalogue import RULES, Level, Rule
+from ..support.text import shell_word, some
 from ..trust.validated import WITHDRAWN
-from .snapshots import named_folders, offer, snapshot_of
-from .suggesting import kept_options
+from ..verifier import inspect
+from .common import remark, rsm_oids, say, show
+from .options import JUDGING, as_given
+from .reports import Report, Tone, pasted
 
 _MISSING = (Rule.PATH_ISSUER_MISSING, Rule.PATH_CRL_MISSING, Rule.MFT_MISSING)
 _STALE = (Rule.MFT_STALE, Rule.CRL_STALE, Rule.PATH_EXPIRED)
@@ -104,3 +118,131 @@ def _for_stale(situation: Situation) -> str:
         return "no newer copy could be had; try again later, or tell whoever runs that repository"
     renew = "bring the cache up to date" if situation.caches else "get newer copies"
     return f"{renew}, or add --fetch" + ("" if situation.dated else "; for an old snapshot, give its time with --at")
+
+
+_HOST = re.compile(r"([\w-]+\.)+[a-z]{2,}")
+_SAMPLE = 20  # files
+_cache = lru_cache(maxsize=32)(Cache)
+
+
+def named_folders(names: list[str]) -> tuple[str, ...]:
+    return tuple(os.path.abspath(name) for name in names if os.path.isdir(name))
+
+
+def offer(top: str) -> str:
+    near = os.path.relpath(top)
+    return f"this is part of a snapshot, so add `--cache {shell_word(top if near.startswith(('..', '-')) else near)}`"
+
+
+def sampled_snapshot(names: list[str], configuration: Configuration) -> str | None:
+    """From the first few inputs, for a run that did not look at each."""
+    task, folders = Task(Command.CHECK, configuration.rsm, with_path=False), named_folders(names)
+    paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
+    trust = configuration.trust()
+    cases = (judge_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE))
+    return next(filter(None, (snapshot_of(case, folders, trust.params.caches) for case in cases)), None)
+
+
+def snapshot_of(case: Case, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
+    """A folder above the file that has what the `caches` lack. The `folders` that the user named are tried first."""
+    if case.label is None or not os.path.isfile(case.label):
+        return None
+    path = os.path.abspath(case.label)
+    above = list(_above(path))
+    tops = [*(folder for folder in folders if folder in above), *above]
+    for segments in _published(case, path, above):
+        holder = next((top for top in (*caches, *tops) if _holds(top, segments)), None)
+        if holder and holder not in caches:
+            return holder
+    return None
+
+
+def _holds(top: str, segments: list[str]) -> bool:
+    return any(os.path.isfile(str(place)) for place in _cache(top).places(segments))
+
+
+def _above(path: str) -> Iterator[str]:
+    while (path := os.path.dirname(path)) != os.path.dirname(path):
+        yield path
+
+
+def _published(case: Case, path: str, above: list[str]) -> Iterator[list[str]]:
+    """The host and path of files that its snapshot should hold: its issuer, its issuer's CRL, or else itself."""
+    for certificate in case.subject.certificates:
+        for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
+            with suppress(ValueError):
+                yield uris.segments(uri)
+    if not case.subject.certificates:
+        hosts = (folder for folder in above if _HOST.fullmatch(os.path.basename(folder)))
+        yield from (os.path.relpath(path, os.path.dirname(host)).split("/") for host in hosts)
+
+
+_DEMANDS = ("file", "file_as", "files_in", "nameless", "digest", "resources", "type", "purpose", "audience", "canon")
+_MOST_NAMED = 3  # more files than this are sought with --files-in
+
+
+def kept_options(options: argparse.Namespace) -> str:
+    return _quoted(as_given(options, *_DEMANDS, *JUDGING))
+
+
+def _quoted(words: Iterable[str]) -> str:
+    return " ".join(map(shell_word, words))
+
+
+def _path(path: str) -> str:
+    """Spelt so that it is taken for neither an option nor standard input."""
+    return f"./{path}" if path.startswith("-") else path
+
+
+def _command(signature: str, files: Sequence[str], kept: str) -> str:
+    return f"rpkicms verify {_quoted([_path(signature), *files])} {kept}".rstrip()
+
+
+def checking_command(label: str | None, names: Sequence[str | None] | None, kept: str) -> str:
+    """For an object that was verified without a file. `names` are those on its checklist, if it has one."""
+    lasting = label if label and label != "-" and not sources.is_fleeting(label) else "OBJECT"
+    folder = os.path.dirname(lasting)
+    named = [name for name in names or () if name is not None]
+    if len(named) > _MOST_NAMED:
+        files = ["--files-in", _path(folder or ".")]
+    else:
+        files = [word for name in named for word in ("--file", _path(os.path.join(folder, name)))]
+    if names is None:
+        files += "--file", "FILE"
+    elif None in names:
+        files += "--nameless", "FILE"
+    return _command(lasting, files, kept)
+
+
+def mended_command(options: argparse.Namespace, strays: tuple[str, ...]) -> str | None:
+    """What was meant by `verify loa.sig loa.pdf`, if just one of the names is a signed object."""
+    others = [name for name in options.inputs if name not in strays]
+    if len(others) != 1 or others[0] == "-" or not os.path.isfile(others[0]):
+        return None
+    record = inspect(others[0], rsm_oids=rsm_oids(options))
+    if record["type"] not in ("rsc", "rsm", "rta"):
+        return None
+    names = {entry["name"] for entry in record.get("checklist", ())}
+    files: list[str] = []
+    for stray in strays:
+        if os.path.basename(stray) in names:
+            flag = ["--file"]
+        elif None in names:
+            flag = ["--nameless"]
+        else:  # a mail program or a browser may have renamed it
+            renamed = len(names) == len(strays) == 1 and not min(names).startswith("-")
+            flag = ["--file-as", *names] if renamed else ["--file"]
+        files += *flag, _path(stray)
+    return _command(others[0], files, kept_options(options))
+
+
+def explain_strays(strays: tuple[str, ...], command: str | None, as_text: bool) -> None:
+    """The last word of a run. It goes with the verdicts if those are text."""
+    lead = f"{some(strays)} {'was' if len(strays) == 1 else 'were'} not compared with any signature"
+    if command and as_text:
+        show([Report(None, f"{lead}. To do that, run:", Tone.HELPFUL, (pasted(command),))])
+    elif command:
+        remark(f"rpkicms: {lead}. To do that, run:")
+        say(f"    {command}")
+    elif not as_text:
+        remark(f"rpkicms: {lead}; a file that was signed goes after --file")

@@ -194,7 +194,7 @@ def _renew(options: argparse.Namespace) -> None:
 
 
 def _issue(options: argparse.Namespace) -> None:
-    from ..inspection import inspect
+    from ..verifier import inspect
 
     issuing.demand_writable(options, options.out, options.request)
     ca = _open(options, options.folder)
@@ -231,7 +231,7 @@ def _revoke(options: argparse.Namespace) -> None:
 
 
 def _publish(options: argparse.Namespace) -> None:
-    from ..signing.change import changing
+    from ..signing.transaction import changing
 
     for ca in [_open(options, folder) for folder in options.inputs]:
         with changing():  # each CA on its own, so that a failure does not undo those before it

@@ -1,12 +1,20 @@
-"""What the commands share."""
+"""What the commands share: exit statuses, a few options, and all writing to the standard streams."""
 
 import argparse
 import contextlib
+import logging
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
+from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
+from ..support import log
 from ..support.text import printable
+from .reports import Report
+
+NO_VERDICT = (Rule.JOB_CRASHED.id, Rule.JOB_INTERNAL.id)
 
 
 class Status(IntEnum):
@@ -47,7 +55,7 @@ def remark(sentence: str) -> None:
     if not sys.stderr.isatty():
         say(sentence)
         return
-    from .wrapping import columns, wrap
+    from .terminal import columns, wrap
 
     for number, line in enumerate(wrap(printable(sentence), columns(sys.stderr) - 2)):
         say(f"  {line}" if number else line)
@@ -72,3 +80,55 @@ def add_rsm_oids(parser: argparse.ArgumentParser) -> None:
 
 def rsm_oids(options: argparse.Namespace) -> RsmOids:
     return RsmOids(options.rsm_type, options.rsm_arc)
+
+
+class _Listener(logging.Handler):
+    def __init__(self, hear: Callable[[str], None]) -> None:
+        super().__init__()
+        self._hear = hear
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._hear(record.getMessage())
+
+
+@contextmanager
+def _listening(name: str, level: int, hear: Callable[[str], None]) -> Iterator[None]:
+    # The level is set at the top, because that is the one that workers are told.
+    top, logger, listener = logging.getLogger(log.NAME), logging.getLogger(name), _Listener(hear)
+    before = top.level
+    top.setLevel(min(level, top.getEffectiveLevel()))
+    logger.addHandler(listener)
+    try:
+        yield
+    finally:
+        logger.removeHandler(listener)
+        top.setLevel(before)
+
+
+def verbose() -> AbstractContextManager[None]:
+    return _listening(log.NAME, logging.DEBUG, lambda message: say(f"rpkicms: {message}"))
+
+
+def fetches(hear: Callable[[str], None]) -> AbstractContextManager[None]:
+    return _listening(f"{log.NAME}.fetch", logging.INFO, hear)
+
+
+def plain(reports: Iterable[Report]) -> str:
+    """For a file or a pipe: one line a row, and lists whole."""
+    lines = []
+    for report in reports:
+        lines.append(report.lead + report.headline)
+        lines += [label + (value if isinstance(value, str) else ", ".join(value)) for label, value, _ in report.body]
+    return "".join([f"{printable(line)}\n" for line in lines])
+
+
+def laid_out(reports: Iterable[Report]) -> str:
+    if not sys.stdout.isatty():
+        return plain(reports)
+    from .terminal import styled
+
+    return styled(reports)
+
+
+def show(reports: Iterable[Report]) -> None:
+    emit(laid_out(reports))

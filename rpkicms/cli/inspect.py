@@ -4,13 +4,12 @@ import argparse
 import json
 from collections.abc import Iterator, Mapping
 
-from ..inspection import Record, inspect
 from ..objects import in_words
-from .common import Status, UsageError, add_rsm_oids, emit, refuse_shared_stdin, remark, rsm_oids
-from .layout import show
-from .operands import expand
+from ..verifier import Record, inspect
+from .common import Status, UsageError, add_rsm_oids, emit, refuse_shared_stdin, remark, rsm_oids, show
 from .parsing import Commands
 from .reports import Report, Row, Tone
+from .running import expand
 
 
 def register(commands: Commands) -> None:

@@ -52,7 +52,7 @@ def add_command(
     """If `whole`, the command is one change: it takes effect only once its output and its report are written."""
 
     def main(options: argparse.Namespace) -> int:
-        from ..signing.change import changing
+        from ..signing.transaction import changing
 
         with changing() if whole else nullcontext():
             run(options)
@@ -127,8 +127,8 @@ def new_passphrase(options: argparse.Namespace, of: object, other_key: bool = Fa
 
 def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
     """So that a refusal comes before the work, and before any other file is written."""
+    from ..signing.errors import exists
     from ..signing.folder import belongs_to_a_ca
-    from ..signing.refusals import exists
 
     if path == "-" and not options.armor and sys.stdout.isatty():
         raise UsageError("DER would garble the terminal: redirect it, give -o FILE, or add --armor pem")
@@ -160,7 +160,7 @@ def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
 
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
-    from ..signing.change import changing
+    from ..signing.transaction import changing
 
     with changing() as change:
         if path == "-":

@@ -76,7 +76,7 @@ def as_given(options: argparse.Namespace, *names: str) -> Iterator[str]:
 def verbosity(options: argparse.Namespace) -> AbstractContextManager[None]:
     if not options.verbose:
         return nullcontext()
-    from .logs import verbose
+    from .common import verbose
 
     return verbose()
 

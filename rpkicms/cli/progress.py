@@ -33,7 +33,7 @@ class Progress:
             return
         self._shares_screen = sys.stdout.isatty() and os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
         if fetching:
-            from .logs import fetches
+            from .common import fetches
 
             stack.enter_context(fetches(self._hear))
         self._live = Live(console=self._console, get_renderable=self._line, transient=True, redirect_stdout=False)

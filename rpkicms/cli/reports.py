@@ -1,4 +1,4 @@
-"""Text for a person, before it is laid out. Whatever lays it out passes all of it through `printable`."""
+"""Text for a person, and how it is laid out for a file or a pipe. All of it goes through `printable`."""
 
 from enum import Enum, auto
 from typing import NamedTuple

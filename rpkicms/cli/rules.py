@@ -3,8 +3,7 @@
 import argparse
 
 from ..rules.catalogue import HEADINGS, RULES, Level, Rule
-from .common import Status, UsageError
-from .layout import show
+from .common import Status, UsageError, show
 from .parsing import Commands
 from .reports import Report, Row, Tone, field
 

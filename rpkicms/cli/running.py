@@ -1,4 +1,4 @@
-"""Runs the batch of `verify` or `check`, and writes its verdicts as they come."""
+"""Runs the batch of `verify` or `check`, writes its verdicts as they come, and sums them up."""
 
 from __future__ import annotations
 
@@ -7,22 +7,80 @@ import gc
 import os
 import sys
 import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import TypeVar
 
-from ..batch.collector import tune_collector
-from ..batch.scheduling import Batch
+from ..batch.dispatcher import Batch
+from ..batch.worker import tune_collector
 from ..inputs import sources
 from ..pipeline import Command, Task
 from ..pipeline.configuration import Configuration
+from ..rules import limits
 from ..rules.catalogue import Rule
-from .common import UsageError, emit
-from .forms import Form, JsonLines, Silence, only_failed
-from .operands import expand
+from ..rules.violations import ValidationError
+from .common import NO_VERDICT, Status, UsageError, emit, remark, say
+from .formats import Form, JsonLines, Silence, only_failed
 from .options import note
-from .tally import Tally
+
+
+def expand(names: list[str], tell: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
+    for name in names:
+        if name == "-":
+            try:
+                yield sources.Labelled("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
+            except ValidationError as error:
+                yield sources.Labelled("-", b"", error.violation)
+        elif not os.path.isdir(name):
+            yield name
+        elif first := next(below := sources.walk(name), None):
+            yield first
+            yield from below
+        else:
+            tell(f"there is no file in {name}")
+
+
+_LOST = "without a verdict"
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.total = 0
+        self._failed: Counter[tuple[str, str | None]] = Counter()
+
+    def add(self, outcomes: Sequence[str], reasons: Sequence[str | None]) -> None:
+        self.total += len(outcomes)
+        if outcomes.count("valid") != len(outcomes):
+            self._failed.update(zip(outcomes, reasons, strict=True))
+            del self._failed["valid", None]
+
+    def has(self, rule: Rule) -> bool:
+        return any(reason == rule.id for _, reason in self._failed)
+
+    @property
+    def status(self) -> Status:
+        if any(reason in NO_VERDICT for _, reason in self._failed):
+            return Status.FAILURE
+        return Status.INVALID if self._failed else Status.VALID
+
+    def summarise(self, seconds: float, with_path: bool) -> None:
+        if self.total < 2:
+            return
+        kinds = {"valid": self.total - self._failed.total(), "invalid": 0, "undetermined": 0, _LOST: 0}
+        rows = []
+        for (outcome, reason), count in self._failed.most_common():
+            kind = _LOST if reason in NO_VERDICT else outcome
+            kinds[kind] += count
+            rows.append((f"{count:,}", kind, reason))
+        counts = ", ".join(
+            f"{count:,} {kind}" for kind, count in kinds.items() if count or kind in ("valid", "invalid")
+        )
+        remark(f"{self.total:,} inputs: {counts}{'' if with_path else ', in form only'} ({seconds:.1f} s)")
+        for number, kind, reason in rows:
+            say(f"  {number:>{len(rows[0][0])}} {kind:<12}  {reason}")
+
 
 R = TypeVar("R")
 
@@ -89,14 +147,14 @@ def run(
     tune_collector()
     mended = None
     if strays:
-        from .suggesting import mended_command
+        from .advice import mended_command
 
         mended = mended_command(options, strays)
     reports = None
     if options.json:
         tally = judged(JsonLines())
     elif options.csv:
-        from .spreadsheet import Spreadsheet
+        from .formats import Spreadsheet
 
         tally = judged(Spreadsheet())
     elif options.quiet and not options.only_failed:
@@ -118,14 +176,14 @@ def run(
         elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING):
             _offer_snapshot(options, configuration)
         if strays:
-            from .suggesting import explain_strays
+            from .advice import explain_strays
 
             explain_strays(strays, mended, reports is not None)
     return tally.status
 
 
 def _offer_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
-    from .snapshots import offer, sampled_snapshot
+    from .advice import offer, sampled_snapshot
 
     if top := sampled_snapshot(options.inputs, configuration):
         note(options, offer(top))

@@ -10,11 +10,9 @@ from ..pipeline import Case
 from ..rules.catalogue import Rule
 from ..support.times import rfc3339
 from ..verdict import Finding, Outcome, Verdict
-from .advice import Situation, advice_for
-from .layout import laid_out, show
+from .advice import Situation, advice_for, checking_command
+from .common import NO_VERDICT, laid_out, show
 from .reports import Advice, Report, Row, Tone, field, pasted
-from .suggesting import checking_command
-from .tally import NO_VERDICT
 
 _NO_FILE = (Rule.RSC_ENTRY_UNUSED.id, Rule.RTA_DIGEST_UNCHECKED.id)
 
@@ -23,7 +21,7 @@ class Reports:
     """Each piece of advice is given once: with the first verdict that earns it, or in a `long` run at the end."""
 
     def __init__(self, situation: Situation, long: bool) -> None:
-        self.finish = partial(_finish, situation)
+        self.finish = partial(_finish_report, situation)
         self._long = long
         self._advised: dict[str, str] = {}  # with the rule that first called for it
 
@@ -43,7 +41,7 @@ class Reports:
             show([Report(None, "What to try", Tone.HELPFUL, tuple(rows))])
 
 
-def _finish(situation: Situation, case: Case) -> tuple[Outcome, str | None, Report]:
+def _finish_report(situation: Situation, case: Case) -> tuple[Outcome, str | None, Report]:
     return case.verdict.outcome, case.verdict.reason, report_of(case, situation)
 
 

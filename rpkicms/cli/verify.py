@@ -1,4 +1,4 @@
-"""`rpkicms verify`."""
+"""`rpkicms verify` and `rpkicms check`."""
 
 import argparse
 import contextlib
@@ -7,7 +7,7 @@ import stat
 import sys
 
 from ..inputs import armor, sources
-from ..inputs.demands import NO_DEMANDS, Demands, demands_of
+from ..inputs.expected import NO_DEMANDS, Demands, demands_of
 from ..inputs.signed_files import SignedFile
 from ..jobs import Job
 from ..pipeline import Command, Task
@@ -15,13 +15,13 @@ from ..pipeline.configuration import Configuration
 from ..rules.violations import ValidationError
 from . import running
 from .common import UsageError, refuse_shared_stdin
-from .options import add_shared, configured, verbosity
+from .options import TRUST, add_shared, configured, note, untrusting, verbosity
 from .parsing import Commands
 
-_DESCRIPTION = """\
+_VERIFY_DESCRIPTION = """\
 Verify signed checklists (RSC, usually .sig), messages (RSM) and attestations
 (RTA). Name the file that was signed too, or only the signature is checked."""
-_EPILOG = """\
+_VERIFY_EPILOG = """\
 UNDETERMINED means that something needed was missing, stale or unreachable.
 A sender can cause that, so it is never a reason to accept.
 
@@ -32,12 +32,17 @@ Example:
 
 
 def register(commands: Commands) -> None:
+    _register_verify(commands)
+    _register_check(commands)
+
+
+def _register_verify(commands: Commands) -> None:
     parser = commands.add_parser(
         "verify",
         help="verify a signature, and the files that it signs",
         usage="%(prog)s OBJECT... [--file PATH] [options]\n       %(prog)s --batch JOBS [options]",
-        description=_DESCRIPTION,
-        epilog=_EPILOG,
+        description=_VERIFY_DESCRIPTION,
+        epilog=_VERIFY_EPILOG,
     )
     parser.set_defaults(run=_verify)
     parser.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
@@ -79,7 +84,7 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
-    from ..inputs.joblists import job_lines
+    from ..inputs.job_lists import read_job_list
 
     status = os.fstat(descriptor)
     if stat.S_ISDIR(status.st_mode):
@@ -87,10 +92,10 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
     total, endless = None, not stat.S_ISREG(status.st_mode)
     if not endless and running.shows_progress(options):
         start = os.lseek(descriptor, 0, os.SEEK_CUR)
-        total = sum(1 for _ in job_lines(descriptor))
+        total = sum(1 for _ in read_job_list(descriptor))
         os.lseek(descriptor, start, os.SEEK_SET)
     task = _task(options, configuration, (status.st_dev, status.st_ino))
-    return running.run(options, configuration, task, job_lines(descriptor), total, endless=endless)
+    return running.run(options, configuration, task, read_job_list(descriptor), total, endless=endless)
 
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:
@@ -138,3 +143,43 @@ def _strays(names: list[str]) -> tuple[str, ...]:
                 if (start := file.read(65536)) and not armor.may_hold_der(start):
                     strays.append(name)
     return tuple(strays)
+
+
+_CHECK_DESCRIPTION = """\
+List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
+ASPA, other signed object, TAL or certificate request."""
+_CHECK_EPILOG = """\
+Example:
+  rpkicms check route.roa --fetch
+  rpkicms check snapshot --cache snapshot --at 2026-06-01 --only-failed"""
+
+
+def _register_check(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "check",
+        help="list all that is wrong with any RPKI file, or a snapshot",
+        usage="%(prog)s FILE... [options]",
+        description=_CHECK_DESCRIPTION,
+        epilog=_CHECK_EPILOG,
+    )
+    parser.set_defaults(run=_check)
+    parser.add_argument("inputs", nargs="+", metavar="FILE", help="a file, a directory, or -")
+    parser.add_argument("--complete", action="store_true", help="hash every file that a manifest lists")
+    parser.add_argument("--profile-only", action="store_true", help="apply only the rules that need no issuer")
+    add_shared(parser)
+
+
+def _check(options: argparse.Namespace) -> int:
+    refuse_shared_stdin(*options.inputs)
+    if options.profile_only and any(getattr(options, name) for name in TRUST):
+        note(options, "--profile-only uses no trust, so the trust options have no effect")
+    with verbosity(options):
+        configuration = untrusting(options) if options.profile_only else configured(options)
+        task = Task(
+            Command.CHECK,
+            configuration.rsm,
+            with_path=not options.profile_only,
+            complete=options.complete,
+            scope=running.scope_of(options),
+        )
+        return running.run_operands(options, configuration, task)

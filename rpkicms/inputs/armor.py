@@ -1,11 +1,54 @@
-"""Finds DER in the forms that people keep it in: raw, PEM or base64, alone or pasted into a mail."""
+"""Finds DER in the forms that people keep it in: raw, PEM or base64, alone or pasted into a mail.
+
+It also names the archives, mails and documents that people give in place of what came in them or with them.
+"""
 
 import binascii
 import re
+from typing import NamedTuple
 
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import text
+
+
+class Container(NamedTuple):
+    name: str
+    advice: str
+    is_archive: bool = False
+
+    def __str__(self) -> str:
+        return f"the file is {self.name}, not an RPKI object; {self.advice}"
+
+
+_ARCHIVES = {
+    "a zip archive": rb"PK(\x03\x04|\x05\x06|\x07\x08)",
+    "a gzip file": rb"\x1f\x8b",
+    "a tar archive": rb"(?s).{257}ustar(\0|  \0)",
+    "a bzip2 file": rb"BZh[1-9]1AY&SY",
+    "an xz file": rb"\xfd7zXZ\0",
+    "a zstd file": rb"\x28\xb5\x2f\xfd",
+    "a 7z archive": rb"7z\xbc\xaf\x27\x1c",
+}
+_MAIL = Container("a mail", "save the attachment, and give that")
+_OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
+_PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
+_HEADERS = r"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*)+"
+_MAIL_HEADER = r"(?im)^(from|to|subject|date|received|return-path|message-id|mime-version|content-type):"
+
+
+def identify(data: bytes) -> Container | None:
+    """Judging by the start of a file that is not DER."""
+    for name, signature in _ARCHIVES.items():
+        if re.match(signature, data):
+            return Container(name, "unpack it, and give what is inside", is_archive=True)
+    if data.startswith(b"%PDF-"):
+        return _PDF
+    if data.startswith(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
+        return _OUTLOOK
+    headers = re.match(_HEADERS, re.sub("\r\n?", "\n", text.decode(data[:65536])).lstrip())
+    return _MAIL if headers and len(re.findall(_MAIL_HEADER, headers[0])) > 1 else None
+
 
 _BOUNDARY = re.compile(r"-----(BEGIN|END) ([A-Z0-9 #]{1,40})-----")
 _QUOTING = re.compile(r"^[> \t]+", re.MULTILINE)
@@ -97,14 +140,12 @@ def may_be_tal(data: bytes) -> bool:
     """Whether it is text with a URI and no PEM block, and no mail or other file that we can name."""
     if is_der(data) or "://" not in (start := text.decode(data[:65536])) or "-----BEGIN " in start:
         return False
-    from .containers import identify
 
     return identify(data) is None
 
 
 def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
     """A PEM block counts in a mail, but not in an archive, where it is one file among others."""
-    from .containers import identify
 
     container = identify(data)
     if container is None:

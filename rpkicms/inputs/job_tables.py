@@ -9,9 +9,8 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support.text import quoted
-from . import job_paths
-from .job_input import COMMENTS, Line, trimmed
-from .job_lines import KEYS, NOT_UTF8, JobLine, decode_json
+from . import job_lines
+from .job_lines import COMMENTS, KEYS, NOT_UTF8, JobLine, Line, decode_json, trimmed
 
 _SEPARATORS = ",;\t|"
 _DECLARATION = re.compile(rb'(?i)"?sep=([!#-~\t])"?[,;\s]*')
@@ -45,7 +44,7 @@ def _separator_of_header(line: bytes, separators: str = _SEPARATORS) -> str | No
     """A header is a row with an object column. A file that happens to be called so is none."""
     found = (one for one in separators if not _OBJECT_KEYS.isdisjoint(map(_key, _cells(line, one))))
     separator = max(found, key=lambda one: len(_cells(line, one)), default=None)
-    return None if separator is None or job_paths.is_file(line) else separator
+    return None if separator is None or job_lines.is_file(line) else separator
 
 
 def begins_table(line: bytes) -> bool:
@@ -55,7 +54,7 @@ def begins_table(line: bytes) -> bool:
 def refuse_without_header(line: bytes) -> None:
     """Raises ValidationError if a line, in a list that has no header, is a row or a mistyped header."""
     for cells in (_cells(line, separator) for separator in _SEPARATORS):
-        if len(cells) > 1 and any(_key(cell) in KEYS or job_paths.is_file(_bytes(cell)) for cell in cells):
+        if len(cells) > 1 and any(_key(cell) in KEYS or job_lines.is_file(_bytes(cell)) for cell in cells):
             advice = "begin it with a header row of job keys, such as object,files"
             message = f"the job list has the CSV row {quoted(line, 60)}, but no header with an object column; {advice}"
             raise ValidationError(Rule.JOB_SYNTAX, message)
@@ -64,10 +63,10 @@ def refuse_without_header(line: bytes) -> None:
 def _may_be_a_job(line: bytes, separator: str) -> bool:
     """Of a line above the header."""
     cells = _cells(line, separator)
-    if any(job_paths.is_file(_bytes(cell)) for cell in cells):
+    if any(job_lines.is_file(_bytes(cell)) for cell in cells):
         return True
     return not trimmed(line).startswith(COMMENTS) and any(
-        _LIKE_AN_OBJECT.fullmatch(cell) or (" " not in cell and job_paths.resembles_path(_bytes(cell)))
+        _LIKE_AN_OBJECT.fullmatch(cell) or (" " not in cell and job_lines.resembles_path(_bytes(cell)))
         for cell in cells
     )
 

@@ -11,8 +11,7 @@ from itertools import chain
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from . import canon, sources
-from .sources import HERE, Scope
-from .streams import CHUNK, chunks_of
+from .sources import CHUNK, HERE, Scope, chunks_of
 
 _HINT_BYTES = 16_000_000  # a larger file is not read again just to word a refusal
 

@@ -3,7 +3,7 @@
 A new content type is a file here and a line in CONTENT_TYPES.
 """
 
-from ..inputs.rsm import RsmScheme
+from ..settings import RsmScheme
 from .anchor_object import AnchorObject
 from .aspa import Aspa
 from .attestation import Attestation

@@ -2,14 +2,14 @@
 
 from .._ossl.crypto import CmsCheck
 from ..profile import rfc3779
-from ..profile.anchor_object import read_anchor_object
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.cms import read_anchor_object
 from ..profile.extensions import IssuerRef
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
-from ..trust import two_tier
+from ..trust import anchors
 from .base import Context, Record, Vouched
 from .records import describe_certificate
 from .signed import SignedObject
@@ -34,10 +34,10 @@ class AnchorObject(SignedObject):
             if root.parsed.certificate.key_id == ee.extensions.aki:
                 self._has_root = True
                 with context.finder.new_context(violations) as store_context:
-                    ca = two_tier.validate_root(store_context, root)
-                    check = two_tier.check_anchor_object(store_context, ca, self.signed, ee, self._anchor)
+                    ca = anchors.validate_root(store_context, root)
+                    check = anchors.check_anchor_object(store_context, ca, self.signed, ee, self._anchor)
                     if not context.policy.cause(check.violations):
-                        self._check_not_superseded(two_tier.EnclosedAnchors(store_context), check.violations)
+                        self._check_not_superseded(anchors.EnclosedAnchors(store_context), check.violations)
                 self.vouched = Vouched(check.valid_until)
                 self.resources = rfc3779.effective(self._anchor.holdings, NOTHING)
                 violations += check.violations
@@ -49,7 +49,7 @@ class AnchorObject(SignedObject):
             if not certificate.not_before <= context.at <= certificate.not_after:
                 violations.append(certificate.date_violation(context.at).reclassify(rule))
 
-    def _check_not_superseded(self, enclosed: two_tier.EnclosedAnchors, violations: list[Violation]) -> None:
+    def _check_not_superseded(self, enclosed: anchors.EnclosedAnchors, violations: list[Violation]) -> None:
         """It may be one that is yet to be published, so only a later issue of its anchor counts against it."""
         latest, own = enclosed.with_key(self._anchor.key_id), self._anchor
         if latest and (latest.certificate.not_before, -latest.certificate.not_after) > (own.not_before, -own.not_after):

@@ -4,8 +4,7 @@ import json
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..asn1.nodes import SKIP, explicit, integer, list_of, sequence
-from ..asn1.reader import Schema, fields
+from ..asn1.schema import SKIP, Schema, explicit, fields, integer, list_of, sequence
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import LAST_AS
 from ..resources import AS, covers

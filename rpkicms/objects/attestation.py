@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..asn1.nodes import algorithm_among, octets, sequence, set_of
-from ..asn1.reader import Row, Schema
-from ..inputs.demands import Demands
+from .._ossl.der import Row
+from ..asn1.schema import Schema, algorithm_among, octets, sequence, set_of
+from ..inputs.expected import Demands
 from ..profile import cms, keys, rfc3779
-from ..profile.certificate import UnverifiedCertificate
+from ..profile.certificate import Role, UnverifiedCertificate, check_role
 from ..profile.crl import UnverifiedCrl, read_crl
-from ..profile.roles import Role, check_role
 from ..repository.files import File, Origin
 from ..resources import NOTHING, Sets, difference, spell, union
 from ..rules import limits
@@ -22,8 +21,7 @@ from ..support.text import some
 from ..trust.store import UntrustedCerts
 from ..trust.validated import Issuer
 from .base import Context, Record
-from .block import resource_block
-from .matching import match_one
+from .block import match_one, resource_block
 from .signed import SignedObject
 
 _KEYS = Rule.RTA_KEYS, "the list of key ids is empty, or has one twice"

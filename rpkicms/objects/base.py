@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._ossl.crypto import CmsCheck, Failure, Objection
-from ..inputs.demands import Demands
-from ..inputs.rsm import RsmScheme
+from ..inputs.expected import Demands
 from ..inputs.sources import Scope
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..resources import NOTHING, Sets
-from ..rules.policy import Policy
-from ..rules.violations import Violation
-from ..trust.clock import Clock
+from ..rules.violations import Policy, Violation
+from ..settings import RsmScheme
 from ..trust.finder import PathFinder
+from ..trust.selection import Clock
 from ..trust.validated import Link
 from ..verdict import FileOutcome, Payload
 from .siblings import SiblingFiles

@@ -1,15 +1,17 @@
-"""The ResourceBlock of RFC 9323 §4.2 and its demands on the EE certificate, which an RSM shares."""
+"""What the three kinds of proof share: RFC 9323's ResourceBlock, and comparing a file with what was signed."""
 
-from ..asn1.nodes import Node, algorithm_among, explicit, opaque, sequence
-from ..asn1.reader import Row, Schema
+from .._ossl.der import Row
+from ..asn1.schema import Node, Schema, algorithm_among, explicit, opaque, sequence
+from ..inputs.expected import Demands
+from ..inputs.signed_files import SignedFile
 from ..profile import rfc3779
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.roles import Role
+from ..profile.certificate import Role, UnverifiedCertificate
 from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
 from ..rules.catalogue import Rule
-from ..rules.violations import Violation
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.text import some
+from ..verdict import FileOutcome
 
 
 def resource_block(as_schema: Schema) -> Node:
@@ -79,3 +81,36 @@ def digest_algorithm(rule: Rule) -> Node:
     )
     with_null = oids.SHA256_ALGORITHMS[1][2:]
     return sha256.none_of([with_null], Rule.RSC_DIGESTALG_NULL, "the content's digest algorithm has NULL parameters")
+
+
+def outcome(
+    file: SignedFile, digest: bytes | None, violation: Violation | None, violations: list[Violation]
+) -> FileOutcome:
+    shown = digest.hex() if digest else None
+    if violation is None:
+        return FileOutcome(file.label, file.name, True, None, "matches", shown)
+    violations.append(violation.with_context(file.label))
+    return FileOutcome(file.label, file.name, False, violation.rule.id, violation.message, shown)
+
+
+def match_one(
+    demands: Demands, signed: bytes, form: str, rule: Rule, violations: list[Violation]
+) -> tuple[FileOutcome, ...]:
+    """For content that signs a single file, whose name plays no part."""
+    if demands.folders:
+        raise ValidationError(
+            Rule.JOB_FILES, "only a checklist names files that can be sought in a folder; give the file itself"
+        )
+    if len(demands.files) > 1:
+        raise ValidationError(Rule.JOB_FILES, f"the object signs one file, but {len(demands.files)} were given")
+    for file in demands.files:
+        digest = violation = None
+        try:
+            if (digest := file.digest(form)) != signed:
+                other = file.form_matching(signed) if rule is Rule.RTA_DIGEST else None
+                hint = f"; it would match with --canon {other}" if other else file.explain_mismatch([signed])
+                violation = Violation(rule, f"is not the data that was signed{hint}")
+        except ValidationError as error:
+            violation = error.violation
+        return (outcome(file, digest, violation, violations),)
+    return ()

@@ -3,18 +3,16 @@
 from contextlib import suppress
 
 from ..profile import rfc3779
-from ..profile.access import manifest_uris
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.extensions import IssuerRef
-from ..profile.roles import Role, apparent_role, check_role
+from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
+from ..profile.extensions import IssuerRef, manifest_uris
 from ..repository.files import File
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.times import rfc3339
 from ..trust import anchors
+from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
-from ..trust.two_tier import EnclosedAnchors
 from ..trust.validated import Issuer, Link, link_published
 from .base import Context, Record, RpkiObject, Vouched
 from .records import CERTIFICATE_TYPES, describe_certificate

@@ -4,9 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from ..asn1.nodes import ia5, list_of, octets, sequence
-from ..asn1.reader import Schema, fields
-from ..inputs.demands import Demands
+from ..asn1.schema import Schema, fields, ia5, list_of, octets, sequence
+from ..inputs.expected import Demands
 from ..inputs.signed_files import SignedFile, in_folder
 from ..profile import cms
 from ..resources import Sets, spell
@@ -17,7 +16,7 @@ from ..support import oids
 from ..support.text import quoted, shell_word, some
 from . import block
 from .base import Context, Record
-from .matching import outcome
+from .block import outcome
 from .signed import SignedObject
 
 Entry = tuple[bytes | None, bytes]  # name, hash

@@ -4,8 +4,8 @@ from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
+from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
-from ..trust.two_tier import validate_root
 from ..trust.validated import Issuer, PublicationPoint
 from .base import Context, Record, RpkiObject, Vouched
 from .records import describe_crl

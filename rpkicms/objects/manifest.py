@@ -4,8 +4,8 @@ from collections import defaultdict
 
 from .._ossl.crypto import CmsCheck
 from ..profile import cms, uris
-from ..profile.access import manifest_uris, rsync_uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.extensions import manifest_uris, rsync_uris
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.files import Copies, File, Unusable
 from ..repository.lookup import Repository

@@ -3,19 +3,18 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..asn1.nodes import octets, oid, sequence
-from ..asn1.reader import Schema, fields
-from ..inputs.demands import Demands
-from ..inputs.rsm import RsmScheme
+from ..asn1.schema import Schema, fields, octets, oid, sequence
+from ..inputs.expected import Demands
 from ..profile import cms
 from ..resources import Sets, spell
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..settings import RsmScheme
 from ..support import oids
 from ..support.text import some
 from . import block
 from .base import Context, Record
-from .matching import match_one
+from .block import match_one
 from .signed import SignedObject
 
 _MESSAGE = Schema(

@@ -1,9 +1,8 @@
 """How `inspect` shows certificates and CRLs, whether they are files or lie inside another object."""
 
-from ..profile.access import Access
-from ..profile.certificate import UnverifiedCertificate
+from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
 from ..profile.crl import UnverifiedCrl
-from ..profile.roles import Role, apparent_role
+from ..profile.extensions import Access
 from ..resources import KIND_NAMES, spell_range
 from ..support import oids
 from ..support.names import spell_name

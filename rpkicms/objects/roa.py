@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..asn1.nodes import SKIP, Node, anything, integer, list_of, octets, prefix, sequence
-from ..asn1.reader import Schema, unpack
+from .._ossl.der import unpack
+from ..asn1.schema import SKIP, Node, Schema, anything, integer, list_of, octets, prefix, sequence
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import AFIS, LAST_AS

@@ -8,15 +8,14 @@ from typing import Any
 
 from ..errors import ConfigurationError
 from ..inputs import sources
-from ..inputs.rsm import RsmScheme, scheme_of
-from ..repository import system
+from ..repository import cache
 from ..rules.catalogue import Rule
-from ..rules.policy import Policy
-from ..settings import Fetch, RsmOids
+from ..rules.violations import Policy
+from ..settings import Fetch, RsmOids, RsmScheme, scheme_of
 from ..support import log
 from ..support.times import TimeLike, ValidationTime, parse_time
 from ..trust.loader import TrustState, TrustStoreLoader, ValidationParams
-from ..trust.sources import TrustSources, blaming, listed_sources
+from ..trust.store import TrustSources, blaming, listed_sources
 
 
 @dataclass(frozen=True)
@@ -111,13 +110,13 @@ def configure(
     remarks: list[str] = []
     unreadable: list[str] = []
     if tals is None and anchors is None and not registries:
-        tals, closed = system.tals()
+        tals, closed = cache.tals()
         if closed and not tals:  # someone has chosen anchors, and the built-in ones must not widen that choice
             raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; name the anchors with --tal or --registries")
         taken, unreadable, registries = list(tals), closed, not tals
         remarks += ["using the built-in anchors of the five registries"] * registries
     if caches is None and certificates is None and crls is None and not fetch:
-        caches, closed = system.caches()
+        caches, closed = cache.caches()
         taken, unreadable = taken + caches, unreadable + closed
     remarks += [f"using the system's {', '.join(taken)}"] * bool(taken) + unreadable
     for remark in remarks:

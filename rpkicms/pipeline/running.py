@@ -8,19 +8,18 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
-from ..inputs.rsm import RsmScheme
 from ..objects.base import Context
 from ..objects.siblings import SiblingFiles
-from ..rules.policy import LENIENT
-from ..rules.violations import ValidationError, Violation
+from ..rules.violations import LENIENT, ValidationError, Violation
+from ..settings import RsmScheme
 from ..support.times import ValidationTime
-from ..trust.clock import Clock
 from ..trust.finder import PathFinder
 from ..trust.loader import TrustState
+from ..trust.selection import Clock
 from ..verdict import Verdict
-from .cases import Case, Command, Task
-from .concluding import conclude, refused
+from .result import conclude, refused
 from .stages import STAGES, Stage
+from .validation import Case, Command, Task
 
 _GROUP_BYTES = 500_000
 

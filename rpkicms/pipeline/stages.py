@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._ossl.crypto import verify_cms
-from ..asn1.nodes import SKIP, anything
-from ..asn1.reader import Schema
+from ..asn1.schema import SKIP, Schema, anything
 from ..inputs import armor, sources
-from ..inputs.demands import NO_DEMANDS
+from ..inputs.expected import NO_DEMANDS
 from ..objects.base import Context
 from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
@@ -23,7 +22,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids, text
 from ..trust.parsed import ParsedManifest
-from .cases import Case, Command, Task
+from .validation import Case, Command, Task
 
 _ANYTHING = Schema(anything("the file", 0, SKIP))
 _WRONG_TYPE = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}

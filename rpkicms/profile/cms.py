@@ -1,15 +1,18 @@
-"""The CMS wrapper of RFC 6488."""
+"""The CMS wrapper of RFC 6488, and the trust anchor object of draft-ietf-sidr-res-certs-15 §6.3."""
 
 from hashlib import sha256
 
 from .._ossl.crypto import Failure, Objection
-from ..asn1.nodes import (
+from .._ossl.der import Row, unpack
+from ..asn1.schema import (
     SKIP,
     Node,
+    Schema,
     algorithm_among,
     anything,
     choice,
     explicit,
+    fields,
     integer,
     list_of,
     octets,
@@ -19,16 +22,14 @@ from ..asn1.nodes import (
     set_of,
     time,
 )
-from ..asn1.reader import Row, Schema, fields, unpack
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.memo import Memo
 from ..support.times import rfc3339
-from .certificate import CERTIFICATE, UnverifiedCertificate
+from .certificate import CERTIFICATE, Role, UnverifiedCertificate, check_role
 from .file_types import FileType, file_type_of
-from .roles import Role, check_role
 
 # Its key id; its attributes, packed; and the values of its content type, message digest and signing time.
 SignerInfo = tuple[
@@ -305,3 +306,33 @@ def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:
         .none_of([b"\0"], if_written, "the content writes out version 0, which DER leaves out")
     )
     return explicit(0, version).optional
+
+
+def read_anchor_object(
+    signed: UnverifiedObject, violations: list[Violation]
+) -> tuple[UnverifiedCertificate, UnverifiedCertificate]:
+    """Gives the EE certificate, and the anchor that it signed."""
+    if signed.content_type != oids.ANCHOR_OBJECT:
+        raise ValidationError(Rule.TAO_TYPE, f"the content type is {oids.dotted(signed.content_type)}, not id-ct 33")
+    wrapper: list[Violation] = []
+    content: list[Violation] = []
+    try:
+        ee = signed.read_signer(Role.REGISTRY_EE, wrapper)
+    except ValidationError as error:
+        raise ValidationError.of(error.violation.reclassify(Rule.TAO_CMS)) from None
+    for violation in wrapper:
+        broader = Rule.TAO_CMS if violation.rule.group in ("cms", "der") else Rule.TAO_EE
+        violations.append(
+            violation.reclassify(Rule.TAO_TYPE if violation.rule == Rule.CMS_ATTRS_CONTENTTYPE else broader)
+        )
+    try:
+        anchor = UnverifiedCertificate(signed.content, content)
+        check_role(anchor, Role.ANCHOR, content)
+    except ValidationError as error:
+        raise ValidationError.of(
+            error.violation.with_context("the enclosed anchor").reclassify(Rule.TAO_CONTENT)
+        ) from None
+    violations += (violation.with_context("the enclosed anchor").reclassify(Rule.TAO_CONTENT) for violation in content)
+    if anchor.key_id == ee.extensions.aki:
+        violations.append(Violation(Rule.TAO_KEY, "the enclosed anchor has the same key as the registry root"))
+    return ee, anchor

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from ..asn1.nodes import SKIP, anything, bits, explicit, integer, list_of, sequence, x509_time
-from ..asn1.reader import Schema
+from ..asn1.schema import SKIP, Schema, anything, bits, explicit, integer, list_of, sequence, x509_time
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation

@@ -3,7 +3,7 @@
 import re
 from enum import Enum
 
-from ..asn1.reader import fields
+from ..asn1.schema import fields
 
 
 class FileType(Enum):

@@ -3,8 +3,7 @@
 from hashlib import sha1
 
 from .._ossl.crypto import signature_holds
-from ..asn1.nodes import BODY, algorithm, bits, integer, opaque, sequence
-from ..asn1.reader import Schema
+from ..asn1.schema import BODY, Schema, algorithm, bits, integer, opaque, sequence
 from ..rules.violations import ValidationError
 from ..support import oids
 

@@ -5,8 +5,7 @@ from collections import Counter
 from itertools import filterfalse
 from typing import NamedTuple
 
-from ..asn1.nodes import bits, ia5, integer, list_of, oid, sequence, time
-from ..asn1.reader import Schema
+from ..asn1.schema import Schema, bits, ia5, integer, list_of, oid, sequence, time
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation

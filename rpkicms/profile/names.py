@@ -1,7 +1,7 @@
 """Issuer and subject names."""
 
-from ..asn1.nodes import Node, anything, choice, list_of, oid, primitive, sequence, set_of
-from ..asn1.reader import unpack
+from .._ossl.der import unpack
+from ..asn1.schema import Node, anything, choice, list_of, oid, primitive, sequence, set_of
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids

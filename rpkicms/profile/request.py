@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 from .._ossl.crypto import signature_holds
-from ..asn1.nodes import (
+from ..asn1.schema import (
     SKIP,
     WHOLE,
     Node,
+    Schema,
     algorithm,
     anything,
     bits,
     choice,
     explicit,
+    fields,
     integer,
     list_of,
     null,
@@ -19,14 +21,22 @@ from ..asn1.nodes import (
     sequence,
     set_of,
 )
-from ..asn1.reader import Schema, fields
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name, spell_name
 from . import keys
-from .access import Access, check_ca_sia, check_ee_sia, read_sia
-from .extensions import EXTENSIONS, Extension, Extensions, label_of, read_value
+from .extensions import (
+    EXTENSIONS,
+    Access,
+    Extension,
+    Extensions,
+    check_ca_sia,
+    check_ee_sia,
+    label_of,
+    read_sia,
+    read_value,
+)
 from .file_types import FileType, file_type_of
 from .names import name
 

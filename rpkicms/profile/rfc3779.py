@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-from .._ossl.der import Check, Demand
-from ..asn1.nodes import (
+from .._ossl.der import Check, Demand, Row, unpack
+from ..asn1.schema import (
     SKIP,
     Node,
+    Schema,
     anything,
     choice,
     explicit,
@@ -17,7 +18,6 @@ from ..asn1.nodes import (
     prefix,
     sequence,
 )
-from ..asn1.reader import Row, Schema, unpack
 from ..resources import AS, BITS, IPV4, IPV6, KIND_NAMES, Ranges, Sets, merged, spell_range
 from ..rules import limits
 from ..rules.catalogue import Rule

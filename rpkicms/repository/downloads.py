@@ -15,11 +15,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..settings import Fetch
-from . import proxies, rsync, transports
-from .addresses import Target, target_of
+from . import http, rsync, transports
+from .addresses import DownloadError, Kind, Target, target_of
 from .attempts import Attempts, LockTimeoutError, Note, clear_old
-from .failures import DownloadError, Kind
-from .proxies import Proxy
+from .http import Proxy
 
 FETCHES_FOR_AN_OBJECT = 256  # files that come together count as one fetch
 TIMEOUTS_FOR_AN_OBJECT = 10  # its whole time, in units of the timeout for one fetch
@@ -104,7 +103,7 @@ class Session:
     def _from_source(self, targets: list[Target], since: int | None) -> dict[Target, Download]:
         first = targets[0]
         try:
-            proxy = proxies.proxy_for(first) if self._options.proxy else None
+            proxy = http.proxy_for(first) if self._options.proxy else None
         except DownloadError as error:
             return dict.fromkeys(targets, Download(None, str(error)))
         attempts = self._attempts(proxy)
@@ -120,8 +119,8 @@ class Session:
                         got |= self._fetch(missing[: rsync.FILES_FOR_A_CONNECTION], proxy, attempts)
         except (OSError, LockTimeoutError) as error:
             got = dict.fromkeys(targets, self._mishap(error)) | got
-        if not self._options.proxy and any(one.data is None for one in got.values()) and proxies.setting(first):
-            hint = f"; {proxies.variable(first)} is set but was not used, and --fetch-proxy uses it"
+        if not self._options.proxy and any(one.data is None for one in got.values()) and http.setting(first):
+            hint = f"; {http.variable(first)} is set but was not used, and --fetch-proxy uses it"
             got |= {key: one._replace(problem=one.problem + hint) for key, one in got.items() if one.data is None}
         return got
 

@@ -22,8 +22,7 @@ from typing import IO
 
 from ..rules import limits
 from ..support.text import printable
-from .addresses import Target
-from .failures import DownloadError, Kind, cut_short, silence, too_slow
+from .addresses import DownloadError, Kind, Target, cut_short, silence, too_slow
 
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments
 BYTES_FOR_A_CONNECTION = 128_000_000

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 from ..settings import Fetch
 from ..support.text import some
-from . import addresses, https, proxies, rsync
-from .addresses import Target
+from . import addresses, http, rsync
+from .addresses import DownloadError, Kind, Target, silence
 from .attempts import Attempts
-from .failures import DownloadError, Kind, silence
-from .proxies import Proxy
+from .http import Proxy
 
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 2.0)
 PATIENCE_SECONDS = 5.0  # with a silent address or resolver, while there is something else to try
@@ -95,7 +94,7 @@ def _connection(
         raise DownloadError(problem, kinds.get(type(error), Kind.UNREACHABLE)) from None
     with connection:
         if proxy:
-            proxies.tunnel(connection, proxy, target, started + patience)
+            http.tunnel(connection, proxy, target, started + patience)
         if target.scheme == "rsync":
             return rsync.receive(connection, targets, patience, deadline, attempts.folder)
-        return [https.receive(connection, target, patience, deadline)]
+        return [http.receive(connection, target, patience, deadline)]

@@ -12,26 +12,23 @@ from .. import jobs
 from ..errors import SigningError
 from ..inputs import sources
 from ..jobs import Source
-from ..profile.access import manifest_uris
-from ..profile.certificate import NUMBER_LIMIT, UnverifiedCertificate
+from ..profile.certificate import NUMBER_LIMIT, Role, UnverifiedCertificate, apparent_role
+from ..profile.extensions import manifest_uris
 from ..profile.file_types import FileType
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
-from ..profile.roles import Role, apparent_role
 from ..resources import NOTHING, ResourcesLike
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.policy import Policy
-from ..rules.violations import Violation
+from ..rules.violations import Policy, Violation
 from ..support import oids
 from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
-from .change import Change, Recorder, changing, settled_state
-from .folder import Folder
+from .errors import exists, expect_file_type, reading
+from .folder import NAME, Folder, State
+from .issuance_log import Entry
 from .keys import Passphrase
 from .objects import proofread, resources_of, wrap
-from .record import Entry
-from .refusals import exists, expect_file_type, reading
 from .revocation import Revoked
 from .signers import (
     A_YEAR,
@@ -46,8 +43,8 @@ from .signers import (
     rsync_uri,
     signed,
 )
-from .state import NAME, State
 from .status import CaStatus, status_of
+from .transaction import Change, Recorder, changing, settled_state
 
 _TEN_YEARS = timedelta(days=3653)
 _A_WEEK = timedelta(days=7)

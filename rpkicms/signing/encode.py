@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from asn1crypto import cms, core, crl, csr, keys, x509
 
-from ..asn1 import schemas
+from ..asn1 import structures
 from ..profile.keys import key_id
 from ..profile.rfc3779 import Holdings
 from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits
@@ -73,27 +73,27 @@ def _trailing_zeros(number: int, width: int) -> int:
 def _entry(kind: int, low: int, high: int) -> core.Asn1Value:
     if kind == AS:
         if low == high:
-            return schemas.Entry(name="id", value=low)
-        return schemas.Entry(name="range", value={"min": core.Integer(low), "max": core.Integer(high)})
+            return structures.Entry(name="id", value=low)
+        return structures.Entry(name="range", value={"min": core.Integer(low), "max": core.Integer(high)})
     if (varying := host_bits(low, high)) is not None:
-        return schemas.Entry(name="prefix", value=_bits(kind, low, varying))
+        return structures.Entry(name="prefix", value=_bits(kind, low, varying))
     least = _bits(kind, low, _trailing_zeros(low, BITS[kind]))
     greatest = _bits(kind, high, _trailing_zeros(high + 1, BITS[kind]))
-    return schemas.Entry(name="range", value={"min": least, "max": greatest})
+    return structures.Entry(name="range", value={"min": least, "max": greatest})
 
 
 def _entries(kind: int, ranges: Ranges) -> core.Asn1Value:
-    return schemas.Entries([_entry(kind, low, high) for low, high in ranges])
+    return structures.Entries([_entry(kind, low, high) for low, high in ranges])
 
 
 def _entries_or_inherit(kind: int, ranges: Ranges | None) -> core.Asn1Value:
     if ranges is None:
-        return schemas.EntriesOrInherit(name="inherit", value=core.Null())
-    return schemas.EntriesOrInherit(name="entries", value=_entries(kind, ranges))
+        return structures.EntriesOrInherit(name="inherit", value=core.Null())
+    return structures.EntriesOrInherit(name="entries", value=_entries(kind, ranges))
 
 
 def _as_identifiers(holdings: Holdings) -> core.Asn1Value | None:
-    return None if holdings[AS] == () else schemas.AsIdentifiers({"asnum": _entries_or_inherit(AS, holdings[AS])})
+    return None if holdings[AS] == () else structures.AsIdentifiers({"asnum": _entries_or_inherit(AS, holdings[AS])})
 
 
 def _families(holdings: Holdings) -> core.Asn1Value | None:
@@ -102,7 +102,7 @@ def _families(holdings: Holdings) -> core.Asn1Value | None:
         for kind in (IPV4, IPV6)
         if holdings[kind] != ()
     ]
-    return schemas.Families(families) if families else None
+    return structures.Families(families) if families else None
 
 
 def _block(as_part: core.Asn1Value | None, resources: Sets) -> dict[str, object]:
@@ -222,7 +222,7 @@ def tal(uris: Iterable[str], spki: bytes) -> bytes:
 def checklist(resources: Sets, entries: Iterable[tuple[str | None, bytes]]) -> bytes:
     listed = [{"hash": digest} if name is None else {"name": name, "hash": digest} for name, digest in entries]
     block = _block(_as_identifiers(resources), resources)
-    return bytes(schemas.Checklist({"resources": block, "algorithm": _SHA256, "entries": listed}).dump())
+    return bytes(structures.Checklist({"resources": block, "algorithm": _SHA256, "entries": listed}).dump())
 
 
 def message(resources: Sets, purpose: bytes, audience: bytes, digest: bytes) -> bytes:
@@ -233,13 +233,13 @@ def message(resources: Sets, purpose: bytes, audience: bytes, digest: bytes) -> 
         "algorithm": _SHA256,
         "hash": digest,
     }
-    return bytes(schemas.Message(content).dump())
+    return bytes(structures.Message(content).dump())
 
 
 def attestation(resources: Sets, key_ids: Iterable[bytes], digest: bytes) -> bytes:
     block = _block(_entries(AS, resources[AS]) if resources[AS] else None, resources)
     content = {"key_ids": list(key_ids), "resources": block, "algorithm": _SHA256, "digest": digest}
-    return bytes(schemas.Attestation(content).dump())
+    return bytes(structures.Attestation(content).dump())
 
 
 def manifest(number: int, start: int, end: int, hashes: Mapping[str, bytes]) -> bytes:
@@ -250,7 +250,7 @@ def manifest(number: int, start: int, end: int, hashes: Mapping[str, bytes]) -> 
         "algorithm": oids.dotted(oids.SHA256),
         "entries": [{"name": name, "hash": digest} for name, digest in sorted(hashes.items())],
     }
-    return bytes(schemas.Manifest(content).dump())
+    return bytes(structures.Manifest(content).dump())
 
 
 # The wrapper

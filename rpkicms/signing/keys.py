@@ -16,7 +16,7 @@ from ..inputs import armor, sources
 from ..profile import keys as public_keys
 from ..rules.catalogue import Rule
 from ..support import text
-from .refusals import reading
+from .errors import reading
 
 if TYPE_CHECKING:
     from OpenSSL import crypto

@@ -11,7 +11,6 @@ from .. import pipeline
 from ..errors import SigningError
 from ..inputs import signed_files, sources
 from ..inputs.canon import FORMS
-from ..inputs.rsm import PROVISIONAL, RsmScheme, scheme_of
 from ..jobs import Canon, Data, Digests, Files, Nameless, Source
 from ..objects.attestation import read_attestation
 from ..objects.checklist import name_fault
@@ -22,13 +21,13 @@ from ..resources import ResourcesLike, Sets, difference, sets_of, spell
 from ..rules import limits
 from ..rules.catalogue import RULES, Rule
 from ..rules.violations import Violation
-from ..settings import PROVISIONAL_OIDS, RsmOids
+from ..settings import PROVISIONAL, PROVISIONAL_OIDS, RsmOids, RsmScheme, scheme_of
 from ..support import oids
 from ..support.text import quoted, some
 from . import encode, keys
+from .errors import reading
+from .issuance_log import Kind
 from .keys import Key, KeySource, Passphrase
-from .record import Kind
-from .refusals import reading
 from .signers import EndEntity, Issuer, Lifetime, Signatory, Signed, each_der, signatory_of
 
 

@@ -14,13 +14,12 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import oids
 from . import encode
-from .change import Change
-from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, Folder
+from .errors import exists, writing
+from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, Folder, State
+from .issuance_log import Record, entry_for
 from .objects import wrap
-from .record import Record, entry_for
-from .refusals import exists, writing
 from .signers import Certifier, Lifetime, period
-from .state import State
+from .transaction import Change
 
 
 def publish(

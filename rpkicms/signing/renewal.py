@@ -10,13 +10,13 @@ from ..rules.violations import Violation
 from ..support.text import some
 from ..support.times import parse_time
 from . import encode
-from .change import Change
 from .folder import CERTIFICATE, Folder, child_file
+from .issuance_log import Entry, Record, entry_for, listed_resources
 from .keys import Key
 from .objects import proofread
-from .record import Entry, Record, entry_for, listed_resources
 from .revocation import revoke, store
 from .signers import A_YEAR, Certifier, Lifetime, Signed, period, signed
+from .transaction import Change
 
 _END_OF_TIME = parse_time("9999-12-31T23:59:59Z")
 

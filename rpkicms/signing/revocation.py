@@ -14,11 +14,11 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
 from ..verdict import Finding
-from .change import Change
+from .errors import exists, expect_file_type, reading
 from .folder import Folder
-from .record import Entry, Record, certificates_in, entry_for
-from .refusals import exists, expect_file_type, reading
+from .issuance_log import Entry, Record, certificates_in, entry_for
 from .signers import BACKDATING
+from .transaction import Change
 
 
 class Revoked(list[int]):

@@ -13,22 +13,20 @@ from ..errors import SigningError
 from ..inputs import armor, sources
 from ..jobs import Source
 from ..profile import rfc3779, uris
-from ..profile.certificate import UnverifiedCertificate
+from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
 from ..profile.file_types import FileType
 from ..profile.keys import signed_by
-from ..profile.roles import Role, apparent_role, check_role
 from ..resources import NOTHING, Sets, difference, spell
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.policy import LENIENT
-from ..rules.violations import Violation
+from ..rules.violations import LENIENT, Violation
 from ..support.text import quoted, some
 from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
+from .errors import expect_file_type, reading
+from .issuance_log import Entry, Kind, entry_for, listed_resources
 from .keys import Key, KeySource, Passphrase
-from .record import Entry, Kind, entry_for, listed_resources
-from .refusals import expect_file_type, reading
 
 Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
 

@@ -3,18 +3,16 @@
 import time
 from typing import Literal, TypedDict
 
-from ..profile.roles import Role, apparent_role
+from ..profile.certificate import Role, apparent_role
 from ..resources import spell
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
-from .change import settled_state
-from .folder import Folder
-from .record import Entry, Kind, Record, entry_for, listed_resources
+from .folder import FORMAT, Folder, State
+from .issuance_log import Entry, Kind, Record, completed, entry_for, listed_resources, surviving_entries
 from .renewal import overclaims
 from .signers import BACKDATING, findings
-from .state import FORMAT, State
-from .upgrade import completed, surviving_entries
+from .transaction import settled_state
 
 Tier = Literal["anchor", "child", "registry-root", "uncertified"]
 Cause = Literal["unpublished", "lapsed", "changed", "lapsing"]

@@ -16,8 +16,8 @@ from dataclasses import dataclass, field
 from os.path import commonprefix
 from typing import NamedTuple
 
+from ..profile.certificate import Role, check_role
 from ..profile.extensions import IssuerRef
-from ..profile.roles import Role, check_role
 from ..repository.files import Copies, File, Origin, Unusable
 from ..repository.lookup import read_places
 from ..rules import limits
@@ -26,13 +26,13 @@ from ..rules.violations import ValidationError, Violation
 from ..support import log
 from ..verdict import Chain
 from . import anchors
+from .anchors import EnclosedAnchors
 from .caches import PathCache
 from .context import StoreContext
 from .manifests import authenticate_manifests
 from .parsed import ParsedCertificate
 from .publication import load_publication_point, read_manifests
 from .selection import UnusableCopyError
-from .two_tier import EnclosedAnchors
 from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published
 
 

@@ -14,8 +14,8 @@ from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from .clock import Window
 from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest
+from .selection import Window
 from .validated import Issuer
 
 # Each is enough for some 7,000 ordinary CAs. As a rule both hold the same certificates, which they then share.

@@ -11,8 +11,8 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.text import some
 from ..support.times import ValidationTime
-from .clock import Clock
 from .loader import TrustState
+from .selection import Clock
 from .store import UntrustedCerts
 
 if TYPE_CHECKING:

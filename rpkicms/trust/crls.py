@@ -10,10 +10,9 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.names import spell_name
 from ..support.times import FOREVER
-from .clock import Clock
 from .context import StoreContext
 from .parsed import ParsedCrl
-from .selection import Version, highest_number, is_from_another_ca, select
+from .selection import Clock, Version, highest_number, is_from_another_ca, select
 from .validated import PublicationPoint, Revocations, UsedCrl, ValidatedCa
 
 CrlCopy = Version[ParsedCrl] | Unusable

@@ -15,14 +15,13 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..errors import ConfigurationError
 from ..repository.cache import Cache
 from ..rules.catalogue import Rule
-from ..rules.policy import Policy
+from ..rules.violations import Policy
 from ..settings import Fetch
 from ..support import log
 from ..support.locks import KeyedLock
 from .caches import ParseCache, PathCache
 from .ski_index import SkiIndex
-from .sources import Generation, TrustFiles, TrustSources
-from .store import TrustStore
+from .store import Generation, TrustFiles, TrustSources, TrustStore
 
 if TYPE_CHECKING:
     from ..repository.fetch import FetchCache

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..profile import cms, uris
-from ..profile.access import rsync_uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.extensions import rsync_uris
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.files import Copies, File, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log, oids
-from .clock import Clock
 from .context import StoreContext
 from .crls import ListedCrl, authenticate_crls, select_listed_crl, validate_crl
-from .selection import Version, highest_number, is_from_another_ca, select
+from .selection import Clock, Version, highest_number, is_from_another_ca, select
 from .validated import CurrentManifest, Issuer, PublicationPoint, ValidatedCa, link_to
 
 

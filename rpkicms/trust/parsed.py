@@ -8,10 +8,9 @@ from typing import Generic, TypeVar
 
 from .._ossl.crypto import Failure, Store, store_of
 from ..profile import cms, keys
-from ..profile.certificate import UnverifiedCertificate
+from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
 from ..profile.manifest import read_manifest
-from ..profile.roles import Role
 from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation

@@ -24,7 +24,7 @@ from ..repository.lookup import read_places
 from ..rules.violations import ValidationError
 from ..support import log
 from ..support.locks import KeyedLock
-from .sources import Generation
+from .store import Generation
 
 _REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
 

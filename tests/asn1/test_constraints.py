@@ -2,8 +2,7 @@
 
 import pytest
 
-from rpkicms.asn1.nodes import integer, list_of, octets, sequence
-from rpkicms.asn1.reader import Schema
+from rpkicms.asn1.schema import Schema, integer, list_of, octets, sequence
 from rpkicms.rules.catalogue import Rule
 from vectors import tree
 

@@ -15,9 +15,9 @@ from pathlib import Path
 import pytest
 
 from rpkicms import Job, Verifier
-from rpkicms.batch import scheduling
-from rpkicms.batch.scheduling import Batch
-from rpkicms.batch.workers import WorkerPool
+from rpkicms.batch import dispatcher
+from rpkicms.batch.dispatcher import Batch
+from rpkicms.batch.pool import WorkerPool
 from rpkicms.pipeline import Command, Task
 from vectors import lab
 
@@ -109,9 +109,9 @@ def test_a_callers_broken_pool_costs_no_verdict(verifier):
 def test_workers_start_by_themselves_only_for_a_big_batch(verifier, monkeypatch):
     started, start = [], WorkerPool.__init__
     monkeypatch.setattr(WorkerPool, "__init__", lambda self, count: started.append(count) or start(self, count))
-    monkeypatch.setattr(scheduling, "usable_cores", lambda: 2)
+    monkeypatch.setattr(dispatcher, "usable_cores", lambda: 2)
     assert all(verifier.verify_many([GOOD], processes=None)) and started == []
-    monkeypatch.setattr(scheduling, "_WORTH_WORKERS", 0)
+    monkeypatch.setattr(dispatcher, "_WORTH_WORKERS", 0)
     assert reasons(verifier.verify_many([GOOD] * 50, processes=None)) == [None] * 50 and started == [2]
 
 

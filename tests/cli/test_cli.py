@@ -205,7 +205,7 @@ def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypat
         raise ValidationError(Rule.JOB_SYNTAX, "the column fiels is unknown")
         yield
 
-    monkeypatch.setattr("rpkicms.inputs.joblists.job_lines", refused)
+    monkeypatch.setattr("rpkicms.inputs.job_lists.read_job_list", refused)
     outcome = batch(tmp_path, {"object": GOOD})
     assert (outcome.status, outcome.out, outcome.err) == (2, "", "rpkicms: the column fiels is unknown\n")
 
@@ -223,7 +223,7 @@ def test_a_lost_cluster_gets_its_own_sentence(monkeypatch):
 def test_a_run_loads_only_what_it_needs(command):
     script = "import sys; from rpkicms.cli import main; main(); print(*sys.modules, file=sys.stderr)"
     outcome = spawn("-c", script, command, GOOD, "--json", *TRUST, command=[sys.executable])
-    others = {"verify", "check", "inspect", "rules", "sign", "ca", "issuing", "verdicts", "reports"} - {command}
+    others = {"inspect", "rules", "sign", "ca", "issuing", "verdicts", "terminal"}
     unwanted = {"logging", "csv", "rich", "shutil", "textwrap", *(f"rpkicms.cli.{name}" for name in others)}
     assert outcome.reasons == [None] and "argparse" in outcome.err.split() and not unwanted & set(outcome.err.split())
 

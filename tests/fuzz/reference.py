@@ -2,11 +2,11 @@
 
 from asn1crypto import cms, core, x509
 
-from rpkicms.asn1 import schemas
+from rpkicms.asn1 import structures
 from rpkicms.resources import BITS
 from rpkicms.support import oids
 
-_CONTENT = {"rsc": schemas.Checklist, "rsm": schemas.Message, "rta": schemas.Attestation}
+_CONTENT = {"rsc": structures.Checklist, "rsm": structures.Message, "rta": structures.Attestation}
 
 
 def _address(kind, encoded, fill):
@@ -31,11 +31,11 @@ def _choice(kind, choice):
 
 def _holdings(as_part, families):
     held = [(), (), ()]
-    if isinstance(as_part, schemas.AsIdentifiers):
+    if isinstance(as_part, structures.AsIdentifiers):
         held[0] = _choice(0, as_part["asnum"])
-    elif isinstance(as_part, schemas.Entries):
+    elif isinstance(as_part, structures.Entries):
         held[0] = _ranges(0, as_part)
-    for family in families if isinstance(families, schemas.Families) else ():
+    for family in families if isinstance(families, structures.Families) else ():
         kind = family["afi"].native[1]
         held[kind] = _choice(kind, family["addresses"])
     return tuple(held)
@@ -46,7 +46,7 @@ def certificate(der):
     values = {e["extn_id"].contents: e["extn_value"].contents for e in body["extensions"]}
     parts = [
         kind.load(values[oid], strict=True) if oid in values else None
-        for kind, oid in ((schemas.AsIdentifiers, oids.AS_RESOURCES), (schemas.Families, oids.IP_RESOURCES))
+        for kind, oid in ((structures.AsIdentifiers, oids.AS_RESOURCES), (structures.Families, oids.IP_RESOURCES))
     ]
     return {
         "serial": body["serial_number"].native,

@@ -11,14 +11,12 @@ from typing import NamedTuple
 from asn1crypto import parser
 
 import rpkicms
-from rpkicms.asn1.nodes import anything
-from rpkicms.asn1.reader import Schema
-from rpkicms.cli import advice, inspect, layout, verdicts
+from rpkicms.asn1.schema import Schema, anything
+from rpkicms.cli import advice, inspect, reports, verdicts
 from rpkicms.inputs import armor
-from rpkicms.inputs.demands import demands_of
+from rpkicms.inputs.expected import demands_of
 from rpkicms.inputs.job_lines import parse_line
-from rpkicms.inputs.joblists import job_lines
-from rpkicms.inputs.rsm import PROVISIONAL
+from rpkicms.inputs.job_lists import read_job_list
 from rpkicms.objects.aspa import Aspa, read_aspa
 from rpkicms.objects.attestation import read_attestation
 from rpkicms.objects.checklist import read_checklist
@@ -31,6 +29,7 @@ from rpkicms.profile.manifest import read_manifest
 from rpkicms.profile.tal import parse_tal
 from rpkicms.rules.catalogue import RULES
 from rpkicms.rules.violations import ValidationError
+from rpkicms.settings import PROVISIONAL
 from rpkicms.signing import encode
 from rpkicms.support import oids
 from vectors import lab
@@ -132,7 +131,7 @@ def job_list(data):
     try:
         os.pwrite(descriptor, data, 0)
         lines = []
-        for line in job_lines(descriptor):
+        for line in read_job_list(descriptor):
             lines.append(line)
     except ValidationError as refusal:
         assert refusal.violation.rule.id == "job.syntax"
@@ -174,7 +173,7 @@ def any_file(data):
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
     shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
-    assert layout.plain(shown).replace("\n", "").isprintable()
+    assert reports.plain(shown).replace("\n", "").isprintable()
 
 
 @cache

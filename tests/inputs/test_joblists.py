@@ -14,9 +14,9 @@ from pathlib import Path
 import pytest
 
 from rpkicms import Job
-from rpkicms.inputs import job_input
+from rpkicms.inputs import job_lines
 from rpkicms.inputs.job_lines import BadJob, parse_line
-from rpkicms.inputs.joblists import job_lines
+from rpkicms.inputs.job_lists import read_job_list
 from rpkicms.rules import limits
 from rpkicms.rules.violations import ValidationError
 
@@ -43,7 +43,7 @@ def folder(tmp_path, monkeypatch):
 def lines_of(content):
     Path("list").write_bytes(content if isinstance(content, bytes) else content.encode())
     with open("list", "rb") as file:
-        return pickle.loads(pickle.dumps(list(job_lines(file.fileno()))))
+        return pickle.loads(pickle.dumps(list(read_job_list(file.fileno()))))
 
 
 def outcome(line):
@@ -87,14 +87,14 @@ FORMS = {
 )
 @pytest.mark.parametrize("block", [5, 1 << 18])
 def test_formats(monkeypatch, form, codec, end, block):
-    monkeypatch.setattr(job_input, "CHUNK", block)
+    monkeypatch.setattr(job_lines, "CHUNK", block)
     assert jobs(FORMS[form].replace("\n", end).encode(codec)) == JOBS
 
 
 @pytest.mark.parametrize("block", [1, 2, 3, 7, 4096])
 def test_an_array_is_split_alike_wherever_its_blocks_end(monkeypatch, block):
-    monkeypatch.setattr(job_input, "CHUNK", block)
-    monkeypatch.setattr("rpkicms.inputs.job_formats._VIEW_BYTES", 8)
+    monkeypatch.setattr(job_lines, "CHUNK", block)
+    monkeypatch.setattr("rpkicms.inputs.job_lists._VIEW_BYTES", 8)
     assert jobs(json.dumps(FIELDS * 3)) == JOBS * 3
 
 
@@ -211,7 +211,7 @@ def test_an_overlong_element_costs_only_its_own_record(monkeypatch):
 def test_each_job_comes_out_while_the_pipe_stays_open(dialogue):
     reading, writing = os.pipe()
     answers = queue.Queue()
-    reader = threading.Thread(target=lambda: [answers.put(outcome(line)) for line in job_lines(reading)])
+    reader = threading.Thread(target=lambda: [answers.put(outcome(line)) for line in read_job_list(reading)])
     reader.start()
     try:
         for sent, expected in dialogue:

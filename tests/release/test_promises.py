@@ -10,7 +10,7 @@ import pytest
 
 import rpkicms
 from rpkicms.repository import transports
-from rpkicms.repository.failures import DownloadError, Kind
+from rpkicms.repository.addresses import DownloadError, Kind
 from vectors import lab
 
 from ..support import CASES, EXAMPLE, reasons, refusal, vector

@@ -5,7 +5,7 @@ import ipaddress
 import pytest
 
 from rpkicms.repository import addresses
-from rpkicms.repository.failures import DownloadError
+from rpkicms.repository.addresses import DownloadError
 
 from .servers import names  # noqa: F401
 

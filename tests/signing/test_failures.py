@@ -15,8 +15,8 @@ import pytest
 
 from rpkicms import cli, inspect
 from rpkicms.signing import CertificateAuthority, keys
-from rpkicms.signing.change import settled_state
 from rpkicms.signing.folder import Folder
+from rpkicms.signing.transaction import settled_state
 from vectors.lab import HELD, SIGNED
 
 from ..support import COMMAND, ROOT, run

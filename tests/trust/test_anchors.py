@@ -7,9 +7,8 @@ import shutil
 import pytest
 
 from rpkicms import Verifier
-from rpkicms.profile.tal import parse_tal
-from rpkicms.repository import system
-from rpkicms.trust.registries import REGISTRIES
+from rpkicms.profile.tal import REGISTRIES, parse_tal
+from rpkicms.repository import cache
 from vectors import lab
 
 from ..support import CORPUS, needs, refusal, run
@@ -48,7 +47,7 @@ def test_a_real_path_holds_with_no_tal_and_the_command_says_which_anchors_it_use
 @real
 @pytest.mark.parametrize("chosen_by", ["user", "system"])
 def test_built_in_anchors_never_widen_a_chosen_set_and_the_refusal_names_the_registry(world, monkeypatch, chosen_by):
-    monkeypatch.setattr(system, "TAL_FOLDERS", (str(world.tal.parent),) * (chosen_by == "system"))
+    monkeypatch.setattr(cache, "TAL_FOLDERS", (str(world.tal.parent),) * (chosen_by == "system"))
     tals = world.tal if chosen_by == "user" else None
     error = refusal(Verifier(tals=tals, **RIPE).check, MEMBER)
     assert (error.reason, error.verdict.outcome) == ("path.anchor", "undetermined")
@@ -91,12 +90,12 @@ def closed(monkeypatch):
 
 
 def test_a_system_cache_that_cannot_be_read_is_named(world, closed, monkeypatch):
-    monkeypatch.setattr(system, "CACHES", closed)
+    monkeypatch.setattr(cache, "CACHES", closed)
     error = refusal(Verifier(tals=world.tal).verify, world.member.rsc())
     assert error.reason == "path.issuer.missing" and "/closed cannot be read: Permission denied" in error.message
 
 
 def test_system_tals_that_cannot_be_read_are_not_replaced_by_the_built_in_ones(closed, monkeypatch):
-    monkeypatch.setattr(system, "TAL_FOLDERS", closed)
+    monkeypatch.setattr(cache, "TAL_FOLDERS", closed)
     error = refusal(Verifier)
     assert error.reason == "config.trust" and "/closed" in error.message

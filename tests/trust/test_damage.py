@@ -15,7 +15,7 @@ import pytest
 
 import rpkicms
 from rpkicms.repository import downloads, transports
-from rpkicms.repository.failures import DownloadError, Kind
+from rpkicms.repository.addresses import DownloadError, Kind
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put

@@ -8,7 +8,7 @@ from datetime import timezone
 import pytest
 
 import rpkicms
-from rpkicms.repository import system
+from rpkicms.repository import cache
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import without
@@ -79,8 +79,8 @@ def test_a_damaged_crl_in_a_folder_is_not_passed_over(world, tmp_path):
 
 def test_the_systems_trust_is_the_default_and_is_named(world, monkeypatch, tmp_path):
     sig = lab.write(tmp_path / "a.sig", world.member.rsc())
-    monkeypatch.setattr(system, "TAL_FOLDERS", ("/absent", str(tmp_path)))
-    monkeypatch.setattr(system, "CACHES", ("/absent", str(world.cache)))
+    monkeypatch.setattr(cache, "TAL_FOLDERS", ("/absent", str(tmp_path)))
+    monkeypatch.setattr(cache, "CACHES", ("/absent", str(world.cache)))
     outcome = run("verify", sig)
     assert outcome.status == 0 and str(world.tal) in outcome.err and str(world.cache) in outcome.err
     other = lab.write(tmp_path / "other.cer", lab.Ca("other").der)

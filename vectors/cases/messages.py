@@ -1,6 +1,6 @@
 """Signed messages. Unless a case says otherwise, the job states the right message, purpose and audience."""
 
-from rpkicms.inputs.rsm import PROVISIONAL
+from rpkicms.settings import PROVISIONAL
 
 from .. import lab
 from ..tree import NULL, SHA384, drop, insert, integer, octets, put, seq, tlv

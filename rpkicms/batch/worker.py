@@ -1,5 +1,6 @@
 """The worker's side of a batch, on any executor. A worker reads no trust file and has no timer of its own."""
 
+import gc
 import logging
 import os
 import threading
@@ -13,7 +14,7 @@ from ..support import log
 from ..support.locks import KeyedLock
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState, ValidationParams
-from ..trust.sources import Generation, TrustFiles
+from ..trust.store import Generation, TrustFiles
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -121,3 +122,9 @@ def _collecting_logs(plan: Plan) -> Iterator[list[tuple[str, int, str]]]:
         yield collector.logged
     finally:
         logger.removeHandler(collector)
+
+
+def tune_collector() -> None:
+    """A group's objects live long enough to be walked, in vain, by the default settings."""
+    gc.freeze()
+    gc.set_threshold(50_000, 200, 100)

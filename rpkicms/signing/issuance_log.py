@@ -1,21 +1,29 @@
-"""What a CA has issued. Each certificate has a file of its own, so adding or finding one reads no other."""
+"""What a CA has issued. Each certificate has a file of its own, so adding or finding one reads no other.
+
+A folder of format 1 has no such log, and does not note whether a publication is due. `upgrade` brings it up to date.
+"""
 
 import json
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
-from ..inputs.rsm import PROVISIONAL
+from ..errors import SigningError
 from ..profile import cms, rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.file_types import FileType, file_type_of
 from ..resources import NOTHING, Resources, Sets, spell
+from ..rules.violations import ValidationError
+from ..settings import PROVISIONAL
 from ..support import atomic, oids
 from ..support.times import parse_time
-from .folder import ISSUED, Folder
-from .refusals import writing
+from . import encode
+from .errors import writing
+from .folder import ANCHOR_OBJECT, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
 
 Kind = Literal["ca-cert", "ee-cert", "rsc", "rsm", "rta", "manifest", "anchor-object"]
 
@@ -98,3 +106,39 @@ class Record:
             if sound and entry.kind in get_args(Kind) and path == self.file(entry.serial):
                 return entry
         return None
+
+
+def surviving_entries(folder: Folder) -> list[Entry]:
+    """For the certificates that such a folder still has: its children, its manifest and its anchor object."""
+    entries = []
+    with suppress(SigningError):  # damage here stops a publication, but must not stop signing or revoking
+        entries += [entry_for(child, "ca-cert") for child in folder.children().values()]
+    for name in filter(folder.has, (MANIFEST, ANCHOR_OBJECT)):
+        with suppress(ValidationError, SigningError):
+            entries += [entry_for(*one) for one in certificates_in(folder.read(name))]
+    return entries
+
+
+def completed(folder: Folder, state: State) -> State:
+    """The state in the present format, with the gaps filled from the last CRL and manifest. Writes nothing."""
+    if state.format == FORMAT:
+        return state
+    state = replace(state, format=FORMAT, recorded_since=int(time.time()))
+    with suppress(SigningError, ValueError, TypeError):  # without a sound CRL, a publication is simply due
+        number, state.next_update, on_crl = encode.terms_of(folder.read(CRL))
+        manifest = folder.read(MANIFEST) if folder.has(MANIFEST) else b""
+        state.changed = (
+            number != state.number
+            or on_crl != state.revoked.keys()
+            or any(sha256(der).digest() not in manifest for der in folder.current_children(state).values())
+            or folder.has(ANCHOR_OBJECT)  # no manifest shows whether it has been published
+        )
+    return state
+
+
+def upgrade(folder: Folder) -> None:
+    """The caller holds the lock. Until the last write the folder is still a sound one of format 1."""
+    if (state := folder.state()).format != FORMAT:
+        for entry in surviving_entries(folder):
+            Record(folder).put(entry)
+        folder.write(STATE, completed(folder, state).encoded())

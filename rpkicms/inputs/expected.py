@@ -1,4 +1,4 @@
-"""A job's demands, read and checked."""
+"""What a job expects of its object, read and checked."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -8,13 +8,12 @@ from ..jobs import Job
 from ..resources import Sets, sets_of, union
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
+from ..settings import RsmScheme
 from ..support import oids
 from . import signed_files, sources
 from .canon import FORMS
-from .rsm import RsmScheme
 from .signed_files import SignedFile
-from .sources import Scope
-from .streams import drain
+from .sources import Scope, drain
 
 T = TypeVar("T")
 

@@ -1,9 +1,9 @@
 """asn1crypto schemas for the RPKI structures that it lacks. They are for writing: asn1crypto accepts BER."""
 
+from asn1crypto import core
+
 # mypy: disable-error-code="misc"
 # ruff: noqa: RUF012
-
-from asn1crypto import core
 
 
 class _Range(core.Sequence):

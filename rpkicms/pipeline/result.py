@@ -7,11 +7,10 @@ from typing import NamedTuple
 from ..objects.base import Context, RpkiObject
 from ..resources import wrap
 from ..rules.catalogue import Rule
-from ..rules.policy import LENIENT, Policy
-from ..rules.violations import Violation
+from ..rules.violations import LENIENT, Policy, Violation
 from ..support.times import FOREVER
 from ..verdict import FileOutcome, Finding, Signer, Verdict
-from .cases import Case
+from .validation import Case
 
 # libcrypto refuses an object with one of these flaws whether or not its signature is sound.
 _HIDE_THE_SIGNATURE = frozenset(

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from .. import objects
 from ..inputs import job_lines, sources
-from ..inputs.demands import NO_DEMANDS, Demands, demands_of
+from ..inputs.expected import NO_DEMANDS, Demands, demands_of
 from ..inputs.job_lines import BadJob, JobLine
-from ..inputs.rsm import RsmScheme
 from ..inputs.sources import HERE, Scope
 from ..objects.base import RpkiObject
 from ..profile.cms import UnverifiedObject
 from ..rules.violations import Violation
+from ..settings import RsmScheme
 from ..verdict import Verdict
 
 

@@ -19,7 +19,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 from ..errors import InternalError
-from .collector import tune_collector
+from .worker import tune_collector
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.workers import serve; serve(int(sys.argv[1]))"
 

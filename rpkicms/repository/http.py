@@ -1,0 +1,145 @@
+"""HTTP: a download over TLS, and a tunnel through a proxy."""
+
+import base64
+import contextlib
+import http.client
+import os
+import re
+import socket
+import ssl
+import threading
+import time
+import urllib.parse
+import urllib.request
+from dataclasses import dataclass, field
+
+from ..rules import limits
+from ..support.text import printable
+from .addresses import DownloadError, Kind, Target, cut_short, http_status, silence, too_slow
+
+
+def receive(plain: socket.socket, target: Target, patience: float, deadline: float) -> bytes | DownloadError:
+    """Returns a failure of the file and raises one of the connection. A redirect would lead past the address guard."""
+    answered = False
+    with plain.dup() as handle:
+        plain.settimeout(patience)
+        # A socket's own timeout starts afresh with each byte, so a server could drip for ever.
+        timer = threading.Timer(deadline - time.monotonic(), _cut, [handle])
+        timer.start()
+        try:
+            context = ssl.create_default_context()
+            with contextlib.closing(http.client.HTTPSConnection(target.host, target.port, context=context)) as client:
+                plain.getpeername()  # raises if it was reset already, when wrap_socket would leave a socket unclosed
+                client.sock = context.wrap_socket(plain, server_hostname=target.host)
+                client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
+                with client.getresponse() as response:
+                    answered = True
+                    return _body(response, deadline)
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            if answered and time.monotonic() >= deadline:
+                return too_slow()
+            if isinstance(error, TimeoutError) or time.monotonic() >= deadline:
+                raise silence() from None
+            raise _explain(error) from None
+        finally:
+            timer.cancel()
+            timer.join()
+
+
+def _body(response: http.client.HTTPResponse, deadline: float) -> bytes | DownloadError:
+    limit = limits.REPOSITORY_FILE_BYTES
+    if response.status != 200:
+        error = http_status("the server", response.status)
+        if error.kind is Kind.BUSY:
+            raise error
+        return error
+    data = b"" if (response.length or 0) > limit else response.read(limit + 1)
+    if max(len(data), response.length or 0) > limit:
+        return DownloadError(f"it is larger than {limit:,} bytes")
+    if response.length or time.monotonic() >= deadline:
+        raise http.client.IncompleteRead(b"")
+    return data
+
+
+def _explain(error: Exception) -> DownloadError:
+    if isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError | ssl.SSLSyscallError):
+        return cut_short()
+    if isinstance(error, ssl.SSLError):
+        return DownloadError(f"TLS failed: {printable(str(error).partition(' (_ssl.c')[0][:200])}")
+    if isinstance(error, OSError | http.client.IncompleteRead):
+        return cut_short()
+    return DownloadError(f"HTTPS failed: {printable(str(error)[:200])}")
+
+
+def _cut(connection: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
+_HEAD_BYTES = 16_384
+_STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
+
+
+@dataclass(frozen=True)
+class Proxy:
+    called: str  # messages give this and no part of the setting, in which a typo could put a password anywhere
+    host: str
+    port: int
+    credentials: bytes = field(repr=False)
+
+
+def variable(target: Target) -> str:
+    return f"{target.scheme.upper()}_PROXY"
+
+
+def setting(target: Target) -> str:
+    """Empty if no proxy is set for the target's scheme, or NO_PROXY exempts its host."""
+    found = urllib.request.getproxies_environment()
+    if target.scheme not in found or any(map(urllib.request.proxy_bypass, (target.authority, target.host))):
+        return ""
+    return found[target.scheme].strip()
+
+
+def proxy_for(target: Target) -> Proxy | None:
+    """A setting that cannot be used is an error, never a reason to connect directly."""
+    text = setting(target)
+    if not text:
+        return None
+    scheme, _, rest = text.partition("://") if "://" in text else ("", "", text)
+    user, _, place = rest.rpartition("@")
+    try:
+        parts = urllib.parse.urlsplit(f"//{place}")
+        host, port = parts.hostname, parts.port or 80
+    except ValueError:
+        host, port = None, 0
+    if not host or scheme.lower() not in ("", "http"):
+        raise DownloadError(f"{variable(target)} is not of the form [http://][user:password@]host[:port]")
+    literal = target.scheme == "rsync" and not scheme  # the form that rsync itself reads has no escapes
+    credentials = os.fsencode(user) if literal else urllib.parse.unquote_to_bytes(os.fsencode(user))
+    return Proxy(f"the proxy in {variable(target)}", host, port, credentials)
+
+
+def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: float) -> None:
+    """Turns a connection to the proxy into one to the target."""
+    lines = [f"CONNECT {target.authority} HTTP/1.1", f"Host: {target.authority}", "User-Agent: rpkicms"]
+    if proxy.credentials:
+        lines.append(f"Proxy-Authorization: Basic {base64.b64encode(proxy.credentials).decode()}")
+    head = b""
+    try:
+        connection.sendall("\r\n".join([*lines, "", ""]).encode())
+        while not head.endswith((b"\n\r\n", b"\n\n")) and len(head) < _HEAD_BYTES:
+            if (left := deadline - time.monotonic()) <= 0:
+                raise TimeoutError
+            connection.settimeout(left)
+            if not (byte := connection.recv(1)):  # one at a time, since what follows the head is the server's
+                raise ConnectionResetError
+            head += byte
+    except TimeoutError:
+        raise silence() from None
+    except OSError:
+        raise cut_short() from None
+    status = _STATUS.match(head)
+    if not status or len(head) >= _HEAD_BYTES:
+        raise DownloadError(f"{proxy.called} does not speak HTTP")
+    if not status[1].startswith(b"2"):
+        raise http_status(proxy.called, int(status[1]))
