@@ -9,7 +9,7 @@ from functools import cache
 from hashlib import sha256
 from ipaddress import IPv4Address, IPv6Address
 
-from rpkicms.resources import sets_of
+from rpkicms.resources import parse_resources
 from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from vectors import lab
@@ -122,7 +122,7 @@ def _holder_files(arguments):
     for nth in range(roas):
         prefixes = [f"{IPv4Address(v4 + (nth << 9))}/23", f"{IPv6Address(v6 + (nth << 80))}/48"][: 1 + nth % 2]
         content = lab.roa((prefixes[0], 24), *prefixes[1:], asn=asn)
-        holder.publish(f"{nth}.roa", oids.ROA, content, held=sets_of(prefixes), key=key + 2 + nth)
+        holder.publish(f"{nth}.roa", oids.ROA, content, held=parse_resources(prefixes), key=key + 2 + nth)
     return holder.uri, holder.der, holder.own_files()
 
 
@@ -193,4 +193,8 @@ def big_file(folder):
             file.write(block)
             state.update(block)
     anchor, region = _upper()
-    _one(folder, anchor, region.sign(oids.RSC, encode.checklist(sets_of(lab.SIGNED), [("big.bin", state.digest())])))
+    _one(
+        folder,
+        anchor,
+        region.sign(oids.RSC, encode.checklist(parse_resources(lab.SIGNED), [("big.bin", state.digest())])),
+    )

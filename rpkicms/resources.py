@@ -11,12 +11,12 @@ from typing import SupportsInt, cast
 from .support.text import quoted
 
 Ranges = tuple[tuple[int, int], ...]  # inclusive, ascending, neither overlapping nor touching
-Sets = tuple[Ranges, Ranges, Ranges]  # indexed by kind
+ResourceSet = tuple[Ranges, Ranges, Ranges]  # indexed by kind
 
 AS, IPV4, IPV6 = 0, 1, 2  # the kinds; the last two are also their AFI numbers
 BITS = (32, 32, 128)
 KIND_NAMES = ("AS", "IPv4", "IPv6")
-NOTHING: Sets = ((), (), ())
+NOTHING: ResourceSet = ((), (), ())
 
 _FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
 _ABOVE_ALL = 1 << 128
@@ -38,7 +38,7 @@ def covers(ranges: Ranges, low: int, high: int) -> bool:
     return index > 0 and ranges[index - 1][1] >= high
 
 
-def within(inner: Sets, outer: Sets) -> bool:
+def within(inner: ResourceSet, outer: ResourceSet) -> bool:
     for kind in AS, IPV4, IPV6:
         if (own := inner[kind]) and own is not (ranges := outer[kind]):
             for low, high in own:
@@ -47,13 +47,13 @@ def within(inner: Sets, outer: Sets) -> bool:
     return True
 
 
-def union(sets: Iterable[Sets]) -> Sets:
+def union(sets: Iterable[ResourceSet]) -> ResourceSet:
     listed = list(sets)
     asns, ipv4, ipv6 = (merged(r for one in listed for r in one[kind]) for kind in (AS, IPV4, IPV6))
     return asns, ipv4, ipv6
 
 
-def difference(first: Sets, second: Sets) -> Sets:
+def difference(first: ResourceSet, second: ResourceSet) -> ResourceSet:
     asns, ipv4, ipv6 = (tuple(_without(a, b)) for a, b in zip(first, second, strict=True))
     return asns, ipv4, ipv6
 
@@ -76,24 +76,24 @@ def host_bits(low: int, high: int) -> int | None:
     return None if span < 0 or span & (span + 1 | low) else span.bit_length()
 
 
-def spell_address(kind: int, address: int) -> str:
+def format_address(kind: int, address: int) -> str:
     if kind == IPV4:
         return inet_ntop(AF_INET, address.to_bytes(4, "big"))
     return inet_ntop(AF_INET6, address.to_bytes(16, "big"))
 
 
-def spell_range(kind: int, low: int, high: int) -> str:
+def format_range(kind: int, low: int, high: int) -> str:
     if kind == AS:
         return f"AS{low}" if low == high else f"AS{low}-AS{high}"
     if (varying := host_bits(low, high)) is None:
-        return f"{spell_address(kind, low)}-{spell_address(kind, high)}"
-    return f"{spell_address(kind, low)}/{BITS[kind] - varying}"
+        return f"{format_address(kind, low)}-{format_address(kind, high)}"
+    return f"{format_address(kind, low)}/{BITS[kind] - varying}"
 
 
-def spell(sets: Sets) -> Iterator[str]:
+def format_resources(sets: ResourceSet) -> Iterator[str]:
     for kind in AS, IPV4, IPV6:
         for low, high in sets[kind]:
-            yield spell_range(kind, low, high)
+            yield format_range(kind, low, high)
 
 
 def _point(text: str) -> tuple[int, int]:
@@ -118,7 +118,7 @@ def _entry(text: str) -> tuple[int, int, int]:
             raise ValueError("a prefix is a whole address, a slash and a length that fits it")
         span = (1 << BITS[kind] - int(length)) - 1
         if low & span:
-            raise ValueError(f"it has host bits set; the prefix is {spell_range(kind, low & ~span, low | span)}")
+            raise ValueError(f"it has host bits set; the prefix is {format_range(kind, low & ~span, low | span)}")
         return kind, low, low | span
     first, dash, last = text.partition("-")
     kind, low = _point(first)
@@ -128,7 +128,7 @@ def _entry(text: str) -> tuple[int, int, int]:
     return kind, low, high
 
 
-def _parse(items: Iterable[object]) -> Sets:
+def _parse(items: Iterable[object]) -> ResourceSet:
     ranges: tuple[list[tuple[int, int]], ...] = [], [], []
     for item in items:
         text = re.sub(r" ?([-\u2013/]) ?", r"\1", " ".join(str(item).split())).replace("\u2013", "-")
@@ -150,7 +150,7 @@ class Resources:
     """
 
     __slots__ = ("_sets",)
-    _sets: Sets
+    _sets: ResourceSet
 
     def __init__(self, resources: object = ()) -> None:
         if isinstance(resources, Resources):
@@ -164,7 +164,7 @@ class Resources:
             self._sets = _parse(cast(Iterable[object], resources) if several else [resources])
 
     def __iter__(self) -> Iterator[str]:
-        return spell(self._sets)
+        return format_resources(self._sets)
 
     def __bool__(self) -> bool:
         return any(self._sets)
@@ -183,13 +183,15 @@ class Resources:
         return bool(wanted) and wanted <= self
 
     def __or__(self, other: Resources) -> Resources:
-        return wrap(union((self._sets, other._sets))) if isinstance(other, Resources) else NotImplemented
+        return resources_from_set(union((self._sets, other._sets))) if isinstance(other, Resources) else NotImplemented
 
     def __and__(self, other: Resources) -> Resources:
         return self - (self - other) if isinstance(other, Resources) else NotImplemented
 
     def __sub__(self, other: Resources) -> Resources:
-        return wrap(difference(self._sets, other._sets)) if isinstance(other, Resources) else NotImplemented
+        return (
+            resources_from_set(difference(self._sets, other._sets)) if isinstance(other, Resources) else NotImplemented
+        )
 
     def __str__(self) -> str:
         return ", ".join(self)
@@ -202,17 +204,17 @@ class Resources:
 ResourcesLike = Resources | str | int | Iterable[object] | SupportsInt
 
 
-def wrap(sets: Sets) -> Resources:
+def resources_from_set(sets: ResourceSet) -> Resources:
     resources = Resources.__new__(Resources)
     resources._sets = sets
     return resources
 
 
-def unwrap(resources: Resources) -> Sets:
+def set_of_resources(resources: Resources) -> ResourceSet:
     return resources._sets
 
 
-def sets_of(resources: ResourcesLike) -> Sets:
+def parse_resources(resources: ResourcesLike) -> ResourceSet:
     """Raises ValueError if they are unreadable or there are none."""
     sets = Resources(resources)._sets
     if not any(sets) or (isinstance(resources, list) and any(not str(item).strip() for item in resources)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from .errors import ConfigurationError
-from .resources import sets_of
+from .resources import parse_resources
 from .rules.catalogue import Rule
 from .support import oids
 
@@ -66,12 +66,12 @@ class RsmScheme:
                 return oids.parse(text)
             except ValueError:
                 raise ValueError(f"{text[:80]!r} is not an audience: an OID, AS64496 or everyone") from None
-        asns, *addresses = sets_of(word)
+        asns, *addresses = parse_resources(word)
         if len(asns) != 1 or asns[0][0] != asns[0][1] or any(addresses):
             raise ValueError(f"{text[:80]!r} is not one AS number")
         return oids.encode(f"{self._operators}{asns[0][0]}")
 
-    def spell(self, audience: bytes) -> str:
+    def format_audience(self, audience: bytes) -> str:
         if audience == self.everyone:
             return "everyone"
         dotted = oids.dotted(audience)

@@ -9,9 +9,9 @@ from functools import lru_cache
 from json.encoder import encode_basestring_ascii as _string
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from .resources import Resources, spell, unwrap
+from .resources import Resources, format_resources, set_of_resources
 from .rules.catalogue import RULES
-from .support.names import Name, spell_name
+from .support.names import Name, format_name
 from .support.times import as_datetime, rfc3339
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Chain:
     def certificates(self) -> tuple[Certificate, ...]:
         if not self._certificates:
             der, subject, key_id, location = self._own
-            own = Certificate(der, spell_name(subject), key_id.hex(), location)
+            own = Certificate(der, format_name(subject), key_id.hex(), location)
             self._certificates = (own, *self._above.certificates) if self._above else (own,)
         return self._certificates
 
@@ -94,7 +94,7 @@ class Chain:
     def json(self) -> str:
         if not self._json:
             _, subject, key_id, location = self._own
-            name = _string(spell_name(subject))
+            name = _string(format_name(subject))
             own = f'{{"subject": {name}, "key_id": "{key_id.hex()}", "location": {_string(location)}}}'
             above = ", " + self._above.json.partition('"path": [')[2] if self._above else "]"
             self._json = f'"trust_anchor": {_string(self.anchor)}, "path": [{own}{above}'
@@ -113,7 +113,7 @@ class Signer:
 
     @property
     def certificate(self) -> Certificate:
-        return Certificate(self._der, spell_name(self._subject), self.key_id, "embedded")
+        return Certificate(self._der, format_name(self._subject), self.key_id, "embedded")
 
     @property
     def path(self) -> tuple[Certificate, ...]:
@@ -201,7 +201,7 @@ class Verdict:
         for warning in self.warnings:
             warnings += _recurring_finding(warning.reason, warning.message)
         errors = "".join([_finding(error.reason, error.message) for error in self.errors]) if self.errors else ""
-        resources = '", "'.join(spell(unwrap(self.resources)))
+        resources = '", "'.join(format_resources(set_of_resources(self.resources)))
         return (
             f'{{"object": {"null" if label is None else _string(label)}, '
             f'"id": {"null" if self.id is None else _value(self.id)}, '

@@ -15,7 +15,7 @@ from .batch.feeds import prepare
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
 from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
-from .pipeline import Case, Command, Task, judge_one
+from .pipeline import Command, Task, Validation, validate_one
 from .pipeline.configuration import Configuration, configure, restored, without_trust
 from .resources import ResourcesLike
 from .rules.catalogue import Rule
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 Sources: TypeAlias = "Source | Iterable[Source]"
 
 
-def _verdict_of(case: Case) -> Verdict:
-    return case.verdict
+def _verdict_of(validation: Validation) -> Verdict:
+    return validation.verdict
 
 
 def _with_ids(
@@ -236,32 +236,32 @@ def check_profile(
 
 
 def _one(configuration: Configuration, task: Task, item: object) -> Verdict:
-    verdict = judge_one(task, configuration.trust(), configuration.now(), item).verdict
+    verdict = validate_one(task, configuration.trust(), configuration.now(), item).verdict
     if not verdict.valid:
         raise Rejected(verdict)
     return verdict
 
 
-Record = dict[str, Any]
+Description = dict[str, Any]
 
 
-def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Record:
+def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Description:
     """Decodes any RPKI file into the record that `rpkicms inspect --json` prints. It proves nothing.
 
     A file that cannot be decoded gives a record with `reason` and `message`.
     """
     task = Task(Command.INSPECT, scheme_of(rsm_oids), with_path=False)
-    case = judge_one(task, TrustState.empty(LENIENT), ValidationTime(0, False), object)
-    record: Record = {"object": case.label, "type": None, "unverified": True}
-    if case.signed:
-        record.update(type=case.type, content_type=oids.dotted(case.signed.content_type))
-    payload = case.subject.payload
+    validation = validate_one(task, TrustState.empty(LENIENT), ValidationTime(0, False), object)
+    record: Description = {"object": validation.label, "type": None, "unverified": True}
+    if validation.signed:
+        record.update(type=validation.type, content_type=oids.dotted(validation.signed.content_type))
+    payload = validation.rpki_object.payload
     record["content"] = payload and json.loads(payload.to_json())
     try:
-        if not case.finished:
-            raise ValidationError.of(case.violations[-1])
-        record["type"] = case.subject.type
-        case.subject.describe(record)
+        if not validation.finished:
+            raise ValidationError.of(validation.violations[-1])
+        record["type"] = validation.rpki_object.type
+        validation.rpki_object.describe(record)
     except ValidationError as error:
         record.update(reason=error.violation.rule.id, message=error.violation.message)
     return record

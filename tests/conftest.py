@@ -3,7 +3,7 @@ import time
 import pytest
 
 import rpkicms
-from rpkicms._ossl.crypto import Store
+from rpkicms._ossl.crypto import X509Store
 from rpkicms.repository import cache
 from vectors import lab
 
@@ -67,13 +67,13 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture
 def validations(monkeypatch):
     """The manifests whose signatures were checked, by URI, as they are checked."""
-    seen, verify_cms = [], Store.verify_cms
+    seen, verify_cms = [], X509Store.verify_cms
 
     def noting(store, der, content):
         seen.extend(rpkicms.inspect(der)["certificates"][0]["sia"]["signed_object"])
         return verify_cms(store, der, content)
 
-    monkeypatch.setattr(Store, "verify_cms", noting)
+    monkeypatch.setattr(X509Store, "verify_cms", noting)
     return seen
 
 

@@ -78,6 +78,6 @@ def test_asn1crypto_reads_real_certificates_as_we_do(cases):
     assert len(sound) > 500
     for case in sound:
         der = Path(case["path"]).read_bytes()
-        for certificate in [der] if case["kind"].endswith("cert") else cms.UnverifiedObject(der, []).certificates:
+        for certificate in [der] if case["kind"].endswith("cert") else cms.UnverifiedSignedData(der, []).certificates:
             theirs, ours = reference.certificate(certificate), UnverifiedCertificate(certificate, [])
             assert theirs == {field: getattr(ours, field) for field in theirs}, case["path"]

@@ -59,14 +59,14 @@ def test_what_we_encode_is_canonical_and_is_read_back_by_both_readers(seed):
         sets = arbitrary(random)[0]._sets
         parts = encode._as_identifiers(sets), encode._families(sets)
         as_part, ip_part, faults = *(part and part.dump() for part in parts), []
-        assert (rfc3779.read_holdings(as_part, None, ip_part, None, faults), faults) == (sets, [])
+        assert (rfc3779.read_resources(as_part, None, ip_part, None, faults), faults) == (sets, [])
         assert reference._holdings(*parts) == sets
 
 
 def test_inherit_takes_each_kind_from_the_issuer():
     issuer = Resources("AS1, 10.0.0.0/8")._sets
-    assert rfc3779.effective((None, (), None), issuer) == Resources("AS1")._sets
-    assert rfc3779.effective((None, None, None), NOTHING) == NOTHING
+    assert rfc3779.resolve_inherit((None, (), None), issuer) == Resources("AS1")._sets
+    assert rfc3779.resolve_inherit((None, None, None), NOTHING) == NOTHING
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from rpkicms.profile import uris
-from rpkicms.resources import NOTHING, sets_of
+from rpkicms.resources import NOTHING, parse_resources
 from rpkicms.settings import PROVISIONAL
 from rpkicms.signing import encode, keys
 from rpkicms.support import oids
@@ -65,7 +65,7 @@ _cached_key = cache(key_for)
 
 
 def holdings(resources):
-    return sets_of(resources) if isinstance(resources, str) else resources
+    return parse_resources(resources) if isinstance(resources, str) else resources
 
 
 def signed_again(der, key, *edits):

@@ -13,7 +13,7 @@ from ._binding import ffi, lib
 _NARROW_IS_TESTED_ON = ((3, 0), (3, 5))
 
 
-class Objection(Enum):
+class OpenSSLReason(Enum):
     DECODING = lib.RPKI_UNREADABLE
     CERTIFICATE = lib.RPKI_UNUSABLE
     CHAIN = lib.RPKI_CHAIN
@@ -21,13 +21,13 @@ class Objection(Enum):
     NONE_GIVEN = lib.RPKI_FAULT  # libcrypto itself failed
 
 
-class Failure(NamedTuple):
-    objection: Objection
+class OpenSSLError(NamedTuple):
+    reason: OpenSSLReason
     words: str  # libcrypto's
 
-    def of_the_input(self) -> Failure:
+    def raise_if_internal(self) -> OpenSSLError:
         """Raises InternalError if it says nothing about the input."""
-        if self.objection is Objection.NONE_GIVEN:
+        if self.reason is OpenSSLReason.NONE_GIVEN:
             raise InternalError(f"libcrypto failed: {self.words}")
         return self
 
@@ -48,56 +48,56 @@ _NULL = ffi.NULL
 _PLACE, _RESULTS = map(ffi.typeof, ("rpki_issuer **", "rpki_result[]"))
 
 
-def _failure(outcome: int) -> Failure:
-    return _worded(outcome, lib.rpki_last_reason()).of_the_input()
+def _failure(outcome: int) -> OpenSSLError:
+    return _worded(outcome, lib.rpki_last_reason()).raise_if_internal()
 
 
-def _worded(outcome: int, reason: object) -> Failure:
-    return Failure(Objection(outcome), ffi.string(reason).decode("ascii", "replace"))
+def _worded(outcome: int, reason: object) -> OpenSSLError:
+    return OpenSSLError(OpenSSLReason(outcome), ffi.string(reason).decode("ascii", "replace"))
 
 
-class Store:
-    """An X509_STORE that trusts one CA certificate. Threads may share it. `store_of` and `certify` make them."""
+class X509Store:
+    """An X509_STORE that trusts one CA certificate. Threads may share it. `store_of` and `verify_ca` make them."""
 
     __slots__ = ("_issuer",)
 
     def __init__(self, issuer: object) -> None:
         self._issuer = ffi.gc(issuer, lib.rpki_issuer_free)  # sole owner
 
-    def verify_certificate(self, der: bytes, has_rsa_key: bool) -> Failure | None:
+    def verify_certificate(self, der: bytes, has_rsa_key: bool) -> OpenSSLError | None:
         context = _CONTEXT if has_rsa_key else _PLAIN_CONTEXT  # the narrow one cannot read a router's key
         outcome = lib.rpki_verify_certificate(context, self._issuer, der, len(der), _NULL)
         return None if outcome == _OK else _failure(outcome)
 
-    def certify(self, der: bytes) -> Store | Failure:
+    def verify_ca(self, der: bytes) -> X509Store | OpenSSLError:
         """Checks that a CA certificate with an RSA key chains to this CA, and gives its own store."""
         made = ffi.new(_PLACE)
         outcome = lib.rpki_verify_certificate(_CONTEXT, self._issuer, der, len(der), made)
-        return Store(made[0]) if outcome == _OK else _failure(outcome)
+        return X509Store(made[0]) if outcome == _OK else _failure(outcome)
 
-    def verify_cms(self, der: bytes, content: bytes) -> Failure | None:
+    def verify_cms(self, der: bytes, content: bytes) -> OpenSSLError | None:
         """Checks that the object's one certificate chains to this CA and that it signed `content`."""
         (failure,) = verify_cms([(self, der, content, b"")])
-        return failure and failure.of_the_input()
+        return failure and failure.raise_if_internal()
 
-    def signed(self, data: bytes, bit_string: bytes) -> bool:
-        """Like `signature_holds`, with this CA's key."""
+    def verify_signature(self, data: bytes, bit_string: bytes) -> bool:
+        """Like `verify_signature`, with this CA's key."""
         return _holds(self._issuer, b"", data, bit_string)
 
 
-def store_of(der: bytes) -> Store | Failure:
+def store_of(der: bytes) -> X509Store | OpenSSLError:
     """For an anchor, whose certificate nobody vouches for."""
     made = ffi.new(_PLACE)
     outcome = lib.rpki_issuer_new(_CONTEXT, der, len(der), made)
-    return Store(made[0]) if outcome == _OK else _failure(outcome)
+    return X509Store(made[0]) if outcome == _OK else _failure(outcome)
 
 
 # A store, an object, the content that it must have signed, and certificates end to end. With a store, the signer's
 # certificate must chain to it. With certificates, every SignerInfo must have been made with one of them.
-CmsCheck = tuple[Store | None, bytes, bytes, bytes]
+CmsCheck = tuple[X509Store | None, bytes, bytes, bytes]
 
 
-def verify_cms(checks: Sequence[CmsCheck]) -> list[Failure | None]:
+def verify_cms(checks: Sequence[CmsCheck]) -> list[OpenSSLError | None]:
     """In one crossing, so that the interpreter does not push libcrypto out of the processor's caches."""
     if not checks:
         return []
@@ -111,7 +111,7 @@ def verify_cms(checks: Sequence[CmsCheck]) -> list[Failure | None]:
     return [None if one.outcome == _OK else _worded(one.outcome, one.reason) for one in results]
 
 
-def signature_holds(spki: bytes, data: bytes, bit_string: bytes) -> bool:
+def verify_signature(spki: bytes, data: bytes, bit_string: bytes) -> bool:
     """`bit_string` is the contents of the signature's BIT STRING, unused-bits octet included."""
     return _holds(_NULL, spki, data, bit_string)
 

@@ -14,7 +14,7 @@ from ._binding import ffi, lib
 Row = tuple[Any, ...]  # what a schema captures; only the schema knows the types
 
 
-class Kind(IntEnum):
+class NodeKind(IntEnum):
     PRIMITIVE = lib.DER_PRIMITIVE
     TIME = lib.DER_TIME
     SEQUENCE = lib.DER_SEQUENCE
@@ -70,10 +70,10 @@ class Check(NamedTuple):
     values: bytes = b""
 
 
-class Entry(NamedTuple):
+class NodeRecord(NamedTuple):
     """A der_node of api.h."""
 
-    kind: Kind
+    kind: NodeKind
     tag: int
     type: int
     capture: Capture
@@ -85,7 +85,7 @@ class Entry(NamedTuple):
     key: bytes
 
 
-class Breach(NamedTuple):
+class FailedCheck(NamedTuple):
     """An element that does not meet one of its node's checks."""
 
     node: int
@@ -122,13 +122,13 @@ class Reader(ABC):
 
     def _compile(self) -> object:
         """Put off until the first reading, since a run uses few of the schemas."""
-        self._schema = self._own(_NODES, list(map(self._node, self.entries())))
+        self._schema = self._own(_NODES, list(map(self._node, self.records())))
         return self._schema
 
-    def _node(self, entry: Entry) -> tuple[object, ...]:
-        checks = [(c.demand, c.least, c.most, self._own(_OCTETS, c.values), len(c.values)) for c in entry.checks]
-        pointers = self._own(_CHECKS, checks), self._own(_OCTETS, entry.key)
-        return (*entry[:5], len(checks), len(entry.key), entry.span, entry.width, entry.most, *pointers)
+    def _node(self, record: NodeRecord) -> tuple[object, ...]:
+        checks = [(c.demand, c.least, c.most, self._own(_OCTETS, c.values), len(c.values)) for c in record.checks]
+        pointers = self._own(_CHECKS, checks), self._own(_OCTETS, record.key)
+        return (*record[:5], len(checks), len(record.key), record.span, record.width, record.most, *pointers)
 
     def _own(self, kind: object, value: Sequence[object]) -> object:
         self._owned.append(made := ffi.new(kind, value))
@@ -165,10 +165,12 @@ class Reader(ABC):
                 whole = data[one.offset : one.end] if one.end else None
                 latest, violation = (
                     breaches,
-                    self.word_breach(Breach(one.node, one.check, whole, data[one.body : one.end], one.count)),
+                    self.describe_failed_check(
+                        FailedCheck(one.node, one.check, whole, data[one.body : one.end], one.count)
+                    ),
                 )
             else:
-                latest, violation = flaws, self.word_flaw(_PROBLEMS[one.problem], one.node, one.offset)
+                latest, violation = flaws, self.describe_encoding_error(_PROBLEMS[one.problem], one.node, one.offset)
             latest.append(violation)
         if status == lib.DER_STOPPED:
             cause = latest.pop()
@@ -178,11 +180,11 @@ class Reader(ABC):
         return scratch[1]
 
     @abstractmethod
-    def entries(self) -> Sequence[Entry]: ...
+    def records(self) -> Sequence[NodeRecord]: ...
 
     @abstractmethod
-    def word_flaw(self, problem: str, node: int, offset: int) -> Violation:
+    def describe_encoding_error(self, problem: str, node: int, offset: int) -> Violation:
         """`problem` is its name in api.h, and `node` an index into the schema."""
 
     @abstractmethod
-    def word_breach(self, breach: Breach) -> Violation: ...
+    def describe_failed_check(self, breach: FailedCheck) -> Violation: ...

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .._ossl import der
-from .._ossl.der import Breach, Capture, Check, Demand, Entry, Kind
+from .._ossl.der import Capture, Check, Demand, FailedCheck, NodeKind, NodeRecord
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -19,7 +19,7 @@ SKIP, WHOLE, BODY, VALUE, KEY_ID = Capture.SKIP, Capture.WHOLE, Capture.BODY, Ca
 
 # A message, or what makes one from the value at fault: an integer, a list's length, an interval's two ends,
 # or else the contents. The value of an absent field is None.
-Wording = str | Callable[[Any], str]
+Message = str | Callable[[Any], str]
 
 _UNBOUNDED = (1 << 32) - 1
 
@@ -27,12 +27,12 @@ _UNBOUNDED = (1 << 32) - 1
 class Constraint(NamedTuple):
     check: Check
     rule: Rule
-    wording: Wording
+    message: Message
 
 
 class Node(NamedTuple):
     name: str
-    kind: Kind
+    kind: NodeKind
     tag: int = 0
     capture: Capture = SKIP
     children: tuple[Node, ...] = ()
@@ -83,42 +83,42 @@ class Node(NamedTuple):
 
     # Constraints
 
-    def demanding(self, check: Check, rule: Rule, wording: Wording) -> Node:
-        return self._replace(constraints=(*self.constraints, Constraint(check, rule, wording)))
+    def demanding(self, check: Check, rule: Rule, message: Message) -> Node:
+        return self._replace(constraints=(*self.constraints, Constraint(check, rule, message)))
 
-    def required(self, rule: Rule, wording: Wording) -> Node:
+    def required(self, rule: Rule, message: Message) -> Node:
         """The syntax lets it be absent, but the rule does not."""
-        return self.optional.demanding(Check(Demand.PRESENT), rule, wording)
+        return self.optional.demanding(Check(Demand.PRESENT), rule, message)
 
-    def forbidden(self, rule: Rule, wording: Wording) -> Node:
-        return self.optional.demanding(Check(Demand.ABSENT), rule, wording)
+    def forbidden(self, rule: Rule, message: Message) -> Node:
+        return self.optional.demanding(Check(Demand.ABSENT), rule, message)
 
-    def one_of(self, contents: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
-        return self.demanding(Check(Demand.ONE_OF, values=_joined(contents)), rule, wording)
+    def one_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
+        return self.demanding(Check(Demand.ONE_OF, values=_joined(contents)), rule, message)
 
-    def none_of(self, contents: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
-        return self.demanding(Check(Demand.NONE_OF, values=_joined(contents)), rule, wording)
+    def none_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
+        return self.demanding(Check(Demand.NONE_OF, values=_joined(contents)), rule, message)
 
-    def between(self, least: int, most: int, rule: Rule, wording: Wording) -> Node:
+    def between(self, least: int, most: int, rule: Rule, message: Message) -> Node:
         """For an integer, or an interval of them."""
         values = b"".join(bound.to_bytes(der.NUMBER_OCTETS, "big", signed=True) for bound in (least, most))
-        demand = Demand.WITHIN if self.kind is Kind.INTERVAL else Demand.BETWEEN
-        return self.demanding(Check(demand, values=values), rule, wording)
+        demand = Demand.WITHIN if self.kind is NodeKind.INTERVAL else Demand.BETWEEN
+        return self.demanding(Check(demand, values=values), rule, message)
 
-    def must_be(self, value: int, rule: Rule, wording: Wording) -> Node:
-        return self.between(value, value, rule, wording)
+    def must_be(self, value: int, rule: Rule, message: Message) -> Node:
+        return self.between(value, value, rule, message)
 
-    def of_size(self, octets: int, rule: Rule, wording: Wording) -> Node:
-        return self.demanding(Check(Demand.SIZE, octets, octets), rule, wording)
+    def of_size(self, octets: int, rule: Rule, message: Message) -> Node:
+        return self.demanding(Check(Demand.SIZE, octets, octets), rule, message)
 
-    def counting(self, least: int, most: int, rule: Rule, wording: Wording) -> Node:
-        return self.demanding(Check(Demand.COUNT, least, most), rule, wording)
+    def counting(self, least: int, most: int, rule: Rule, message: Message) -> Node:
+        return self.demanding(Check(Demand.COUNT, least, most), rule, message)
 
-    def exactly_one(self, rule: Rule, wording: Wording) -> Node:
-        return self.counting(1, 1, rule, wording)
+    def exactly_one(self, rule: Rule, message: Message) -> Node:
+        return self.counting(1, 1, rule, message)
 
-    def not_empty(self, rule: Rule, wording: Wording) -> Node:
-        return self.counting(1, _UNBOUNDED, rule, wording)
+    def not_empty(self, rule: Rule, message: Message) -> Node:
+        return self.counting(1, _UNBOUNDED, rule, message)
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -131,7 +131,7 @@ def _joined(contents: Iterable[bytes]) -> bytes:
 
 
 def primitive(name: str, tag: int, capture: Capture = BODY) -> Node:
-    return Node(name, Kind.PRIMITIVE, tag, capture, type=tag)
+    return Node(name, NodeKind.PRIMITIVE, tag, capture, type=tag)
 
 
 def boolean(name: str) -> Node:
@@ -164,59 +164,59 @@ def ia5(name: str) -> Node:
 
 
 def time(name: str, tag: int = 0) -> Node:
-    return Node(name, Kind.TIME, tag, VALUE)
+    return Node(name, NodeKind.TIME, tag, VALUE)
 
 
 def x509_time(name: str) -> Node:
-    return Node(name, Kind.TIME, 0, VALUE, flags=der.X509_TIME)
+    return Node(name, NodeKind.TIME, 0, VALUE, flags=der.X509_TIME)
 
 
 def anything(name: str, tag: int = 0, capture: Capture = WHOLE) -> Node:
-    return Node(name, Kind.ANY, tag, capture)
+    return Node(name, NodeKind.ANY, tag, capture)
 
 
 def algorithm(name: str) -> Node:
     return anything(name, 0x30)
 
 
-def algorithm_among(name: str, allowed: Iterable[bytes], rule: Rule, wording: Wording) -> Node:
+def algorithm_among(name: str, allowed: Iterable[bytes], rule: Rule, message: Message) -> Node:
     """`allowed` are whole AlgorithmIdentifiers. It captures nothing."""
-    return algorithm(name).skipped.one_of((encoded[2:] for encoded in allowed), rule, wording)
+    return algorithm(name).skipped.one_of((encoded[2:] for encoded in allowed), rule, message)
 
 
 def opaque(name: str, tag: int = 0) -> Node:
     """Captured with its contents unchecked: it must be read again with a schema of its own."""
-    return Node(name, Kind.OPAQUE, tag, WHOLE)
+    return Node(name, NodeKind.OPAQUE, tag, WHOLE)
 
 
 def sequence(name: str, *children: Node, capture: Capture = SKIP) -> Node:
-    return Node(name, Kind.SEQUENCE, 0x30, capture, children)
+    return Node(name, NodeKind.SEQUENCE, 0x30, capture, children)
 
 
 def explicit(number: int, child: Node) -> Node:
-    return Node(child.name, Kind.SEQUENCE, 0xA0 | number, SKIP, (child,))
+    return Node(child.name, NodeKind.SEQUENCE, 0xA0 | number, SKIP, (child,))
 
 
 def choice(name: str, *children: Node) -> Node:
-    return Node(name, Kind.CHOICE, 0, SKIP, children)
+    return Node(name, NodeKind.CHOICE, 0, SKIP, children)
 
 
 def list_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES, tag: int = 0x30) -> Node:
-    return Node(name, Kind.LIST, tag, SKIP, (item,), most=most)
+    return Node(name, NodeKind.LIST, tag, SKIP, (item,), most=most)
 
 
 def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node:
-    return Node(name, Kind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
+    return Node(name, NodeKind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
 
 
-def prefix(name: str, width: int, rule: Rule, wording: Wording) -> Node:
+def prefix(name: str, width: int, rule: Rule, message: Message) -> Node:
     """The leading bits of an address, as the lowest and highest that begin so. Reading stops if they are too many."""
-    return Node(name, Kind.INTERVAL, 3, type=3, most=width).demanding(Check(Demand.FITS), rule, wording)
+    return Node(name, NodeKind.INTERVAL, 3, type=3, most=width).demanding(Check(Demand.FITS), rule, message)
 
 
 def number(name: str) -> Node:
     """An integer, as both ends of an interval."""
-    return Node(name, Kind.INTERVAL, 2, type=2)
+    return Node(name, NodeKind.INTERVAL, 2, type=2)
 
 
 def or_range(single: Node) -> Node:
@@ -251,41 +251,41 @@ class Schema(der.Reader):
         super().__init__()
         self.root = root
 
-    def entries(self) -> list[Entry]:
+    def records(self) -> list[NodeRecord]:
         self._nodes = list(self.root.walk())
-        return _entries(self.root)
+        return _records(self.root)
 
-    def word_flaw(self, problem: str, node: int, offset: int) -> Violation:
+    def describe_encoding_error(self, problem: str, node: int, offset: int) -> Violation:
         at = self._nodes[node]
         rule, message = _PROBLEMS[problem]
         place = f"offset {offset} of {self._nodes[0].name}" if node else f"offset {offset}"
         return Violation(rule, f"{message.format(at.name, most=at.most)} ({place})", rule not in at.excused)
 
-    def word_breach(self, breach: Breach) -> Violation:
+    def describe_failed_check(self, breach: FailedCheck) -> Violation:
         node = self._nodes[breach.node]
-        check, rule, wording = node.constraints[breach.check]
-        return Violation(rule, wording if isinstance(wording, str) else wording(_value(node, check.demand, breach)))
+        check, rule, message = node.constraints[breach.check]
+        return Violation(rule, message if isinstance(message, str) else message(_value(node, check.demand, breach)))
 
 
-def _entries(node: Node) -> list[Entry]:
-    below = [_entries(child) for child in node.children]
-    widths = [entries[0].width for entries in below]
-    if node.kind is Kind.LIST or node.flags & der.AHEAD:
+def _records(node: Node) -> list[NodeRecord]:
+    below = [_records(child) for child in node.children]
+    widths = [records[0].width for records in below]
+    if node.kind is NodeKind.LIST or node.flags & der.AHEAD:
         widths[0] = 1
     if node.flags & der.SHA256:
         widths.append(1)
-    width = 2 if node.kind is Kind.INTERVAL else sum(widths) + (node.capture is not SKIP)
+    width = 2 if node.kind is NodeKind.INTERVAL else sum(widths) + (node.capture is not SKIP)
     span, checks = 1 + sum(map(len, below)), [constraint.check for constraint in node.constraints]
-    own = Entry(node.kind, node.tag, node.type, node.capture, node.flags, span, width, node.most, checks, node.key)
-    return [own, *(entry for entries in below for entry in entries)]
+    own = NodeRecord(node.kind, node.tag, node.type, node.capture, node.flags, span, width, node.most, checks, node.key)
+    return [own, *(record for records in below for record in records)]
 
 
-def _value(node: Node, demand: Demand, breach: Breach) -> object:
+def _value(node: Node, demand: Demand, breach: FailedCheck) -> object:
     if breach.whole is None:
         return None
-    if node.kind is Kind.LIST or demand is Demand.FITS:
+    if node.kind is NodeKind.LIST or demand is Demand.FITS:
         return breach.length
-    if node.kind is Kind.INTERVAL:
+    if node.kind is NodeKind.INTERVAL:
         return Schema(node._replace(constraints=())).read(breach.whole, [])
     return int.from_bytes(breach.body, "big", signed=True) if node.type == 2 else breach.body
 

@@ -13,7 +13,7 @@ from itertools import chain, repeat
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from ..errors import InternalError
-from ..pipeline import Case, Task, judge, unjudged
+from ..pipeline import Task, Validation, validate, without_verdict
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
@@ -21,7 +21,7 @@ from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from .feeds import CHUNK_ITEMS, Feed, ThreadedFeed, prepare
 from .pool import WorkerPool
-from .worker import Briefing, Chunk, Plan, Reply, run_chunk, this_process
+from .worker import Chunk, Plan, Reply, WorkerConfig, run_chunk, this_process
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -53,7 +53,7 @@ class Spread(Generic[R]):
         task: Task,
         trust: Callable[[], TrustState],
         validation_time: Callable[[], ValidationTime],
-        finish: Callable[[Case], R],
+        finish: Callable[[Validation], R],
         count: int,
         executor: Executor | None,
     ) -> None:
@@ -96,14 +96,14 @@ class Spread(Generic[R]):
         trust = self._trust()
         if trust.generation.digest != self._digest:
             self._digest, self._to_brief = trust.generation.digest, self._window
-        briefing = None
+        config = None
         if self._to_brief:
             self._to_brief -= 1
             level = logging.getLogger(log.NAME).getEffectiveLevel()
-            briefing = Briefing(Plan(self._task, trust.params, self._finish, level, this_process()), trust.files)
+            config = WorkerConfig(Plan(self._task, trust.params, self._finish, level, this_process()), trust.files)
         chunk = Chunk(self._token, trust.generation, validation_time, items)
         try:
-            return chunk, self._executor.submit(run_chunk, chunk, briefing)
+            return chunk, self._executor.submit(run_chunk, chunk, config)
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work
             self._executor, self._digest = self._own_pool(), b""
             return self._send(items, validation_time)
@@ -137,7 +137,7 @@ class Spread(Generic[R]):
         for _ in range(_TRIES_ALONE):
             if results := self._results(*self._send([item], validation_time)):
                 return results[0]
-        return self._finish(unjudged(self._task, item, _CRASHED))
+        return self._finish(without_verdict(self._task, item, _CRASHED))
 
 
 _WORTH_WORKERS = 0.25  # seconds of unbroken work, after which starting workers pays
@@ -165,7 +165,7 @@ class Batch(Generic[R]):
         task: Task,
         trust: Callable[[], TrustState],
         validation_time: Callable[[], ValidationTime],
-        finish: Callable[[Case], R],
+        finish: Callable[[Validation], R],
         *,
         may_block: bool = False,
         read_ahead: bool = True,
@@ -206,7 +206,7 @@ class Batch(Generic[R]):
                     busy_since = None
                     feed.woken.wait()
                 continue
-            for group in judge(self.task, self.trust(), self.validation_time(), items):
+            for group in validate(self.task, self.trust(), self.validation_time(), items):
                 yield list(map(self.finish, group))
             now = time.monotonic()
             busy_since = busy_since or now  # not counting the first, which validates the upper CAs

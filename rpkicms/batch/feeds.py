@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Iterator
 
 from ..inputs import sources
-from ..inputs.expected import demands_of, hold_iterators
+from ..inputs.expected import expected_of, hold_iterators
 from ..inputs.job_lines import JobLine
 from ..inputs.sources import Labelled
 from ..jobs import Job
-from ..pipeline import Command, Prepared, Task
+from ..pipeline import Command, PreparedJob, Task
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -25,11 +25,11 @@ def prepare(given: object, task: Task, portable: bool) -> object:
         if not isinstance(given, Job) or task.command is not Command.VERIFY:
             return _source(given) if portable else given
         hold_iterators(given)
-        demands = demands_of(given, task.rsm, task.scope._replace(remote=False), task.common)
-        for file in demands.files if portable else ():
+        expected = expected_of(given, task.rsm, task.scope._replace(remote=False), task.common)
+        for file in expected.files if portable else ():
             if file.is_local:
-                file.settle(demands.canon)
-        return Prepared(_source(source) if portable else source, demands)
+                file.settle(expected.canon)
+        return PreparedJob(_source(source) if portable else source, expected)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)
     except Exception as error:
@@ -59,8 +59,8 @@ def _size(item: object) -> int:
         return 0
     if isinstance(item, JobLine):
         return len(item.text or b"")
-    if isinstance(item, Prepared):
-        return _size(item.source) + sum(file.bytes_held for file in item.demands.files)
+    if isinstance(item, PreparedJob):
+        return _size(item.source) + sum(file.bytes_held for file in item.expected.files)
     return len(item.data) if isinstance(item, Labelled) else len(item) if isinstance(item, bytes) else 0
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 from ..errors import ConfigurationError
-from ..pipeline import Case, Task, judge
+from ..pipeline import Task, Validation, validate
 from ..support import log
 from ..support.locks import KeyedLock
 from ..support.times import ValidationTime
@@ -27,7 +27,7 @@ class Plan(NamedTuple):
 
     task: Task
     params: ValidationParams
-    finish: Callable[[Case], object]
+    finish: Callable[[Validation], object]
     log_level: int
     caller: tuple[str, int]  # its host and process
 
@@ -39,7 +39,7 @@ class Chunk(NamedTuple):
     items: list[object]
 
 
-class Briefing(NamedTuple):
+class WorkerConfig(NamedTuple):
     """All else that a worker needs for a chunk. It is sent only while some worker may lack it."""
 
     plan: Plan
@@ -67,35 +67,35 @@ def _keep(kept: dict[K, V], key: K, value: V) -> V:
     return value
 
 
-def adopt(token: bytes, generation: Generation, briefing: Briefing | None) -> tuple[Plan, TrustState] | None:
+def adopt(token: bytes, generation: Generation, config: WorkerConfig | None) -> tuple[Plan, TrustState] | None:
     """None if a briefing is needed. Raises ConfigurationError if the trust cannot be used on this machine."""
     with KeyedLock(adopt):
-        if (plan := _plans.get(token) or (briefing and briefing.plan)) is None:
+        if (plan := _plans.get(token) or (config and config.plan)) is None:
             return None
         _keep(_plans, token, plan)
         if generation.problem:
             return plan, TrustState.unusable(plan.params, generation.problem)
         if (trust := _trusts.get(generation.id)) is None:
             alike = [one for one in _trusts.values() if one.params == plan.params]
-            holder = next((one for one in alike if one.generation.digest == generation.digest), briefing)
+            holder = next((one for one in alike if one.generation.digest == generation.digest), config)
             if holder is None:
                 return None
             trust = TrustState(plan.params, generation, holder.files, alike[-1] if alike else None)
         return plan, _keep(_trusts, generation.id, trust)
 
 
-def run_chunk(chunk: Chunk, briefing: Briefing | None) -> Reply | None:
+def run_chunk(chunk: Chunk, config: WorkerConfig | None) -> Reply | None:
     """None asks to be sent the chunk again, with a briefing."""
     try:
-        adopted = adopt(chunk.token, chunk.generation, briefing)
+        adopted = adopt(chunk.token, chunk.generation, config)
     except ConfigurationError as error:
         problem = f"the trust settings are unusable on a worker: {error.message}"
-        adopted = adopt(chunk.token, chunk.generation._replace(problem=problem), briefing)
+        adopted = adopt(chunk.token, chunk.generation._replace(problem=problem), config)
     if adopted is None:
         return None
     plan, trust = adopted
     with _collecting_logs(plan) as logged:
-        groups = judge(plan.task, trust, chunk.validation_time, chunk.items)
+        groups = validate(plan.task, trust, chunk.validation_time, chunk.items)
         return Reply([result for group in groups for result in map(plan.finish, group)], logged)
 
 

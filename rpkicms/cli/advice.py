@@ -13,12 +13,12 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..inputs import armor, sources
-from ..pipeline import Case, Command, Task, judge_one
+from ..pipeline import Command, Task, Validation, validate_one
 from ..pipeline.configuration import Configuration
 from ..profile import uris
 from ..repository.cache import Cache
 from ..rules.catalogue import RULES, Level, Rule
-from ..support.text import shell_word, some
+from ..support.text import join_first, shell_word
 from ..trust.validated import WITHDRAWN
 from ..verifier import inspect
 from .common import remark, rsm_oids, say, show
@@ -71,15 +71,15 @@ def situation_of(
     )
 
 
-def advice_for(case: Case, situation: Situation) -> str | None:
-    verdict = case.verdict
+def advice_for(validation: Validation, situation: Situation) -> str | None:
+    verdict = validation.verdict
     if verdict.reason is None:
         return None
     rule, doubtful = RULES[verdict.reason], verdict.outcome == "undetermined"
-    if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in case.violations):
+    if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in validation.violations):
         return "ask the holder to sign again, under a CA that is still published" if situation.verifying else None
     if rule in _MISSING:
-        return _for_missing(case, situation)
+        return _for_missing(validation, situation)
     if rule in _STALE and doubtful:
         return _for_stale(situation)
     if rule in _STALE and not situation.verifying:
@@ -97,14 +97,16 @@ def advice_for(case: Case, situation: Situation) -> str | None:
     if not situation.verifying:
         return None
     if rule is Rule.INPUT_FORMAT:
-        misplaced = case.data and not (situation.mended or case.demands.files or armor.may_hold_der(case.data[:65536]))
+        misplaced = validation.data and not (
+            situation.mended or validation.expected.files or armor.may_hold_der(validation.data[:65536])
+        )
         if misplaced and situation.kept is not None:
             return "if this is the file that was signed, name its signature first, and this after --file"
     return _FOR_THE_SENDER.get(rule)
 
 
-def _for_missing(case: Case, situation: Situation) -> str | None:
-    if not situation.verifying and (top := snapshot_of(case, situation.folders, situation.caches)):
+def _for_missing(validation: Validation, situation: Situation) -> str | None:
+    if not situation.verifying and (top := snapshot_of(validation, situation.folders, situation.caches)):
         return offer(top)
     if situation.fetching:
         return "try again later; if it goes on, tell whoever runs that repository"
@@ -139,18 +141,20 @@ def sampled_snapshot(names: list[str], configuration: Configuration) -> str | No
     task, folders = Task(Command.CHECK, configuration.rsm, with_path=False), named_folders(names)
     paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
     trust = configuration.trust()
-    cases = (judge_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE))
-    return next(filter(None, (snapshot_of(case, folders, trust.params.caches) for case in cases)), None)
+    validations = (validate_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE))
+    return next(
+        filter(None, (snapshot_of(validation, folders, trust.params.caches) for validation in validations)), None
+    )
 
 
-def snapshot_of(case: Case, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
+def snapshot_of(validation: Validation, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
     """A folder above the file that has what the `caches` lack. The `folders` that the user named are tried first."""
-    if case.label is None or not os.path.isfile(case.label):
+    if validation.label is None or not os.path.isfile(validation.label):
         return None
-    path = os.path.abspath(case.label)
+    path = os.path.abspath(validation.label)
     above = list(_above(path))
     tops = [*(folder for folder in folders if folder in above), *above]
-    for segments in _published(case, path, above):
+    for segments in _published(validation, path, above):
         holder = next((top for top in (*caches, *tops) if _holds(top, segments)), None)
         if holder and holder not in caches:
             return holder
@@ -166,13 +170,13 @@ def _above(path: str) -> Iterator[str]:
         yield path
 
 
-def _published(case: Case, path: str, above: list[str]) -> Iterator[list[str]]:
+def _published(validation: Validation, path: str, above: list[str]) -> Iterator[list[str]]:
     """The host and path of files that its snapshot should hold: its issuer, its issuer's CRL, or else itself."""
-    for certificate in case.subject.certificates:
+    for certificate in validation.rpki_object.certificates:
         for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)
-    if not case.subject.certificates:
+    if not validation.rpki_object.certificates:
         hosts = (folder for folder in above if _HOST.fullmatch(os.path.basename(folder)))
         yield from (os.path.relpath(path, os.path.dirname(host)).split("/") for host in hosts)
 
@@ -238,7 +242,7 @@ def mended_command(options: argparse.Namespace, strays: tuple[str, ...]) -> str 
 
 def explain_strays(strays: tuple[str, ...], command: str | None, as_text: bool) -> None:
     """The last word of a run. It goes with the verdicts if those are text."""
-    lead = f"{some(strays)} {'was' if len(strays) == 1 else 'were'} not compared with any signature"
+    lead = f"{join_first(strays)} {'was' if len(strays) == 1 else 'were'} not compared with any signature"
     if command and as_text:
         show([Report(None, f"{lead}. To do that, run:", Tone.HELPFUL, (pasted(command),))])
     elif command:

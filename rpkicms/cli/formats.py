@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from datetime import datetime
 from typing import Protocol, TypeVar
 
-from ..objects import in_words
-from ..pipeline import Case
+from ..objects import describe_payload
+from ..pipeline import Validation
 from ..support.text import printable
 from ..support.times import rfc3339
 from ..verdict import Outcome
@@ -19,7 +19,7 @@ R = TypeVar("R")
 
 class Form(Protocol[R]):
     @property
-    def finish(self) -> Callable[[Case], tuple[Outcome, str | None, R | None]]:
+    def finish(self) -> Callable[[Validation], tuple[Outcome, str | None, R | None]]:
         """Gives the outcome, the reason and the record. It runs in a worker, so it can be pickled."""
 
     def text(self, records: Iterable[R]) -> str:
@@ -27,15 +27,15 @@ class Form(Protocol[R]):
 
 
 def only_failed(
-    finish: Callable[[Case], tuple[Outcome, str | None, R | None]], case: Case
+    finish: Callable[[Validation], tuple[Outcome, str | None, R | None]], validation: Validation
 ) -> tuple[Outcome, str | None, R | None]:
-    return ("valid", None, None) if case.verdict.valid else finish(case)
+    return ("valid", None, None) if validation.verdict.valid else finish(validation)
 
 
 class JsonLines:
     @staticmethod
-    def finish(case: Case) -> tuple[Outcome, str | None, str]:
-        verdict = case.verdict
+    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
+        verdict = validation.verdict
         return verdict.outcome, verdict.reason, verdict.to_json()
 
     def text(self, records: Iterable[str]) -> str:
@@ -44,8 +44,8 @@ class JsonLines:
 
 class Silence:
     @staticmethod
-    def finish(case: Case) -> tuple[Outcome, str | None, str]:
-        return case.verdict.outcome, case.verdict.reason, ""
+    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
+        return validation.verdict.outcome, validation.verdict.reason, ""
 
     def text(self, records: Iterable[str]) -> str:
         return ""
@@ -80,8 +80,8 @@ class Spreadsheet:
             sys.stdout.reconfigure(encoding="utf-8")
 
     @staticmethod
-    def finish(case: Case) -> tuple[Outcome, str | None, str]:
-        verdict = case.verdict
+    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
+        verdict = validation.verdict
         content = verdict.content
         cells = (
             verdict.object,
@@ -95,7 +95,7 @@ class Spreadsheet:
             " ".join(dict.fromkeys(warning.reason for warning in verdict.warnings)),
             " ".join(verdict.resources),
             " | ".join(f"{file.file}: {file.message}" for file in verdict.files),
-            ", ".join(in_words(content)) if content else None,
+            ", ".join(describe_payload(content)) if content else None,
             verdict.purpose,
             verdict.audience,
             " ".join(dict.fromkeys(signer.trust_anchor for signer in verdict.signers)),

@@ -4,8 +4,8 @@ import argparse
 import json
 from collections.abc import Iterator, Mapping
 
-from ..objects import in_words
-from ..verifier import Record, inspect
+from ..objects import describe_payload
+from ..verifier import Description, inspect
 from .common import Status, UsageError, add_rsm_oids, emit, refuse_shared_stdin, remark, rsm_oids, show
 from .parsing import Commands
 from .reports import Report, Row, Tone
@@ -40,10 +40,10 @@ def _inspect(options: argparse.Namespace) -> int:
     return max(statuses)
 
 
-def report_of(record: Record) -> Report:
+def report_of(record: Description) -> Report:
     rest = {key: value for key, value in record.items() if key not in ("object", "unverified")}
     if rest.get("content"):
-        rest["content"] = in_words(rest["content"])
+        rest["content"] = describe_payload(rest["content"])
     name, rows = record["object"] or "(data)", tuple(_outline(rest, "  "))
     if "reason" in record:
         return Report(name, "CANNOT BE DECODED", Tone.BAD, rows)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import partial
 
-from ..objects import in_words
+from ..objects import describe_payload
 from ..objects.checklist import Checklist
-from ..pipeline import Case
+from ..pipeline import Validation
 from ..rules.catalogue import Rule
 from ..support.times import rfc3339
 from ..verdict import Finding, Outcome, Verdict
@@ -41,37 +41,37 @@ class Reports:
             show([Report(None, "What to try", Tone.HELPFUL, tuple(rows))])
 
 
-def _finish_report(situation: Situation, case: Case) -> tuple[Outcome, str | None, Report]:
-    return case.verdict.outcome, case.verdict.reason, report_of(case, situation)
+def _finish_report(situation: Situation, validation: Validation) -> tuple[Outcome, str | None, Report]:
+    return validation.verdict.outcome, validation.verdict.reason, report_of(validation, situation)
 
 
-def report_of(case: Case, situation: Situation) -> Report:
-    verdict = case.verdict
+def report_of(validation: Validation, situation: Situation) -> Report:
+    verdict = validation.verdict
     name = verdict.object or "(data)"
     if verdict.id is not None:
         name += f" (id {verdict.id})"
     if verdict.valid and verdict.path_checked and verdict.type in ("rsc", "rta") and not verdict.files:
-        return _without_file(name, case, situation)
+        return _without_file(name, validation, situation)
     result = [field("Result", verdict.message)] if verdict.valid else []
-    told = _NO_FILE if not verdict.valid and _each_entry_was_tried(case) else ()
+    told = _NO_FILE if not verdict.valid and _each_entry_was_tried(validation) else ()
     rows = *result, *_rows(verdict), *_warnings(verdict, told)
-    text = advice_for(case, situation)
+    text = advice_for(validation, situation)
     advice = Advice(verdict.reason, text) if verdict.reason and text else None
-    return Report(name, *_headline(case, situation), rows, advice)
+    return Report(name, *_headline(validation, situation), rows, advice)
 
 
-def _each_entry_was_tried(case: Case) -> bool:
+def _each_entry_was_tried(validation: Validation) -> bool:
     """Whether a file was given with the name or the hash of each entry."""
-    files = case.verdict.files
+    files = validation.verdict.files
     names, digests = {file.name for file in files}, {file.digest for file in files}
-    entries = case.subject.entries if isinstance(case.subject, Checklist) else ()
+    entries = validation.rpki_object.entries if isinstance(validation.rpki_object, Checklist) else ()
     return all((name and name.decode("latin-1") in names) or hash.hex() in digests for name, hash in entries)
 
 
-def _headline(case: Case, situation: Situation) -> tuple[str, Tone]:
-    verdict = case.verdict
+def _headline(validation: Validation, situation: Situation) -> tuple[str, Tone]:
+    verdict = validation.verdict
     if verdict.valid:
-        if verdict.path_checked or (situation.with_path and not case.subject.has_path):
+        if verdict.path_checked or (situation.with_path and not validation.rpki_object.has_path):
             return "VALID", Tone.GOOD
         return "VALID IN FORM ONLY: not verified, so it proves nothing", Tone.DOUBTFUL
     if verdict.reason in NO_VERDICT:
@@ -83,10 +83,10 @@ def _headline(case: Case, situation: Situation) -> tuple[str, Tone]:
     return "INVALID", Tone.BAD
 
 
-def _without_file(name: str, case: Case, situation: Situation) -> Report:
-    verdict, names, advice = case.verdict, None, None
-    if isinstance(case.subject, Checklist):
-        entries = case.subject.entries
+def _without_file(name: str, validation: Validation, situation: Situation) -> Report:
+    verdict, names, advice = validation.verdict, None, None
+    if isinstance(validation.rpki_object, Checklist):
+        entries = validation.rpki_object.entries
         names = [None if entry is None else entry.decode("latin-1") for entry, _ in entries]
         shown = [one or f"a nameless file ({hash.hex()[:16]})" for one, (_, hash) in zip(names, entries, strict=True)]
         rows = [field("Checklist", shown, Tone.DOUBTFUL)]
@@ -111,7 +111,7 @@ def _rows(verdict: Verdict) -> Iterator[Row]:
         if file.reason not in told:
             yield field("File", f"{file.file}: {file.message}")
     if content := verdict.content:
-        yield field("Content", in_words(content))
+        yield field("Content", describe_payload(content))
     if verdict.resources:
         yield field("Resources", list(verdict.resources))
     if verdict.purpose:

@@ -7,7 +7,7 @@ import stat
 import sys
 
 from ..inputs import armor, sources
-from ..inputs.expected import NO_DEMANDS, Demands, demands_of
+from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
 from ..inputs.signed_files import SignedFile
 from ..jobs import Job
 from ..pipeline import Command, Task
@@ -103,7 +103,7 @@ def _task(options: argparse.Namespace, configuration: Configuration, *reserved: 
     return Task(Command.VERIFY, configuration.rsm, common=_demands(options, configuration, scope), scope=scope)
 
 
-def _demands(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Demands:
+def _demands(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:
     named, nameless = options.file or [], options.nameless or []
     piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
     renamed = {}
@@ -125,13 +125,13 @@ def _demands(options: argparse.Namespace, configuration: Configuration, scope: s
         file_as=renamed,  # type: ignore[arg-type]  # a SignedFile passes through, but is no public type
     )
     try:
-        common = demands_of(job, configuration.rsm, scope._replace(remote=False))
+        common = expected_of(job, configuration.rsm, scope._replace(remote=False))
     except ValidationError as error:
         raise UsageError(error.violation.message) from None
     if options.scheduler or options.jobs != 1:
         for file in common.files:
             file.settle(common.canon)  # here and once, rather than in each worker
-    return NO_DEMANDS if common == NO_DEMANDS else common
+    return NOTHING_EXPECTED if common == NOTHING_EXPECTED else common
 
 
 def _strays(names: list[str]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from ..jobs import Job
-from ..resources import Sets, sets_of, union
+from ..resources import ResourceSet, parse_resources, union
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..settings import RsmScheme
@@ -25,17 +25,17 @@ class Folder(NamedTuple):
     given: frozenset[str | None]
 
 
-class Demands(NamedTuple):
+class Expected(NamedTuple):
     files: tuple[SignedFile, ...] = ()
     folders: tuple[Folder, ...] = ()
     purpose: bytes | None = None
     audiences: tuple[bytes, ...] | None = None
     canon: str = "raw"
-    resources: Sets | None = None
+    resources: ResourceSet | None = None
     type: str | None = None
 
 
-NO_DEMANDS = Demands()
+NOTHING_EXPECTED = Expected()
 
 _purpose = lru_cache(maxsize=256)(oids.parse)
 _audience = lru_cache(maxsize=256)(RsmScheme.audience)
@@ -50,7 +50,7 @@ def hold_iterators(job: Job) -> None:
             setattr(job, field, drain(value))
 
 
-def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: Demands = NO_DEMANDS) -> Demands:
+def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: Expected = NOTHING_EXPECTED) -> Expected:
     """A job can add to the common demands, but never escape them."""
     if job.canon is not None and job.canon not in tuple(FORMS):
         raise ValidationError(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
@@ -67,8 +67,8 @@ def demands_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: De
             folders += (Folder(folder, frozenset(file.name for file in (*common.files, *files))),)
         resources = common.resources
         if job.resources is not None:
-            resources = union(filter(None, (resources, sets_of(job.resources))))
-        return Demands(
+            resources = union(filter(None, (resources, parse_resources(job.resources))))
+        return Expected(
             common.files + tuple(files),
             folders,
             _agreed("purpose", common.purpose, None if job.purpose is None else _purpose(_text(job.purpose))),

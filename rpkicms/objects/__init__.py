@@ -29,6 +29,6 @@ def content_types(rsm: RsmScheme) -> dict[bytes, type[SignedObject]]:
     return {kind.content_type: kind for kind in CONTENT_TYPES} | {rsm.content_type: Message}
 
 
-def in_words(content: Content) -> list[str]:
+def describe_payload(content: Content) -> list[str]:
     published = (kind for kind in CONTENT_TYPES if issubclass(kind, PublishedObject))
-    return next(kind for kind in published if kind.payload_type == content["type"]).in_words(content)
+    return next(kind for kind in published if kind.payload_type == content["type"]).describe_payload(content)

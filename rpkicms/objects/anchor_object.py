@@ -10,7 +10,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..trust import anchors
-from .base import Context, Record, Vouched
+from .base import Context, Description, Vouched
 from .records import describe_certificate
 from .signed import SignedObject
 
@@ -39,7 +39,7 @@ class AnchorObject(SignedObject):
                     if not context.policy.cause(check.violations):
                         self._check_not_superseded(anchors.EnclosedAnchors(store_context), check.violations)
                 self.vouched = Vouched(check.valid_until)
-                self.resources = rfc3779.effective(self._anchor.holdings, NOTHING)
+                self.resources = rfc3779.resolve_inherit(self._anchor.resources, NOTHING)
                 violations += check.violations
                 return
         if context.with_path:
@@ -67,5 +67,5 @@ class AnchorObject(SignedObject):
     def summary(self, context: Context) -> str:
         return "trust anchor object"
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         return {"anchor": describe_certificate(UnverifiedCertificate(self.signed.content, []))}

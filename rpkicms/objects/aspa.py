@@ -67,7 +67,7 @@ class Aspa(PublishedObject):
     payload: Providers
 
     @staticmethod
-    def in_words(content: Content) -> list[str]:
+    def describe_payload(content: Content) -> list[str]:
         first, *rest = [f"AS{provider}" for provider in content["providers"]] or ["not listed"]
         return [f"the providers of AS{content['customer']} are {first}", *rest]
 
@@ -75,7 +75,7 @@ class Aspa(PublishedObject):
         self.payload = read_aspa(content, violations)
 
     def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
-        customer, held = self.payload.customer, ee.holdings[AS]
+        customer, held = self.payload.customer, ee.resources[AS]
         if not covers(held or (), customer, customer):
             violations.append(
                 Violation(Rule.ASPA_EE_AS, f"the EE certificate does not list the customer, AS{customer}")

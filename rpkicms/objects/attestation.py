@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 from .._ossl.der import Row
 from ..asn1.schema import Schema, algorithm_among, octets, sequence, set_of
-from ..inputs.expected import Demands
+from ..inputs.expected import Expected
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, check_role
 from ..profile.crl import UnverifiedCrl, read_crl
 from ..repository.files import File, Origin
-from ..resources import NOTHING, Sets, difference, spell, union
+from ..resources import NOTHING, ResourceSet, difference, format_resources, union
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
-from ..support.text import some
+from ..support.text import join_first
 from ..trust.store import UntrustedCerts
 from ..trust.validated import Issuer
-from .base import Context, Record
+from .base import Context, Description
 from .block import match_one, resource_block
 from .signed import SignedObject
 
@@ -41,7 +41,7 @@ _EMPTY_LIST = b"\x30\x00"
 
 class Attested(NamedTuple):
     key_ids: tuple[bytes, ...]
-    resources: Sets
+    resources: ResourceSet
     digest: bytes
 
 
@@ -65,7 +65,7 @@ class Attestation(SignedObject):
     is_proof = True
     embedded: UntrustedCerts
 
-    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.key_ids, self.resources, self._digest = read_attestation(signed.content, violations)
         self.embedded = UntrustedCerts()
@@ -75,7 +75,7 @@ class Attestation(SignedObject):
     def check_profile(self, context: Context, violations: list[Violation]) -> None:
         signed = self.signed
         if not signed.signer_infos:
-            raise ValidationError(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_spell_keys(self.key_ids)}")
+            raise ValidationError(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_format_keys(self.key_ids)}")
         self.certificates = ees = self._sort_certificates(signed, violations)
         by_key = {ee.ski: ee for ee in ees}
         signing = [signer_info[0] for signer_info in signed.signer_infos]
@@ -84,7 +84,7 @@ class Attestation(SignedObject):
         if len(by_key) != len(ees) or Counter(signing) != Counter(by_key.keys()):
             # A prepared certificate without its signature is an unfinished RTA all the same.
             waiting = [key for key in self.key_ids if key not in signing]
-            unfinished = f"; still to sign: {_spell_keys(waiting)}" if waiting else ""
+            unfinished = f"; still to sign: {_format_keys(waiting)}" if waiting else ""
             raise ValidationError(
                 Rule.RTA_SIGNERS_EE, f"the signers and the EE certificates do not pair off{unfinished}"
             )
@@ -92,14 +92,18 @@ class Attestation(SignedObject):
             signed.check_signer_info(signer_info, by_key[signer_info[0]], violations)
 
         if missing := [key for key in self.key_ids if key not in by_key]:
-            violations.append(Violation(Rule.RTA_KEYS, f"signing is unfinished; still to sign: {_spell_keys(missing)}"))
+            violations.append(
+                Violation(Rule.RTA_KEYS, f"signing is unfinished; still to sign: {_format_keys(missing)}")
+            )
         elif unlisted := [key for key in signing if key and key not in self.key_ids]:
-            violations.append(Violation(Rule.RTA_KEYS, f"the content does not list the signer {_spell_keys(unlisted)}"))
-        elif not any(None in ee.holdings for ee in ees):
-            self._check_equal((rfc3779.effective(ee.holdings, NOTHING) for ee in ees), violations)
+            violations.append(
+                Violation(Rule.RTA_KEYS, f"the content does not list the signer {_format_keys(unlisted)}")
+            )
+        elif not any(None in ee.resources for ee in ees):
+            self._check_equal((rfc3779.resolve_inherit(ee.resources, NOTHING) for ee in ees), violations)
 
     def _sort_certificates(
-        self, signed: cms.UnverifiedObject, violations: list[Violation]
+        self, signed: cms.UnverifiedSignedData, violations: list[Violation]
     ) -> list[UnverifiedCertificate]:
         """Gives the EE certificates, and puts the rest in `embedded`."""
         ees = []
@@ -129,13 +133,13 @@ class Attestation(SignedObject):
             self.embedded.add_crl(file, crl)
         return ees
 
-    def _check_equal(self, held: Iterable[Sets], violations: list[Violation]) -> None:
+    def _check_equal(self, held: Iterable[ResourceSet], violations: list[Violation]) -> None:
         together = union(held)
-        if excess := some(spell(difference(self.resources, together))):
+        if excess := join_first(format_resources(difference(self.resources, together))):
             violations.append(
                 Violation(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds")
             )
-        elif spare := some(spell(difference(together, self.resources))):
+        elif spare := join_first(format_resources(difference(together, self.resources))):
             violations.append(
                 Violation(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out")
             )
@@ -179,8 +183,8 @@ class Attestation(SignedObject):
             message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
             violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
 
-    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
-        self.files = match_one(demands, self._digest, demands.canon, Rule.RTA_DIGEST, violations)
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
+        self.files = match_one(expected, self._digest, expected.canon, Rule.RTA_DIGEST, violations)
         if not self.files:
             violations.append(
                 Violation(Rule.RTA_DIGEST_UNCHECKED, "no file was given, so the attested digest was not compared")
@@ -190,20 +194,20 @@ class Attestation(SignedObject):
         checked = "the file matches" if self.files else "no file was checked against it"
         return f"{'attestation' if context.verifying else 'RTA'}; {checked}"
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         key_ids = [key.hex() for key in self.key_ids]
-        return {"resources": list(spell(self.resources)), "key_ids": key_ids, "digest": self._digest.hex()}
+        return {"resources": list(format_resources(self.resources)), "key_ids": key_ids, "digest": self._digest.hex()}
 
 
-def _spell_keys(key_ids: Iterable[bytes]) -> str:
+def _format_keys(key_ids: Iterable[bytes]) -> str:
     return ", ".join(key[:32].hex() for key in key_ids)
 
 
 def _read_resources(
     as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
-) -> Sets:
+) -> ResourceSet:
     inner: list[Violation] = []
-    held = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner, rfc3779.BARE_AS_LIST)
+    held = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner, rfc3779.BARE_AS_LIST)
     if None in held:
         violations.append(Violation(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
     elif not any(held) and all(violation.rule == Rule.RES_EMPTY for violation in inner):
@@ -213,4 +217,4 @@ def _read_resources(
             violations.append(Violation(Rule.RTA_RESOURCES_EMPTYFAMILY, violation.message))
         else:
             violations.append(violation.with_context("the content").reclassify(Rule.RTA_RESOURCES_FORM))
-    return rfc3779.effective(held, NOTHING)
+    return rfc3779.resolve_inherit(held, NOTHING)

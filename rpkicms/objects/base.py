@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._ossl.crypto import CmsCheck, Failure, Objection
-from ..inputs.expected import Demands
+from .._ossl.crypto import CmsCheck, OpenSSLError, OpenSSLReason
+from ..inputs.expected import Expected
 from ..inputs.sources import Scope
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
-from ..resources import NOTHING, Sets
+from ..resources import NOTHING, ResourceSet
 from ..rules.violations import Policy, Violation
 from ..settings import RsmScheme
 from ..trust.finder import PathFinder
@@ -18,7 +18,7 @@ from ..trust.validated import Link
 from ..verdict import FileOutcome, Payload
 from .siblings import SiblingFiles
 
-Record = dict[str, object]
+Description = dict[str, object]
 Content = Mapping[str, Any]  # a payload as it stands in a record
 
 
@@ -53,13 +53,13 @@ class RpkiObject:
 
     type = ""  # in records
     has_path = True  # False for a kind that has no issuer
-    cms_failure: Failure | None = Failure(Objection.NONE_GIVEN, "CMS_verify was not called")
+    cms_failure: OpenSSLError | None = OpenSSLError(OpenSSLReason.NONE_GIVEN, "CMS_verify was not called")
 
     # What a valid verdict proves. The stages fill these in.
     certificates: Sequence[UnverifiedCertificate] = ()  # its own: itself, or one for each signer
     links: Sequence[Link] = ()  # one for each of those, if all have a valid issuer
     vouched: Vouched | None = None
-    resources: Sets = NOTHING
+    resources: ResourceSet = NOTHING
     until: int | None = None  # if it lapses before its path does
     payload: Payload | None = None
     files: tuple[FileOutcome, ...] = ()
@@ -86,13 +86,13 @@ class RpkiObject:
     def check_content(self, context: Context, violations: list[Violation]) -> None:
         """The rules that need the validated path, or the files beside it."""
 
-    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
         """The caller's files, purpose and audience."""
 
     def summary(self, context: Context) -> str:
         """What is valid, as the rest of a sentence."""
         raise NotImplementedError
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         """For `inspect`. Raises ValidationError at a part that cannot be decoded."""
         raise NotImplementedError

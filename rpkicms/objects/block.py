@@ -2,15 +2,15 @@
 
 from .._ossl.der import Row
 from ..asn1.schema import Node, Schema, algorithm_among, explicit, opaque, sequence
-from ..inputs.expected import Demands
+from ..inputs.expected import Expected
 from ..inputs.signed_files import SignedFile
 from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate
-from ..resources import AS, IPV4, IPV6, NOTHING, Sets, difference, spell
+from ..resources import AS, IPV4, IPV6, NOTHING, ResourceSet, difference, format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.text import some
+from ..support.text import join_first
 from ..verdict import FileOutcome
 
 
@@ -33,10 +33,10 @@ _BROADER = {
 
 def read_block(
     as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
-) -> Sets:
+) -> ResourceSet:
     """Takes what BLOCK captures."""
     inner: list[Violation] = []
-    asns, ipv4, ipv6 = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner)
+    asns, ipv4, ipv6 = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner)
     if as_part is None and ip_part is None:
         violations.append(Violation(Rule.RSC_RESOURCES_MISSING, "the content names no resources"))
     if asns is None or ipv4 is None or ipv6 is None:
@@ -48,8 +48,8 @@ def read_block(
     return asns or (), ipv4 or (), ipv6 or ()
 
 
-def check_ee(ee: UnverifiedCertificate, resources: Sets, violations: list[Violation]) -> None:
-    present, held = ee.extensions.present, ee.holdings
+def check_ee(ee: UnverifiedCertificate, resources: ResourceSet, violations: list[Violation]) -> None:
+    present, held = ee.extensions.present, ee.resources
     if oids.SIA in present:
         message = "the EE certificate has subject information access, as if the object were in a repository"
         violations.append(Violation(Rule.RSC_EE_SIA, message))
@@ -58,8 +58,8 @@ def check_ee(ee: UnverifiedCertificate, resources: Sets, violations: list[Violat
     needed = bool(resources[IPV4] or resources[IPV6])
     sound &= _check_extension("IP", needed, oids.IP_RESOURCES in present, ipv4 is None or ipv6 is None, violations)
     if sound and resources != held:
-        lacking = difference(resources, rfc3779.effective(held, NOTHING))
-        if excess := some(spell(lacking)):
+        lacking = difference(resources, rfc3779.resolve_inherit(held, NOTHING))
+        if excess := join_first(format_resources(lacking)):
             violations.append(
                 Violation(Rule.RSC_RESOURCES_SUBSET, f"the content claims {excess}, which the EE certificate lacks")
             )
@@ -94,16 +94,16 @@ def outcome(
 
 
 def match_one(
-    demands: Demands, signed: bytes, form: str, rule: Rule, violations: list[Violation]
+    expected: Expected, signed: bytes, form: str, rule: Rule, violations: list[Violation]
 ) -> tuple[FileOutcome, ...]:
     """For content that signs a single file, whose name plays no part."""
-    if demands.folders:
+    if expected.folders:
         raise ValidationError(
             Rule.JOB_FILES, "only a checklist names files that can be sought in a folder; give the file itself"
         )
-    if len(demands.files) > 1:
-        raise ValidationError(Rule.JOB_FILES, f"the object signs one file, but {len(demands.files)} were given")
-    for file in demands.files:
+    if len(expected.files) > 1:
+        raise ValidationError(Rule.JOB_FILES, f"the object signs one file, but {len(expected.files)} were given")
+    for file in expected.files:
         digest = violation = None
         try:
             if (digest := file.digest(form)) != signed:

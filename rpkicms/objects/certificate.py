@@ -14,7 +14,7 @@ from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
 from ..trust.validated import Issuer, Link, link_published
-from .base import Context, Record, RpkiObject, Vouched
+from .base import Context, Description, RpkiObject, Vouched
 from .records import CERTIFICATE_TYPES, describe_certificate
 
 
@@ -55,7 +55,7 @@ class CertificateFile(RpkiObject):
         elif self._is_configured:
             with context.finder.new_context(violations) as store_context:
                 self._refuse_if_superseded(store_context)
-            self.vouched, self.resources = Vouched(own.not_after), rfc3779.effective(own.holdings, NOTHING)
+            self.vouched, self.resources = Vouched(own.not_after), rfc3779.resolve_inherit(own.resources, NOTHING)
         elif self._role in (Role.ANCHOR, Role.REGISTRY_ROOT):
             with context.finder.new_context(violations) as store_context:
                 self._find_enclosed(store_context)
@@ -95,5 +95,5 @@ class CertificateFile(RpkiObject):
     def summary(self, context: Context) -> str:
         return CERTIFICATE_TYPES[self._role][1]
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         record |= describe_certificate(self._own)

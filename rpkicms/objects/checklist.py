@@ -5,17 +5,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from ..asn1.schema import Schema, fields, ia5, list_of, octets, sequence
-from ..inputs.expected import Demands
+from ..inputs.expected import Expected
 from ..inputs.signed_files import SignedFile, in_folder
 from ..profile import cms
-from ..resources import Sets, spell
+from ..resources import ResourceSet, format_resources
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.text import quoted, shell_word, some
+from ..support.text import join_first, quoted, shell_word
 from . import block
-from .base import Context, Record
+from .base import Context, Description
 from .block import outcome
 from .signed import SignedObject
 
@@ -38,7 +38,7 @@ _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
 _NO_FILE = Violation(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
 
 
-def name_fault(name: bytes) -> Violation | None:
+def name_violation(name: bytes) -> Violation | None:
     if not _PORTABLE.fullmatch(name):
         return Violation(Rule.RSC_FILENAME_CHARS, f"the name {quoted(name)} has a character outside A-Z a-z 0-9 . _ -")
     if name in (b"", b".", b"..") or len(name) > 255:
@@ -46,7 +46,7 @@ def name_fault(name: bytes) -> Violation | None:
     return None
 
 
-def read_checklist(content: bytes, violations: list[Violation]) -> tuple[Sets, tuple[Entry, ...]]:
+def read_checklist(content: bytes, violations: list[Violation]) -> tuple[ResourceSet, tuple[Entry, ...]]:
     try:
         as_part, as_row, ip_part, ip_row, entries = _CHECKLIST.read(content, violations)
         resources = block.read_block(as_part, as_row, ip_part, ip_row, violations)
@@ -62,7 +62,7 @@ class Checklist(SignedObject):
     content_type = oids.RSC
     is_proof = True
 
-    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.resources, self.entries = read_checklist(signed.content, violations)
 
@@ -71,9 +71,9 @@ class Checklist(SignedObject):
         self.certificates = [ee]
         block.check_ee(ee, self.resources, violations)
 
-    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
         """RFC 9323 §6. Names and nameless hashes are unique by now."""
-        files = self._with_folders(demands, context) if demands.folders else demands.files
+        files = self._with_folders(expected, context) if expected.folders else expected.files
         if not files:
             violations.append(_NO_FILE)
             return
@@ -96,35 +96,37 @@ class Checklist(SignedObject):
             outcomes.append(outcome(file, digest, violation, violations))
         self.files = tuple(outcomes)
         if unused:
-            violations.append(Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {some(map(_spell, unused))}"))
+            violations.append(
+                Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {join_first(map(_format, unused))}")
+            )
 
-    def _with_folders(self, demands: Demands, context: Context) -> Sequence[SignedFile]:
+    def _with_folders(self, expected: Expected, context: Context) -> Sequence[SignedFile]:
         names = [name.decode() for name, _ in self.entries if name is not None]
-        if not names and not demands.files:
+        if not names and not expected.files:
             raise ValidationError(
                 Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
             )
-        sought = [(folder, name) for folder, given in demands.folders for name in names if name not in given]
-        return [*demands.files, *(in_folder(folder, name, context.scope) for folder, name in sought)]
+        sought = [(folder, name) for folder, given in expected.folders for name in names if name not in given]
+        return [*expected.files, *(in_folder(folder, name, context.scope) for folder, name in sought)]
 
     def summary(self, context: Context) -> str:
         if not self.files:
             return f"{'checklist' if context.verifying else 'RSC'}; no file was checked against it"
         return f"checklist; {'the file matches' if len(self.files) == 1 else f'all {len(self.files)} files match'}"
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         listed = [
             {"name": None if name is None else name.decode("latin-1"), "digest": digest.hex()}
             for name, digest in self.entries
         ]
-        return {"resources": list(spell(self.resources)), "checklist": listed}
+        return {"resources": list(format_resources(self.resources)), "checklist": listed}
 
 
 def _encoded(name: str | None) -> bytes | None:
     return None if name is None else name.encode("utf-8", "surrogatepass")
 
 
-def _spell(entry: Entry) -> str:
+def _format(entry: Entry) -> str:
     return f"the nameless entry {entry[1].hex()[:16]}" if entry[0] is None else quoted(entry[0])
 
 
@@ -153,7 +155,7 @@ class _Index:
                     f". To match it under that name, use --file-as {shell_word(spare.decode())} {shell_word(file.path)}"
                 )
             violations.append(Violation(Rule.RSC_FILE_RENAMED, message))
-        names = some(quoted(name) for name in self._names[digest] if name is not None)
+        names = join_first(quoted(name) for name in self._names[digest] if name is not None)
         if file.name is None:
             return Violation(
                 Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file"
@@ -168,13 +170,13 @@ def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> N
     seen: set[bytes | Entry] = set()
     for entry in entries:
         name = entry[0]
-        violation = None if name is None else name_fault(name)
+        violation = None if name is None else name_violation(name)
         if violation:
             first.setdefault(violation.rule, violation)
         key = entry if name is None else name
         if key in seen:
             rule = Rule.RSC_HASH_DUPLICATE if name is None else Rule.RSC_FILENAME_DUPLICATE
-            first.setdefault(rule, Violation(rule, f"{_spell(entry)} is listed twice"))
+            first.setdefault(rule, Violation(rule, f"{_format(entry)} is listed twice"))
         seen.add(key)
     if first:
         violations += first.values()

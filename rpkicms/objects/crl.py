@@ -7,7 +7,7 @@ from ..rules.violations import Violation
 from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
 from ..trust.validated import Issuer, PublicationPoint
-from .base import Context, Record, RpkiObject, Vouched
+from .base import Context, Description, RpkiObject, Vouched
 from .records import describe_crl
 
 
@@ -81,5 +81,5 @@ class CrlFile(RpkiObject):
     def summary(self, context: Context) -> str:
         return "CRL"
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         record |= describe_crl(self._crl)

@@ -13,13 +13,13 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.text import some
+from ..support.text import join_first
 from ..support.times import rfc3339
 from ..trust.crls import check_crl_dates, check_crl_issuer
 from ..trust.manifests import check_manifest_dates, check_manifest_uri
 from ..trust.parsed import ParsedManifest
 from ..trust.validated import Issuer, Link, link_to
-from .base import Context, Record
+from .base import Context, Description
 from .siblings import read_sibling
 from .signed import SignedObject
 
@@ -118,7 +118,7 @@ class Manifest(SignedObject):
                 is_unreadable = any(isinstance(copy, Unusable) for copy in copies)
                 names_by_problem["that cannot be read" if is_unreadable else "with another hash"].append(name)
         for problem, names in sorted(names_by_problem.items()):
-            message = f"listed files {problem} ({len(names)}): {some(names, 20)}"
+            message = f"listed files {problem} ({len(names)}): {join_first(names, 20)}"
             violations.append(Violation(Rule.MFT_COMPLETE, message, indeterminate=True))
 
     def _copies_of(self, name: str, repository: Repository) -> Copies:
@@ -133,7 +133,7 @@ class Manifest(SignedObject):
     def summary(self, context: Context) -> str:
         return f"manifest; its files were {'all' if context.complete else 'not'} hashed"
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         manifest = self._parsed.content.result([])
         return {
             "number": manifest.number,

@@ -4,16 +4,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..asn1.schema import Schema, fields, octets, oid, sequence
-from ..inputs.expected import Demands
+from ..inputs.expected import Expected
 from ..profile import cms
-from ..resources import Sets, spell
+from ..resources import ResourceSet, format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..settings import RsmScheme
 from ..support import oids
-from ..support.text import some
+from ..support.text import join_first
 from . import block
-from .base import Context, Record
+from .base import Context, Description
 from .block import match_one
 from .signed import SignedObject
 
@@ -34,11 +34,11 @@ _PROVISIONAL = Violation(
     "it must be signed again once they are assigned",
 )
 _dotted = lru_cache(maxsize=256)(oids.dotted)
-_spell_audience = lru_cache(maxsize=256)(RsmScheme.spell)
+_format_audience = lru_cache(maxsize=256)(RsmScheme.format_audience)
 
 
 class Addressed(NamedTuple):
-    resources: Sets
+    resources: ResourceSet
     purpose: bytes
     audience: bytes
     digest: bytes
@@ -72,10 +72,10 @@ class Message(SignedObject):
     type = "rsm"
     is_proof = True
 
-    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         self.resources, self._purpose, self._audience, self._digest = read_message(signed.content, violations)
-        self.purpose, self.audience = _dotted(self._purpose), _spell_audience(context.rsm, self._audience)
+        self.purpose, self.audience = _dotted(self._purpose), _format_audience(context.rsm, self._audience)
         if context.rsm.provisional:
             violations.append(_PROVISIONAL)
 
@@ -94,33 +94,33 @@ class Message(SignedObject):
                 _unstated(Rule.RSM_PURPOSE, "with its message, purpose and audience: use `rpkicms verify`")
             )
 
-    def match(self, demands: Demands, context: Context, violations: list[Violation]) -> None:
-        if demands.purpose is None:
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
+        if expected.purpose is None:
             violations.append(_unstated(Rule.RSM_PURPOSE, "for a stated purpose: give --purpose"))
-        elif demands.purpose != self._purpose:
-            message = f"it was signed for purpose {self.purpose}, not {_dotted(demands.purpose)}"
+        elif expected.purpose != self._purpose:
+            message = f"it was signed for purpose {self.purpose}, not {_dotted(expected.purpose)}"
             violations.append(Violation(Rule.RSM_PURPOSE, message))
-        if not demands.audiences:
+        if not expected.audiences:
             violations.append(_unstated(Rule.RSM_AUDIENCE, "for a stated audience: give --audience"))
-        elif self._audience not in demands.audiences:
+        elif self._audience not in expected.audiences:
             if self._audience == context.rsm.everyone:
                 message = "it is addressed to everyone, which counts only if --audience lists everyone"
                 violations.append(Violation(Rule.RSM_AUDIENCE_GLOBAL, message))
             else:
-                wanted = some(map(context.rsm.spell, demands.audiences))
+                wanted = join_first(map(context.rsm.format_audience, expected.audiences))
                 violations.append(Violation(Rule.RSM_AUDIENCE, f"it is addressed to {self.audience}, not to {wanted}"))
-        if not demands.files:
+        if not expected.files:
             violations.append(_unstated(Rule.RSM_HASH, "with the message itself: give --file"))
-        self.files = match_one(demands, self._digest, "raw", Rule.RSM_HASH, violations)
+        self.files = match_one(expected, self._digest, "raw", Rule.RSM_HASH, violations)
 
     def summary(self, context: Context) -> str:
         if context.verifying:
             return "signed message; the message, purpose and audience match"
         return "RSM; no file was checked against it"
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         return {
-            "resources": list(spell(self.resources)),
+            "resources": list(format_resources(self.resources)),
             "purpose": self.purpose,
             "audience": self.audience,
             "digest": self._digest.hex(),

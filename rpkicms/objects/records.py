@@ -3,11 +3,11 @@
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
 from ..profile.crl import UnverifiedCrl
 from ..profile.extensions import Access
-from ..resources import KIND_NAMES, spell_range
+from ..resources import KIND_NAMES, format_range
 from ..support import oids
-from ..support.names import spell_name
+from ..support.names import format_name
 from ..support.times import rfc3339
-from .base import Record
+from .base import Description
 
 # The `type` in records, and the words for a person.
 CERTIFICATE_TYPES = {
@@ -33,17 +33,17 @@ def time_or_none(seconds: int | None) -> str | None:
     return None if seconds is None else rfc3339(seconds)
 
 
-def describe_sia(sia: Access) -> Record:
+def describe_sia(sia: Access) -> Description:
     return {_METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in sia.items()}
 
 
-def describe_certificate(certificate: UnverifiedCertificate) -> Record:
+def describe_certificate(certificate: UnverifiedCertificate) -> Description:
     extensions = certificate.extensions
-    held = list(enumerate(certificate.holdings))
+    held = list(enumerate(certificate.resources))
     return {
         "type": CERTIFICATE_TYPES[apparent_role(certificate)][0],
-        "subject": spell_name(certificate.subject),
-        "issuer": spell_name(certificate.issuer),
+        "subject": format_name(certificate.subject),
+        "issuer": format_name(certificate.issuer),
         "serial": f"{certificate.serial:x}",
         "not_before": rfc3339(certificate.not_before),
         "not_after": rfc3339(certificate.not_after),
@@ -52,15 +52,15 @@ def describe_certificate(certificate: UnverifiedCertificate) -> Record:
         "issuer_uris": list(extensions.issuer_uris),
         "crl_uris": list(extensions.crl_uris),
         "sia": describe_sia(certificate.sia),
-        "resources": [spell_range(kind, *entry) for kind, ranges in held for entry in ranges or ()],
+        "resources": [format_range(kind, *entry) for kind, ranges in held for entry in ranges or ()],
         "inherits": [KIND_NAMES[kind] for kind, ranges in held if ranges is None],
     }
 
 
-def describe_crl(crl: UnverifiedCrl) -> Record:
+def describe_crl(crl: UnverifiedCrl) -> Description:
     return {
         "type": "crl",
-        "issuer": spell_name(crl.issuer),
+        "issuer": format_name(crl.issuer),
         "authority_key_id": hex_or_none(crl.aki),
         "number": crl.number,
         "this_update": rfc3339(crl.this_update),

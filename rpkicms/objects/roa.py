@@ -7,7 +7,7 @@ from ..asn1.schema import SKIP, Node, Schema, anything, integer, list_of, octets
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import AFIS, LAST_AS
-from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, spell_address
+from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, format_address
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
@@ -53,13 +53,13 @@ class Authorisation(NamedTuple):
     prefixes: list[Prefix]  # in the order of the file
 
     def to_json(self) -> str:
-        listed = ", ".join([f'{{"prefix": "{_spell(one)}", "max_length": {one[3]}}}' for one in self.prefixes])
+        listed = ", ".join([f'{{"prefix": "{_format(one)}", "max_length": {one[3]}}}' for one in self.prefixes])
         return f'{{"type": "roa", "asn": {self.asn}, "prefixes": [{listed}]}}'
 
 
-def _spell(entry: Prefix) -> str:
+def _format(entry: Prefix) -> str:
     kind, low, length, _ = entry
-    return f"{spell_address(kind, low)}/{length}"
+    return f"{format_address(kind, low)}/{length}"
 
 
 def _read_families(packed: bytes) -> tuple[list[int], list[Violation]]:
@@ -102,7 +102,7 @@ def read_roa(content: bytes, violations: list[Violation]) -> Authorisation:
                 first.setdefault(Rule.ROA_DUPLICATE, (entry, "is listed twice"))
             seen.add(entry[:3])
     if first:
-        violations += [Violation(rule, f"{_spell(entry)} {problem}") for rule, (entry, problem) in first.items()]
+        violations += [Violation(rule, f"{_format(entry)} {problem}") for rule, (entry, problem) in first.items()]
     return Authorisation(asn, prefixes)
 
 
@@ -112,7 +112,7 @@ class Roa(PublishedObject):
     payload: Authorisation
 
     @staticmethod
-    def in_words(content: Content) -> list[str]:
+    def describe_payload(content: Content) -> list[str]:
         first, *rest = [
             prefix if prefix.endswith(f"/{longest}") else f"{prefix} up to /{longest}"
             for prefix, longest in ((one["prefix"], one["max_length"]) for one in content["prefixes"])
@@ -123,7 +123,7 @@ class Roa(PublishedObject):
         self.payload = read_roa(content, violations)
 
     def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
-        _, ipv4, ipv6 = ee.holdings
+        _, ipv4, ipv6 = ee.resources
         if oids.IP_RESOURCES not in ee.extensions.present:
             violations.append(Violation(Rule.ROA_EE_IP, "the EE certificate has no IP resources extension"))
         elif ipv4 is None or ipv6 is None:
@@ -132,7 +132,7 @@ class Roa(PublishedObject):
             for entry in self.payload.prefixes:
                 kind, low, length, _ = entry
                 if not covers(ipv4 if kind == IPV4 else ipv6, low, low + (1 << BITS[kind] - length) - 1):
-                    message = f"the ROA claims {_spell(entry)}, which the EE certificate lacks"
+                    message = f"the ROA claims {_format(entry)}, which the EE certificate lacks"
                     violations.append(Violation(Rule.ROA_RESOURCES_SUBSET, message))
                     break
         if oids.AS_RESOURCES in ee.extensions.present:

@@ -15,7 +15,7 @@ from ..support import oids
 from ..trust.finder import Search
 from ..trust.store import UntrustedCerts
 from ..trust.validated import CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
-from .base import Content, Context, Record, RpkiObject
+from .base import Content, Context, Description, RpkiObject
 from .records import describe_certificate, describe_crl, hex_or_none, time_or_none
 
 # IANA's registry of RPKI repository name schemes. A certificate or a CRL is no signed object.
@@ -64,7 +64,7 @@ def check_extension(name: str, content_type: bytes, violations: list[Violation])
         violations.append(Violation(Rule.MFT_OBJECT_EXTENSION, message))
 
 
-def spell_type(content_type: bytes, rsm: RsmScheme) -> str:
+def describe_type(content_type: bytes, rsm: RsmScheme) -> str:
     if content_type == rsm.content_type:
         return "an RSM"
     return oids.CONTENT_NAMES.get(content_type) or f"of content type {oids.dotted(content_type)}"
@@ -78,7 +78,7 @@ class SignedObject(RpkiObject):
     embedded: UntrustedCerts | None = None  # certificates and CRLs that came with it
     digest = b""  # of the whole file; only `check` needs it
 
-    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         """A subclass decodes its content here, and applies the rules for the content on its own."""
         self.signed = signed
 
@@ -147,15 +147,15 @@ class SignedObject(RpkiObject):
         if (failure := self.cms_failure) is None:
             return
         if self.links and self._is_simple:
-            violations.append(cms.signature_violation(failure.of_the_input(), f"the {self.links[0].issuer.ca}"))
+            violations.append(cms.signature_violation(failure.raise_if_internal(), f"the {self.links[0].issuer.ca}"))
         else:
-            violation = cms.signature_violation(failure.of_the_input())
+            violation = cms.signature_violation(failure.raise_if_internal())
             violations.append(violation.reclassify(Rule.RTA_SIGNERS) if len(self.certificates) > 1 else violation)
 
-    def describe_content(self) -> Record:
+    def describe_content(self) -> Description:
         return {}
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         signed = self.signed
         record |= self.describe_content()
         record |= {
@@ -174,11 +174,11 @@ class PublishedObject(SignedObject):
     _undecodable: Violation | None = None
 
     @staticmethod
-    def in_words(content: Content) -> list[str]:
+    def describe_payload(content: Content) -> list[str]:
         """For a person: a list whose first item opens the sentence."""
         raise NotImplementedError
 
-    def __init__(self, signed: cms.UnverifiedObject, context: Context, violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         self.signed = signed
         try:
             self.read_payload(signed.content, violations)
@@ -193,7 +193,7 @@ class PublishedObject(SignedObject):
         self.certificates = [ee]
         for uri in ee.sia.get(oids.SIGNED_OBJECT, ()):
             if uri.endswith(".mft") and uri.startswith("rsync://"):
-                kind = spell_type(self.signed.content_type, context.rsm)
+                kind = describe_type(self.signed.content_type, context.rsm)
                 violations.append(Violation(Rule.CMS_ECONTENT_TYPE, f"it is published as a manifest, but is {kind}"))
         if self._undecodable:
             violations.append(self._undecodable)
@@ -214,10 +214,10 @@ class PublishedObject(SignedObject):
             self.resources = link.resources
 
     def summary(self, context: Context) -> str:
-        kind = spell_type(self.signed.content_type, context.rsm)
+        kind = describe_type(self.signed.content_type, context.rsm)
         return f"wrapper and EE certificate; the object is {kind}, and its payload was not judged"
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         super().describe(record)
         if self._undecodable:
             raise ValidationError.of(self._undecodable)

@@ -4,8 +4,8 @@ from ..profile import keys
 from ..profile.request import read_requests
 from ..profile.tal import parse_tal
 from ..rules.violations import Violation
-from ..support.names import spell_name
-from .base import Context, Record, RpkiObject
+from ..support.names import format_name
+from .base import Context, Description, RpkiObject
 from .records import describe_sia
 
 
@@ -19,10 +19,10 @@ class RequestFile(RpkiObject):
     def summary(self, context: Context) -> str:
         return "certificate request"
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         record["requests"] = [
             {
-                "subject": spell_name(request.subject),
+                "subject": format_name(request.subject),
                 "key_id": keys.key_id(request.spki).hex(),
                 "ca": request.extensions.is_ca,
                 "sia": describe_sia(request.sia),
@@ -41,5 +41,5 @@ class TalFile(RpkiObject):
     def summary(self, context: Context) -> str:
         return "TAL; profile only: no issuer, path or revocation was checked"
 
-    def describe(self, record: Record) -> None:
+    def describe(self, record: Description) -> None:
         record |= {"uris": list(self._tal.uris), "key_id": self._tal.key_id.hex()}

@@ -1,6 +1,6 @@
 """The one list of stages that `verify`, `check` and `inspect` run, for one object or a group."""
 
-from .running import judge, judge_one, proofread, unjudged
-from .validation import Case, Command, Prepared, Task
+from .running import self_check, validate, validate_one, without_verdict
+from .validation import Command, PreparedJob, Task, Validation
 
-__all__ = ["Case", "Command", "Prepared", "Task", "judge", "judge_one", "proofread", "unjudged"]
+__all__ = ["Command", "PreparedJob", "Task", "Validation", "self_check", "validate", "validate_one", "without_verdict"]

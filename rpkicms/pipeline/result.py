@@ -5,12 +5,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..objects.base import Context, RpkiObject
-from ..resources import wrap
+from ..resources import resources_from_set
 from ..rules.catalogue import Rule
 from ..rules.violations import LENIENT, Policy, Violation
 from ..support.times import FOREVER
 from ..verdict import FileOutcome, Finding, Signer, Verdict
-from .validation import Case
+from .validation import Validation
 
 # libcrypto refuses an object with one of these flaws whether or not its signature is sound.
 _HIDE_THE_SIGNATURE = frozenset(
@@ -58,35 +58,35 @@ def _without_echoes(violations: list[Violation], policy: Policy) -> list[Violati
     return [violation for violation in violations if violation.rule not in echoes]
 
 
-def conclude(case: Case, context: Context) -> None:
-    violations, policy = case.violations, context.policy
-    if case.failure:
-        failure = f"{type(case.failure).__name__}: {case.failure}"
+def conclude(validation: Validation, context: Context) -> None:
+    violations, policy = validation.violations, context.policy
+    if validation.failure:
+        failure = f"{type(validation.failure).__name__}: {validation.failure}"
         violations = [Violation(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {failure}")]
     elif len(violations) > 1 and not context.verifying:
         violations = _without_echoes(violations, policy)
     findings = (_sort_few if len(violations) < 8 else _sort)(policy, *violations) if violations else _NO_FINDINGS
     if not findings.errors:
-        subject = case.subject
-        if case.finished and (subject.links or subject.vouched or not (context.with_path and subject.has_path)):
-            case.verdict = _valid(case, subject, findings.warnings, context)
+        subject = validation.rpki_object
+        if validation.finished and (subject.links or subject.vouched or not (context.with_path and subject.has_path)):
+            validation.verdict = _valid(validation, subject, findings.warnings, context)
             return
         findings = _sort(policy, *violations, _NO_PATH)  # some rule should have said so; fail closed all the same
-    case.verdict = _not_valid(case, findings, policy)
+    validation.verdict = _not_valid(validation, findings, policy)
 
 
-def refused(case: Case, violation: Violation) -> Verdict:
-    return _not_valid(case, _sort(LENIENT, violation), LENIENT)
+def refused(validation: Validation, violation: Violation) -> Verdict:
+    return _not_valid(validation, _sort(LENIENT, violation), LENIENT)
 
 
-def _valid(case: Case, subject: RpkiObject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
+def _valid(validation: Validation, subject: RpkiObject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
     message = f"valid {subject.summary(context)}"
     links, vouched = subject.links, subject.vouched
     if not (links or vouched):
         message += _PROFILE_ONLY * subject.has_path
         return Verdict(
-            case.label,
-            case.id,
+            validation.label,
+            validation.id,
             subject.type,
             True,
             None,
@@ -108,28 +108,29 @@ def _valid(case: Case, subject: RpkiObject, warnings: tuple[Finding, ...], conte
             until = min(until, expires, issuer.valid_until)
             manifests = manifests and issuer.manifests_checked
     return Verdict(
-        case.label, case.id, subject.type, True, None, message, (), warnings,
-        wrap(subject.resources), subject.files, tuple(signers), manifests, subject.purpose, subject.audience, until,
+        validation.label, validation.id, subject.type, True, None, message, (), warnings,
+        resources_from_set(subject.resources), subject.files, tuple(signers), manifests,
+        subject.purpose, subject.audience, until,
         "valid", True, expires, subject.payload,
     )  # fmt: skip
 
 
-def _not_valid(case: Case, findings: _Findings, policy: Policy) -> Verdict:
-    subject, cause = case.subject, findings.errors[0]
-    about_path = case.violations[case.before_path : case.after_path]
-    path_checked = bool(subject.links or subject.vouched) and not case.failure and not policy.cause(about_path)
+def _not_valid(validation: Validation, findings: _Findings, policy: Policy) -> Verdict:
+    subject, cause = validation.rpki_object, findings.errors[0]
+    about_path = validation.violations[validation.before_path : validation.after_path]
+    path_checked = bool(subject.links or subject.vouched) and not validation.failure and not policy.cause(about_path)
     files = subject.files if path_checked or any(not file.valid and file.digest for file in subject.files) else ()
     if not path_checked:  # a match with content that is not authentic shows nothing
         files = tuple(_unchecked(file.file, file.name) if file.valid else file for file in files)
     return Verdict(
-        object=case.label,
-        id=case.id,
-        type=subject.type or case.type,
+        object=validation.label,
+        id=validation.id,
+        type=subject.type or validation.type,
         reason=cause.reason,
         message=cause.message,
         errors=findings.errors,
         warnings=findings.warnings,
-        files=files or tuple(_unchecked(file.label, file.name) for file in case.demands.files),
+        files=files or tuple(_unchecked(file.label, file.name) for file in validation.expected.files),
         outcome="invalid" if findings.conclusive else "undetermined",
         path_checked=path_checked,
     )

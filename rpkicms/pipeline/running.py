@@ -19,14 +19,14 @@ from ..trust.selection import Clock
 from ..verdict import Verdict
 from .result import conclude, refused
 from .stages import STAGES, Stage
-from .validation import Case, Command, Task
+from .validation import Command, Task, Validation
 
 _GROUP_BYTES = 500_000
 
 
-def judge(
+def validate(
     task: Task, trust: TrustState, validation_time: ValidationTime, items: Iterable[object]
-) -> Iterator[list[Case]]:
+) -> Iterator[list[Validation]]:
     """Gives the cases in order, each with its verdict, a group at a time."""
     first, *later = (stage for stage in STAGES if task.command in stage.commands)
     remaining = iter(items)
@@ -43,7 +43,7 @@ def judge(
             with_path=task.with_path,
             complete=task.complete,
         )
-        group: list[Case] = []
+        group: list[Validation] = []
         going = _run(first, _until_full(remaining, task, group), task, context)
         for stage in later:
             if stage.before:
@@ -51,68 +51,70 @@ def judge(
             going = _run(stage, going, task, context)
         if not group:
             return
-        for case in going:
-            case.finished = True
+        for validation in going:
+            validation.finished = True
         if task.command is not Command.INSPECT:
-            for case in group:
-                conclude(case, context)
+            for validation in group:
+                conclude(validation, context)
         yield group
 
 
-def _until_full(items: Iterator[object], task: Task, group: list[Case]) -> Iterator[Case]:
+def _until_full(items: Iterator[object], task: Task, group: list[Validation]) -> Iterator[Validation]:
     held = 0
     for item in items:
-        group.append(case := Case(item, task))
-        yield case
-        held += len(case.data)
+        group.append(validation := Validation(item, task))
+        yield validation
+        held += len(validation.data)
         if held > _GROUP_BYTES:
             return
 
 
-def _run(stage: Stage, cases: Iterable[Case], task: Task, context: Context) -> list[Case]:
+def _run(stage: Stage, validations: Iterable[Validation], task: Task, context: Context) -> list[Validation]:
     """Gives the cases that go on."""
     run, stops, going = stage.run, stage.decisive and context.verifying, []
-    for case in cases:
+    for validation in validations:
         try:
-            run(case, task, context)
+            run(validation, task, context)
         except ValidationError as error:
-            case.violations.append(error.violation)
+            validation.violations.append(error.violation)
         except Exception as failure:
-            case.failure = failure
+            validation.failure = failure
         else:
-            if not (stops and case.violations and context.policy.condemns(case.violations)):
-                going.append(case)
+            if not (stops and validation.violations and context.policy.condemns(validation.violations)):
+                going.append(validation)
     return going
 
 
-def _together(work: Callable[[list[Case], Context], None], cases: list[Case], context: Context) -> list[Case]:
+def _together(
+    work: Callable[[list[Validation], Context], None], validations: list[Validation], context: Context
+) -> list[Validation]:
     try:
-        work(cases, context)
+        work(validations, context)
     except Exception as failure:
-        for case in cases:
-            case.failure = failure
+        for validation in validations:
+            validation.failure = failure
         return []
-    return cases
+    return validations
 
 
-def judge_one(task: Task, trust: TrustState, validation_time: ValidationTime, item: object) -> Case:
+def validate_one(task: Task, trust: TrustState, validation_time: ValidationTime, item: object) -> Validation:
     """Raises our own failure, which in a batch would get a record."""
-    (case,) = next(judge(task, trust, validation_time, [item]))
-    if case.failure:
-        raise case.failure
-    return case
+    (validation,) = next(validate(task, trust, validation_time, [item]))
+    if validation.failure:
+        raise validation.failure
+    return validation
 
 
-def unjudged(task: Task, item: object, violation: Violation) -> Case:
+def without_verdict(task: Task, item: object, violation: Violation) -> Validation:
     """The record for an item that could not be run."""
-    case = Case(item, task)
+    validation = Validation(item, task)
     with suppress(ValidationError):
-        case.open(task)
-    case.verdict = refused(case, violation)
-    return case
+        validation.open(task)
+    validation.verdict = refused(validation, violation)
+    return validation
 
 
-def proofread(der: bytes, rsm: RsmScheme) -> Verdict:
+def self_check(der: bytes, rsm: RsmScheme) -> Verdict:
     """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
     task = Task(Command.CHECK, rsm, with_path=False)
-    return judge_one(task, TrustState.empty(LENIENT), ValidationTime(int(time.time()), True), der).verdict
+    return validate_one(task, TrustState.empty(LENIENT), ValidationTime(int(time.time()), True), der).verdict

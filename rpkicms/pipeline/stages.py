@@ -7,65 +7,65 @@ from typing import NamedTuple
 from .._ossl.crypto import verify_cms
 from ..asn1.schema import SKIP, Schema, anything
 from ..inputs import armor, sources
-from ..inputs.expected import NO_DEMANDS
+from ..inputs.expected import NOTHING_EXPECTED
 from ..objects.base import Context
 from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
 from ..objects.manifest import Manifest
-from ..objects.signed import PublishedObject, SignedObject, spell_type
-from ..profile.cms import UnverifiedObject
+from ..objects.signed import PublishedObject, SignedObject, describe_type
+from ..profile.cms import UnverifiedSignedData
 from ..profile.file_types import FileType, file_type_of
 from ..repository.files import File, Origin
-from ..resources import difference, spell, within
+from ..resources import difference, format_resources, within
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids, text
 from ..trust.parsed import ParsedManifest
-from .validation import Case, Command, Task
+from .validation import Command, Task, Validation
 
 _ANYTHING = Schema(anything("the file", 0, SKIP))
 _WRONG_TYPE = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}
 _PRE_RFC = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
 
 
-def read(case: Case, task: Task, context: Context) -> None:
-    case.open(task)
+def read(validation: Validation, task: Task, context: Context) -> None:
+    validation.open(task)
     if problem := context.finder.trust.generation.problem:
         raise ValidationError(Rule.CONFIG_TRUST, problem)
     limit = limits.OBJECT_BYTES if context.verifying else limits.REPOSITORY_FILE_BYTES
-    case.data = sources.read(case.source, 2 * limit, task.scope)  # room for base64
+    validation.data = sources.read(validation.source, 2 * limit, task.scope)  # room for base64
 
 
-def decode(case: Case, task: Task, context: Context) -> None:
+def decode(validation: Validation, task: Task, context: Context) -> None:
     """Strict DER, with the constraints that stand in the schemas."""
     if context.verifying:
-        der = sources.as_der(case.data, limits.OBJECT_BYTES)
-        signed = UnverifiedObject(der, case.violations, task.rsm.content_type)
-        case.subject = _kind_of(case, signed, task, context)(signed, context, case.violations)
+        der = sources.as_der(validation.data, limits.OBJECT_BYTES)
+        signed = UnverifiedSignedData(der, validation.violations, task.rsm.content_type)
+        validation.rpki_object = _kind_of(validation, signed, task, context)(signed, context, validation.violations)
         return
-    if armor.may_be_tal(case.data):
+    if armor.may_be_tal(validation.data):
         from ..objects.unsigned import TalFile  # rarely needed, and slow to load
 
-        case.subject = TalFile(case.data)
+        validation.rpki_object = TalFile(validation.data)
         return
-    der = sources.as_der(case.data, limits.REPOSITORY_FILE_BYTES)
-    file = File.of(der, case.label or "as given", Origin.GIVEN)
-    shape = file_type_of(der)
-    if shape is FileType.CMS:
-        case.type = PublishedObject.type
-        case.subject = _decode_signed(case, file, task, context)
-    elif shape is FileType.CERTIFICATE:
-        case.type = CertificateFile.type
-        case.subject = CertificateFile(file, context, case.violations)
-    elif shape is FileType.CRL:
-        case.type = CrlFile.type
-        case.subject = CrlFile(file, _path(case, task), context, case.violations)
-    elif shape is not None:
+    der = sources.as_der(validation.data, limits.REPOSITORY_FILE_BYTES)
+    file = File.of(der, validation.label or "as given", Origin.GIVEN)
+    file_type = file_type_of(der)
+    if file_type is FileType.CMS:
+        validation.type = PublishedObject.type
+        validation.rpki_object = _decode_signed(validation, file, task, context)
+    elif file_type is FileType.CERTIFICATE:
+        validation.type = CertificateFile.type
+        validation.rpki_object = CertificateFile(file, context, validation.violations)
+    elif file_type is FileType.CRL:
+        validation.type = CrlFile.type
+        validation.rpki_object = CrlFile(file, _path(validation, task), context, validation.violations)
+    elif file_type is not None:
         from ..objects.unsigned import RequestFile
 
-        case.type = "pkcs10" if shape is FileType.PKCS10 else "crmf"
-        case.subject = RequestFile(der, case.violations)
+        validation.type = "pkcs10" if file_type is FileType.PKCS10 else "crmf"
+        validation.rpki_object = RequestFile(der, validation.violations)
     else:
         _ANYTHING.read(der, [])  # names the damage, if that is why
         raise ValidationError(
@@ -73,35 +73,35 @@ def decode(case: Case, task: Task, context: Context) -> None:
         )
 
 
-def _path(case: Case, task: Task) -> str | None:
-    if case.label is None or not sources.is_path(case.source):
+def _path(validation: Validation, task: Task) -> str | None:
+    if validation.label is None or not sources.is_path(validation.source):
         return None
-    return os.path.join(task.scope.base, case.label) if task.scope.base else case.label
+    return os.path.join(task.scope.base, validation.label) if task.scope.base else validation.label
 
 
-def _decode_signed(case: Case, file: File, task: Task, context: Context) -> SignedObject:
-    parsed = context.finder.trust.parse_cache.signed_object(file, case.violations, task.rsm.content_type)
+def _decode_signed(validation: Validation, file: File, task: Task, context: Context) -> SignedObject:
+    parsed = context.finder.trust.parse_cache.signed_object(file, validation.violations, task.rsm.content_type)
     if isinstance(parsed, ParsedManifest):
-        case.signed, case.type = parsed.signed, Manifest.type
-        return Manifest(parsed, _path(case, task))
-    signed_object = _kind_of(case, parsed, task, context)(parsed, context, case.violations)
+        validation.signed, validation.type = parsed.signed, Manifest.type
+        return Manifest(parsed, _path(validation, task))
+    signed_object = _kind_of(validation, parsed, task, context)(parsed, context, validation.violations)
     signed_object.digest = file.digest
     return signed_object
 
 
-def _kind_of(case: Case, signed: UnverifiedObject, task: Task, context: Context) -> type[SignedObject]:
+def _kind_of(validation: Validation, signed: UnverifiedSignedData, task: Task, context: Context) -> type[SignedObject]:
     """Raises ValidationError for one that the command or the job does not take."""
-    case.signed = signed
+    validation.signed = signed
     kind = task.content_types.get(signed.content_type, PublishedObject)
     if kind.is_proof or not context.verifying:
-        case.type = kind.type
-    if case.demands is not NO_DEMANDS:
-        _refuse_other_types(case, signed, task)
+        validation.type = kind.type
+    if validation.expected is not NOTHING_EXPECTED:
+        _refuse_other_types(validation, signed, task)
     if not kind.is_proof:
         if signed.content_type == oids.RSC_BEFORE_ASSIGNMENT:
             raise ValidationError(Rule.RSC_TYPE, _PRE_RFC)
         if context.verifying:
-            actual = spell_type(signed.content_type, task.rsm)
+            actual = describe_type(signed.content_type, task.rsm)
             message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
             raise ValidationError(Rule.CMS_ECONTENT_TYPE, message)
     elif len(signed.der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
@@ -109,74 +109,76 @@ def _kind_of(case: Case, signed: UnverifiedObject, task: Task, context: Context)
     return kind
 
 
-def _refuse_other_types(case: Case, signed: UnverifiedObject, task: Task) -> None:
-    demands = case.demands
-    wants_message = demands.purpose is not None or demands.audiences is not None
-    for wanted in demands.type, "rsm" if wants_message else None:
-        if wanted and wanted != case.type:
-            actual = spell_type(signed.content_type, task.rsm)
+def _refuse_other_types(validation: Validation, signed: UnverifiedSignedData, task: Task) -> None:
+    expected = validation.expected
+    wants_message = expected.purpose is not None or expected.audiences is not None
+    for wanted in expected.type, "rsm" if wants_message else None:
+        if wanted and wanted != validation.type:
+            actual = describe_type(signed.content_type, task.rsm)
             raise ValidationError(
                 _WRONG_TYPE[wanted], f"the job asks for an {wanted.upper()}, but the object is {actual}"
             )
 
 
-def profile(case: Case, task: Task, context: Context) -> None:
+def profile(validation: Validation, task: Task, context: Context) -> None:
     """The rules that tie content, wrapper and certificates together."""
-    case.subject.check_profile(context, case.violations)
+    validation.rpki_object.check_profile(context, validation.violations)
 
 
-def validate_cas(cases: list[Case], context: Context) -> None:
+def validate_cas(validations: list[Validation], context: Context) -> None:
     """Those that the group needs, together."""
     if context.with_path:
-        context.finder.prepare(filter(None, [case.subject.issuer_ref() for case in cases]))
+        context.finder.prepare(filter(None, [validation.rpki_object.issuer_ref() for validation in validations]))
 
 
-def issuer(case: Case, task: Task, context: Context) -> None:
+def issuer(validation: Validation, task: Task, context: Context) -> None:
     """Dates, and the path to an anchor. Without a path it goes on, for a fault that shows anyway comes first."""
-    case.before_path = len(case.violations)
+    validation.before_path = len(validation.violations)
     try:
-        case.subject.find_issuers(context, case.violations)
+        validation.rpki_object.find_issuers(context, validation.violations)
     except ValidationError as error:
-        case.violations.append(error.violation)
+        validation.violations.append(error.violation)
 
 
-def cms_verify(cases: list[Case], context: Context) -> None:
+def cms_verify(validations: list[Validation], context: Context) -> None:
     """For the whole group at once, each against its issuer's X509_STORE."""
-    asking = [(case.subject, check) for case in cases if (check := case.subject.cms_check())]
+    asking = [
+        (validation.rpki_object, check) for validation in validations if (check := validation.rpki_object.cms_check())
+    ]
     for (subject, _), failure in zip(asking, verify_cms([check for _, check in asking]), strict=True):
         subject.cms_failure = failure
 
 
-def signature(case: Case, task: Task, context: Context) -> None:
+def signature(validation: Validation, task: Task, context: Context) -> None:
     """What libcrypto says of the signatures."""
-    case.subject.check_signatures(context, case.violations)
-    case.after_path = len(case.violations)
+    validation.rpki_object.check_signatures(context, validation.violations)
+    validation.after_path = len(validation.violations)
 
 
-def content(case: Case, task: Task, context: Context) -> None:
+def content(validation: Validation, task: Task, context: Context) -> None:
     """What the content may claim, given the path."""
-    case.subject.check_content(context, case.violations)
+    validation.rpki_object.check_content(context, validation.violations)
 
 
-def demands(case: Case, task: Task, context: Context) -> None:
+def expected(validation: Validation, task: Task, context: Context) -> None:
     """The caller's files, purpose, audience and resources."""
-    subject, wanted = case.subject, case.demands.resources
-    violations = case.violations if subject.links else []
-    subject.match(case.demands, context, violations)
+    subject, wanted = validation.rpki_object, validation.expected.resources
+    violations = validation.violations if subject.links else []
+    subject.match(validation.expected, context, violations)
     if wanted and not within(wanted, subject.resources):
-        lacking = text.some(spell(difference(wanted, subject.resources)))
+        lacking = text.join_first(format_resources(difference(wanted, subject.resources)))
         violations.append(Violation(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
     if not subject.links:  # content that is not authentic can only count against itself
-        case.violations += (
+        validation.violations += (
             violation for violation in violations if violation.conclusive and context.policy.rejects(violation)
         )
 
 
 class Stage(NamedTuple):
-    run: Callable[[Case, Task, Context], None]
+    run: Callable[[Validation, Task, Context], None]
     commands: tuple[Command, ...]
     decisive: bool = False  # whether `verify` stops here once an object is shown to be bad
-    before: Callable[[list[Case], Context], None] | None = None
+    before: Callable[[list[Validation], Context], None] | None = None
 
 
 _ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
@@ -189,5 +191,5 @@ STAGES = (
     Stage(issuer, _JUDGING, before=validate_cas),
     Stage(signature, _JUDGING, decisive=True, before=cms_verify),
     Stage(content, _JUDGING, decisive=True),
-    Stage(demands, (Command.VERIFY,)),
+    Stage(expected, (Command.VERIFY,)),
 )

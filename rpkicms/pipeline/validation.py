@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from .. import objects
 from ..inputs import job_lines, sources
-from ..inputs.expected import NO_DEMANDS, Demands, demands_of
+from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
 from ..inputs.job_lines import BadJob, JobLine
 from ..inputs.sources import HERE, Scope
 from ..objects.base import RpkiObject
-from ..profile.cms import UnverifiedObject
+from ..profile.cms import UnverifiedSignedData
 from ..rules.violations import Violation
 from ..settings import RsmScheme
 from ..verdict import Verdict
@@ -31,7 +31,7 @@ class Task:
         *,
         with_path: bool = True,
         complete: bool = False,
-        common: Demands = NO_DEMANDS,
+        common: Expected = NOTHING_EXPECTED,
         scope: Scope = HERE,
     ) -> None:
         self.command, self.rsm, self.with_path, self.complete = command, rsm, with_path, complete
@@ -39,29 +39,29 @@ class Task:
         self.content_types = objects.content_types(rsm)
 
 
-class Prepared(NamedTuple):
+class PreparedJob(NamedTuple):
     """A job whose demands have been read."""
 
     source: object
-    demands: Demands
+    expected: Expected
 
 
-class Case:
+class Validation:
     """An item is a path or other source, a Prepared job, or a JobLine."""
 
     label: str | None = None
     id: object = None
     data = b""
     type: str | None = None  # known even if decoding then fails
-    signed: UnverifiedObject | None = None
-    subject = RpkiObject()  # which is of no kind until the input has been decoded
+    signed: UnverifiedSignedData | None = None
+    rpki_object = RpkiObject()  # which is of no kind until the input has been decoded
     before_path = after_path = 0  # between these places in `violations` lie the faults of the path and the signatures
     finished = False  # whether every stage was run
     failure: Exception | None = None  # our own
     verdict: Verdict
 
     def __init__(self, item: object, task: Task) -> None:
-        self.source, self.demands = item, task.common
+        self.source, self.expected = item, task.common
         self.violations: list[Violation] = []
 
     def open(self, task: Task) -> None:
@@ -76,8 +76,8 @@ class Case:
                 self.label, self.id = bad.label, bad.id
                 raise
             self.source, self.label, self.id = job.object, sources.label_of(job.object), job.id
-            self.demands = demands_of(job, task.rsm, task.scope, task.common)
+            self.expected = expected_of(job, task.rsm, task.scope, task.common)
         else:
-            if isinstance(item, Prepared):
-                self.source, self.demands = item
+            if isinstance(item, PreparedJob):
+                self.source, self.expected = item
             self.label = sources.label_of(self.source)

@@ -23,7 +23,7 @@ from ..resources import AS, NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.names import Name, spell_name
+from ..support.names import Name, format_name
 from ..support.times import rfc3339
 from . import keys, rfc3779
 from .extensions import (
@@ -87,11 +87,11 @@ class UnverifiedCertificate:
     __slots__ = (
         "der",
         "extensions",
-        "holdings",
         "issuer",
         "key_id",
         "not_after",
         "not_before",
+        "resources",
         "serial",
         "sia",
         "ski",
@@ -108,7 +108,7 @@ class UnverifiedCertificate:
     key_id: bytes  # computed from the key
     ski: bytes | None  # as the certificate states it
     sia: Access
-    holdings: rfc3779.Holdings
+    resources: rfc3779.CertificateResources
 
     def __init__(self, der: bytes, violations: list[Violation], row: Row | None = None) -> None:
         """The caller must also call roles.check_role."""
@@ -159,9 +159,9 @@ class UnverifiedCertificate:
         self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, violations)
         inner_violations = []
         try:
-            self.holdings = rfc3779.read_holdings(as_part, as_row, ip_part, ip_row, inner_violations)
+            self.resources = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner_violations)
         except ValidationError as error:
-            self.holdings, inner_violations = NOTHING, [error.violation]
+            self.resources, inner_violations = NOTHING, [error.violation]
         for violation in inner_violations:
             violations.append(violation._replace(fatal=True))  # a certificate is excused nothing
         if not is_router and (problem := keys.rsa_problem(self.spki)):  # a router's key is judged with its role
@@ -183,7 +183,7 @@ class UnverifiedCertificate:
         return Violation(Rule.PATH_NOTYETVALID, f"the {self} is not valid until {rfc3339(self.not_before)}")
 
     def __str__(self) -> str:
-        return f"{'CA' if self.extensions.is_ca else 'EE'} certificate {spell_name(self.subject)}"
+        return f"{'CA' if self.extensions.is_ca else 'EE'} certificate {format_name(self.subject)}"
 
 
 def _other_ski(value: bytes | None, key_id: bytes, violations: list[Violation]) -> bytes | None:
@@ -245,14 +245,14 @@ def check_role(certificate: UnverifiedCertificate, role: Role, violations: list[
     if role is _ROUTER:
         if not keys.is_p256(certificate.spki):
             violations.append(Violation(Rule.CERT_ROUTER, "the router's key is not an uncompressed P-256 key"))
-        if not certificate.holdings[AS] or {oids.IP_RESOURCES, oids.SIA}.intersection(extensions.present):
+        if not certificate.resources[AS] or {oids.IP_RESOURCES, oids.SIA}.intersection(extensions.present):
             violations.append(
                 Violation(Rule.CERT_ROUTER, "a router must list AS numbers, and have no addresses or SIA")
             )
 
 
 def check_anchor_resources(certificate: UnverifiedCertificate, violations: list[Violation]) -> None:
-    if None in certificate.holdings or not any(certificate.holdings):
+    if None in certificate.resources or not any(certificate.resources):
         violations.append(Violation(Rule.TA_RESOURCES, "an anchor must list its resources, and cannot inherit any"))
 
 

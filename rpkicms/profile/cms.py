@@ -2,7 +2,7 @@
 
 from hashlib import sha256
 
-from .._ossl.crypto import Failure, Objection
+from .._ossl.crypto import OpenSSLError, OpenSSLReason
 from .._ossl.der import Row, unpack
 from ..asn1.schema import (
     SKIP,
@@ -142,7 +142,7 @@ _IGNORED_IN_ANCHOR_OBJECTS = Rule.CMS_ATTRS_SIGNINGTIME, Rule.CMS_ATTRS_BINARYTI
 _DIFFERS = "the content was changed after signing: its digest is not the signed one"
 
 
-class UnverifiedObject:
+class UnverifiedSignedData:
     """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
 
     __slots__ = ("_digest", "_held", "carried", "content", "content_type", "crls", "der", "signer_infos")
@@ -260,13 +260,13 @@ _encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else
 
 
 def _refuse_other_file_types(der: bytes) -> None:
-    shape = file_type_of(der)
-    if shape is FileType.CMS:
+    file_type = file_type_of(der)
+    if file_type is FileType.CMS:
         if fields(der)[:1] not in ((), (b"\x06\x09" + oids.SIGNED_DATA,)):
             raise ValidationError(Rule.CMS_TYPE, "the file is CMS, but not signed data")
-    elif shape is not None:
+    elif file_type is not None:
         raise ValidationError(
-            Rule.CMS_TYPE, f"the file is {shape.value}, not a signed object; `rpkicms check` takes those"
+            Rule.CMS_TYPE, f"the file is {file_type.value}, not a signed object; `rpkicms check` takes those"
         )
 
 
@@ -283,17 +283,19 @@ def read_ee(der: bytes, role: Role, violations: list[Violation], row: Row | None
     return certificate
 
 
-def claims(signed: UnverifiedObject) -> list[tuple[bytes | None, int | None]]:
+def claims(signed: UnverifiedSignedData) -> list[tuple[bytes | None, int | None]]:
     """Each signer's key id and signing time, as it states them."""
     return [(key_id, times[0][0] if times else None) for key_id, _, _, _, times in signed.signer_infos]
 
 
-def signature_violation(failure: Failure, issuer: str = "its issuer", subject: str = "the EE certificate") -> Violation:
-    if failure.objection is Objection.CHAIN:
+def signature_violation(
+    failure: OpenSSLError, issuer: str = "its issuer", subject: str = "the EE certificate"
+) -> Violation:
+    if failure.reason is OpenSSLReason.CHAIN:
         return Violation(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.words})")
-    if failure.objection is Objection.CERTIFICATE:
+    if failure.reason is OpenSSLReason.CERTIFICATE:
         return Violation(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.words})")
-    if failure.objection is Objection.DECODING:
+    if failure.reason is OpenSSLReason.DECODING:
         return Violation(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.words})")
     return Violation(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.words})")
 
@@ -309,7 +311,7 @@ def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:
 
 
 def read_anchor_object(
-    signed: UnverifiedObject, violations: list[Violation]
+    signed: UnverifiedSignedData, violations: list[Violation]
 ) -> tuple[UnverifiedCertificate, UnverifiedCertificate]:
     """Gives the EE certificate, and the anchor that it signed."""
     if signed.content_type != oids.ANCHOR_OBJECT:

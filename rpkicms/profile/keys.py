@@ -2,7 +2,7 @@
 
 from hashlib import sha1
 
-from .._ossl.crypto import signature_holds
+from .._ossl.crypto import verify_signature
 from ..asn1.schema import BODY, Schema, algorithm, bits, integer, opaque, sequence
 from ..rules.violations import ValidationError
 from ..support import oids
@@ -44,7 +44,7 @@ def is_p256(spki: bytes) -> bool:
 
 def signed_by(der: bytes, spki: bytes) -> bool:
     """Whether a certificate, CRL or PKCS#10 request bears this key's SHA-256 signature."""
-    return signature_holds(spki, *signed_parts(der))
+    return verify_signature(spki, *signed_parts(der))
 
 
 def signed_parts(der: bytes) -> tuple[bytes, bytes]:

@@ -70,5 +70,5 @@ def _entry_violations(entries: tuple[tuple[bytes, bytes], ...]) -> list[Violatio
 
 
 def check_manifest_ee(ee: UnverifiedCertificate, violations: list[Violation]) -> None:
-    if any(ee.holdings):
+    if any(ee.resources):
         violations.append(Violation(Rule.MFT_EE_INHERIT, "the manifest's EE certificate lists resources, not inherit"))

@@ -6,7 +6,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..support.memo import Memo
-from ..support.names import Name, spell_name
+from ..support.names import Name, format_name
 
 _OLD_STRINGS = (20, 22, 30)  # Teletex, IA5 and BMP
 
@@ -37,7 +37,7 @@ def check_name(checked: Name, role: str, violations: list[Violation], may_be_utf
         violations.append(
             Violation(
                 Rule.CERT_NAME,
-                f"the {role} name ({spell_name(checked)}) is not one printable commonName "
+                f"the {role} name ({format_name(checked)}) is not one printable commonName "
                 "with at most one serialNumber",
             )
         )

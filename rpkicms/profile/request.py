@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._ossl.crypto import signature_holds
+from .._ossl.crypto import verify_signature
 from ..asn1.schema import (
     SKIP,
     WHOLE,
@@ -24,7 +24,7 @@ from ..asn1.schema import (
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.names import Name, spell_name
+from ..support.names import Name, format_name
 from . import keys
 from .extensions import (
     EXTENSIONS,
@@ -115,15 +115,15 @@ class UnverifiedRequest:
 
 def read_requests(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
     """Applies every rule, proof of possession included. A CRMF file may hold several requests."""
-    shape = file_type_of(der)
-    if shape is FileType.CMP:  # its protection is between the CMP peers, and is not judged
+    file_type = file_type_of(der)
+    if file_type is FileType.CMP:  # its protection is between the CMP peers, and is not judged
         _CMP.read(der, violations)
         body = fields(der)[1]
         if body[0] not in _CMP_REQUESTS or len(fields(body)) != 1:
             raise ValidationError(Rule.INPUT_FORMAT, "the CMP message holds no certificate request")
         (der,) = fields(body)
-        shape = FileType.PKCS10 if body[0] == 0xA4 else FileType.CRMF
-    return _read_crmf(der, violations) if shape is FileType.CRMF else [_read_pkcs10(der, violations)]
+        file_type = FileType.PKCS10 if body[0] == 0xA4 else FileType.CRMF
+    return _read_crmf(der, violations) if file_type is FileType.CRMF else [_read_pkcs10(der, violations)]
 
 
 def _read_pkcs10(der: bytes, violations: list[Violation]) -> UnverifiedRequest:
@@ -159,7 +159,7 @@ def _read_crmf(der: bytes, violations: list[Violation]) -> list[UnverifiedReques
             )
         elif proof_input is not None and fields(proof_input)[1:] != (spki,):
             violations.append(Violation(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
-        elif _is_sha256_rsa(proof_algorithm, violations) and not signature_holds(
+        elif _is_sha256_rsa(proof_algorithm, violations) and not verify_signature(
             spki, b"\x30" + proof_input[1:] if proof_input else signed, signature
         ):
             violations.append(Violation(Rule.CRMF_POP, "the proof was not signed with the requested key"))
@@ -179,7 +179,7 @@ def _judge(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
     if subject:
-        violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {spell_name(subject)}"))
+        violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {format_name(subject)}"))
     if problem := keys.rsa_problem(spki):
         violations.append(Violation(Rule.REQ_KEY, problem))
     for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):

@@ -18,26 +18,26 @@ from ..asn1.schema import (
     prefix,
     sequence,
 )
-from ..resources import AS, BITS, IPV4, IPV6, KIND_NAMES, Ranges, Sets, merged, spell_range
+from ..resources import AS, BITS, IPV4, IPV6, KIND_NAMES, Ranges, ResourceSet, format_range, merged
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.memo import Memo
 
-Holdings = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
+CertificateResources = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
 
 AFIS = {b"\0\1": IPV4, b"\0\2": IPV6}
 LAST_AS = (1 << 32) - 1
 
 
 def _entry(kind: int, problem: str) -> Callable[[tuple[int, int]], str]:
-    return lambda ends: f"{spell_range(kind, *ends)} {problem}"
+    return lambda ends: f"{format_range(kind, *ends)} {problem}"
 
 
-def _canonical(kind: int, name: str, entry: Node, *demands: tuple[Demand, Rule, str]) -> Node:
+def _canonical(kind: int, name: str, entry: Node, *expected: tuple[Demand, Rule, str]) -> Node:
     """Inherit, or a list of entries in the one form that RFC 3779 allows for their set."""
     for demand, rule, problem in (
-        *demands,
+        *expected,
         (Demand.ASCENDING, Rule.RES_ORDER, "is out of order"),
         (Demand.DISJOINT, Rule.RES_OVERLAP, "overlaps the entry before it"),
         (Demand.APART, Rule.RES_ADJACENT, "should be merged with the entry before it"),
@@ -83,7 +83,7 @@ FAMILIES = Schema(
 )
 
 
-def effective(holdings: Holdings, issuer: Sets) -> Sets:
+def resolve_inherit(holdings: CertificateResources, issuer: ResourceSet) -> ResourceSet:
     asns, ipv4, ipv6 = holdings
     return (
         issuer[AS] if asns is None else asns,
@@ -92,14 +92,14 @@ def effective(holdings: Holdings, issuer: Sets) -> Sets:
     )
 
 
-def read_holdings(
+def read_resources(
     as_part: bytes | None,
     as_row: Row | None,
     ip_part: bytes | None,
     ip_row: Row | None,
     violations: list[Violation],
     as_schema: Schema = AS_IDENTIFIERS,
-) -> Holdings:
+) -> CertificateResources:
     """Takes what the nodes that hold the two schemas have captured."""
     before = len(violations)
     inherit_as = asns = inherit_4 = ipv4 = inherit_6 = ipv6 = None

@@ -16,7 +16,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..settings import Fetch
 from ..support import atomic, log
-from ..support.text import some
+from ..support.text import join_first
 from .cache import Cache
 from .downloads import Downloads, Session
 from .files import Copies, File, Origin, Place, Unusable
@@ -177,7 +177,7 @@ class FetchingRepository(Repository):
 
     def describe_search(self, wanted: Sequence[str]) -> list[str]:
         clauses = [f"{uri} could not be fetched: {self._problems[uri]}" for uri in wanted if uri in self._problems]
-        clauses = clauses or [f"sought {some(wanted)}"]
+        clauses = clauses or [f"sought {join_first(wanted)}"]
         if self.caches:
             clauses.append(f"it is not in {', '.join(cache.root for cache in self.caches)} either")
         return clauses + self._advice()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ..profile import uris
 from ..rules import limits
 from ..support import log
-from ..support.text import some
+from ..support.text import join_first
 from .cache import Cache
 from .files import (
     Copies,
@@ -106,7 +106,7 @@ class Repository:
 
     def describe_search(self, wanted: Sequence[str]) -> list[str]:
         """Clauses for the message that a file was not found."""
-        return [f"sought {some(wanted)} in {', '.join(cache.root for cache in self.caches)}", *self._advice()]
+        return [f"sought {join_first(wanted)} in {', '.join(cache.root for cache in self.caches)}", *self._advice()]
 
     def _advice(self) -> list[str]:
         return [f"{cache.root} {_ROUTINATOR_ADVICE}" for cache in self.caches if cache.is_live_routinator]

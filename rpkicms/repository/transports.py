@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 
 from ..settings import Fetch
-from ..support.text import some
+from ..support.text import join_first
 from . import addresses, http, rsync
 from .addresses import DownloadError, Kind, Target, silence
 from .attempts import Attempts
@@ -82,7 +82,7 @@ def _connection(
     targets: Sequence[Target], address: str, proxy: Proxy | None, patience: float, deadline: float, attempts: Attempts
 ) -> list[bytes | DownloadError]:
     target = targets[0]
-    _log.info("fetching %s", some(target.uri for target in targets))
+    _log.info("fetching %s", join_first(target.uri for target in targets))
     started = time.monotonic()
     try:
         connection = socket.create_connection((address, (proxy or target).port), patience)

@@ -28,7 +28,7 @@ from .errors import exists, expect_file_type, reading
 from .folder import NAME, Folder, State
 from .issuance_log import Entry
 from .keys import Passphrase
-from .objects import proofread, resources_of, wrap
+from .objects import resources_of, self_check, wrap
 from .revocation import Revoked
 from .signers import (
     A_YEAR,
@@ -187,7 +187,7 @@ class CertificateAuthority:
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
                 raise SigningError(Rule.SIGN_KEY, f"the certificate is not for the key of {self.path}")
-            if _sia(state, spki)[1][1] not in manifest_uris(issued.sia) or None in issued.holdings:
+            if _sia(state, spki)[1][1] not in manifest_uris(issued.sia) or None in issued.resources:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
@@ -258,7 +258,7 @@ class CertificateAuthority:
             else:
                 span = period(A_YEAR if lifetime is None else lifetime)
             der = certifier.issue(asked.spki, sets, span, is_ca, sia)
-            proofread(der)
+            self_check(der)
             if is_ca:
                 revocation.store(change, self._folder, name, der, replace)
             inner = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
@@ -274,7 +274,7 @@ class CertificateAuthority:
         sia = _sia(self._folder.state(), certifier.certificate.spki, registry_root=True)[1:]
         certificate = certifier.issue(key.spki, NOTHING, period(enclosed.not_after), sia=sia)
         der = wrap(oids.ANCHOR_OBJECT, enclosed.der, key, certificate)
-        proofread(der)
+        self_check(der)
         with changing() as change:
             revocation.store(change, self._folder, folder.ANCHOR_OBJECT, der, replace)
             return certifier.hand_over(der, certificate, "anchor-object", f"anchor {enclosed.key_id.hex()}")

@@ -13,15 +13,15 @@ from asn1crypto import cms, core, crl, csr, keys, x509
 
 from ..asn1 import structures
 from ..profile.keys import key_id
-from ..profile.rfc3779 import Holdings
-from ..resources import AS, BITS, IPV4, IPV6, Ranges, Sets, host_bits
+from ..profile.rfc3779 import CertificateResources
+from ..resources import AS, BITS, IPV4, IPV6, Ranges, ResourceSet, host_bits
 from ..support import oids
 from ..support.times import as_datetime
 from .keys import Key
 
 Access = Sequence[tuple[bytes, str]]  # method and URI
 
-INHERIT_ALL: Holdings = (None, None, None)
+INHERIT_ALL: CertificateResources = (None, None, None)
 _SHA256 = {"algorithm": oids.dotted(oids.SHA256)}
 _SHA256_RSA = {"algorithm": "sha256_rsa"}
 _YEAR_2050 = 2524608000
@@ -92,11 +92,11 @@ def _entries_or_inherit(kind: int, ranges: Ranges | None) -> core.Asn1Value:
     return structures.EntriesOrInherit(name="entries", value=_entries(kind, ranges))
 
 
-def _as_identifiers(holdings: Holdings) -> core.Asn1Value | None:
+def _as_identifiers(holdings: CertificateResources) -> core.Asn1Value | None:
     return None if holdings[AS] == () else structures.AsIdentifiers({"asnum": _entries_or_inherit(AS, holdings[AS])})
 
 
-def _families(holdings: Holdings) -> core.Asn1Value | None:
+def _families(holdings: CertificateResources) -> core.Asn1Value | None:
     families = [
         {"afi": bytes([0, kind]), "addresses": _entries_or_inherit(kind, holdings[kind])}
         for kind in (IPV4, IPV6)
@@ -105,7 +105,7 @@ def _families(holdings: Holdings) -> core.Asn1Value | None:
     return structures.Families(families) if families else None
 
 
-def _block(as_part: core.Asn1Value | None, resources: Sets) -> dict[str, object]:
+def _block(as_part: core.Asn1Value | None, resources: ResourceSet) -> dict[str, object]:
     return {name: part for name, part in (("as", as_part), ("ip", _families(resources))) if part is not None}
 
 
@@ -143,7 +143,15 @@ def _sign(kind: type[core.Sequence], body: core.Sequence, key: Key) -> bytes:
 
 
 def certificate(
-    issuer: Issuing, spki: bytes, *, serial: int, start: int, end: int, holdings: Holdings, ca: bool, sia: Access = ()
+    issuer: Issuing,
+    spki: bytes,
+    *,
+    serial: int,
+    start: int,
+    end: int,
+    holdings: CertificateResources,
+    ca: bool,
+    sia: Access = (),
 ) -> bytes:
     """Self-signed if `spki` is the issuer's own."""
     own = spki == issuer.key.spki
@@ -219,13 +227,13 @@ def tal(uris: Iterable[str], spki: bytes) -> bytes:
 # Signed content
 
 
-def checklist(resources: Sets, entries: Iterable[tuple[str | None, bytes]]) -> bytes:
+def checklist(resources: ResourceSet, entries: Iterable[tuple[str | None, bytes]]) -> bytes:
     listed = [{"hash": digest} if name is None else {"name": name, "hash": digest} for name, digest in entries]
     block = _block(_as_identifiers(resources), resources)
     return bytes(structures.Checklist({"resources": block, "algorithm": _SHA256, "entries": listed}).dump())
 
 
-def message(resources: Sets, purpose: bytes, audience: bytes, digest: bytes) -> bytes:
+def message(resources: ResourceSet, purpose: bytes, audience: bytes, digest: bytes) -> bytes:
     content = {
         "purpose": core.ObjectIdentifier(contents=purpose),
         "audience": core.ObjectIdentifier(contents=audience),
@@ -236,7 +244,7 @@ def message(resources: Sets, purpose: bytes, audience: bytes, digest: bytes) -> 
     return bytes(structures.Message(content).dump())
 
 
-def attestation(resources: Sets, key_ids: Iterable[bytes], digest: bytes) -> bytes:
+def attestation(resources: ResourceSet, key_ids: Iterable[bytes], digest: bytes) -> bytes:
     block = _block(_entries(AS, resources[AS]) if resources[AS] else None, resources)
     content = {"key_ids": list(key_ids), "resources": block, "algorithm": _SHA256, "digest": digest}
     return bytes(structures.Attestation(content).dump())

@@ -32,8 +32,8 @@ def writing(path: object) -> Iterator[None]:
 
 def expect_file_type(der: bytes, *wanted: FileType) -> bytes:
     """For use within `reading`. Damage is left for the reader to name."""
-    if (shape := file_type_of(der)) not in (None, *wanted):
-        raise ValidationError(Rule.INPUT_FORMAT, f"the file is {shape and shape.value}, not {wanted[0].value}")
+    if (file_type := file_type_of(der)) not in (None, *wanted):
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file is {file_type and file_type.value}, not {wanted[0].value}")
     return der
 
 

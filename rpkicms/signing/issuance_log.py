@@ -16,7 +16,7 @@ from ..errors import SigningError
 from ..profile import cms, rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.file_types import FileType, file_type_of
-from ..resources import NOTHING, Resources, Sets, spell
+from ..resources import NOTHING, Resources, ResourceSet, format_resources
 from ..rules.violations import ValidationError
 from ..settings import PROVISIONAL
 from ..support import atomic, oids
@@ -52,14 +52,14 @@ class Entry(NamedTuple):
         return "expired" if self.not_after < time.time() else "current"
 
 
-def listed_resources(certificate: UnverifiedCertificate) -> Sets:
+def listed_resources(certificate: UnverifiedCertificate) -> ResourceSet:
     """Without what it inherits."""
-    return rfc3779.effective(certificate.holdings, NOTHING)
+    return rfc3779.resolve_inherit(certificate.resources, NOTHING)
 
 
 def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -> Entry:
     about = about or next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
-    resources, key_id = Resources(spell(listed_resources(certificate))), certificate.key_id.hex()
+    resources, key_id = Resources(format_resources(listed_resources(certificate))), certificate.key_id.hex()
     return Entry(certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after)
 
 
@@ -68,7 +68,7 @@ def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, Kind]]:
     if file_type_of(der) is not FileType.CMS:
         certificate = UnverifiedCertificate(der, [])
         return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
-    wrapper = cms.UnverifiedObject(der, [])
+    wrapper = cms.UnverifiedSignedData(der, [])
     carried = (UnverifiedCertificate(one, []) for one in wrapper.certificates)
     return [(one, _KINDS.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
 

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from .. import jobs
-from .._ossl.crypto import signature_holds
+from .._ossl.crypto import verify_signature
 from ..errors import SigningError
 from ..inputs import armor, sources
 from ..profile import keys as public_keys
@@ -81,7 +81,7 @@ def _decode(data: bytes, label: str, passphrase: Passphrase) -> object:
 def _checked(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
     def sign(data: bytes) -> bytes:
         signature = callback(data)
-        if not isinstance(signature, bytes) or not signature_holds(spki, data, b"\0" + signature):
+        if not isinstance(signature, bytes) or not verify_signature(spki, data, b"\0" + signature):
             raise SigningError(Rule.SIGN_KEY, "the callback did not sign with the certificate's key, RSA and SHA-256")
         return signature
 

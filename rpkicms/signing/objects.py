@@ -13,17 +13,17 @@ from ..inputs import signed_files, sources
 from ..inputs.canon import FORMS
 from ..jobs import Canon, Data, Digests, Files, Nameless, Source
 from ..objects.attestation import read_attestation
-from ..objects.checklist import name_fault
+from ..objects.checklist import name_violation
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.file_types import FileType, file_type_of
-from ..resources import ResourcesLike, Sets, difference, sets_of, spell
+from ..resources import ResourceSet, ResourcesLike, difference, format_resources, parse_resources
 from ..rules import limits
 from ..rules.catalogue import RULES, Rule
 from ..rules.violations import Violation
 from ..settings import PROVISIONAL, PROVISIONAL_OIDS, RsmOids, RsmScheme, scheme_of
 from ..support import oids
-from ..support.text import quoted, some
+from ..support.text import join_first, quoted
 from . import encode, keys
 from .errors import reading
 from .issuance_log import Kind
@@ -31,9 +31,9 @@ from .keys import Key, KeySource, Passphrase
 from .signers import EndEntity, Issuer, Lifetime, Signatory, Signed, each_der, signatory_of
 
 
-def resources_of(resources: ResourcesLike) -> Sets:
+def resources_of(resources: ResourcesLike) -> ResourceSet:
     with reading("the resources"):
-        return sets_of(resources)
+        return parse_resources(resources)
 
 
 def _digest(payload: signed_files.SignedFile, canon: str = "raw") -> bytes:
@@ -54,22 +54,22 @@ def _about(data: Data, digest: bytes) -> str:
     return os.path.basename(sources.label_of(data) or "") or digest.hex()
 
 
-def proofread(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Violation]:
+def self_check(der: bytes, rsm: RsmScheme = PROVISIONAL, waived: Rule | None = None) -> list[Violation]:
     """Nothing leaves here that our own rules refuse. Gives the warnings, with any breach of the waived rule."""
-    verdict = pipeline.proofread(der, rsm)
+    verdict = pipeline.self_check(der, rsm)
     for error in verdict.errors:
         if RULES[error.reason] is not waived:
             raise SigningError(error.reason, f"the result would not be valid: {error.message}")
     return [Violation(RULES[finding.reason], finding.message) for finding in verdict.errors + verdict.warnings]
 
 
-def _proofread_attestation(der: bytes) -> list[Violation]:
+def _self_check_attestation(der: bytes) -> list[Violation]:
     """An attestation may still be waiting for some of its signers."""
     with reading("the attestation"):
-        read = cms.UnverifiedObject(der, [])
+        read = cms.UnverifiedSignedData(der, [])
         listed = read_attestation(read.content, []).key_ids
     waiting = len(set(listed)) == len(listed) and {key_id for key_id, _ in cms.claims(read)} < set(listed)
-    return proofread(der, waived=Rule.RTA_KEYS if waiting else None)
+    return self_check(der, waived=Rule.RTA_KEYS if waiting else None)
 
 
 def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> bytes:
@@ -79,7 +79,7 @@ def wrap(content_type: bytes, content: bytes, key: Key, certificate: bytes) -> b
 
 def _sign(
     signer: Issuer | EndEntity,
-    resources: Sets,
+    resources: ResourceSet,
     lifetime: Lifetime | None,
     kind: Kind,
     about: str,
@@ -90,7 +90,7 @@ def _sign(
     key = signatory.next_key()
     certificate = signatory.certify(key, resources, lifetime)
     der = wrap(oids.RSC if kind == "rsc" else rsm.content_type, content, key, certificate)
-    return signatory.hand_over(der, certificate, kind, about, proofread(der, rsm))
+    return signatory.hand_over(der, certificate, kind, about, self_check(der, rsm))
 
 
 def sign_checklist(
@@ -113,13 +113,13 @@ def sign_checklist(
         if payload.name == "":  # the path of a folder, whose cause is the better one to give
             _digest(payload)
     for name in (payload.name for payload in listed if payload.name is not None):
-        violation = name_fault(name.encode("utf-8", "surrogatepass"))
+        violation = name_violation(name.encode("utf-8", "surrogatepass"))
         if violation or name in names:
             problem = violation.message if violation else f"two files are named {quoted(name)}"
             raise SigningError(Rule.SIGN_FILENAME, f"{problem}; rename the file, or sign it with --nameless")
         names.add(name)
     entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
-    about = some(name or digest.hex() for name, digest in entries)
+    about = join_first(name or digest.hex() for name, digest in entries)
     return _sign(signer, sets, lifetime, "rsc", about, encode.checklist(sets, entries))
 
 
@@ -191,11 +191,11 @@ def cosign_attestation(
     """
     with reading(sources.label_of(attestation) or "the attestation"):
         der = sources.read_der(attestation, limits.OBJECT_BYTES)
-        before = cms.UnverifiedObject(der, [])
+        before = cms.UnverifiedSignedData(der, [])
         if before.content_type != oids.RTA:
             raise SigningError(Rule.RTA_TYPE, "only an RTA can be co-signed")
         content = read_attestation(before.content, [])
-    _proofread_attestation(der)
+    _self_check_attestation(der)
     if _data_digest(data, canon) != content.digest:
         raise SigningError(Rule.RTA_DIGEST, f"the attestation is not about this data in its {canon} form")
     if key is None and isinstance(signer, Issuer):
@@ -220,7 +220,7 @@ def _key_id(text: object) -> bytes:
     return bytes.fromhex(bare)
 
 
-def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | None) -> Sets:
+def _share(signer: Issuer | EndEntity, attested: ResourceSet, share: ResourcesLike | None) -> ResourceSet:
     held = signatory_of(signer).held
     if isinstance(signer, EndEntity):
         if share is not None:
@@ -230,7 +230,7 @@ def _share(signer: Issuer | EndEntity, attested: Sets, share: ResourcesLike | No
         part = difference(attested, difference(attested, held)) if share is None else resources_of(share)
     if not any(part):
         raise SigningError(Rule.SIGN_RESOURCES, "the signer holds none of the attested resources")
-    if excess := some(spell(difference(part, attested))):
+    if excess := join_first(format_resources(difference(part, attested))):
         raise SigningError(Rule.SIGN_RESOURCES, f"the signer's share includes {excess}, which is not attested")
     return part
 
@@ -253,4 +253,4 @@ def _add_signature(
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
-    return signatory.hand_over(der, certificate, "rta", about, _proofread_attestation(der))
+    return signatory.hand_over(der, certificate, "rta", about, _self_check_attestation(der))

@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 from ..errors import SigningError
 from ..profile.certificate import UnverifiedCertificate
-from ..resources import Resources, Sets, spell
+from ..resources import Resources, ResourceSet, format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
-from ..support.text import some
+from ..support.text import join_first
 from ..support.times import parse_time
 from . import encode
 from .folder import CERTIFICATE, Folder, child_file
 from .issuance_log import Entry, Record, entry_for, listed_resources
 from .keys import Key
-from .objects import proofread
+from .objects import self_check
 from .revocation import revoke, store
 from .signers import A_YEAR, Certifier, Lifetime, Signed, period, signed
 from .transaction import Change
@@ -31,12 +31,12 @@ def renewed_period(
     return start, max(end, old.not_after, min(start + old.not_after - old.not_before, ceiling))
 
 
-def self_signed(key: Key, holdings: Sets, span: tuple[int, int], sia: encode.Access) -> bytes:
+def self_signed(key: Key, holdings: ResourceSet, span: tuple[int, int], sia: encode.Access) -> bytes:
     itself = encode.Issuing(key, encode.name_for(key.spki), "", "")
     der = encode.certificate(
         itself, key.spki, serial=encode.random_serial(), start=span[0], end=span[1], holdings=holdings, ca=True, sia=sia
     )
-    proofread(der)
+    self_check(der)
     return der
 
 
@@ -44,7 +44,9 @@ def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
     return [(method, uri) for method, listed in certificate.sia.items() for uri in listed]
 
 
-def renew_self_signed(change: Change, folder: Folder, key: Key, sets: Sets | None, lifetime: Lifetime | None) -> Signed:
+def renew_self_signed(
+    change: Change, folder: Folder, key: Key, sets: ResourceSet | None, lifetime: Lifetime | None
+) -> Signed:
     state, old = change.lock(folder), folder.certificate()
     if sets and not old.has_resources:
         raise SigningError(Rule.SIGN_VALUE, "a registry root has no resources")
@@ -55,7 +57,12 @@ def renew_self_signed(change: Change, folder: Folder, key: Key, sets: Sets | Non
 
 
 def renew_child(
-    change: Change, folder: Folder, parent: Folder, certifier: Certifier, sets: Sets | None, lifetime: Lifetime | None
+    change: Change,
+    folder: Folder,
+    parent: Folder,
+    certifier: Certifier,
+    sets: ResourceSet | None,
+    lifetime: Lifetime | None,
 ) -> Signed:
     """The caller has locked the child before the parent."""
     parent_state, own = change.lock(parent), folder.certificate()
@@ -67,7 +74,7 @@ def renew_child(
         raise SigningError(Rule.SIGN_CERTIFICATE, message)
     span = renewed_period(old, lifetime, certifier.certificate.not_after)
     der = certifier.issue(own.spki, sets or listed_resources(old), span, True, _sia_of(old))
-    proofread(der)
+    self_check(der)
     store(change, parent, name, der, replace=True)
     if old is own or old.serial != own.serial:  # then `store` has not revoked it
         revoke(change, parent, [entry_for(own, "ca-cert")])
@@ -87,10 +94,10 @@ def take_certificate(change: Change, folder: Folder, der: bytes) -> list[Violati
 
 def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]) -> list[Violation]:
     """A warning for each child CA that claims more than the CA holds, and one for all the EE certificates that do."""
-    held = Resources(spell(listed_resources(folder.certificate())))
+    held = Resources(format_resources(listed_resources(folder.certificate())))
     greedy = [entry for entry in entries if entry.standing(revoked) == "current" and not entry.resources <= held]
     messages = [
-        f"the child CA in {child.about}, with serial {child.serial:x}, claims {some(child.resources - held)}, "
+        f"the child CA in {child.about}, with serial {child.serial:x}, claims {join_first(child.resources - held)}, "
         f"which {folder.path} does not hold; it and all that it signed are invalid until it is renewed with less"
         for child in greedy
         if child.kind == "ca-cert"
@@ -98,6 +105,6 @@ def overclaims(folder: Folder, entries: Iterable[Entry], revoked: dict[int, int]
     if serials := sorted(f"{entry.serial:x}" for entry in greedy if entry.kind != "ca-cert"):
         messages.append(
             f"EE certificates that claim more than {folder.path} holds are invalid, and so is what they signed: "
-            f"{len(serials)} in all, with serial {some(serials)}"
+            f"{len(serials)} in all, with serial {join_first(serials)}"
         )
     return [Violation(Rule.CA_CHILD_RESOURCES, message) for message in messages]

@@ -16,11 +16,11 @@ from ..profile import rfc3779, uris
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
 from ..profile.file_types import FileType
 from ..profile.keys import signed_by
-from ..resources import NOTHING, Sets, difference, spell
+from ..resources import NOTHING, ResourceSet, difference, format_resources
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import LENIENT, Violation
-from ..support.text import quoted, some
+from ..support.text import join_first, quoted
 from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
@@ -111,10 +111,10 @@ def demand_current(certificate: UnverifiedCertificate) -> None:
         )
 
 
-def demand_held(resources: Sets, certificate: UnverifiedCertificate, held: Sets) -> None:
-    if lacking := some(spell(difference(resources, held))):
+def demand_held(resources: ResourceSet, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
+    if lacking := join_first(format_resources(difference(resources, held))):
         inherits = "; what it inherits counts only if its parents are given with --parent-cert"
-        hint = inherits if None in certificate.holdings and certificate.extensions.is_ca else ""
+        hint = inherits if None in certificate.resources and certificate.extensions.is_ca else ""
         raise SigningError(Rule.SIGN_RESOURCES, f"the {certificate} does not hold {lacking}{hint}")
 
 
@@ -127,17 +127,19 @@ def each_der(named: Source | Iterable[Source], what: str) -> list[bytes]:
     return ders
 
 
-def _effective(certificate: UnverifiedCertificate, parents: list[UnverifiedCertificate]) -> Sets:
-    for parent in parents if None in certificate.holdings else ():
+def _effective(certificate: UnverifiedCertificate, parents: list[UnverifiedCertificate]) -> ResourceSet:
+    for parent in parents if None in certificate.resources else ():
         if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
-            return rfc3779.effective(certificate.holdings, _effective(parent, [p for p in parents if p is not parent]))
+            return rfc3779.resolve_inherit(
+                certificate.resources, _effective(parent, [p for p in parents if p is not parent])
+            )
     return listed_resources(certificate)
 
 
 class Signatory(ABC):
     """What an Issuer or an EndEntity does for the rest of this package."""
 
-    def __init__(self, certificate: UnverifiedCertificate, held: Sets) -> None:
+    def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
         self.certificate = certificate
         self.held = held
 
@@ -146,7 +148,7 @@ class Signatory(ABC):
         """The key that is to sign the next object."""
 
     @abstractmethod
-    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+    def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
         """The EE certificate for that key."""
 
     @abstractmethod
@@ -169,16 +171,21 @@ class Signatory(ABC):
 class Certifier(Signatory):
     """The workings of an Issuer."""
 
-    def __init__(self, certificate: UnverifiedCertificate, held: Sets, issuing: encode.Issuing) -> None:
+    def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet, issuing: encode.Issuing) -> None:
         super().__init__(certificate, held)
         self.issuing = issuing
         self.recorder: Callable[[Entry], list[Violation]] | None = None  # only a CA folder has a record
 
     def issue(
-        self, spki: bytes, holdings: rfc3779.Holdings, span: tuple[int, int], ca: bool = False, sia: encode.Access = ()
+        self,
+        spki: bytes,
+        holdings: rfc3779.CertificateResources,
+        span: tuple[int, int],
+        ca: bool = False,
+        sia: encode.Access = (),
     ) -> bytes:
         demand_current(self.certificate)
-        demand_held(rfc3779.effective(holdings, NOTHING), self.certificate, self.held)
+        demand_held(rfc3779.resolve_inherit(holdings, NOTHING), self.certificate, self.held)
         if spki == self.certificate.spki:
             raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
         serial = encode.random_serial()
@@ -189,7 +196,7 @@ class Certifier(Signatory):
     def next_key(self) -> Key:
         return keys.key_of(keys.generate())
 
-    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+    def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
         return self.issue(key.spki, resources, period(A_YEAR if lifetime is None else lifetime))
 
     def account_for(self, entry: Entry) -> list[Violation]:
@@ -207,7 +214,7 @@ class _CertifiedKey(Signatory):
     def next_key(self) -> Key:
         return self._key
 
-    def certify(self, key: Key, resources: Sets, lifetime: Lifetime | None) -> bytes:
+    def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
         if lifetime is not None or key.spki != self._key.spki:
             raise SigningError(Rule.SIGN_VALUE, "the lifetime and the key are those of the EE certificate")
         demand_current(self.certificate)

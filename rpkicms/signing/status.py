@@ -4,7 +4,7 @@ import time
 from typing import Literal, TypedDict
 
 from ..profile.certificate import Role, apparent_role
-from ..resources import spell
+from ..resources import format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
@@ -91,7 +91,7 @@ def status_of(folder: Folder) -> CaStatus:
         "certificate_uri": state.certificate_uri,
         "serial": f"{own.serial:x}" if own else None,
         "key_id": own.key_id.hex() if own else None,
-        "resources": list(spell(listed_resources(own))) if own else [],
+        "resources": list(format_resources(listed_resources(own))) if own else [],
         "not_after": rfc3339(own.not_after) if own else None,
         "publication": _publication(state),
         "children": [_issued(child, state) for child in children],

@@ -9,7 +9,7 @@ Name = tuple[tuple[tuple[bytes, bytes | None, bytes | None, bytes | None], ...],
 _LABELS = {oids.COMMON_NAME: "CN", oids.SERIAL_NUMBER: "serialNumber"}
 
 
-def spell_name(of: Name) -> str:
+def format_name(of: Name) -> str:
     parts = []
     for rdn in of:
         for kind, plain, utf8, other in rdn:

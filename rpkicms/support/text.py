@@ -30,7 +30,7 @@ def shell_word(text: str) -> str:
     return text if re.fullmatch(r"[\w@%+=:,./-]+", text, re.ASCII) else "'" + text.replace("'", "'\"'\"'") + "'"
 
 
-def some(items: Iterable[str], most: int = 5) -> str:
+def join_first(items: Iterable[str], most: int = 5) -> str:
     """A short list for a message."""
     first = list(islice(items, most + 1))
     return ", ".join(first[:most]) + (" and more" if len(first) > most else "")

@@ -230,7 +230,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
     is_unrelated = False
     try:
         violations: list[Violation] = []
-        signed = cms.UnverifiedObject(file.der, violations)
+        signed = cms.UnverifiedSignedData(file.der, violations)
         violations = [violation.reclassify(Rule.TAO_CMS) for violation in violations]
         if len(signed.certificates) == 1:
             signer = UnverifiedCertificate(signed.certificates[0], [])
@@ -256,7 +256,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
 def check_anchor_object(
     context: StoreContext,
     root: ValidatedCa,
-    signed: cms.UnverifiedObject,
+    signed: cms.UnverifiedSignedData,
     ee: UnverifiedCertificate,
     anchor: UnverifiedCertificate,
 ) -> AnchorObjectCheck:

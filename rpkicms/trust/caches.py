@@ -101,7 +101,7 @@ class ParseCache:
 
     def signed_object(
         self, file: File, violations: list[Violation], rsm_type: bytes | None = None
-    ) -> cms.UnverifiedObject | ParsedManifest:
+    ) -> cms.UnverifiedSignedData | ParsedManifest:
         """Only a manifest is kept, since no path needs any other signed object."""
         key = ParsedManifest, file.digest
         known = self.entries.get(key)
@@ -109,7 +109,7 @@ class ParseCache:
             violations += known.violations
             return cast(ParsedManifest, known)
         before = len(violations)
-        signed = cms.UnverifiedObject(file.der, violations, rsm_type)
+        signed = cms.UnverifiedSignedData(file.der, violations, rsm_type)
         if signed.content_type != oids.MANIFEST:
             return signed
         return cast(ParsedManifest, self.entries.add(key, ParsedManifest(signed, file.digest, violations[before:])))

@@ -9,7 +9,7 @@ from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support.text import some
+from ..support.text import join_first
 from ..support.times import ValidationTime
 from .loader import TrustState
 from .selection import Clock
@@ -62,7 +62,7 @@ class StoreContext:
             clauses = [f"no URI says where it is; give it with {option}"]
         elif not self.has_repository:
             advice = f"add --fetch to download the few files needed, or use --cache or {option}"
-            clauses = [f"sought {some(wanted)}, but no cache is configured; {advice}"]
+            clauses = [f"sought {join_first(wanted)}, but no cache is configured; {advice}"]
         else:
             clauses = self.repository.describe_search(wanted)
         details = "; ".join([*clauses, *self.trust.params.remarks])

@@ -8,7 +8,7 @@ from ..profile.names import same_name
 from ..repository.files import Copies, File, Origin, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support.names import spell_name
+from ..support.names import format_name
 from ..support.times import FOREVER
 from .context import StoreContext
 from .parsed import ParsedCrl
@@ -36,7 +36,7 @@ def check_crl_issuer(parsed: ParsedCrl, ca: ValidatedCa, violations: list[Violat
     if crl.aki not in (None, certificate.key_id):
         violations.append(Violation(Rule.CRL_AKI, f"the CRL is for another key than that of {certificate}"))
     if not same_name(crl.issuer, certificate.subject):
-        message = f"the CRL's issuer is {spell_name(crl.issuer)}, not the subject of {certificate}"
+        message = f"the CRL's issuer is {format_name(crl.issuer)}, not the subject of {certificate}"
         violations.append(Violation(Rule.CRL_ISSUER, message))
     if not parsed.is_signed_by(certificate.spki, ca.store):
         violations.append(Violation(Rule.CRL_SIGNATURE, f"the CRL was not signed with the key of {certificate}"))

@@ -6,7 +6,7 @@ Nothing here depends on the time, the policy or any other file. None of it is be
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from .._ossl.crypto import Failure, Store, store_of
+from .._ossl.crypto import OpenSSLError, X509Store, store_of
 from ..profile import cms, keys
 from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
@@ -28,7 +28,7 @@ _MANIFEST_ENTRY_BYTES = 260
 
 
 def _resources_size(certificate: UnverifiedCertificate) -> int:
-    asns, ipv4, ipv6 = certificate.holdings
+    asns, ipv4, ipv6 = certificate.resources
     return _RANGE_BYTES * (len(asns or ()) + len(ipv4 or ()) + len(ipv6 or ()))
 
 
@@ -41,11 +41,11 @@ class ParsedCertificate:
         self.violations = tuple(violations[before:])
         self.digest = file.digest
         self.size = _CERTIFICATE_BYTES + 3 * len(file.der) + _resources_size(self.certificate)
-        self.store: Store | None = None  # for what it issued, once libcrypto has taken it as a CA
+        self.store: X509Store | None = None  # for what it issued, once libcrypto has taken it as a CA
         self._signed_by: bytes | None = None
-        self._refusal: tuple[bytes, Failure] | None = None
+        self._refusal: tuple[bytes, OpenSSLError] | None = None
 
-    def verify(self, issuer_key: bytes, issuer_store: Store) -> Failure | None:
+    def verify(self, issuer_key: bytes, issuer_store: X509Store) -> OpenSSLError | None:
         """X509_verify_cert, against the store of an issuer that has this SubjectPublicKeyInfo."""
         if self._signed_by == issuer_key:
             return None
@@ -59,22 +59,22 @@ class ParsedCertificate:
             self._signed_by = issuer_key
         return failure
 
-    def _verify(self, issuer_store: Store) -> Failure | None:
+    def _verify(self, issuer_store: X509Store) -> OpenSSLError | None:
         certificate = self.certificate
         has_rsa_key = keys.rsa_problem(certificate.spki) is None
         if not (has_rsa_key and certificate.extensions.is_ca):
             return issuer_store.verify_certificate(certificate.der, has_rsa_key)
-        store = issuer_store.certify(certificate.der)
-        if isinstance(store, Failure):
+        store = issuer_store.verify_ca(certificate.der)
+        if isinstance(store, OpenSSLError):
             return store
         self.store = store
         return None
 
-    def anchor_store(self) -> Store:
+    def anchor_store(self) -> X509Store:
         """For an anchor, which no issuer vouches for."""
         if self.store is None:
             store = store_of(self.certificate.der)
-            if isinstance(store, Failure):
+            if isinstance(store, OpenSSLError):
                 raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {self.certificate} ({store.words})")
             self.store = store
         return self.store
@@ -90,10 +90,10 @@ class ParsedCrl:
         self.size = _CRL_BYTES + len(file.der) + _SERIAL_BYTES * len(self.crl.revoked)
         self._signature: tuple[bytes, bool] | None = None  # a key, and whether the signature holds under it
 
-    def is_signed_by(self, issuer_key: bytes, issuer_store: Store) -> bool:
+    def is_signed_by(self, issuer_key: bytes, issuer_store: X509Store) -> bool:
         signature = self._signature
         if signature is None or signature[0] != issuer_key:
-            signature = self._signature = issuer_key, issuer_store.signed(*keys.signed_parts(self.crl.der))
+            signature = self._signature = issuer_key, issuer_store.verify_signature(*keys.signed_parts(self.crl.der))
         return signature[1]
 
 
@@ -124,7 +124,7 @@ class ParsedManifest:
 
     __slots__ = ("_signed_by", "content", "digest", "listing_size", "signed", "signer", "size", "violations")
 
-    def __init__(self, signed: cms.UnverifiedObject, digest: bytes, wrapper_violations: list[Violation]) -> None:
+    def __init__(self, signed: cms.UnverifiedSignedData, digest: bytes, wrapper_violations: list[Violation]) -> None:
         self.signed, self.digest, self.violations = signed, digest, tuple(wrapper_violations)
         self.signer = Decoded(signed.read_signer, Role.PUBLISHED_EE)
         self.content = Decoded(read_manifest, signed.content)
@@ -136,7 +136,7 @@ class ParsedManifest:
             self.size += _resources_size(self.signer.value)
         self._signed_by: bytes | None = None
 
-    def verify(self, issuer_key: bytes, issuer_store: Store) -> Failure | None:
+    def verify(self, issuer_key: bytes, issuer_store: X509Store) -> OpenSSLError | None:
         """CMS_verify, against the store of an issuer that has this SubjectPublicKeyInfo."""
         if self._signed_by == issuer_key:
             return None

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ..errors import ConfigurationError
 from ..inputs import armor, sources
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_anchor_resources, check_role
-from ..profile.cms import UnverifiedObject
+from ..profile.cms import UnverifiedSignedData
 from ..profile.crl import UnverifiedCrl, read_crl
 from ..profile.file_types import FileType, file_type_of
 from ..profile.tal import REGISTRIES, Tal, parse_tal
@@ -326,7 +326,7 @@ def _require_other_object(der: bytes, file_type: FileType | None) -> None:
     elif file_type is FileType.CRL:
         read_crl(der, [])
     elif file_type is FileType.CMS:
-        UnverifiedObject(der, [])
+        UnverifiedSignedData(der, [])
     else:
         raise ValidationError(Rule.INPUT_FORMAT, "the file holds no certificate or CRL, but may be a damaged one")
 

@@ -6,19 +6,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._ossl.crypto import Store
+from .._ossl.crypto import X509Store
 from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import signature_violation
 from ..profile.manifest import UnverifiedManifest
 from ..profile.names import same_name
 from ..repository.files import Origin
-from ..resources import NOTHING, Sets, difference, spell, within
+from ..resources import NOTHING, ResourceSet, difference, format_resources, within
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
-from ..support.names import spell_name
-from ..support.text import some
+from ..support.names import format_name
+from ..support.text import join_first
 from ..support.times import FOREVER, rfc3339
 from ..verdict import Chain
 from .parsed import ParsedCertificate
@@ -42,9 +42,9 @@ class ValidatedCa:
     certificate: UnverifiedCertificate
     location: str
     origin: Origin
-    store: Store
+    store: X509Store
     size: int  # in memory
-    resources: Sets  # with inherit resolved
+    resources: ResourceSet  # with inherit resolved
     chain: Chain
     digests: tuple[bytes, ...]  # of each certificate on the path, its own first
     valid_until: int
@@ -123,8 +123,8 @@ class Issuer:
         return self.ca.detour > 0 and holds_none_of(self.ca.resources, certificate)
 
 
-def holds_none_of(held: Sets, certificate: UnverifiedCertificate) -> bool:
-    claimed = rfc3779.effective(certificate.holdings, NOTHING)
+def holds_none_of(held: ResourceSet, certificate: UnverifiedCertificate) -> bool:
+    claimed = rfc3779.resolve_inherit(certificate.resources, NOTHING)
     return any(claimed) and difference(claimed, held) == claimed
 
 
@@ -132,7 +132,7 @@ class Link(NamedTuple):
     """A certificate's place below an issuer. It holds if there are no violations."""
 
     issuer: Issuer
-    resources: Sets  # the certificate's, with inherit resolved
+    resources: ResourceSet  # the certificate's, with inherit resolved
     violations: list[Violation]
 
 
@@ -146,7 +146,7 @@ def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
 
     # Condition 7: the issuer's subject is the certificate's issuer.
     if not same_name(certificate.issuer, ca.certificate.subject):
-        message = f"the {certificate} names {spell_name(certificate.issuer)} as issuer, not the {ca}"
+        message = f"the {certificate} names {format_name(certificate.issuer)} as issuer, not the {ca}"
         violations.append(Violation(Rule.PATH_ISSUER_NAME, message))
 
     # Condition 5: the issuer has not revoked it. Its CRL is the one on the issuer's manifest (RFC 9829 §2).
@@ -161,9 +161,9 @@ def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
         violations.append(Violation(Rule.MFT_CRL, message))
 
     # Condition 6: the issuer's resources encompass its own.
-    resources = rfc3779.effective(certificate.holdings, ca.resources)
+    resources = rfc3779.resolve_inherit(certificate.resources, ca.resources)
     if not within(resources, ca.resources):
-        excess = some(spell(difference(resources, ca.resources)))
+        excess = join_first(format_resources(difference(resources, ca.resources)))
         violations.append(Violation(Rule.PATH_RESOURCES, f"the {certificate} claims {excess}, which the {ca} lacks"))
     return Link(issuer, resources, violations)
 
@@ -223,7 +223,7 @@ def anchor_ca(
         origin=origin,
         store=parsed.anchor_store(),
         size=parsed.size,
-        resources=rfc3779.effective(certificate.holdings, NOTHING),
+        resources=rfc3779.resolve_inherit(certificate.resources, NOTHING),
         chain=Chain(certificate.der, certificate.subject, certificate.key_id, location, name),
         digests=(parsed.digest,),
         valid_until=certificate.not_after,

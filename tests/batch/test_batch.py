@@ -51,9 +51,9 @@ def test_settings_travel_only_at_first_and_read_ahead_is_bounded(verifier):
     sent, taken = [], []
 
     class Counting(ThreadPoolExecutor):
-        def submit(self, function, chunk, briefing):
-            sent.append(briefing)
-            return super().submit(function, chunk, briefing)
+        def submit(self, function, chunk, config):
+            sent.append(config)
+            return super().submit(function, chunk, config)
 
     def endless():
         while True:

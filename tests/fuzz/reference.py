@@ -54,7 +54,7 @@ def certificate(der):
         "not_after": body["validity"]["not_after"].native.timestamp(),
         "spki": body["subject_public_key_info"].dump(),
         "key_id": body["subject_public_key_info"].sha1,
-        "holdings": _holdings(*parts),
+        "resources": _holdings(*parts),
     }
 
 

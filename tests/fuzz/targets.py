@@ -14,7 +14,7 @@ import rpkicms
 from rpkicms.asn1.schema import Schema, anything
 from rpkicms.cli import advice, inspect, reports, verdicts
 from rpkicms.inputs import armor
-from rpkicms.inputs.expected import demands_of
+from rpkicms.inputs.expected import expected_of
 from rpkicms.inputs.job_lines import parse_line
 from rpkicms.inputs.job_lists import read_job_list
 from rpkicms.objects.aspa import Aspa, read_aspa
@@ -22,7 +22,7 @@ from rpkicms.objects.attestation import read_attestation
 from rpkicms.objects.checklist import read_checklist
 from rpkicms.objects.message import read_message
 from rpkicms.objects.roa import read_roa
-from rpkicms.pipeline import Command, Task, judge_one
+from rpkicms.pipeline import Command, Task, validate_one
 from rpkicms.profile import cms, rfc3779
 from rpkicms.profile.certificate import UnverifiedCertificate
 from rpkicms.profile.manifest import read_manifest
@@ -72,7 +72,7 @@ def resources(data):
     for parts, encoder in ((data, None), encode._as_identifiers), ((None, data), encode._families):
         with suppress(ValidationError):
             faults = []
-            held = rfc3779.read_holdings(parts[0], None, parts[1], None, faults)
+            held = rfc3779.read_resources(parts[0], None, parts[1], None, faults)
             assert faults or encoder(held).dump() == data
     with suppress(ValueError):
         parsed = rpkicms.Resources(data.decode())
@@ -88,7 +88,7 @@ def rsc(data):
 def rsm(data):
     if content := _clean(read_message, data):
         assert encode.message(*content) == data
-        PROVISIONAL.spell(content.audience)
+        PROVISIONAL.format_resources(content.audience)
 
 
 def rta(data):
@@ -140,7 +140,7 @@ def job_list(data):
     for line in lines:
         try:
             job = parse_line(line)
-            demands_of(job, PROVISIONAL)
+            expected_of(job, PROVISIONAL)
             json.loads(rpkicms.Verdict(id=job.id).to_json(), parse_constant=int)
         except ValidationError as refusal:
             assert refusal.violation.rule.id == "job.syntax"
@@ -169,7 +169,7 @@ def _shown(verdict):
 def any_file(data):
     """Through `check` and `inspect`: certificates, CRLs, requests and every wrapper."""
     configuration = _verifier()._configuration
-    case = judge_one(Task(Command.CHECK, PROVISIONAL), configuration.trust(), configuration.now(), data)
+    case = validate_one(Task(Command.CHECK, PROVISIONAL), configuration.trust(), configuration.now(), data)
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
     shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
@@ -212,13 +212,13 @@ def judge_signed(kind, der):
     verdict = _shown(next(_verifier().verify_many([rpkicms.Job(der, files={"loa.txt": lab.LETTER}, **stated)])))
     if verdict:
         content, (ee,) = reference.signed_object(der)
-        assert (content, ee) == (cms.UnverifiedObject(der, []).content, verdict.signers[0].certificate.der)
+        assert (content, ee) == (cms.UnverifiedSignedData(der, []).content, verdict.signers[0].certificate.der)
         theirs, ours = reference.certificate(ee), UnverifiedCertificate(ee, [])
         assert theirs == {field: getattr(ours, field) for field in theirs}
         attested, entries = reference.content(kind, content)
         assert attested == verdict.resources._sets
         assert ("loa.txt" if kind == "rsc" else None, sha256(lab.LETTER).digest()) in entries
-        held = rfc3779.effective(theirs["holdings"], lab.holdings(lab.HELD))
+        held = rfc3779.resolve_inherit(theirs["resources"], lab.holdings(lab.HELD))
         assert reference.covers(lab.holdings(lab.HELD), held) and reference.covers(held, attested)
     return verdict
 
@@ -239,7 +239,7 @@ def _contents(kind):
     contents = set()
     for data in _objects() + [path.read_bytes() for path in (DATA / "cache").rglob("*.mft")]:
         with suppress(ValidationError):
-            if (signed := cms.UnverifiedObject(data, [])).content_type == kind:
+            if (signed := cms.UnverifiedSignedData(data, [])).content_type == kind:
                 contents.add(signed.content)
     return sorted(contents)
 

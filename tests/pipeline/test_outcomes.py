@@ -6,7 +6,7 @@ import ssl
 import pytest
 
 from rpkicms import InternalError, Job, Verifier
-from rpkicms._ossl.crypto import Failure, Objection
+from rpkicms._ossl.crypto import OpenSSLError, OpenSSLReason
 from rpkicms.pipeline import stages
 from rpkicms.support import oids
 from vectors import lab
@@ -83,7 +83,7 @@ def test_no_answer_from_libcrypto_is_no_verdict(monkeypatch, mishap):
     def verify_cms(checks):
         if mishap == "an exception":
             raise InternalError("out of memory")
-        return [Failure(Objection.NONE_GIVEN, "out of memory")] * len(checks)
+        return [OpenSSLError(OpenSSLReason.NONE_GIVEN, "out of memory")] * len(checks)
 
     monkeypatch.setattr(stages, "verify_cms", verify_cms)
     if mishap == "no call":

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from rpkicms._ossl.crypto import Store
+from rpkicms._ossl.crypto import X509Store
 from rpkicms.pipeline import stages
 from rpkicms.profile import certificate, cms, crl
 from rpkicms.profile.manifest import UnverifiedManifest
@@ -79,14 +79,14 @@ def test_each_file_of_a_repository_is_decoded_and_verified_once(world, members, 
     decoded, verified = Counter(), Counter()
 
     def count(name):
-        real = getattr(Store, name)
-        monkeypatch.setattr(Store, name, lambda self, der, *rest: verified.update([der]) or real(self, der, *rest))
+        real = getattr(X509Store, name)
+        monkeypatch.setattr(X509Store, name, lambda self, der, *rest: verified.update([der]) or real(self, der, *rest))
 
     for schema in certificate.CERTIFICATE, cms._OBJECT, crl._CRL:
         monkeypatch.setattr(
             schema, "read", lambda der, found, read=schema.read: decoded.update([der]) or read(der, found)
         )
-    for name in "certify", "verify_certificate", "verify_cms", "signed":
+    for name in "verify_ca", "verify_certificate", "verify_cms", "verify_signature":
         count(name)
     group = stages.verify_cms
     monkeypatch.setattr(stages, "verify_cms", lambda checks: verified.update(c[1] for c in checks) or group(checks))

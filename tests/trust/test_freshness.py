@@ -11,7 +11,7 @@ from multiprocessing import get_context
 import pytest
 
 from rpkicms import Verifier
-from rpkicms._ossl.crypto import Store
+from rpkicms._ossl.crypto import X509Store
 from vectors import lab
 
 from ..support import reasons, refusal, run, spawn
@@ -178,8 +178,8 @@ def test_a_change_high_on_a_path_reaches_all_below_it(world, change, reason):
 
 
 def test_threads_that_need_one_ca_validate_it_once(world, validations, monkeypatch):
-    validate, start = Store.verify_cms, threading.Barrier(16)
-    monkeypatch.setattr(Store, "verify_cms", lambda *arguments: time.sleep(0.1) or validate(*arguments))
+    validate, start = X509Store.verify_cms, threading.Barrier(16)
+    monkeypatch.setattr(X509Store, "verify_cms", lambda *arguments: time.sleep(0.1) or validate(*arguments))
     verifier, der = world.verifier(), world.member.rsc()
 
     def verify(_):
@@ -201,7 +201,7 @@ def test_an_expired_copy_of_the_anchor_does_not_stop_reuse(world, validations):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_fork_while_another_thread_validates_does_not_hang_the_child(world, monkeypatch):
     verifier, der, parent = world.verifier(), world.member.rsc(), os.getpid()
-    validate, inside, forked = Store.verify_cms, threading.Event(), threading.Event()
+    validate, inside, forked = X509Store.verify_cms, threading.Event(), threading.Event()
 
     def held_up(*arguments):
         if os.getpid() == parent:
@@ -209,7 +209,7 @@ def test_a_fork_while_another_thread_validates_does_not_hang_the_child(world, mo
             forked.wait(60)
         return validate(*arguments)
 
-    monkeypatch.setattr(Store, "verify_cms", held_up)
+    monkeypatch.setattr(X509Store, "verify_cms", held_up)
     with ThreadPoolExecutor(1) as thread:
         verdict = thread.submit(verifier.verify, der)
         assert inside.wait(60)
