@@ -15,7 +15,6 @@ ffi.cdef(
     typedef ... OSSL_LIB_CTX;
     typedef ... X509_STORE;
     #define OPENSSL_VERSION ...
-    #define AT_FDCWD ...
     const char *OpenSSL_version(int);
     unsigned int OPENSSL_version_major(void);
     unsigned int OPENSSL_version_minor(void);

@@ -8,7 +8,7 @@ from .errors import ConfigurationError, Error, InternalError, Rejected, SigningE
 from .jobs import Job
 from .resources import Resources
 from .settings import Fetch, RsmOids
-from .support.version import VERSION
+from .support import VERSION
 from .verdict import Certificate, FileOutcome, Finding, Signer, Verdict
 from .verifier import Verifier, check_profile, inspect
 

@@ -59,7 +59,7 @@ def test_what_we_encode_is_canonical_and_is_read_back_by_both_readers(seed):
         sets = arbitrary(random)[0]._sets
         parts = encode._as_identifiers(sets), encode._families(sets)
         as_part, ip_part, faults = *(part and part.dump() for part in parts), []
-        assert (rfc3779.read_resources(as_part, None, ip_part, None, faults), faults) == (sets, [])
+        assert (rfc3779.read_resources(as_part, ip_part, faults), faults) == (sets, [])
         assert reference._holdings(*parts) == sets
 
 

@@ -61,13 +61,6 @@ class Node(NamedTuple):
         """Captures the digest of its contents as well."""
         return self._replace(flags=self.flags | der.SHA256)
 
-    def holding(self, root: Node) -> Node:
-        """For what is captured to be read with a schema of its own: captures that schema's row as well.
-
-        The row is None if reading finds anything at all. Read it on its own then, to learn what.
-        """
-        return self._replace(flags=self.flags | der.AHEAD, children=(root,))
-
     def implicit(self, number: int) -> Node:
         return self._replace(tag=0x80 | self.tag & 0x20 | number)
 
@@ -270,7 +263,7 @@ class Schema(der.Reader):
 def _records(node: Node) -> list[NodeRecord]:
     below = [_records(child) for child in node.children]
     widths = [records[0].width for records in below]
-    if node.kind is NodeKind.LIST or node.flags & der.AHEAD:
+    if node.kind is NodeKind.LIST:
         widths[0] = 1
     if node.flags & der.SHA256:
         widths.append(1)

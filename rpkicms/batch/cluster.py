@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from ..errors import ConfigurationError, InternalError
 from ..rules.catalogue import Rule
-from ..support.version import VERSION
+from ..support import VERSION
 from ..trust.loader import TrustState, ValidationParams
 from ..trust.store import Generation, TrustFiles
 from .dispatcher import NO_MORE_VERDICTS, is_death

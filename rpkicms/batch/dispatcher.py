@@ -99,7 +99,7 @@ class Spread(Generic[R]):
         config = None
         if self._to_brief:
             self._to_brief -= 1
-            level = logging.getLogger(log.NAME).getEffectiveLevel()
+            level = log.getEffectiveLevel()
             config = WorkerConfig(Plan(self._task, trust.params, self._finish, level, this_process()), trust.files)
         chunk = Chunk(self._token, trust.generation, validation_time, items)
         try:

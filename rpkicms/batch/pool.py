@@ -21,7 +21,7 @@ from typing import Any
 from ..errors import InternalError
 from .worker import tune_collector
 
-_START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.workers import serve; serve(int(sys.argv[1]))"
+_START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.pool import serve; serve(int(sys.argv[1]))"
 
 
 class WorkerDied(Exception):

@@ -113,7 +113,7 @@ class _Collector(logging.Handler):
 @contextmanager
 def _collecting_logs(plan: Plan) -> Iterator[list[tuple[str, int, str]]]:
     """For the caller's handlers, if it is listening and is another process."""
-    logger, collector = logging.getLogger(log.NAME), _Collector()
+    logger, collector = log, _Collector()
     if plan.log_level <= logging.INFO and plan.caller != this_process():
         logger.setLevel(plan.log_level)
         logger.propagate = False

@@ -12,7 +12,7 @@ from typing import TextIO
 from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error, InternalError
 from ..rules.catalogue import Rule
-from ..support.version import VERSION
+from ..support import VERSION
 from .common import OutputError, Status, UsageError, emit, remark
 from .parsing import Parser
 

@@ -6,6 +6,7 @@ A command that is suggested keeps every demand and all the trust of the command 
 import argparse
 import os
 import re
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -18,7 +19,7 @@ from ..pipeline.configuration import Configuration
 from ..profile import uris
 from ..repository.cache import Cache
 from ..rules.catalogue import RULES, Level, Rule
-from ..support.text import join_first, shell_word
+from ..support.text import join_first
 from ..trust.validated import WITHDRAWN
 from ..verifier import inspect
 from .common import remark, rsm_oids, say, show
@@ -133,7 +134,7 @@ def named_folders(names: list[str]) -> tuple[str, ...]:
 
 def offer(top: str) -> str:
     near = os.path.relpath(top)
-    return f"this is part of a snapshot, so add `--cache {shell_word(top if near.startswith(('..', '-')) else near)}`"
+    return f"this is part of a snapshot, so add `--cache {shlex.quote(top if near.startswith(('..', '-')) else near)}`"
 
 
 def sampled_snapshot(names: list[str], configuration: Configuration) -> str | None:
@@ -190,7 +191,7 @@ def kept_options(options: argparse.Namespace) -> str:
 
 
 def _quoted(words: Iterable[str]) -> str:
-    return " ".join(map(shell_word, words))
+    return " ".join(map(shlex.quote, words))
 
 
 def _path(path: str) -> str:

@@ -94,7 +94,7 @@ class _Listener(logging.Handler):
 @contextmanager
 def _listening(name: str, level: int, hear: Callable[[str], None]) -> Iterator[None]:
     # The level is set at the top, because that is the one that workers are told.
-    top, logger, listener = logging.getLogger(log.NAME), logging.getLogger(name), _Listener(hear)
+    top, logger, listener = log, logging.getLogger(name), _Listener(hear)
     before = top.level
     top.setLevel(min(level, top.getEffectiveLevel()))
     logger.addHandler(listener)
@@ -106,11 +106,11 @@ def _listening(name: str, level: int, hear: Callable[[str], None]) -> Iterator[N
 
 
 def verbose() -> AbstractContextManager[None]:
-    return _listening(log.NAME, logging.DEBUG, lambda message: say(f"rpkicms: {message}"))
+    return _listening(log.name, logging.DEBUG, lambda message: say(f"rpkicms: {message}"))
 
 
 def fetches(hear: Callable[[str], None]) -> AbstractContextManager[None]:
-    return _listening(f"{log.NAME}.fetch", logging.INFO, hear)
+    return _listening(f"{log.name}.fetch", logging.INFO, hear)
 
 
 def plain(reports: Iterable[Report]) -> str:

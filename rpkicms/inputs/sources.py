@@ -11,14 +11,13 @@ import os
 import re
 import select
 import stat
-import sys
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import partial
+from itertools import chain
 from types import GeneratorType
 from typing import NamedTuple, TypeGuard, TypeVar
 
-from .._ossl.files import Special, TooLarge, read_file
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -74,7 +73,6 @@ def drain(iterator: Iterable[T]) -> list[T]:
     return items
 
 
-_ENCODING = sys.getfilesystemencoding()
 _WRITER_WAIT_MS = 2000
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 _OF_THIS_PROCESS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
@@ -173,7 +171,7 @@ def _admit(descriptor: int, path: str, scope: Scope) -> int | None:
 
 
 def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
-    """For a file that is to be streamed: a descriptor, and the size unless it is a pipe."""
+    """Gives a descriptor, and the size unless it is a pipe."""
     descriptor = os.open(_locate(path, scope), _OPEN_FLAGS)
     try:
         return descriptor, _admit(descriptor, path, scope)
@@ -195,26 +193,28 @@ def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
     return bytes(data)
 
 
+def _read_path(path: str, limit: int, scope: Scope) -> bytes:
+    descriptor, size = open_path(path, scope)
+    try:
+        if size is not None and size > limit:
+            raise too_big(limit)
+        data = os.read(descriptor, size + 1 if size else CHUNK)
+        if len(data) == size:
+            return data
+        # It is a pipe, or a file that did not have the size that it stated.
+        return _gather(chain([data], iter(partial(os.read, descriptor, CHUNK), b"")), limit)
+    finally:
+        os.close(descriptor)
+
+
 def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
     try:
-        if isinstance(source, str):
-            try:
-                path = _locate(source, scope) if scope.remote else source
-                return read_file(path.encode(_ENCODING, "surrogateescape"), limit)
-            except Special as special:
-                try:
-                    _admit(special.descriptor, source, scope)
-                    return _gather(iter(partial(os.read, special.descriptor, CHUNK), b""), limit)
-                finally:
-                    os.close(special.descriptor)
         if is_path(source):
-            return read(os.fsdecode(source), limit, scope)
+            return _read_path(os.fsdecode(source), limit, scope)
         if is_stream(source):
             return _gather(chunks_of(source), limit)
     except (OSError, ValueError) as error:
         raise unreadable(error, source) from None
-    except TooLarge:
-        raise too_big(limit) from None
     if isinstance(source, Labelled):
         if source.problem:
             raise ValidationError.of(source.problem)

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .._ossl.der import Row
 from ..asn1.schema import Schema, algorithm_among, octets, sequence, set_of
 from ..inputs.expected import Expected
 from ..profile import cms, keys, rfc3779
@@ -21,7 +20,7 @@ from ..support.text import join_first
 from ..trust.store import UntrustedCerts
 from ..trust.validated import Issuer
 from .base import Context, Description
-from .block import match_one, resource_block
+from .block import BLOCK, match_one
 from .signed import SignedObject
 
 _KEYS = Rule.RTA_KEYS, "the list of key ids is empty, or has one twice"
@@ -31,7 +30,7 @@ _ATTESTATION = Schema(
         "the attestation",
         cms.version_zero(Rule.RTA_VERSION, if_written=Rule.RTA_VERSION_EXPLICIT),
         set_of("the key ids", octets("a key id"), limits.RTA_SIGNERS).excusing(Rule.DER_SET_ORDER).not_empty(*_KEYS),
-        resource_block(rfc3779.BARE_AS_LIST),
+        BLOCK,
         algorithm_among("the digest algorithm", oids.SHA256_ALGORITHMS, *_DIGEST),
         octets("the digest").of_size(32, *_DIGEST),
     )
@@ -47,14 +46,14 @@ class Attested(NamedTuple):
 
 def read_attestation(content: bytes, violations: list[Violation]) -> Attested:
     inner: list[Violation] = []
-    key_ids, as_part, as_row, ip_part, ip_row, digest = _ATTESTATION.read(content, inner)
+    key_ids, as_part, ip_part, digest = _ATTESTATION.read(content, inner)
     for violation in inner:
         excused = violation.rule is Rule.DER_SET_ORDER and not violation.fatal
         violations.append(violation._replace(rule=Rule.RTA_SET_ORDER) if excused else violation)
     if len(set(key_ids)) != len(key_ids):
         violations.append(Violation(*_KEYS))
     try:
-        return Attested(key_ids, _read_resources(as_part, as_row, ip_part, ip_row, violations), digest)
+        return Attested(key_ids, _read_resources(as_part, ip_part, violations), digest)
     except ValidationError as error:
         raise ValidationError.of(error.violation.reclassify(Rule.RTA_RESOURCES_FORM)) from None
 
@@ -203,11 +202,9 @@ def _format_keys(key_ids: Iterable[bytes]) -> str:
     return ", ".join(key[:32].hex() for key in key_ids)
 
 
-def _read_resources(
-    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
-) -> ResourceSet:
+def _read_resources(as_part: bytes | None, ip_part: bytes | None, violations: list[Violation]) -> ResourceSet:
     inner: list[Violation] = []
-    held = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner, rfc3779.BARE_AS_LIST)
+    held = rfc3779.read_resources(as_part, ip_part, inner, rfc3779.BARE_AS_LIST)
     if None in held:
         violations.append(Violation(Rule.RTA_RESOURCES_FORM, "the content's resources use inherit"))
     elif not any(held) and all(violation.rule == Rule.RES_EMPTY for violation in inner):

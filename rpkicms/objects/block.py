@@ -1,7 +1,6 @@
 """What the three kinds of proof share: RFC 9323's ResourceBlock, and comparing a file with what was signed."""
 
-from .._ossl.der import Row
-from ..asn1.schema import Node, Schema, algorithm_among, explicit, opaque, sequence
+from ..asn1.schema import Node, algorithm_among, explicit, opaque, sequence
 from ..inputs.expected import Expected
 from ..inputs.signed_files import SignedFile
 from ..profile import rfc3779
@@ -13,16 +12,9 @@ from ..support import oids
 from ..support.text import join_first
 from ..verdict import FileOutcome
 
-
-def resource_block(as_schema: Schema) -> Node:
-    return sequence(
-        "the resources",
-        explicit(0, opaque("the AS part").holding(as_schema.root)).optional,
-        explicit(1, opaque("the IP part").holding(rfc3779.FAMILIES.root)).optional,
-    )
-
-
-BLOCK = resource_block(rfc3779.AS_IDENTIFIERS)
+BLOCK = sequence(
+    "the resources", explicit(0, opaque("the AS part")).optional, explicit(1, opaque("the IP part")).optional
+)
 ROLE = Role.UNPUBLISHED_EE
 _BROADER = {
     Rule.RES_EMPTY: Rule.RSC_RESOURCES_MISSING,
@@ -31,12 +23,10 @@ _BROADER = {
 }
 
 
-def read_block(
-    as_part: bytes | None, as_row: Row | None, ip_part: bytes | None, ip_row: Row | None, violations: list[Violation]
-) -> ResourceSet:
+def read_block(as_part: bytes | None, ip_part: bytes | None, violations: list[Violation]) -> ResourceSet:
     """Takes what BLOCK captures."""
     inner: list[Violation] = []
-    asns, ipv4, ipv6 = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner)
+    asns, ipv4, ipv6 = rfc3779.read_resources(as_part, ip_part, inner)
     if as_part is None and ip_part is None:
         violations.append(Violation(Rule.RSC_RESOURCES_MISSING, "the content names no resources"))
     if asns is None or ipv4 is None or ipv6 is None:

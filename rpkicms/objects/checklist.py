@@ -1,6 +1,7 @@
 """RPKI Signed Checklists (RFC 9323)."""
 
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -13,7 +14,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from ..support.text import join_first, quoted, shell_word
+from ..support.text import join_first, quoted
 from . import block
 from .base import Context, Description
 from .block import outcome
@@ -48,8 +49,8 @@ def name_violation(name: bytes) -> Violation | None:
 
 def read_checklist(content: bytes, violations: list[Violation]) -> tuple[ResourceSet, tuple[Entry, ...]]:
     try:
-        as_part, as_row, ip_part, ip_row, entries = _CHECKLIST.read(content, violations)
-        resources = block.read_block(as_part, as_row, ip_part, ip_row, violations)
+        as_part, ip_part, entries = _CHECKLIST.read(content, violations)
+        resources = block.read_block(as_part, ip_part, violations)
     except ValidationError:
         _refuse_legacy_layout(content)
         raise
@@ -151,9 +152,7 @@ class _Index:
         if spare := self._spare.get(digest):
             message = f"{file.label} has the hash of {quoted(spare)}; it may have been renamed"
             if file.path is not None:
-                message += (
-                    f". To match it under that name, use --file-as {shell_word(spare.decode())} {shell_word(file.path)}"
-                )
+                message += f". To match it under that name, use --file-as {shlex.join([spare.decode(), file.path])}"
             violations.append(Violation(Rule.RSC_FILE_RENAMED, message))
         names = join_first(quoted(name) for name in self._names[digest] if name is not None)
         if file.name is None:

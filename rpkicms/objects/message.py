@@ -46,7 +46,7 @@ class Addressed(NamedTuple):
 
 def read_message(content: bytes, violations: list[Violation]) -> Addressed:
     try:
-        purpose, audience, as_part, as_row, ip_part, ip_row, digest = _MESSAGE.read(content, violations)
+        purpose, audience, as_part, ip_part, digest = _MESSAGE.read(content, violations)
     except ValidationError:
         tags = bytes(field[0] for field in fields(content)).removeprefix(b"\xa0")
         if tags and not tags.startswith(b"\x06\x06"):
@@ -56,7 +56,7 @@ def read_message(content: bytes, violations: list[Violation]) -> Addressed:
         raise
     inner: list[Violation] = []
     try:
-        resources = block.read_block(as_part, as_row, ip_part, ip_row, inner)
+        resources = block.read_block(as_part, ip_part, inner)
     except ValidationError as error:
         raise ValidationError.of(error.violation.reclassify(Rule.RSM_RESOURCES)) from None
     for violation in inner:

@@ -84,12 +84,12 @@ class SignedObject(RpkiObject):
 
     def issuer_ref(self) -> IssuerRef | None:
         extensions = self.certificates[0].extensions
-        return extensions.issuer_ref if extensions.aki and len(self.signed.carried) == 1 else None
+        return extensions.issuer_ref if extensions.aki and len(self.signed.certificates) == 1 else None
 
     def find_issuers(self, context: Context, violations: list[Violation]) -> None:
         signed, at = self.signed, context.at
         # With one certificate, one call to CMS_verify checks its chain too. Otherwise each chain has its own call.
-        self._is_simple = len(signed.carried) == 1 and signed.crls is None
+        self._is_simple = len(signed.certificates) == 1 and signed.crls is None
         has_key_ids = True
         for ee in self.certificates:
             has_key_ids = has_key_ids and ee.extensions.aki is not None

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from enum import IntEnum, auto
 
-from .._ossl.der import Row
 from ..asn1.schema import (
     KEY_ID,
     SKIP,
@@ -27,7 +26,6 @@ from ..support.names import Name, format_name
 from ..support.times import rfc3339
 from . import keys, rfc3779
 from .extensions import (
-    ACCESS,
     EXTENSIONS,
     Access,
     Extensions,
@@ -52,9 +50,9 @@ _UNIQUE_ID = Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"
 _VALUE = octets("its value")
 _OWN = {
     oids.SKI: _VALUE,
-    oids.SIA: _VALUE.holding(ACCESS.root),
-    oids.AS_RESOURCES: _VALUE.holding(rfc3779.AS_IDENTIFIERS.root),
-    oids.IP_RESOURCES: _VALUE.holding(rfc3779.FAMILIES.root),
+    oids.SIA: _VALUE,
+    oids.AS_RESOURCES: _VALUE,
+    oids.IP_RESOURCES: _VALUE,
 }
 CERTIFICATE = Schema(
     sequence(
@@ -110,7 +108,7 @@ class UnverifiedCertificate:
     sia: Access
     resources: rfc3779.CertificateResources
 
-    def __init__(self, der: bytes, violations: list[Violation], row: Row | None = None) -> None:
+    def __init__(self, der: bytes, violations: list[Violation]) -> None:
         """The caller must also call roles.check_role."""
         self.der = der
         (
@@ -125,13 +123,10 @@ class UnverifiedCertificate:
             shared,
             ski,
             sia,
-            sia_row,
             as_part,
-            as_row,
             ip_part,
-            ip_row,
             outer,
-        ) = row or CERTIFICATE.read(der, violations)
+        ) = CERTIFICATE.read(der, violations)
         self.extensions = extensions = _NO_EXTENSIONS if shared is None else shared_extensions[shared]
         is_router = oids.BGPSEC_ROUTER in extensions.purposes
         if inner != outer:  # before the fault that one of them may have caused
@@ -152,14 +147,14 @@ class UnverifiedCertificate:
         self.sia = _NO_SIA
         try:  # an extension that cannot be decoded does not end the reading of its certificate
             if sia is not None:
-                self.sia = read_sia(sia, violations, sia_row)
+                self.sia = read_sia(sia, violations)
         except ValidationError as error:
             violations.append(error.violation)
         self.key_id = key_id
         self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, violations)
         inner_violations = []
         try:
-            self.resources = rfc3779.read_resources(as_part, as_row, ip_part, ip_row, inner_violations)
+            self.resources = rfc3779.read_resources(as_part, ip_part, inner_violations)
         except ValidationError as error:
             self.resources, inner_violations = NOTHING, [error.violation]
         for violation in inner_violations:

@@ -3,7 +3,7 @@
 from hashlib import sha256
 
 from .._ossl.crypto import OpenSSLError, OpenSSLReason
-from .._ossl.der import Row, unpack
+from .._ossl.der import unpack
 from ..asn1.schema import (
     SKIP,
     Node,
@@ -28,7 +28,7 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.memo import Memo
 from ..support.times import rfc3339
-from .certificate import CERTIFICATE, Role, UnverifiedCertificate, check_role
+from .certificate import Role, UnverifiedCertificate, check_role
 from .file_types import FileType, file_type_of
 
 # Its key id; its attributes, packed; and the values of its content type, message digest and signing time.
@@ -119,7 +119,7 @@ _SIGNED_DATA = sequence(
         set_of("the digest algorithms", algorithm_among("a digest algorithm", oids.SHA256_ALGORITHMS, *_DIGESTS))
     ).exactly_one(*_DIGESTS),
     _wrapping(sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)),
-    _members(set_of("the certificates", opaque("a certificate", 0x30).holding(CERTIFICATE.root)))
+    _members(set_of("the certificates", opaque("a certificate", 0x30)))
     .implicit(0)
     .required(*_CERTIFICATES)
     .exactly_one(*_CERTIFICATES),
@@ -145,19 +145,19 @@ _DIFFERS = "the content was changed after signing: its digest is not the signed 
 class UnverifiedSignedData:
     """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
 
-    __slots__ = ("_digest", "_held", "carried", "content", "content_type", "crls", "der", "signer_infos")
+    __slots__ = ("_digest", "_held", "certificates", "content", "content_type", "crls", "der", "signer_infos")
 
     content_type: bytes
     content: bytes
-    carried: tuple[tuple[bytes, Row | None], ...]  # each certificate, and its row
+    certificates: tuple[bytes, ...]
     crls: tuple[bytes, ...] | None
     signer_infos: tuple[SignerInfo, ...]
 
     def __init__(self, der: bytes, violations: list[Violation], rsm_type: bytes | None = None) -> None:
         inner: list[Violation] = []
         try:
-            _, self.content_type, content, self._digest, pieces, carried, self.crls, self.signer_infos = _OBJECT.read(
-                der, inner
+            _, self.content_type, content, self._digest, pieces, certificates, self.crls, self.signer_infos = (
+                _OBJECT.read(der, inner)
             )
         except ValidationError:
             _refuse_other_file_types(der)
@@ -167,16 +167,12 @@ class UnverifiedSignedData:
             content = b"".join(pieces)
             self._digest = sha256(content).digest()
             inner.append(Violation(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
-        self.der, self.content, self.carried = der, content, carried or ()
+        self.der, self.content, self.certificates = der, content, certificates or ()
         self._held = inner and self._weigh(inner, rsm_type, violations)
         if not content:
             raise ValidationError(
                 Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature"
             )
-
-    @property
-    def certificates(self) -> list[bytes]:
-        return [der for der, _ in self.carried]
 
     def _weigh(self, inner: list[Violation], rsm_type: bytes | None, violations: list[Violation]) -> list[Violation]:
         """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Gives the faults to hold."""
@@ -199,11 +195,10 @@ class UnverifiedSignedData:
         if self._held:
             for rule in _FOR_ONE_SIGNER:
                 violations += (violation for violation in self._held if violation.rule is rule)
-            if len(self.carried) != 1:
+            if len(self.certificates) != 1:
                 raise ValidationError.of(violations.pop())
         before = len(violations)
-        der, row = self.carried[0]
-        ee = read_ee(der, role, violations, row)
+        ee = read_ee(self.certificates[0], role, violations)
         if ee.extensions.is_ca:
             violations.insert(
                 before, Violation(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE")
@@ -270,10 +265,10 @@ def _refuse_other_file_types(der: bytes) -> None:
         )
 
 
-def read_ee(der: bytes, role: Role, violations: list[Violation], row: Row | None = None) -> UnverifiedCertificate:
+def read_ee(der: bytes, role: Role, violations: list[Violation]) -> UnverifiedCertificate:
     inner: list[Violation] = []
     try:
-        certificate = UnverifiedCertificate(der, inner, row)
+        certificate = UnverifiedCertificate(der, inner)
         check_role(certificate, role, inner)
     except ValidationError as error:
         raise ValidationError.of(error.violation.with_context("the EE certificate")) from None

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from .._ossl.der import Row, unpack
+from .._ossl.der import unpack
 from ..asn1.schema import (
     SKIP,
     Node,
@@ -47,15 +47,15 @@ def read_uri(raw: bytes | None, violations: list[Violation]) -> tuple[str, ...]:
         return ()
 
 
-def read_access(value: bytes, violations: list[Violation], row: Row | None = None) -> Access:
+def read_access(value: bytes, violations: list[Violation]) -> Access:
     access: Access = {}
-    for method, raw in (row or ACCESS.read(value, violations))[0]:
+    for method, raw in (ACCESS.read(value, violations))[0]:
         access[method] = access.get(method, ()) + read_uri(raw, violations)
     return access
 
 
-def read_sia(value: bytes, violations: list[Violation], row: Row | None = None) -> Access:
-    sia = read_access(value, violations, row)
+def read_sia(value: bytes, violations: list[Violation]) -> Access:
+    sia = read_access(value, violations)
     notify = sia.get(oids.RPKI_NOTIFY)
     if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
         violations.append(Violation(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))

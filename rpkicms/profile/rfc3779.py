@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._ossl.der import Check, Demand, Row, unpack
+from .._ossl.der import Check, Demand, unpack
 from ..asn1.schema import (
     SKIP,
     Node,
@@ -94,9 +94,7 @@ def resolve_inherit(holdings: CertificateResources, issuer: ResourceSet) -> Reso
 
 def read_resources(
     as_part: bytes | None,
-    as_row: Row | None,
     ip_part: bytes | None,
-    ip_row: Row | None,
     violations: list[Violation],
     as_schema: Schema = AS_IDENTIFIERS,
 ) -> CertificateResources:
@@ -104,9 +102,9 @@ def read_resources(
     before = len(violations)
     inherit_as = asns = inherit_4 = ipv4 = inherit_6 = ipv6 = None
     if as_part is not None:
-        inherit_as, asns = as_row or as_schema.read(as_part, violations)
+        inherit_as, asns = as_schema.read(as_part, violations)
     if ip_part is not None:
-        families, inherit_4, ipv4, inherit_6, ipv6 = ip_row or FAMILIES.read(ip_part, violations)
+        families, inherit_4, ipv4, inherit_6, ipv6 = FAMILIES.read(ip_part, violations)
         violations += _family_violations[families]
     asns, ipv4, ipv6 = asns or (), ipv4 or (), ipv6 or ()
     if len(asns) + len(ipv4) + len(ipv6) > limits.RESOURCE_ENTRIES:

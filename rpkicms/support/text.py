@@ -1,7 +1,6 @@
 """Turning bytes and strangers' text into text that is safe to show."""
 
 import codecs
-import re
 from collections.abc import Iterable
 from itertools import islice
 
@@ -23,11 +22,6 @@ def printable(text: str) -> str:
 def quoted(value: str | bytes, most: int = 300) -> str:
     text = value[:most].decode("utf-8", "backslashreplace") if isinstance(value, bytes) else value[:most]
     return f'"{printable(text)}{"..." if len(value) > most else ""}"'
-
-
-def shell_word(text: str) -> str:
-    """For a command that the user may paste: one word, which a shell takes literally."""
-    return text if re.fullmatch(r"[\w@%+=:,./-]+", text, re.ASCII) else "'" + text.replace("'", "'\"'\"'") + "'"
 
 
 def join_first(items: Iterable[str], most: int = 5) -> str:

@@ -2,13 +2,11 @@
 
 import re
 from datetime import date, datetime, timedelta, timezone
-from functools import lru_cache
 from typing import NamedTuple
 
 FOREVER = 1 << 62
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
-_TWO_DIGITS = [f"{n:02}" for n in range(60)]
 _LAST = 253402300799  # the end of year 9999
 _WRITTEN = re.compile(
     r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?"
@@ -37,13 +35,7 @@ def as_datetime(seconds: int) -> datetime:
 
 
 def rfc3339(seconds: int) -> str:
-    days, rest = divmod(seconds, 86400)
-    return f"{_day(days)}T{_TWO_DIGITS[rest // 3600]}:{_TWO_DIGITS[rest // 60 % 60]}:{_TWO_DIGITS[rest % 60]}Z"
-
-
-@lru_cache(maxsize=1024)
-def _day(days: int) -> str:
-    return (_EPOCH.date() + timedelta(days)).isoformat()
+    return as_datetime(seconds).isoformat().replace("+00:00", "Z")
 
 
 def parse_time(value: TimeLike) -> int:

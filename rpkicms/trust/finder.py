@@ -5,6 +5,7 @@ accept. Whatever it does not accept gets a search of its own, which uses no cach
 So no refusal rests on an old file, on an error that has passed, or on what else is in the batch.
 """
 
+import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -86,7 +87,7 @@ class PathFinder:
 
     def _take_cached(self, refs: Iterable[IssuerRef]) -> list[IssuerRef]:
         """Gives those that are not cached."""
-        issued, is_logging = self._time.latest_issue(time.time()), log.is_on()
+        issued, is_logging = self._time.latest_issue(time.time()), log.isEnabledFor(logging.INFO)
         missing = []
         for ref in refs:
             cached = self.trust.path_cache.get(ref, self._time.at, issued)

@@ -40,20 +40,3 @@ def test_a_breach_is_reported_with_its_rule_and_the_reading_goes_on(node, meetin
         found = []
         assert schema.read(tree.seq(tree.seq(field), tree.integer(7)), found)[-1] == 7
         assert [fault.rule for fault in found] == [RULE] * (field in breaching), field.hex()
-
-
-@pytest.mark.parametrize(
-    ("inner", "row"),
-    [
-        (tree.integer(3), (3,)),
-        (tree.integer(4), None),
-        (b"\2\2\0\3", None),
-        (tree.integer(3) + b"\0", None),
-        (b"", None),
-    ],
-    ids=["sound", "breach", "not DER", "trailing", "empty"],
-)
-def test_what_is_read_ahead_gives_a_row_only_if_nothing_at_all_was_found(inner, row):
-    found = []
-    assert Schema(TEXT.holding(NUMBER.must_be(3, RULE, "no"))).read(tree.octets(inner), found) == (inner, row)
-    assert found == []

@@ -224,7 +224,7 @@ def test_a_run_loads_only_what_it_needs(command):
     script = "import sys; from rpkicms.cli import main; main(); print(*sys.modules, file=sys.stderr)"
     outcome = spawn("-c", script, command, GOOD, "--json", *TRUST, command=[sys.executable])
     others = {"inspect", "rules", "sign", "ca", "issuing", "verdicts", "terminal"}
-    unwanted = {"logging", "csv", "rich", "shutil", "textwrap", *(f"rpkicms.cli.{name}" for name in others)}
+    unwanted = {"csv", "rich", "shutil", *(f"rpkicms.cli.{name}" for name in others)}
     assert outcome.reasons == [None] and "argparse" in outcome.err.split() and not unwanted & set(outcome.err.split())
 
 

@@ -12,7 +12,7 @@ from asn1crypto import parser
 
 import rpkicms
 from rpkicms.asn1.schema import Schema, anything
-from rpkicms.cli import advice, inspect, reports, verdicts
+from rpkicms.cli import advice, common, inspect, verdicts
 from rpkicms.inputs import armor
 from rpkicms.inputs.expected import expected_of
 from rpkicms.inputs.job_lines import parse_line
@@ -72,7 +72,7 @@ def resources(data):
     for parts, encoder in ((data, None), encode._as_identifiers), ((None, data), encode._families):
         with suppress(ValidationError):
             faults = []
-            held = rfc3779.read_resources(parts[0], None, parts[1], None, faults)
+            held = rfc3779.read_resources(*parts, faults)
             assert faults or encoder(held).dump() == data
     with suppress(ValueError):
         parsed = rpkicms.Resources(data.decode())
@@ -88,7 +88,7 @@ def rsc(data):
 def rsm(data):
     if content := _clean(read_message, data):
         assert encode.message(*content) == data
-        PROVISIONAL.format_resources(content.audience)
+        PROVISIONAL.format_audience(content.audience)
 
 
 def rta(data):
@@ -173,7 +173,7 @@ def any_file(data):
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
     shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
-    assert reports.plain(shown).replace("\n", "").isprintable()
+    assert common.plain(shown).replace("\n", "").isprintable()
 
 
 @cache

@@ -9,8 +9,6 @@ from functools import partial
 
 import pytest
 
-from rpkicms.inputs import sources
-
 _CAPABILITY_VERSION = 0x20080522
 _OVERRIDING_MODES = 1 << 1 | 1 << 2  # CAP_DAC_OVERRIDE and CAP_DAC_READ_SEARCH
 
@@ -102,7 +100,6 @@ class FailingReads:
             (os, "open", errno.EMFILE),
             (os, "scandir", errno.EMFILE),
             (os, "read", errno.EIO),
-            (sources, "read_file", errno.EIO),
         ]:
             self._patch.setattr(owner, name, partial(self._call, getattr(owner, name), number))
         return self

@@ -44,21 +44,6 @@ int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
 /* libcrypto's words for this thread's latest failure. */
 const char *rpki_last_reason(void);
 
-/* files.c. Gives the file's size; unless that is less than the room, it has not been read. */
-enum file_trouble {
-    FILE_FAILED = -1, /* errno says why */
-    FILE_SPECIAL = -2 /* it is no regular file, and the caller must close the descriptor */
-};
-typedef struct {
-    unsigned char *out; /* these two are the caller's */
-    size_t room;
-    int descriptor;
-    uint64_t inode;
-    int64_t changed;
-} file_buffer;
-
-long file_read(int folder, const char *path, int flags, file_buffer *buffer);
-
 /* schema.c. A schema is its nodes in depth-first order. */
 enum der_kind {
     DER_PRIMITIVE, DER_TIME, DER_SEQUENCE, DER_CHOICE,
@@ -70,8 +55,7 @@ enum der_kind {
 enum der_capture { DER_SKIP, DER_WHOLE, DER_BODY, DER_VALUE, DER_KEY_ID };
 enum der_flag {
     DER_OPTIONAL = 1, DER_SORTED = 2, DER_X509_TIME = 4, DER_PACKED = 8,
-    DER_SHA256 = 16, /* also gives the digest of the contents */
-    DER_AHEAD = 32   /* also gives the row that its one child reads from what it captures; None unless flawless */
+    DER_SHA256 = 16 /* also gives the digest of the contents */
 };
 enum der_demand {
     DER_PRESENT, DER_ABSENT, DER_ONE_OF, DER_NONE_OF, DER_BETWEEN, DER_COUNT, DER_SIZE,

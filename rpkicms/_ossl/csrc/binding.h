@@ -1,6 +1,5 @@
 #include "requirements.h"
 
-#include <fcntl.h>
 #include <stddef.h>
 #include <stdint.h>
 

@@ -49,7 +49,6 @@ void check_order(reader *r, const der_node *node, cursor previous, cursor at, cu
 int check_any(reader *r, const der_node *node, const element *e, int depth);
 
 /* output.c */
-void put_none(reader *r);
 void put_header(reader *r, char type, uint32_t n);
 void mend_header(reader *r, size_t at, char type, uint32_t n);
 void put_bytes(reader *r, cursor from, cursor to);

@@ -45,15 +45,10 @@ void put_digest(reader *r, const EVP_MD *kind, cursor from, cursor to)
     put_bytes(r, digest, digest + size);
 }
 
-void put_none(reader *r)
-{
-    put(r, "N", 1);
-}
-
 void put_absent(reader *r, const der_node *node)
 {
     for (int i = 0; i < node->width; i++)
-        put_none(r);
+        put(r, "N", 1);
 }
 
 /* From big-endian two's complement, at most MAX_NUMBER_OCTETS long, to a sign and 15-bit digits. */

@@ -164,22 +164,6 @@ static int read_contents(reader *r, const der_node *node, const element *e, int 
     }
 }
 
-/* Saves a crossing. Any flaw is left for when Python reads the same bytes with the same schema, on their own. */
-static void read_ahead(reader *r, const der_node *root, cursor at, cursor end)
-{
-    size_t used = r->used;
-    int count = r->report->count, overflowed = r->overflowed;
-    element e;
-
-    put_header(r, '(', root->width);
-    if (!read_node(r, root, &at, end, 1, &e) || at != end || r->report->count > count || r->overflowed) {
-        r->used = used;
-        r->report->count = count;
-        r->overflowed = overflowed;
-        put_none(r);
-    }
-}
-
 /* Moves `at` past the element, and describes it in `e` unless it is absent. */
 static int read_node(reader *r, const der_node *node, cursor *at, cursor limit, int depth, element *e)
 {
@@ -219,8 +203,6 @@ static int read_node(reader *r, const der_node *node, cursor *at, cursor limit, 
         apply_checks(r, node, e, 0);
     if (node->flags & DER_SHA256)
         put_digest(r, rpki_sha256, e->body, e->body_end);
-    if (node->flags & DER_AHEAD)
-        read_ahead(r, node + 1, node->capture == DER_WHOLE ? e->start : e->body, e->end);
     return 1;
 }
 
