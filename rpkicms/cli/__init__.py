@@ -13,7 +13,7 @@ from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error, InternalError
 from ..rules.catalogue import Rule
 from ..support import VERSION
-from .common import OutputError, Status, UsageError, emit, remark
+from .common import OutputError, Status, UsageError, print_stderr_wrapped, write_stdout
 from .parsing import Parser
 
 # For each command, the module whose `register` adds it.
@@ -39,9 +39,9 @@ Example:
 def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:
     parser = Parser(prog="rpkicms", description=_DESCRIPTION, epilog=_EPILOG)
     parser.add_argument("--version", action="version", version=f"rpkicms {VERSION} ({library_version()})")
-    pages = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
     for name in dict.fromkeys(_COMMANDS[command] for command in commands):
-        import_module(f"{__name__}.{name}").register(pages)
+        import_module(f"{__name__}.{name}").register(subparsers)
     return parser
 
 
@@ -49,7 +49,7 @@ def _terminate(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
-def _mend_streams() -> None:
+def _prepare_streams() -> None:
     """A standard stream that was closed reads as empty, or discards; and no file of ours takes its number."""
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
         if getattr(sys, name) is None:
@@ -58,7 +58,7 @@ def _mend_streams() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def _let_go(stream: TextIO) -> None:
+def _flush_or_discard(stream: TextIO) -> None:
     """Drops what cannot be written, or Python would try again at exit and change the status."""
     try:
         stream.flush()
@@ -69,30 +69,30 @@ def _let_go(stream: TextIO) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     with contextlib.suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, _terminate)
-    _mend_streams()
+    _prepare_streams()
     words = sys.argv[1:] if arguments is None else arguments
     try:
         options = Parser.parse(_parser((words[0],) if words and words[0] in _COMMANDS else _COMMANDS), words)
         status: int = options.run(options)
-        emit("")
+        write_stdout("")
         return status
     except (UsageError, ConfigurationError) as error:
-        remark(f"rpkicms: {error}")
+        print_stderr_wrapped(f"rpkicms: {error}")
         return Status.USAGE
     except Error as error:
-        remark(f"rpkicms: {error}")
+        print_stderr_wrapped(f"rpkicms: {error}")
         return Status.USAGE if error.reason == Rule.SIGN_VALUE.id else Status.INVALID
     except (OutputError, InternalError) as error:
-        remark(f"rpkicms: {error}")
+        print_stderr_wrapped(f"rpkicms: {error}")
         return Status.FAILURE
     except KeyboardInterrupt:
-        remark("rpkicms: interrupted")
+        print_stderr_wrapped("rpkicms: interrupted")
         return 128 + signal.SIGINT
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except Exception as error:
-        remark(f"rpkicms: failed, which is not a verdict: {type(error).__name__}: {error}")
+        print_stderr_wrapped(f"rpkicms: failed, which is not a verdict: {type(error).__name__}: {error}")
         return Status.FAILURE
     finally:
-        _let_go(sys.stdout)
-        _let_go(sys.stderr)
+        _flush_or_discard(sys.stdout)
+        _flush_or_discard(sys.stderr)

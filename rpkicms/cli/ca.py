@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from . import issuing
-from .common import UsageError, say
-from .parsing import Commands
+from .common import UsageError, print_stderr
+from .parsing import Subparsers
 
 if TYPE_CHECKING:
     from ..signing import CertificateAuthority
@@ -29,7 +29,7 @@ _EXAMPLES = {
     "publish": "rpkicms ca publish ta member --cache cache",
     "sign-anchor": "rpkicms ca sign-anchor root ta/ca.cer",
 }
-_CAUSES = {
+_PUBLICATION_CAUSES = {
     "unpublished": "it has never published",
     "lapsed": "the last one has lapsed",
     "changed": "there is a change that verifiers have not been told",
@@ -37,9 +37,11 @@ _CAUSES = {
 }
 
 
-def register(commands: Commands) -> None:
-    page = issuing.add_page(commands, "ca", "run a small offline CA", f"{_EXAMPLES['create']}\n{_EXAMPLES['publish']}")
-    actions = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
+def register(commands: Subparsers) -> None:
+    group = issuing.add_parser(
+        commands, "ca", "run a small offline CA", f"{_EXAMPLES['create']}\n{_EXAMPLES['publish']}"
+    )
+    actions = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def action(name: str, summary: str, run: issuing.Run, folder: str = "the CA's folder") -> argparse.ArgumentParser:
         parser = issuing.add_command(actions, name, summary, _EXAMPLES[name], run)
@@ -85,19 +87,19 @@ def register(commands: Commands) -> None:
     revoke.add_argument("--serial", action="append", metavar="HEX", help="a serial number, as `ca status` shows it")
 
     summary = "write a new CRL and manifest into a cache"
-    publish = issuing.add_command(actions, "publish", summary, _EXAMPLES["publish"], _publish, whole=False)
+    publish = issuing.add_command(actions, "publish", summary, _EXAMPLES["publish"], _publish, atomic=False)
     publish.add_argument("inputs", nargs="+", metavar="DIR", help="the folder of each CA that is to publish")
     publish.add_argument("--cache", required=True, metavar="DIR", help="files go below this, by host and path")
     issuing.add_force(publish, "replace another anchor's certificate in the cache")
     issuing.add_lifetime(publish, "7")
 
-    enclose = action("sign-anchor", "as a registry root, make the trust anchor object", _sign_anchor)
-    enclose.add_argument("anchor", metavar="CERT", help="the certificate of the RPKI anchor")
-    enclose.add_argument("-o", "--out", metavar="FILE", help="also write a copy here")
-    issuing.add_armor(enclose, "the copy")
-    issuing.add_force(enclose, f"revoke the earlier object, and {issuing.REPLACES_OUTPUT}")
+    sign_anchor = action("sign-anchor", "as a registry root, make the trust anchor object", _sign_anchor)
+    sign_anchor.add_argument("anchor", metavar="CERT", help="the certificate of the RPKI anchor")
+    sign_anchor.add_argument("-o", "--out", metavar="FILE", help="also write a copy here")
+    issuing.add_armor(sign_anchor, "the copy")
+    issuing.add_force(sign_anchor, f"revoke the earlier object, and {issuing.REPLACES_OUTPUT}")
 
-    for parser in create, renew, issue, publish, enclose:
+    for parser in create, renew, issue, publish, sign_anchor:
         issuing.add_passphrase(parser)
     # These do nothing here, but scripts pass them.
     for parser in create, revoke:
@@ -130,7 +132,9 @@ def _create(options: argparse.Namespace) -> None:
         must_publish = [name for name in (options.parent, options.folder) if name is not None]
         issuing.report(options, {"certificate": certificate, "tal": ca.tal}, must_publish=must_publish)
     else:
-        say("rpkicms: with no --resources it has only a request; have a parent issue it, then use `rpkicms ca install`")
+        print_stderr(
+            "rpkicms: with no --resources it has only a request; have a parent issue it, then use `rpkicms ca install`"
+        )
         issuing.report(options, {"request": ca.path / folder.REQUEST})
 
 
@@ -138,16 +142,16 @@ def _status(options: argparse.Namespace) -> None:
     from ..signing import CertificateAuthority
 
     status = CertificateAuthority(options.folder).status()
-    issuing.show(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
+    issuing.print_lines(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
     for warning in status["warnings"]:
         issuing.warn(warning["reason"], warning["message"])
 
 
 def _status_lines(status: CaStatus) -> Iterator[str]:
-    def described(one: Issued) -> Iterator[str]:
-        yield f"  {one['serial']} {one['type']} {one['about']}".rstrip()
-        claims = f"; {', '.join(one['resources'])}" if one["resources"] else ""
-        yield f"    {one['standing']}; {one['not_before']} to {one['not_after']}{claims}"
+    def describe(issued: Issued) -> Iterator[str]:
+        yield f"  {issued['serial']} {issued['type']} {issued['about']}".rstrip()
+        claims = f"; {', '.join(issued['resources'])}" if issued["resources"] else ""
+        yield f"    {issued['standing']}; {issued['not_before']} to {issued['not_after']}{claims}"
 
     yield f"name: {status['name']}"
     yield f"type: {status['type']}"
@@ -160,25 +164,25 @@ def _status_lines(status: CaStatus) -> Iterator[str]:
     yield f"resources: {', '.join(status['resources']) or 'none'}"
     yield f"not after: {status['not_after']}"
     publication = status["publication"]
-    due = f"now, as {_CAUSES[publication['cause']]}" if publication["cause"] else publication["due_at"]
+    due = f"now, as {_PUBLICATION_CAUSES[publication['cause']]}" if publication["cause"] else publication["due_at"]
     yield f"publication due: {due}"
     if publication["next_update"]:
         yield f"publication lapses: {publication['next_update']}"
     yield f"children: {len(status['children'])}"
     for child in status["children"]:
-        yield from described(child)
+        yield from describe(child)
     # Over the years, what has expired would bury the rest.
-    shown = [one for one in status["issued"] if one["standing"] != "expired" and one["type"] != "manifest"]
+    shown = [issued for issued in status["issued"] if issued["standing"] != "expired" and issued["type"] != "manifest"]
     since = f"since {status['recorded_since']}" if status["recorded_since"] else "known (its record has yet to begin)"
     left_out = len(status["issued"]) - len(shown)
     rest = f", of which {left_out} expired or for manifests (--json lists those)" if left_out else ""
     yield f"issued: {len(status['issued'])} {since}{rest}"
-    for one in shown:
-        yield from described(one)
+    for issued in shown:
+        yield from describe(issued)
     yield f"revoked: {len(status['revoked'])}"
-    for gone in status["revoked"]:
-        remark = "" if gone["on_next_crl"] else "; expired, so off the CRL"
-        yield f"  {gone['serial']} at {gone['revoked_at']}{remark if gone['not_after'] else '; not in the record'}"
+    for revoked in status["revoked"]:
+        suffix = "" if revoked["on_next_crl"] else "; expired, so off the CRL"
+        yield f"  {revoked['serial']} at {revoked['revoked_at']}{suffix if revoked['not_after'] else '; not in the record'}"
 
 
 def _renew(options: argparse.Namespace) -> None:
@@ -187,22 +191,24 @@ def _renew(options: argparse.Namespace) -> None:
     ca = _open(options, options.folder)
     parent = None if options.parent is None else _open(options, options.parent)
     signed = ca.renew(parent=parent, resources=options.resources, **issuing.lifetime(options))
-    facts = {"certificate": ca.path / folder.CERTIFICATE, **issuing.facts_of(signed)}
-    issuing.report(options, facts, signed.warnings, [options.parent if parent else options.folder])
+    fields = {"certificate": ca.path / folder.CERTIFICATE, **issuing.fields_of(signed)}
+    issuing.report(options, fields, signed.warnings, [options.parent if parent else options.folder])
     if ca.tal and not parent:
-        say("rpkicms: the TAL stays good; a registry root that vouches for this anchor must run `ca sign-anchor` again")
+        print_stderr(
+            "rpkicms: the TAL stays good; a registry root that vouches for this anchor must run `ca sign-anchor` again"
+        )
 
 
 def _issue(options: argparse.Namespace) -> None:
     from ..verifier import inspect
 
-    issuing.demand_writable(options, options.out, options.request)
+    issuing.check_writable(options, options.out, options.request)
     ca = _open(options, options.folder)
     signed = ca.issue(options.request, options.resources, replace=options.force, **issuing.lifetime(options))
     if inspect(signed.der)["type"] == "ca-cert":
-        issuing.deliver(options, signed, "CERTIFICATE", ca.uri_of(signed.der), [options.folder])
+        issuing.write_and_report(options, signed, "CERTIFICATE", ca.uri_of(signed.der), [options.folder])
     else:
-        issuing.deliver(options, signed, "CERTIFICATE")
+        issuing.write_and_report(options, signed, "CERTIFICATE")
 
 
 def _install(options: argparse.Namespace) -> None:
@@ -212,7 +218,7 @@ def _install(options: argparse.Namespace) -> None:
     signed = ca.install(options.certificate, uri=options.uri, replace=options.force)
     must_publish = [options.folder] if Folder(ca.path).state().changed else []
     issuing.report(options, {"installed": options.certificate}, signed.warnings, must_publish)
-    say("rpkicms: the parent must publish this certificate, if it has not yet")
+    print_stderr("rpkicms: the parent must publish this certificate, if it has not yet")
 
 
 def _serial(text: str) -> int:
@@ -242,6 +248,6 @@ def _publish(options: argparse.Namespace) -> None:
 def _sign_anchor(options: argparse.Namespace) -> None:
     if options.armor and not options.out:
         raise UsageError("--armor goes with -o")
-    issuing.demand_writable(options, options.out, options.anchor)
+    issuing.check_writable(options, options.out, options.anchor)
     signed = _open(options, options.folder).sign_anchor(options.anchor, replace=options.force)
-    issuing.deliver(options, signed, must_publish=[options.folder])
+    issuing.write_and_report(options, signed, must_publish=[options.folder])

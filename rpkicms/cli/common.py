@@ -32,7 +32,7 @@ class OutputError(Exception):
     """Standard output takes no more."""
 
 
-def emit(text: str) -> None:
+def write_stdout(text: str) -> None:
     """Writes to standard output, at once."""
     try:
         if text:
@@ -44,21 +44,21 @@ def emit(text: str) -> None:
         raise OutputError(f"the output is incomplete, because it cannot be written: {error.strerror}") from None
 
 
-def say(message: str) -> None:
+def print_stderr(message: str) -> None:
     """One line on standard error."""
     with contextlib.suppress(OSError):  # a remark that cannot be shown must not change the exit status
         print(printable(message), file=sys.stderr, flush=True)
 
 
-def remark(sentence: str) -> None:
+def print_stderr_wrapped(sentence: str) -> None:
     """Like `say`, but wrapped on a terminal."""
     if not sys.stderr.isatty():
-        say(sentence)
+        print_stderr(sentence)
         return
     from .terminal import columns, wrap
 
     for number, line in enumerate(wrap(printable(sentence), columns(sys.stderr) - 2)):
-        say(f"  {line}" if number else line)
+        print_stderr(f"  {line}" if number else line)
 
 
 def refuse_shared_stdin(*names: str | None) -> None:
@@ -66,7 +66,7 @@ def refuse_shared_stdin(*names: str | None) -> None:
         raise UsageError("standard input (-) can be used only once")
 
 
-def positive(text: str) -> int:
+def positive_int(text: str) -> int:
     if not (text.isascii() and text.isdigit() and 0 < int(text[:12]) < 1_000_000):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 999999")
     return int(text)
@@ -82,53 +82,53 @@ def rsm_oids(options: argparse.Namespace) -> RsmOids:
     return RsmOids(options.rsm_type, options.rsm_arc)
 
 
-class _Listener(logging.Handler):
-    def __init__(self, hear: Callable[[str], None]) -> None:
+class _CallbackHandler(logging.Handler):
+    def __init__(self, callback: Callable[[str], None]) -> None:
         super().__init__()
-        self._hear = hear
+        self._callback = callback
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._hear(record.getMessage())
+        self._callback(record.getMessage())
 
 
 @contextmanager
-def _listening(name: str, level: int, hear: Callable[[str], None]) -> Iterator[None]:
+def _logging_to(name: str, level: int, callback: Callable[[str], None]) -> Iterator[None]:
     # The level is set at the top, because that is the one that workers are told.
-    top, logger, listener = log, logging.getLogger(name), _Listener(hear)
+    top, logger, handler = log, logging.getLogger(name), _CallbackHandler(callback)
     before = top.level
     top.setLevel(min(level, top.getEffectiveLevel()))
-    logger.addHandler(listener)
+    logger.addHandler(handler)
     try:
         yield
     finally:
-        logger.removeHandler(listener)
+        logger.removeHandler(handler)
         top.setLevel(before)
 
 
-def verbose() -> AbstractContextManager[None]:
-    return _listening(log.name, logging.DEBUG, lambda message: say(f"rpkicms: {message}"))
+def verbose_logging() -> AbstractContextManager[None]:
+    return _logging_to(log.name, logging.DEBUG, lambda message: print_stderr(f"rpkicms: {message}"))
 
 
-def fetches(hear: Callable[[str], None]) -> AbstractContextManager[None]:
-    return _listening(f"{log.name}.fetch", logging.INFO, hear)
+def fetch_logging(callback: Callable[[str], None]) -> AbstractContextManager[None]:
+    return _logging_to(f"{log.name}.fetch", logging.INFO, callback)
 
 
-def plain(reports: Iterable[Report]) -> str:
+def format_plain(reports: Iterable[Report]) -> str:
     """For a file or a pipe: one line a row, and lists whole."""
     lines = []
     for report in reports:
-        lines.append(report.lead + report.headline)
+        lines.append(report.prefix + report.headline)
         lines += [label + (value if isinstance(value, str) else ", ".join(value)) for label, value, _ in report.body]
     return "".join([f"{printable(line)}\n" for line in lines])
 
 
-def laid_out(reports: Iterable[Report]) -> str:
+def format_reports(reports: Iterable[Report]) -> str:
     if not sys.stdout.isatty():
-        return plain(reports)
-    from .terminal import styled
+        return format_plain(reports)
+    from .terminal import format_styled
 
-    return styled(reports)
+    return format_styled(reports)
 
 
-def show(reports: Iterable[Report]) -> None:
-    emit(laid_out(reports))
+def print_reports(reports: Iterable[Report]) -> None:
+    write_stdout(format_reports(reports))

@@ -17,7 +17,7 @@ from ..verdict import Outcome
 R = TypeVar("R")
 
 
-class Form(Protocol[R]):
+class Format(Protocol[R]):
     @property
     def finish(self) -> Callable[[Validation], tuple[Outcome, str | None, R | None]]:
         """Gives the outcome, the reason and the record. It runs in a worker, so it can be pickled."""
@@ -42,7 +42,7 @@ class JsonLines:
         return "\n".join([*records, ""])
 
 
-class Silence:
+class NoOutput:
     @staticmethod
     def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
         return validation.verdict.outcome, validation.verdict.reason, ""
@@ -55,24 +55,24 @@ _COLUMNS = (
     *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
     *("files", "content", "purpose", "audience", "trust_anchor", "path_checked", "expires", "valid_until"),
 )
-_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row
+_MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row
 # A cell also starts after a semicolon where that is the separator, as in much of Europe.
 # The last four signs are the full-width forms of the first.
 _FORMULA = re.compile(r"""(^|;)(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
 
 
-def _cell(value: str | None) -> str:
+def _format_cell(value: str | None) -> str:
     text = _FORMULA.sub(r"\1'", printable(value or ""))
-    if len(text) > _CELL_UNITS // 2 and len(units := text.encode("utf-16-le")) > 2 * _CELL_UNITS:
-        text = units[: 2 * _CELL_UNITS].decode("utf-16-le", "ignore") + "... (cut short; --json has it all)"
+    if len(text) > _MAX_CELL_UNITS // 2 and len(units := text.encode("utf-16-le")) > 2 * _MAX_CELL_UNITS:
+        text = units[: 2 * _MAX_CELL_UNITS].decode("utf-16-le", "ignore") + "... (cut short; --json has it all)"
     return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
 
 
-def _time(validation_time: datetime | None) -> str | None:
-    return rfc3339(int(validation_time.timestamp())) if validation_time else None
+def _format_time(when: datetime | None) -> str | None:
+    return rfc3339(int(when.timestamp())) if when else None
 
 
-class Spreadsheet:
+class Csv:
     def __init__(self) -> None:
         # Without the byte-order mark, Excel reads UTF-8 as the local code page.
         self._header = ("" if sys.stdout.isatty() else "\ufeff") + ",".join(_COLUMNS) + "\r\n"
@@ -100,10 +100,10 @@ class Spreadsheet:
             verdict.audience,
             " ".join(dict.fromkeys(signer.trust_anchor for signer in verdict.signers)),
             str(verdict.path_checked).lower(),
-            _time(verdict.expires),
-            _time(verdict.valid_until),
+            _format_time(verdict.expires),
+            _format_time(verdict.valid_until),
         )
-        return verdict.outcome, verdict.reason, ",".join(map(_cell, cells)) + "\r\n"
+        return verdict.outcome, verdict.reason, ",".join(map(_format_cell, cells)) + "\r\n"
 
     def text(self, records: Iterable[str]) -> str:
         header, self._header = self._header, ""

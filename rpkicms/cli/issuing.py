@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, TypedDict
 from ..errors import SigningError
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import UsageError, positive, say
-from .parsing import Commands
+from .common import UsageError, positive_int, print_stderr
+from .parsing import Subparsers
 
 if TYPE_CHECKING:
     from ..signing import Signed
@@ -36,7 +36,7 @@ class LifetimeArgument(TypedDict, total=False):
     lifetime: timedelta | str
 
 
-def add_page(commands: Commands, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+def add_parser(commands: Subparsers, name: str, summary: str, example: str) -> argparse.ArgumentParser:
     return commands.add_parser(
         name,
         help=summary,
@@ -47,18 +47,18 @@ def add_page(commands: Commands, name: str, summary: str, example: str) -> argpa
 
 
 def add_command(
-    commands: Commands, name: str, summary: str, example: str, run: Run, *, whole: bool = True
+    commands: Subparsers, name: str, summary: str, example: str, run: Run, *, atomic: bool = True
 ) -> argparse.ArgumentParser:
     """If `whole`, the command is one change: it takes effect only once its output and its report are written."""
 
     def main(options: argparse.Namespace) -> int:
         from ..signing.transaction import changing
 
-        with changing() if whole else nullcontext():
+        with changing() if atomic else nullcontext():
             run(options)
         return 0
 
-    parser = add_page(commands, name, summary, example)
+    parser = add_parser(commands, name, summary, example)
     parser.set_defaults(run=main)
     parser.add_argument("--json", action="store_true", help="report in JSON")
     return parser
@@ -66,7 +66,7 @@ def add_command(
 
 def add_lifetime(parser: argparse.ArgumentParser, default: str) -> None:
     group = parser.add_mutually_exclusive_group()
-    group.add_argument("--days", type=positive, metavar="N", help=f"the lifetime, from now (default: {default})")
+    group.add_argument("--days", type=positive_int, metavar="N", help=f"the lifetime, from now (default: {default})")
     group.add_argument("--until", metavar="TIME", help="the end of the lifetime, such as 2035-06-01")
 
 
@@ -91,7 +91,7 @@ def lifetime(options: argparse.Namespace) -> LifetimeArgument:
     return {} if options.until is None else {"lifetime": options.until}
 
 
-def passphrase(options: argparse.Namespace, of: object, new: bool = False) -> Callable[[], bytes]:
+def passphrase(options: argparse.Namespace, key_name: object, new: bool = False) -> Callable[[], bytes]:
     """Asks only if the key turns out to need one."""
 
     def get() -> bytes:
@@ -106,10 +106,10 @@ def passphrase(options: argparse.Namespace, of: object, new: bool = False) -> Ca
         if PASSPHRASE_VARIABLE in os.environ:
             return os.fsencode(os.environ[PASSPHRASE_VARIABLE])
         if not (sys.stdin.isatty() or sys.stderr.isatty()):
-            message = f"{of} needs a passphrase: use --passphrase-file or set {PASSPHRASE_VARIABLE}"
+            message = f"{key_name} needs a passphrase: use --passphrase-file or set {PASSPHRASE_VARIABLE}"
             raise SigningError(Rule.SIGN_KEY, message)
         try:
-            typed = getpass.getpass(printable(f"Passphrase for {of}: "))
+            typed = getpass.getpass(printable(f"Passphrase for {key_name}: "))
             if new and getpass.getpass("Again: ") != typed:
                 raise SigningError(Rule.SIGN_KEY, "the two passphrases differ")
         except EOFError:
@@ -119,13 +119,15 @@ def passphrase(options: argparse.Namespace, of: object, new: bool = False) -> Ca
     return get
 
 
-def new_passphrase(options: argparse.Namespace, of: object, other_key: bool = False) -> Callable[[], bytes] | None:
+def new_passphrase(
+    options: argparse.Namespace, key_name: object, other_key: bool = False
+) -> Callable[[], bytes] | None:
     """A passphrase file that can be for no other key asks for encryption too."""
     wanted = options.encrypt or (options.passphrase_file is not None and not other_key)
-    return passphrase(options, of, new=True) if wanted else None
+    return passphrase(options, key_name, new=True) if wanted else None
 
 
-def demand_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
+def check_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
     """So that a refusal comes before the work, and before any other file is written."""
     from ..signing.errors import exists
     from ..signing.folder import belongs_to_a_ca
@@ -171,7 +173,7 @@ def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666
             change.put(Path(path), data, replace=options.force, mode=mode)
 
 
-def show(options: argparse.Namespace, lines: Sequence[str]) -> None:
+def print_lines(options: argparse.Namespace, lines: Sequence[str]) -> None:
     """Flushes, so that a report that cannot be written fails while the change can still be taken back."""
     stream = sys.stderr if getattr(options, "out", None) == "-" else sys.stdout
     try:
@@ -183,35 +185,37 @@ def show(options: argparse.Namespace, lines: Sequence[str]) -> None:
 
 
 def warn(reason: str, message: str) -> None:
-    say(f"rpkicms: warning: {message} [{reason}]")
+    print_stderr(f"rpkicms: warning: {message} [{reason}]")
 
 
 def report(
     options: argparse.Namespace,
-    facts: dict[str, object],
+    fields: dict[str, object],
     warnings: Sequence[Finding] = (),
     must_publish: Sequence[str] = (),
 ) -> None:
     """`must_publish` names the CA folders whose next publication will tell verifiers of the change."""
-    facts = {key: value for key, value in facts.items() if value is not None}
+    fields = {key: value for key, value in fields.items() if value is not None}
     for warning in warnings:
         warn(warning.reason, warning.message)
     if options.json:
         listed = [{"reason": warning.reason, "message": warning.message} for warning in warnings]
-        show(options, [json.dumps({**facts, "warnings": listed, "must_publish": must_publish}, default=str)])
+        print_lines(options, [json.dumps({**fields, "warnings": listed, "must_publish": must_publish}, default=str)])
     else:
-        values = {key.replace("_", " "): value if isinstance(value, list) else [value] for key, value in facts.items()}
-        show(options, [f"{key}: {one}" for key, several in values.items() for one in several])
+        values = {key.replace("_", " "): value if isinstance(value, list) else [value] for key, value in fields.items()}
+        print_lines(options, [f"{key}: {one}" for key, several in values.items() for one in several])
     if must_publish:
-        say(f"rpkicms: verifiers learn of this after `rpkicms ca publish {shlex.join(must_publish)} --cache DIR`")
+        print_stderr(
+            f"rpkicms: verifiers learn of this after `rpkicms ca publish {shlex.join(must_publish)} --cache DIR`"
+        )
 
 
-def facts_of(signed: Signed) -> dict[str, object]:
+def fields_of(signed: Signed) -> dict[str, object]:
     until = f"{signed.not_after:%Y-%m-%dT%H:%M:%SZ}"
     return {"serial": f"{signed.serial:x}", "key_id": signed.key_id, "not_after": until}
 
 
-def deliver(
+def write_and_report(
     options: argparse.Namespace,
     signed: Signed,
     label: str = "CMS",
@@ -220,4 +224,4 @@ def deliver(
 ) -> None:
     if options.out:
         write(options, options.out, armored(options, signed.der, label))
-    report(options, {"file": options.out, **facts_of(signed), "uri": uri}, signed.warnings, must_publish)
+    report(options, {"file": options.out, **fields_of(signed), "uri": uri}, signed.warnings, must_publish)

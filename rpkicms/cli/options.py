@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from ..pipeline.configuration import Configuration, configure, without_trust
 from ..settings import PROVISIONAL_OIDS, Fetch
-from .common import UsageError, add_rsm_oids, positive, remark, rsm_oids
+from .common import UsageError, add_rsm_oids, positive_int, print_stderr_wrapped, rsm_oids
 
 _DEFAULTS = {
     "fetch_timeout": 30,
@@ -14,15 +14,15 @@ _DEFAULTS = {
     "rsm_type": PROVISIONAL_OIDS.content_type,
     "rsm_arc": PROVISIONAL_OIDS.arc,
 }
-TRUST = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
-JUDGING = (
-    *TRUST,
+TRUST_OPTIONS = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
+VALIDATION_OPTIONS = (
+    *TRUST_OPTIONS,
     *("no_manifests", "at", "strict", "tolerate"),
     *("fetch_cache", "fetch_timeout", "fetch_allow_private", "fetch_proxy", "rsm_type", "rsm_arc"),
 )
 
 
-def add_shared(parser: argparse.ArgumentParser) -> None:
+def add_shared_options(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(**_DEFAULTS)
     add = parser.add_argument_group("where certificates come from (default: the system's validator cache)").add_argument
     add("--fetch", action="store_true", help="download what is needed, by rsync and HTTPS")
@@ -45,7 +45,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--at", metavar="TIME", help="as of this time: RFC 3339, a date or epoch seconds")
     add("--strict", action="store_true", help="also reject the deviations that real CAs make")
     add("--tolerate", action="append", metavar="RULE", help="keep this rule a warning")
-    add("--jobs", type=positive, metavar="N", help="in N processes (default: all cores, for a big batch)")
+    add("--jobs", type=positive_int, metavar="N", help="in N processes (default: all cores, for a big batch)")
     add("--scheduler", metavar="ADDRESS", help="on this Dask cluster")
 
     output = parser.add_argument_group("output")
@@ -59,14 +59,14 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add_rsm_oids(parser)
 
 
-def as_given(options: argparse.Namespace, *names: str) -> Iterator[str]:
+def to_arguments(options: argparse.Namespace, *names: str) -> Iterator[str]:
     """The words that give these options again."""
     for name in names:
-        flag, given = f"--{name.replace('_', '-')}", getattr(options, name)
-        if given is True:
+        flag, setting = f"--{name.replace('_', '-')}", getattr(options, name)
+        if setting is True:
             yield flag
-        elif given is not False and given != _DEFAULTS.get(name):
-            for value in given if isinstance(given, list) else [str(given)]:
+        elif setting is not False and setting != _DEFAULTS.get(name):
+            for value in setting if isinstance(setting, list) else [str(setting)]:
                 if isinstance(value, list):
                     yield from (flag, *value)
                 else:
@@ -76,23 +76,23 @@ def as_given(options: argparse.Namespace, *names: str) -> Iterator[str]:
 def verbosity(options: argparse.Namespace) -> AbstractContextManager[None]:
     if not options.verbose:
         return nullcontext()
-    from .common import verbose
+    from .common import verbose_logging
 
-    return verbose()
+    return verbose_logging()
 
 
-def note(options: argparse.Namespace, sentence: str) -> None:
+def print_notice(options: argparse.Namespace, sentence: str) -> None:
     """What is worth knowing, but is neither a verdict nor an error."""
     if not options.quiet:
-        remark(f"rpkicms: {sentence}")
+        print_stderr_wrapped(f"rpkicms: {sentence}")
 
 
-def untrusting(options: argparse.Namespace) -> Configuration:
+def configuration_without_trust(options: argparse.Namespace) -> Configuration:
     tolerated = [rule.strip() for listed in options.tolerate or () for rule in listed.split(",")]
     return without_trust(options.at, options.strict, tolerated, rsm_oids(options))
 
 
-def configured(options: argparse.Namespace) -> Configuration:
+def configuration_with_trust(options: argparse.Namespace) -> Configuration:
     if (options.fetch_cache is not None or options.fetch_allow_private or options.fetch_proxy) and not options.fetch:
         raise UsageError("the --fetch-* options have no effect without --fetch")
     fetch = Fetch(
@@ -102,7 +102,7 @@ def configured(options: argparse.Namespace) -> Configuration:
         proxy=options.fetch_proxy,
     )
     configuration = configure(
-        untrusting(options),
+        configuration_without_trust(options),
         tals=options.tal,
         anchors=options.ta,
         registries=options.registries,
@@ -115,5 +115,5 @@ def configured(options: argparse.Namespace) -> Configuration:
     )
     configuration.refresh()
     for sentence in () if options.verbose else configuration.remarks:  # they are logged too
-        note(options, sentence)
+        print_notice(options, sentence)
     return configuration

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NoReturn, Protocol
 
 from ..support.text import printable
-from .common import Status, emit
+from .common import Status, write_stdout
 
 # With a width of its own, argparse does not load shutil to ask for the terminal's.
 _FORMATTER = partial(argparse.RawDescriptionHelpFormatter, width=79)
@@ -14,14 +14,14 @@ _FORMATTER = partial(argparse.RawDescriptionHelpFormatter, width=79)
 _Lifted = dict[argparse.Action, list[list[object]]]  # for each use that argparse sees, the values that follow it
 
 
-class Commands(Protocol):
+class Subparsers(Protocol):
     """What `add_subparsers` gives."""
 
     @property
     def add_parser(self) -> Callable[..., argparse.ArgumentParser]: ...
 
 
-class _Once(argparse.Action):
+class _StoreOnce(argparse.Action):
     """A repeated option is an error: silently keeping the last could drop a demand."""
 
     def __call__(
@@ -34,7 +34,7 @@ class _Once(argparse.Action):
         setattr(options, self.dest, value)
 
 
-class _Repeated(argparse.Action):
+class _Append(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: object, flag: str | None = None
     ) -> None:
@@ -43,7 +43,7 @@ class _Repeated(argparse.Action):
         getattr(options, self.dest).append(value)
 
 
-class _Switch(argparse.Action):
+class _StoreTrue(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: object, flag: str | None = None
     ) -> None:
@@ -56,15 +56,15 @@ class Parser(argparse.ArgumentParser):
         super().__init__(**{**settings, "allow_abbrev": False, "formatter_class": _FORMATTER})
         self.commands: dict[str, Parser] = {}
         self._flags: dict[str, argparse.Action] = {}
-        self._operands = 0
-        self.register("action", None, partial(self._noted, _Once))
-        self.register("action", "append", partial(self._noted, _Repeated))
-        self.register("action", "store_true", partial(self._noted, _Switch, nargs=0, default=False))
+        self._positional_count = 0
+        self.register("action", None, partial(self._create_action, _StoreOnce))
+        self.register("action", "append", partial(self._create_action, _Append))
+        self.register("action", "store_true", partial(self._create_action, _StoreTrue, nargs=0, default=False))
 
-    def _noted(self, kind: type[argparse.Action], **settings: Any) -> argparse.Action:
+    def _create_action(self, kind: type[argparse.Action], **settings: Any) -> argparse.Action:
         action = kind(**settings)
         self._flags.update(dict.fromkeys(action.option_strings, action))
-        self._operands += not action.option_strings
+        self._positional_count += not action.option_strings
         return action
 
     def add_subparsers(self, **settings: Any) -> Any:
@@ -77,7 +77,7 @@ class Parser(argparse.ArgumentParser):
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         if not status:
-            emit("")  # argparse does not tell if the help could not be written
+            write_stdout("")  # argparse does not tell if the help could not be written
         super().exit(status, message)
 
     @staticmethod
@@ -88,11 +88,11 @@ class Parser(argparse.ArgumentParser):
         kept, lifted = parser._lift(arguments)
         options, left = parser.parse_known_args(kept)
         for action, following in lifted.items():
-            if isinstance(action, _Repeated):
+            if isinstance(action, _Append):
                 uses = zip(getattr(options, action.dest), following, strict=True)
                 setattr(options, action.dest, [value for first, rest in uses for value in (first, *rest)])
         cut = left.index("--") if "--" in left else len(left)
-        unknown = [word for word in left[:cut] if not _is_plain(word)]
+        unknown = [word for word in left[:cut] if not _is_value(word)]
         if unknown or (left and not hasattr(options, "inputs")):
             parser.error(f"unrecognized arguments: {' '.join(unknown or left)}")
         if left:
@@ -106,19 +106,19 @@ class Parser(argparse.ArgumentParser):
         """
         kept: list[str] = []
         lifted: _Lifted = {}
-        runs = self._operands  # argparse fills these from the first runs of names, so those must stay apart
+        runs = self._positional_count  # argparse fills these from the first runs of names, so those must stay apart
         at, in_run, unsure = 0, False, False
         while at < len(words) and words[at] != "--":
             flag, equals, attached = words[at].partition("=")
             if (action := self._flags.get(flag)) is None:
-                in_run = in_run or (_is_plain(words[at]) and not unsure)
-                unsure = unsure or not _is_plain(words[at])
+                in_run = in_run or (_is_value(words[at]) and not unsure)
+                unsure = unsure or not _is_value(words[at])
                 kept.append(words[at])
                 at += 1
                 continue
             count = action.nargs if isinstance(action.nargs, int) else 1
             values = [attached] if equals else list(words[at + 1 : at + 1 + count])
-            whole = len(values) == count and (attached != "--" if equals else all(map(_is_plain, values)))
+            whole = len(values) == count and (attached != "--" if equals else all(map(_is_value, values)))
             end = at + 1 + (count if whole and not equals else 0)
             parts_runs = in_run and runs > 0
             if action in lifted and whole and not (unsure or parts_runs or action.type or action.choices):
@@ -126,12 +126,12 @@ class Parser(argparse.ArgumentParser):
             else:
                 kept += words[at:end]
                 runs -= parts_runs
-                if not isinstance(action, _Once):
+                if not isinstance(action, _StoreOnce):
                     lifted.setdefault(action, []).append([])
             at, in_run, unsure = end, False, not whole
         return [*kept, *words[at:]], lifted
 
 
-def _is_plain(word: str) -> bool:
+def _is_value(word: str) -> bool:
     """Whether it cannot be taken for an option."""
     return word == "-" or not word.startswith("-")

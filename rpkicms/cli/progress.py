@@ -14,51 +14,51 @@ from rich.table import Table
 from rich.text import Text
 
 from ..support.text import printable
-from .common import emit
-from .terminal import has_colour
+from .common import write_stdout
+from .terminal import use_colour
 
 
 class Progress:
     """It is drawn on standard error until `stack` closes, and leaves no trace."""
 
     def __init__(self, stack: ExitStack, total: int | None, fetching: bool) -> None:
-        self._total, self._done, self._began = total, 0, time.monotonic()
-        self._fetch, self._fetch_is_new = "", False
+        self._total, self._done, self._started = total, 0, time.monotonic()
+        self._fetch_message, self._fetch_is_new = "", False
         self._spinner = Spinner("line")
         self._console = Console(
-            file=sys.stderr, color_system="auto" if has_colour() else None, markup=False, emoji=False, highlight=False
+            file=sys.stderr, color_system="auto" if use_colour() else None, markup=False, emoji=False, highlight=False
         )
         self._shares_screen = False
         if not self._console.is_interactive:
             return
         self._shares_screen = sys.stdout.isatty() and os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
         if fetching:
-            from .common import fetches
+            from .common import fetch_logging
 
-            stack.enter_context(fetches(self._hear))
+            stack.enter_context(fetch_logging(self._on_fetch))
         self._live = Live(console=self._console, get_renderable=self._line, transient=True, redirect_stdout=False)
         stack.callback(self._live.stop)
         self._live.start(refresh=True)
 
-    def _hear(self, message: str) -> None:
-        self._fetch, self._fetch_is_new = printable(message), True
+    def _on_fetch(self, message: str) -> None:
+        self._fetch_message, self._fetch_is_new = printable(message), True
         self._live.refresh()
 
     def advance(self, count: int, text: str) -> None:
         """Writes the text of `count` more inputs, above the line if they share a screen."""
         self._done += count
         if not self._fetch_is_new:  # a worker's fetch is heard of only with its results, so it stays for one turn
-            self._fetch = ""
+            self._fetch_message = ""
         self._fetch_is_new = False
         if self._shares_screen and text:
             self._console.print(Segments([Segment(text)]), crop=False, end="")
         else:
-            emit(text)
+            write_stdout(text)
 
     def _line(self) -> RenderableType:
         cells: list[RenderableType] = [self._spinner]
         if self._total != 1:
-            rate = self._done / max(time.monotonic() - self._began, 0.001)
+            rate = self._done / max(time.monotonic() - self._started, 0.001)
             out_of = f"/{self._total:,}" if self._total else ""
             cells += [ProgressBar(self._total, self._done, width=16)] if self._total else []
             cells.append(Text(f"{self._done:,}{out_of}, {rate:,.0f} objects/s", no_wrap=True))
@@ -66,5 +66,5 @@ class Progress:
         for _ in cells:
             line.add_column(no_wrap=True)
         line.add_column(no_wrap=True, overflow="ellipsis", ratio=1)
-        line.add_row(*cells, Text(self._fetch))
+        line.add_row(*cells, Text(self._fetch_message))
         return line

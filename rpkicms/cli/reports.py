@@ -13,7 +13,7 @@ class Tone(Enum):
     COMMAND = auto()  # to be pasted, so it is never broken
 
 
-class Row(NamedTuple):
+class Line(NamedTuple):
     label: str  # with its indent, and the space before the value
     value: str | list[str] = ""  # a terminal shows only the start of a long list
     tone: Tone = Tone.PLAIN
@@ -28,21 +28,21 @@ class Report(NamedTuple):
     name: str | None
     headline: str
     tone: Tone
-    rows: tuple[Row, ...]
+    lines: tuple[Line, ...]
     advice: Advice | None = None
 
     @property
-    def lead(self) -> str:
+    def prefix(self) -> str:
         return "" if self.name is None else f"{self.name}: "
 
     @property
-    def body(self) -> tuple[Row, ...]:
-        return (*self.rows, field("Try", self.advice.text, Tone.HELPFUL)) if self.advice else self.rows
+    def body(self) -> tuple[Line, ...]:
+        return (*self.lines, field("Try", self.advice.text, Tone.HELPFUL)) if self.advice else self.lines
 
 
-def field(label: str, value: str | list[str], tone: Tone = Tone.PLAIN) -> Row:
-    return Row(f"  {label:<12} ", value, tone)
+def field(label: str, value: str | list[str], tone: Tone = Tone.PLAIN) -> Line:
+    return Line(f"  {label:<12} ", value, tone)
 
 
-def pasted(command: str) -> Row:
-    return Row("    ", command, Tone.COMMAND)
+def command_line(command: str) -> Line:
+    return Line("    ", command, Tone.COMMAND)

@@ -3,9 +3,9 @@
 import argparse
 
 from ..rules.catalogue import HEADINGS, RULES, Level, Rule
-from .common import Status, UsageError, show
-from .parsing import Commands
-from .reports import Report, Row, Tone, field
+from .common import Status, UsageError, print_reports
+from .parsing import Subparsers
+from .reports import Line, Report, Tone, field
 
 _LEVELS = {
     Level.ERROR: "A breach is an error.",
@@ -15,7 +15,7 @@ _LEVELS = {
 }
 
 
-def register(commands: Commands) -> None:
+def register(commands: Subparsers) -> None:
     parser = commands.add_parser(
         "rules",
         help="explain a rule that a verdict names, or list them all",
@@ -28,14 +28,14 @@ def register(commands: Commands) -> None:
 
 def _rules(options: argparse.Namespace) -> int:
     if options.id is None:
-        show(_listing(list(Rule)))
+        print_reports(_listing(list(Rule)))
         return Status.VALID
     wanted = options.id.strip("[],. ").lower()  # as it may be copied from a verdict
     if rule := RULES.get(wanted):
-        rows = field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])
-        show([Report(rule.id, rule.level.value, Tone.PLAIN, rows)])
+        lines = field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])
+        print_reports([Report(rule.id, rule.level.value, Tone.PLAIN, lines)])
     elif family := [rule for rule in Rule if rule.id.startswith(f"{wanted}.")]:
-        show(_listing(family))
+        print_reports(_listing(family))
     else:
         from difflib import get_close_matches
 
@@ -46,12 +46,12 @@ def _rules(options: argparse.Namespace) -> int:
 
 
 def _listing(rules: list[Rule]) -> list[Report]:
-    parts: dict[str, list[Row]] = {}
+    parts: dict[str, list[Line]] = {}
     width = max(len(rule.id) for rule in rules)
     heading = ""
     for rule in Rule:
         heading = HEADINGS.get(rule, heading)
         if rule in rules:
             text = f"{rule.text} [{rule.level.value}, {rule.source}]"
-            parts.setdefault(heading, []).append(Row(f"  {rule.id:<{width}} ", text))
-    return [Report(None, heading, Tone.PLAIN, tuple(rows)) for heading, rows in parts.items()]
+            parts.setdefault(heading, []).append(Line(f"  {rule.id:<{width}} ", text))
+    return [Report(None, heading, Tone.PLAIN, tuple(lines)) for heading, lines in parts.items()]

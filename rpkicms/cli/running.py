@@ -21,12 +21,12 @@ from ..pipeline.configuration import Configuration
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from .common import NO_VERDICT, Status, UsageError, emit, remark, say
-from .formats import Form, JsonLines, Silence, only_failed
-from .options import note
+from .common import NO_VERDICT, Status, UsageError, print_stderr, print_stderr_wrapped, write_stdout
+from .formats import Format, JsonLines, NoOutput, only_failed
+from .options import print_notice
 
 
-def expand(names: list[str], tell: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
+def expand(names: list[str], notify: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
     for name in names:
         if name == "-":
             try:
@@ -39,10 +39,10 @@ def expand(names: list[str], tell: Callable[[str], None]) -> Iterator[str | sour
             yield first
             yield from below
         else:
-            tell(f"there is no file in {name}")
+            notify(f"there is no file in {name}")
 
 
-_LOST = "without a verdict"
+_WITHOUT_VERDICT = "without a verdict"
 
 
 class Tally:
@@ -68,23 +68,25 @@ class Tally:
     def summarise(self, seconds: float, with_path: bool) -> None:
         if self.total < 2:
             return
-        kinds = {"valid": self.total - self._failed.total(), "invalid": 0, "undetermined": 0, _LOST: 0}
+        kinds = {"valid": self.total - self._failed.total(), "invalid": 0, "undetermined": 0, _WITHOUT_VERDICT: 0}
         rows = []
         for (outcome, reason), count in self._failed.most_common():
-            kind = _LOST if reason in NO_VERDICT else outcome
+            kind = _WITHOUT_VERDICT if reason in NO_VERDICT else outcome
             kinds[kind] += count
             rows.append((f"{count:,}", kind, reason))
         counts = ", ".join(
             f"{count:,} {kind}" for kind, count in kinds.items() if count or kind in ("valid", "invalid")
         )
-        remark(f"{self.total:,} inputs: {counts}{'' if with_path else ', in form only'} ({seconds:.1f} s)")
+        print_stderr_wrapped(
+            f"{self.total:,} inputs: {counts}{'' if with_path else ', in form only'} ({seconds:.1f} s)"
+        )
         for number, kind, reason in rows:
-            say(f"  {number:>{len(rows[0][0])}} {kind:<12}  {reason}")
+            print_stderr(f"  {number:>{len(rows[0][0])}} {kind:<12}  {reason}")
 
 
 R = TypeVar("R")
 
-FEW = 16  # more names than this were not typed one by one
+MAX_TYPED_NAMES = 16  # more names than this were not typed one by one
 
 
 def scope_of(options: argparse.Namespace, *reserved: tuple[int, int]) -> sources.Scope:
@@ -97,13 +99,13 @@ def shows_progress(options: argparse.Namespace) -> bool:
 
 
 def run_operands(
-    options: argparse.Namespace, configuration: Configuration, task: Task, strays: tuple[str, ...] = ()
+    options: argparse.Namespace, configuration: Configuration, task: Task, non_objects: tuple[str, ...] = ()
 ) -> int:
-    items = expand(options.inputs, partial(note, options))
+    items = expand(options.inputs, partial(print_notice, options))
     if not shows_progress(options):
-        return run(options, configuration, task, items, None, strays=strays)
+        return run(options, configuration, task, items, None, non_objects=non_objects)
     counted = list(items)
-    return run(options, configuration, task, counted, len(counted), strays=strays)
+    return run(options, configuration, task, counted, len(counted), non_objects=non_objects)
 
 
 def run(
@@ -114,12 +116,12 @@ def run(
     total: int | None,
     *,
     endless: bool = False,
-    strays: tuple[str, ...] = (),
+    non_objects: tuple[str, ...] = (),
 ) -> int:
     """Gives the exit status."""
 
-    def judged(form: Form[R]) -> Tally:
-        finish = partial(only_failed, form.finish) if options.only_failed else form.finish
+    def run_batch(output_format: Format[R]) -> Tally:
+        finish = partial(only_failed, output_format.finish) if options.only_failed else output_format.finish
         batch = Batch(task, configuration.trust, configuration.clock(endless), finish, may_block=endless)
         tally = Tally()
         with ExitStack() as stack:
@@ -136,54 +138,56 @@ def run(
             for group in stack.enter_context(closing(batch.run(items, workers, executor))):
                 outcomes, reasons, records = zip(*group, strict=True)
                 tally.add(outcomes, reasons)
-                text = form.text(filter(None, records) if options.only_failed else records)
+                text = output_format.text(filter(None, records) if options.only_failed else records)
                 if progress:
                     progress.advance(len(group), text)
                 else:
-                    emit(text)
+                    write_stdout(text)
         return tally
 
-    began = time.monotonic()
+    started = time.monotonic()
     tune_collector()
-    mended = None
-    if strays:
-        from .advice import mended_command
+    corrected = None
+    if non_objects:
+        from .advice import corrected_command
 
-        mended = mended_command(options, strays)
+        corrected = corrected_command(options, non_objects)
     reports = None
     if options.json:
-        tally = judged(JsonLines())
+        tally = run_batch(JsonLines())
     elif options.csv:
-        from .formats import Spreadsheet
+        from .formats import Csv
 
-        tally = judged(Spreadsheet())
+        tally = run_batch(Csv())
     elif options.quiet and not options.only_failed:
-        tally = judged(Silence())
+        tally = run_batch(NoOutput())
     else:
-        from .advice import situation_of
-        from .verdicts import Reports
+        from .advice import context_of
+        from .verdicts import TextReports
 
-        long = not 0 < len(options.inputs) <= FEW or any(map(os.path.isdir, options.inputs))
-        reports = Reports(situation_of(options, configuration, task, strays, mended is not None), long)
-        tally = judged(reports)
+        advice_at_end = not 0 < len(options.inputs) <= MAX_TYPED_NAMES or any(map(os.path.isdir, options.inputs))
+        reports = TextReports(
+            context_of(options, configuration, task, non_objects, corrected is not None), advice_at_end
+        )
+        tally = run_batch(reports)
     gc.freeze()  # or Python would take all that was validated apart, piece by piece, on its way out
     if not tally.total:
         raise UsageError("there are no inputs")
     if not options.quiet:
-        tally.summarise(time.monotonic() - began, task.with_path)
+        tally.summarise(time.monotonic() - started, task.with_path)
         if reports:
             reports.close()
         elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING):
-            _offer_snapshot(options, configuration)
-        if strays:
-            from .advice import explain_strays
+            _suggest_snapshot(options, configuration)
+        if non_objects:
+            from .advice import explain_non_objects
 
-            explain_strays(strays, mended, reports is not None)
+            explain_non_objects(non_objects, corrected, reports is not None)
     return tally.status
 
 
-def _offer_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
-    from .advice import offer, sampled_snapshot
+def _suggest_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
+    from .advice import sampled_snapshot, snapshot_advice
 
-    if top := sampled_snapshot(options.inputs, configuration):
-        note(options, offer(top))
+    if root := sampled_snapshot(options.inputs, configuration):
+        print_notice(options, snapshot_advice(root))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import issuing
 from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
-from .parsing import Commands
+from .parsing import Subparsers
 
 if TYPE_CHECKING:
     from ..jobs import Data
@@ -25,9 +25,9 @@ _EXAMPLES = {
 }
 
 
-def register(commands: Commands) -> None:
-    page = issuing.add_page(commands, "sign", "sign a checklist, message or attestation", _EXAMPLES["rsc"])
-    kinds = page.add_subparsers(title="commands", metavar="COMMAND", required=True)
+def register(commands: Subparsers) -> None:
+    group = issuing.add_parser(commands, "sign", "sign a checklist, message or attestation", _EXAMPLES["rsc"])
+    kinds = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     rsc = _signing_parser(kinds, "rsc", "sign a checklist of files", _rsc)
     rsc.add_argument("inputs", nargs="*", metavar="FILE", help="a file to list by name")
@@ -66,7 +66,7 @@ def register(commands: Commands) -> None:
     issuing.add_passphrase(prepare)
 
 
-def _signing_parser(kinds: Commands, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
+def _signing_parser(kinds: Subparsers, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
     parser = issuing.add_command(kinds, name, summary, _EXAMPLES[name], run)
     parser.add_argument("-o", "--out", required=True, metavar="OUT", help="the file to write, or -")
     issuing.add_armor(parser)
@@ -89,7 +89,7 @@ def _signer(options: argparse.Namespace, *signed: str, prepared: bool = False) -
     from ..signing import CertificateAuthority, EndEntity, Issuer
 
     read = [options.ca_key, options.ca_cert, options.ee_key, options.ee_cert, *(options.parent_cert or ())]
-    issuing.demand_writable(options, options.out, *signed, *read, *(getattr(options, "embed", None) or ()))
+    issuing.check_writable(options, options.out, *signed, *read, *(getattr(options, "embed", None) or ()))
     refuse_shared_stdin(*signed)
     if options.parent_cert and not options.ca_cert:
         raise UsageError("--parent-cert goes with --ca-cert")
@@ -130,7 +130,7 @@ def _rsc(options: argparse.Namespace) -> None:
         digests=options.digest or (),
         **issuing.lifetime(options),
     )
-    issuing.deliver(options, signed)
+    issuing.write_and_report(options, signed)
 
 
 def _rsm(options: argparse.Namespace) -> None:
@@ -145,7 +145,7 @@ def _rsm(options: argparse.Namespace) -> None:
         rsm_oids=rsm_oids(options),
         **issuing.lifetime(options),
     )
-    issuing.deliver(options, signed)
+    issuing.write_and_report(options, signed)
 
 
 def _rta(options: argparse.Namespace) -> None:
@@ -163,7 +163,7 @@ def _rta(options: argparse.Namespace) -> None:
         embed=options.embed or (),
         **issuing.lifetime(options),
     )
-    issuing.deliver(options, signed)
+    issuing.write_and_report(options, signed)
 
 
 def _cosign(options: argparse.Namespace) -> None:
@@ -180,7 +180,7 @@ def _cosign(options: argparse.Namespace) -> None:
         embed=options.embed or (),
         **issuing.lifetime(options),
     )
-    issuing.deliver(options, signed)
+    issuing.write_and_report(options, signed)
 
 
 def _prepare(options: argparse.Namespace) -> None:
@@ -192,7 +192,7 @@ def _prepare(options: argparse.Namespace) -> None:
     if options.armor and not options.request_out:
         raise UsageError("--armor goes with --request-out")
     for path in paths:
-        issuing.demand_writable(options, path)
+        issuing.check_writable(options, path)
     prepared = prepare_key(passphrase=issuing.new_passphrase(options, options.key_out))
     issuing.write(options, options.key_out, prepared.key_pem, 0o600)
     if options.request_out:

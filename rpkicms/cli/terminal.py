@@ -12,7 +12,7 @@ from rich.color import ColorSystem
 from rich.style import Style
 
 from ..support.text import printable
-from .reports import Report, Row, Tone
+from .reports import Line, Report, Tone
 
 # What a reader may copy stays on one line: `a command`, a 'quoted word', and an option with the words that it takes.
 _WORD = r"""(?:'[^']*'|"'"|[^ ])+"""
@@ -40,16 +40,16 @@ def wrap(text: str, width: int, taken: int = 0) -> list[str]:
     return lines
 
 
-_MOST_ITEMS = 12
+_MAX_ITEMS = 12
 _COLOURS = {Tone.GOOD: "green", Tone.DOUBTFUL: "yellow", Tone.BAD: "red", Tone.HELPFUL: "cyan", Tone.COMMAND: "cyan"}
 
 
-def has_colour() -> bool:
+def use_colour() -> bool:
     return not os.environ.get("NO_COLOR") and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
-def styled(reports: Iterable[Report]) -> str:
-    width, system = columns(sys.stdout), ColorSystem.STANDARD if has_colour() else None
+def format_styled(reports: Iterable[Report]) -> str:
+    width, system = columns(sys.stdout), ColorSystem.STANDARD if use_colour() else None
     return "".join(
         style.render(text, color_system=system) for report in reports for text, style in _pieces(report, width)
     )
@@ -61,26 +61,26 @@ def _style(tone: Tone = Tone.PLAIN, bold: bool | None = None) -> Style:
 
 
 def _pieces(report: Report, width: int) -> Iterator[tuple[str, Style]]:
-    lead = printable(report.lead)
-    yield lead, _style()
-    lines = wrap(printable(report.headline), width - 2, cell_len(lead) % width - 2)
+    prefix = printable(report.prefix)
+    yield prefix, _style()
+    lines = wrap(printable(report.headline), width - 2, cell_len(prefix) % width - 2)
     yield "\n  ".join(lines), _style(report.tone, True)
     yield "\n", _style()
-    for row in report.body:
-        label, value = printable(row.label), printable(_shortened(row))
-        if row.tone is Tone.COMMAND:
+    for line in report.body:
+        label, value = printable(line.label), printable(_shortened(line))
+        if line.tone is Tone.COMMAND:
             yield label, _style()
-            yield value, _style(row.tone)
+            yield value, _style(line.tone)
         else:
-            yield label, _style(row.tone)
+            yield label, _style(line.tone)
             indent = min(cell_len(label), width // 2)
             yield f"\n{' ' * indent}".join(wrap(value, width - indent, cell_len(label) - indent)), _style()
         yield "\n", _style()
 
 
-def _shortened(row: Row) -> str:
-    if isinstance(row.value, str):
-        return row.value
-    if len(row.value) <= _MOST_ITEMS + 2:
-        return ", ".join(row.value)
-    return f"{', '.join(row.value[:_MOST_ITEMS])} and {len(row.value) - _MOST_ITEMS:,} more (`| cat` shows all)"
+def _shortened(line: Line) -> str:
+    if isinstance(line.value, str):
+        return line.value
+    if len(line.value) <= _MAX_ITEMS + 2:
+        return ", ".join(line.value)
+    return f"{', '.join(line.value[:_MAX_ITEMS])} and {len(line.value) - _MAX_ITEMS:,} more (`| cat` shows all)"

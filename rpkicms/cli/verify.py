@@ -15,8 +15,15 @@ from ..pipeline.configuration import Configuration
 from ..rules.violations import ValidationError
 from . import running
 from .common import UsageError, refuse_shared_stdin
-from .options import TRUST, add_shared, configured, note, untrusting, verbosity
-from .parsing import Commands
+from .options import (
+    TRUST_OPTIONS,
+    add_shared_options,
+    configuration_with_trust,
+    configuration_without_trust,
+    print_notice,
+    verbosity,
+)
+from .parsing import Subparsers
 
 _VERIFY_DESCRIPTION = """\
 Verify signed checklists (RSC, usually .sig), messages (RSM) and attestations
@@ -31,12 +38,12 @@ Example:
   rpkicms verify --batch jobs.csv --cache /var/cache/rpki-client --csv"""
 
 
-def register(commands: Commands) -> None:
+def register(commands: Subparsers) -> None:
     _register_verify(commands)
     _register_check(commands)
 
 
-def _register_verify(commands: Commands) -> None:
+def _register_verify(commands: Subparsers) -> None:
     parser = commands.add_parser(
         "verify",
         help="verify a signature, and the files that it signs",
@@ -58,7 +65,7 @@ def _register_verify(commands: Commands) -> None:
     add("--purpose", metavar="OID", help="demand an RSM for this purpose")
     add("--audience", action="append", metavar="WHO", help="demand an RSM for an OID, AS64496 or everyone")
     add("--canon", choices=("raw", "text", "xml"), help="the form in which an RTA signs its file")
-    add_shared(parser)
+    add_shared_options(parser)
 
 
 def _verify(options: argparse.Namespace) -> int:
@@ -67,10 +74,10 @@ def _verify(options: argparse.Namespace) -> int:
     renamed = (path for _, path in options.file_as or ())
     refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed)
     with verbosity(options):
-        configuration = configured(options)
+        configuration = configuration_with_trust(options)
         if options.batch is None:
-            strays = _strays(options.inputs)
-            return running.run_operands(options, configuration, _task(options, configuration), strays)
+            non_objects = _non_objects(options.inputs)
+            return running.run_operands(options, configuration, _task(options, configuration), non_objects)
         try:
             descriptor = os.dup(0) if options.batch == "-" else os.open(options.batch, os.O_RDONLY)
         except OSError as error:
@@ -100,10 +107,10 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:
     scope = running.scope_of(options, *reserved)
-    return Task(Command.VERIFY, configuration.rsm, common=_demands(options, configuration, scope), scope=scope)
+    return Task(Command.VERIFY, configuration.rsm, common=_expected(options, configuration, scope), scope=scope)
 
 
-def _demands(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:
+def _expected(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:
     named, nameless = options.file or [], options.nameless or []
     piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
     renamed = {}
@@ -134,15 +141,15 @@ def _demands(options: argparse.Namespace, configuration: Configuration, scope: s
     return NOTHING_EXPECTED if common == NOTHING_EXPECTED else common
 
 
-def _strays(names: list[str]) -> tuple[str, ...]:
+def _non_objects(names: list[str]) -> tuple[str, ...]:
     """The files that were named as objects but are none, as in `verify loa.sig loa.pdf`. Each still gets a record."""
-    strays = []
-    for name in names if 1 < len(names) <= running.FEW else ():
+    non_objects = []
+    for name in names if 1 < len(names) <= running.MAX_TYPED_NAMES else ():
         if name != "-" and os.path.isfile(name) and not sources.names_a_descriptor(name):
             with contextlib.suppress(OSError), open(name, "rb") as file:
                 if (start := file.read(65536)) and not armor.may_hold_der(start):
-                    strays.append(name)
-    return tuple(strays)
+                    non_objects.append(name)
+    return tuple(non_objects)
 
 
 _CHECK_DESCRIPTION = """\
@@ -154,7 +161,7 @@ Example:
   rpkicms check snapshot --cache snapshot --at 2026-06-01 --only-failed"""
 
 
-def _register_check(commands: Commands) -> None:
+def _register_check(commands: Subparsers) -> None:
     parser = commands.add_parser(
         "check",
         help="list all that is wrong with any RPKI file, or a snapshot",
@@ -166,15 +173,17 @@ def _register_check(commands: Commands) -> None:
     parser.add_argument("inputs", nargs="+", metavar="FILE", help="a file, a directory, or -")
     parser.add_argument("--complete", action="store_true", help="hash every file that a manifest lists")
     parser.add_argument("--profile-only", action="store_true", help="apply only the rules that need no issuer")
-    add_shared(parser)
+    add_shared_options(parser)
 
 
 def _check(options: argparse.Namespace) -> int:
     refuse_shared_stdin(*options.inputs)
-    if options.profile_only and any(getattr(options, name) for name in TRUST):
-        note(options, "--profile-only uses no trust, so the trust options have no effect")
+    if options.profile_only and any(getattr(options, name) for name in TRUST_OPTIONS):
+        print_notice(options, "--profile-only uses no trust, so the trust options have no effect")
     with verbosity(options):
-        configuration = untrusting(options) if options.profile_only else configured(options)
+        configuration = (
+            configuration_without_trust(options) if options.profile_only else configuration_with_trust(options)
+        )
         task = Task(
             Command.CHECK,
             configuration.rsm,

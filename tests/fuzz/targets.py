@@ -172,8 +172,8 @@ def any_file(data):
     case = validate_one(Task(Command.CHECK, PROVISIONAL), configuration.trust(), configuration.now(), data)
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
-    shown = verdicts.report_of(case, advice.Situation(verifying=False)), inspect.report_of(record)
-    assert common.plain(shown).replace("\n", "").isprintable()
+    shown = verdicts.report_of(case, advice.ReportContext(verifying=False)), inspect.report_of(record)
+    assert common.format_plain(shown).replace("\n", "").isprintable()
 
 
 @cache
