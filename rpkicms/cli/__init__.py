@@ -1,4 +1,4 @@
-"""The rpkicms command: arguments and printing only. A run loads no more than its own command needs."""
+"""The rpkicms command, which only parses arguments and prints. A run imports only what its own command needs."""
 
 import contextlib
 import os
@@ -16,7 +16,7 @@ from ..support import VERSION
 from .common import OutputError, Status, UsageError, print_stderr_wrapped, write_stdout
 from .parsing import Parser
 
-# For each command, the module whose `register` adds it.
+# This maps each command to the module whose `register` function adds it to the parser.
 _COMMANDS = {"verify": "verify", "check": "verify", "inspect": "inspect", "rules": "rules", "sign": "sign", "ca": "ca"}
 _DESCRIPTION = """\
 Was this file or message signed by the holder of these IP addresses and AS
@@ -37,6 +37,7 @@ Example:
 
 
 def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:
+    """Build a parser for these commands, importing only their modules."""
     parser = Parser(prog="rpkicms", description=_DESCRIPTION, epilog=_EPILOG)
     parser.add_argument("--version", action="version", version=f"rpkicms {VERSION} ({library_version()})")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
@@ -46,11 +47,15 @@ def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:
 
 
 def _terminate(number: int, _: FrameType | None) -> None:
+    """Turn a signal into an exception, so that cleanup code runs."""
     raise SystemExit(128 + number)
 
 
 def _prepare_streams() -> None:
-    """A standard stream that was closed reads as empty, or discards; and no file of ours takes its number."""
+    """Open /dev/null for each standard stream that is closed, and let standard output escape what it cannot encode.
+
+    A closed stream then reads as empty or discards, and no file that we open later takes its descriptor.
+    """
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
@@ -59,7 +64,7 @@ def _prepare_streams() -> None:
 
 
 def _flush_or_discard(stream: TextIO) -> None:
-    """Drops what cannot be written, or Python would try again at exit and change the status."""
+    """Flush a stream, and discard what cannot be written, or Python would retry at exit and change the status."""
     try:
         stream.flush()
     except OSError:
@@ -67,14 +72,16 @@ def _flush_or_discard(stream: TextIO) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    with contextlib.suppress(ValueError):  # not the main thread
+    """Run the command that the arguments name, and return its exit status."""
+    with contextlib.suppress(ValueError):  # Only the main thread may set a signal handler.
         signal.signal(signal.SIGTERM, _terminate)
     _prepare_streams()
     words = sys.argv[1:] if arguments is None else arguments
     try:
-        options = Parser.parse(_parser((words[0],) if words and words[0] in _COMMANDS else _COMMANDS), words)
+        commands = (words[0],) if words and words[0] in _COMMANDS else _COMMANDS
+        options = Parser.parse(_parser(commands), words)
         status: int = options.run(options)
-        write_stdout("")
+        write_stdout("")  # This flushes, so that a write error is reported below.
         return status
     except (UsageError, ConfigurationError) as error:
         print_stderr_wrapped(f"rpkicms: {error}")

@@ -1,13 +1,14 @@
-"""What to do about a verdict. It follows from the cause and the command, and adds to what the message says.
+"""This module advises what to do about a verdict. Advice depends on the cause and the command.
 
-A command that is suggested keeps every demand and all the trust of the command that was given.
+It adds to the message. A suggested command keeps every requirement and all the trust options of the command
+that was given.
 """
 
 import argparse
 import os
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
@@ -39,21 +40,30 @@ _ASK_THE_SENDER = {
 }
 
 
-class ReportContext(NamedTuple):
-    """What the text of a verdict needs to know of the command."""
+_EXPECTATION_OPTIONS = (
+    *("file", "file_as", "files_in", "nameless", "digest"),
+    *("resources", "type", "purpose", "audience", "canon"),
+)
+_MAX_NAMED_FILES = 3  # For more files than this, a suggested command uses --files-in.
+_SAMPLE_FILES = 20  # `sampled_snapshot` looks at no more inputs than this.
+_HOST = re.compile(r"([\w-]+\.)+[a-z]{2,}")
+_cache = lru_cache(maxsize=32)(Cache)
 
-    verifying: bool
+
+class ReportContext(NamedTuple):
+    """What the text of a verdict needs to know of the command line."""
+
+    verifying: bool  # The command is `verify`, not `check`.
     with_path: bool = True
     fetching: bool = False
     caches: tuple[str, ...] = ()
-    has_at: bool = False  # whether --at was given
+    has_at: bool = False  # --at was given.
     strict: bool = False
-    folders: tuple[str, ...] = ()  # that were named as inputs
-    repeated_options: str | None = (
-        None  # the options for a suggested command; None for a job list, whose jobs have their own
-    )
-    non_objects: tuple[str, ...] = ()  # the inputs that are no signed objects
-    corrected: bool = False  # whether the run ends with the command that was meant
+    folders: tuple[str, ...] = ()  # These folders were named as inputs.
+    # A suggested command repeats these options. It is None for `check`, and for a job list, whose jobs have their own.
+    repeated_options: str | None = None
+    non_objects: tuple[str, ...] = ()  # These inputs are not signed objects.
+    corrected: bool = False  # The run ends by suggesting the command that was meant.
 
 
 def context_of(
@@ -61,24 +71,26 @@ def context_of(
 ) -> ReportContext:
     verifying = task.command is Command.VERIFY
     return ReportContext(
-        verifying,
-        task.with_path,
-        options.fetch,
-        configuration.trust().params.caches,
-        options.at is not None,
-        options.strict,
-        () if verifying else named_folders(options.inputs),
-        options_to_repeat(options) if verifying and options.batch is None else None,
-        non_objects,
-        corrected,
+        verifying=verifying,
+        with_path=task.with_path,
+        fetching=options.fetch,
+        caches=configuration.trust().params.caches,
+        has_at=options.at is not None,
+        strict=options.strict,
+        folders=() if verifying else named_folders(options.inputs),
+        repeated_options=options_to_repeat(options) if verifying and options.batch is None else None,
+        non_objects=non_objects,
+        corrected=corrected,
     )
 
 
 def advice_for(validation: Validation, context: ReportContext) -> str | None:
+    """Return what the user could try next, or None if there is nothing to add to the verdict's message."""
     verdict = validation.verdict
     if verdict.reason is None:
         return None
-    rule, undetermined = RULES[verdict.reason], verdict.outcome == "undetermined"
+    rule = RULES[verdict.reason]
+    undetermined = verdict.outcome == "undetermined"
     if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in validation.violations):
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
     if rule in _MISSING:
@@ -90,7 +102,8 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
     if rule in _EARLY:
         return "check the time given with --at" if context.has_at else "check this machine's clock"
     if rule in _INCONSISTENT and undetermined:
-        return f"the {'repository' if context.fetching else 'cache'} may be half way through an update; try again"
+        source = "repository" if context.fetching else "cache"
+        return f"the {source} may be half way through an update; try again"
     if rule is Rule.PATH_ANCHOR and not undetermined:
         return "anyone can make an anchor; only if you have reason to trust this one, name its TAL with --tal"
     if rule is Rule.TAL_KEY:
@@ -99,35 +112,39 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return f"without --strict this may be only a warning; see `rpkicms rules {rule}`"
     if not context.verifying:
         return None
-    if rule is Rule.INPUT_FORMAT:
-        misplaced = validation.data and not (
-            context.corrected or validation.expected.files or armor.may_hold_der(validation.data[:65536])
-        )
-        if misplaced and context.repeated_options is not None:
-            return "if this is the file that was signed, name its signature first, and this after --file"
+    if rule is Rule.INPUT_FORMAT and _may_be_the_signed_file(validation, context):
+        return "if this is the file that was signed, name its signature first, and this after --file"
     return _ASK_THE_SENDER.get(rule)
 
 
+def _may_be_the_signed_file(validation: Validation, context: ReportContext) -> bool:
+    """Return whether the user may have named a signed file in place of its signature, and is not told so elsewhere."""
+    if context.repeated_options is None or context.corrected or validation.expected.files:
+        return False
+    if not validation.data:
+        return False
+    return not armor.may_hold_der(validation.data[:65536])
+
+
 def _for_missing(validation: Validation, context: ReportContext) -> str | None:
-    if not context.verifying and (root := snapshot_of(validation, context.folders, context.caches)):
-        return snapshot_advice(root)
+    if not context.verifying:
+        root = snapshot_of(validation, context.folders, context.caches)
+        if root:
+            return snapshot_advice(root)
     if context.fetching:
         return "try again later; if it goes on, tell whoever runs that repository"
     if context.caches:
         return "bring the cache up to date, or add --fetch to download what is missing"
-    return None  # the message lists the options
+    return None  # The verdict's message already lists the options.
 
 
 def _for_stale(context: ReportContext) -> str:
     if context.fetching:
         return "no newer copy could be had; try again later, or tell whoever runs that repository"
     renew = "bring the cache up to date" if context.caches else "get newer copies"
-    return f"{renew}, or add --fetch" + ("" if context.has_at else "; for an old snapshot, give its time with --at")
-
-
-_HOST = re.compile(r"([\w-]+\.)+[a-z]{2,}")
-_SAMPLE_FILES = 20  # files
-_cache = lru_cache(maxsize=32)(Cache)
+    if context.has_at:
+        return f"{renew}, or add --fetch"
+    return f"{renew}, or add --fetch; for an old snapshot, give its time with --at"
 
 
 def named_folders(names: list[str]) -> tuple[str, ...]:
@@ -135,23 +152,30 @@ def named_folders(names: list[str]) -> tuple[str, ...]:
 
 
 def snapshot_advice(root: str) -> str:
-    near = os.path.relpath(root)
-    return f"this is part of a snapshot, so add `--cache {shlex.quote(root if near.startswith(('..', '-')) else near)}`"
+    relative = os.path.relpath(root)
+    path = root if relative.startswith(("..", "-")) else relative
+    return f"this is part of a snapshot, so add `--cache {shlex.quote(path)}`"
 
 
 def sampled_snapshot(names: list[str], configuration: Configuration) -> str | None:
-    """From the first few inputs, for a run that did not look at each."""
-    task, folders = Task(Command.CHECK, configuration.rsm, with_path=False), named_folders(names)
+    """Find a snapshot from the first few inputs, for a run that did not look for one with each verdict."""
+    task = Task(Command.CHECK, configuration.rsm, with_path=False)
+    folders = named_folders(names)
     paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
     trust = configuration.trust()
     validations = (validate_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE_FILES))
-    return next(
-        filter(None, (snapshot_of(validation, folders, trust.params.caches) for validation in validations)), None
-    )
+    for validation in validations:
+        root = snapshot_of(validation, folders, trust.params.caches)
+        if root:
+            return root
+    return None
 
 
 def snapshot_of(validation: Validation, folders: tuple[str, ...], caches: tuple[str, ...]) -> str | None:
-    """A folder above the file that has what the `caches` lack. The `folders` that the user named are tried first."""
+    """Find a folder above the input that has a file that the `caches` lack.
+
+    The `folders` that the user named are tried first.
+    """
     if validation.label is None or not os.path.isfile(validation.label):
         return None
     path = os.path.abspath(validation.label)
@@ -169,56 +193,51 @@ def _contains(root: str, segments: list[str]) -> bool:
 
 
 def _parents(path: str) -> Iterator[str]:
-    while (path := os.path.dirname(path)) != os.path.dirname(path):
-        yield path
+    """Yield the folders above an absolute path, nearest first, without the root of the file system."""
+    folder = os.path.dirname(path)
+    while folder != os.path.dirname(folder):
+        yield folder
+        folder = os.path.dirname(folder)
 
 
 def _expected_files(validation: Validation, path: str, parents: list[str]) -> Iterator[list[str]]:
-    """The host and path of files that its snapshot should hold: its issuer, its issuer's CRL, or else itself."""
+    """Yield the host and path segments of files that the input's snapshot should hold.
+
+    Those are its issuer and its issuer's CRL. An input with no certificate names neither, so it is itself the file,
+    below any folder that is named like a host.
+    """
     for certificate in validation.rpki_object.certificates:
         for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)
     if not validation.rpki_object.certificates:
-        hosts = (folder for folder in parents if _HOST.fullmatch(os.path.basename(folder)))
-        yield from (os.path.relpath(path, os.path.dirname(host)).split("/") for host in hosts)
-
-
-_EXPECTATION_OPTIONS = (
-    "file",
-    "file_as",
-    "files_in",
-    "nameless",
-    "digest",
-    "resources",
-    "type",
-    "purpose",
-    "audience",
-    "canon",
-)
-_MAX_NAMED_FILES = 3  # more files than this are sought with --files-in
+        for folder in parents:
+            if _HOST.fullmatch(os.path.basename(folder)):
+                yield os.path.relpath(path, os.path.dirname(folder)).split("/")
 
 
 def options_to_repeat(options: argparse.Namespace) -> str:
-    return _quoted(to_arguments(options, *_EXPECTATION_OPTIONS, *VALIDATION_OPTIONS))
-
-
-def _quoted(words: Iterable[str]) -> str:
-    return " ".join(map(shlex.quote, words))
+    """Return the options that a suggested command must keep, quoted for a shell."""
+    return shlex.join(to_arguments(options, *_EXPECTATION_OPTIONS, *VALIDATION_OPTIONS))
 
 
 def _path_argument(path: str) -> str:
-    """Spelt so that it is taken for neither an option nor standard input."""
+    """Write a path so that it is taken for neither an option nor standard input."""
     return f"./{path}" if path.startswith("-") else path
 
 
 def _verify_command(signature: str, files: Sequence[str], repeated_options: str) -> str:
-    return f"rpkicms verify {_quoted([_path_argument(signature), *files])} {repeated_options}".rstrip()
+    return f"rpkicms verify {shlex.join([_path_argument(signature), *files])} {repeated_options}".rstrip()
 
 
 def checking_command(label: str | None, names: Sequence[str | None] | None, repeated_options: str) -> str:
-    """For an object that was verified without a file. `names` are those on its checklist, if it has one."""
-    signature = label if label and label != "-" and not sources.is_fleeting(label) else "OBJECT"
+    """Suggest a command that checks the files of an object that was verified without any.
+
+    `names` are the names on its checklist, with None for a nameless entry. It is None if the object has no checklist.
+    """
+    signature = "OBJECT"  # This placeholder stands for an input that cannot be read a second time.
+    if label and label != "-" and not sources.is_fleeting(label):
+        signature = label
     folder = os.path.dirname(signature)
     named = [name for name in names or () if name is not None]
     if len(named) > _MAX_NAMED_FILES:
@@ -233,32 +252,39 @@ def checking_command(label: str | None, names: Sequence[str | None] | None, repe
 
 
 def corrected_command(options: argparse.Namespace, non_objects: tuple[str, ...]) -> str | None:
-    """What was meant by `verify loa.sig loa.pdf`, if just one of the names is a signed object."""
-    others = [name for name in options.inputs if name not in non_objects]
-    if len(others) != 1 or others[0] == "-" or not os.path.isfile(others[0]):
+    """Return the command that was meant by `verify loa.sig loa.pdf`, if just one of the names is a signed object."""
+    objects = [name for name in options.inputs if name not in non_objects]
+    if len(objects) != 1:
         return None
-    record = inspect(others[0], rsm_oids=rsm_oids(options))
+    signature = objects[0]
+    if signature == "-" or not os.path.isfile(signature):
+        return None
+    record = inspect(signature, rsm_oids=rsm_oids(options))
     if record["type"] not in ("rsc", "rsm", "rta"):
         return None
     names = {entry["name"] for entry in record.get("checklist", ())}
     files: list[str] = []
     for non_object in non_objects:
         if os.path.basename(non_object) in names:
-            flag = ["--file"]
+            files.append("--file")
         elif None in names:
-            flag = ["--nameless"]
-        else:  # a mail program or a browser may have renamed it
-            renamed = len(names) == len(non_objects) == 1 and not min(names).startswith("-")
-            flag = ["--file-as", *names] if renamed else ["--file"]
-        files += *flag, _path_argument(non_object)
-    return _verify_command(others[0], files, options_to_repeat(options))
+            files.append("--nameless")
+        elif len(names) == len(non_objects) == 1 and not any(name.startswith("-") for name in names):
+            # There is one entry and one file, which a mail program or a browser may have renamed.
+            files += "--file-as", *names
+        else:
+            files.append("--file")
+        files.append(_path_argument(non_object))
+    return _verify_command(signature, files, options_to_repeat(options))
 
 
 def explain_non_objects(non_objects: tuple[str, ...], command: str | None, as_text: bool) -> None:
-    """The last word of a run. It goes with the verdicts if those are text."""
-    lead = f"{join_first(non_objects)} {'was' if len(non_objects) == 1 else 'were'} not compared with any signature"
+    """End a run by naming the files that were compared with no signature, beside the verdicts if those are text."""
+    verb = "was" if len(non_objects) == 1 else "were"
+    lead = f"{join_first(non_objects)} {verb} not compared with any signature"
     if command and as_text:
-        print_reports([Report(None, f"{lead}. To do that, run:", Tone.HELPFUL, (command_line(command),))])
+        headline = f"{lead}. To do that, run:"
+        print_reports([Report(name=None, headline=headline, tone=Tone.HELPFUL, lines=(command_line(command),))])
     elif command:
         print_stderr_wrapped(f"rpkicms: {lead}. To do that, run:")
         print_stderr(f"    {command}")

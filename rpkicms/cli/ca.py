@@ -1,4 +1,4 @@
-"""`rpkicms ca`. The signing package is imported only when a command runs: it is slow to load."""
+"""The `rpkicms ca` commands. They import the signing package only when they run, because it is slow to load."""
 
 from __future__ import annotations
 
@@ -148,11 +148,6 @@ def _status(options: argparse.Namespace) -> None:
 
 
 def _status_lines(status: CaStatus) -> Iterator[str]:
-    def describe(issued: Issued) -> Iterator[str]:
-        yield f"  {issued['serial']} {issued['type']} {issued['about']}".rstrip()
-        claims = f"; {', '.join(issued['resources'])}" if issued["resources"] else ""
-        yield f"    {issued['standing']}; {issued['not_before']} to {issued['not_after']}{claims}"
-
     yield f"name: {status['name']}"
     yield f"type: {status['type']}"
     yield f"repository: {status['repository_uri']}"
@@ -163,26 +158,42 @@ def _status_lines(status: CaStatus) -> Iterator[str]:
     yield f"serial: {status['serial']}"
     yield f"resources: {', '.join(status['resources']) or 'none'}"
     yield f"not after: {status['not_after']}"
+
     publication = status["publication"]
-    due = f"now, as {_PUBLICATION_CAUSES[publication['cause']]}" if publication["cause"] else publication["due_at"]
-    yield f"publication due: {due}"
+    if publication["cause"]:
+        yield f"publication due: now, as {_PUBLICATION_CAUSES[publication['cause']]}"
+    else:
+        yield f"publication due: {publication['due_at']}"
     if publication["next_update"]:
         yield f"publication lapses: {publication['next_update']}"
+
     yield f"children: {len(status['children'])}"
     for child in status["children"]:
-        yield from describe(child)
-    # Over the years, what has expired would bury the rest.
+        yield from _issued_lines(child)
+
+    # Over the years, expired certificates and those of manifests would bury the rest.
     shown = [issued for issued in status["issued"] if issued["standing"] != "expired" and issued["type"] != "manifest"]
     since = f"since {status['recorded_since']}" if status["recorded_since"] else "known (its record has yet to begin)"
     left_out = len(status["issued"]) - len(shown)
     rest = f", of which {left_out} expired or for manifests (--json lists those)" if left_out else ""
     yield f"issued: {len(status['issued'])} {since}{rest}"
     for issued in shown:
-        yield from describe(issued)
+        yield from _issued_lines(issued)
+
     yield f"revoked: {len(status['revoked'])}"
     for revoked in status["revoked"]:
-        suffix = "" if revoked["on_next_crl"] else "; expired, so off the CRL"
-        yield f"  {revoked['serial']} at {revoked['revoked_at']}{suffix if revoked['not_after'] else '; not in the record'}"
+        line = f"  {revoked['serial']} at {revoked['revoked_at']}"
+        if not revoked["not_after"]:
+            line += "; not in the record"
+        elif not revoked["on_next_crl"]:
+            line += "; expired, so off the CRL"
+        yield line
+
+
+def _issued_lines(issued: Issued) -> Iterator[str]:
+    yield f"  {issued['serial']} {issued['type']} {issued['about']}".rstrip()
+    resources = f"; {', '.join(issued['resources'])}" if issued["resources"] else ""
+    yield f"    {issued['standing']}; {issued['not_before']} to {issued['not_after']}{resources}"
 
 
 def _renew(options: argparse.Namespace) -> None:
@@ -192,7 +203,8 @@ def _renew(options: argparse.Namespace) -> None:
     parent = None if options.parent is None else _open(options, options.parent)
     signed = ca.renew(parent=parent, resources=options.resources, **issuing.lifetime(options))
     fields = {"certificate": ca.path / folder.CERTIFICATE, **issuing.fields_of(signed)}
-    issuing.report(options, fields, signed.warnings, [options.parent if parent else options.folder])
+    issuer_folder = options.parent if parent else options.folder
+    issuing.report(options, fields, signed.warnings, must_publish=[issuer_folder])
     if ca.tal and not parent:
         print_stderr(
             "rpkicms: the TAL stays good; a registry root that vouches for this anchor must run `ca sign-anchor` again"
@@ -206,7 +218,9 @@ def _issue(options: argparse.Namespace) -> None:
     ca = _open(options, options.folder)
     signed = ca.issue(options.request, options.resources, replace=options.force, **issuing.lifetime(options))
     if inspect(signed.der)["type"] == "ca-cert":
-        issuing.write_and_report(options, signed, "CERTIFICATE", ca.uri_of(signed.der), [options.folder])
+        issuing.write_and_report(
+            options, signed, "CERTIFICATE", uri=ca.uri_of(signed.der), must_publish=[options.folder]
+        )
     else:
         issuing.write_and_report(options, signed, "CERTIFICATE")
 
@@ -222,6 +236,7 @@ def _install(options: argparse.Namespace) -> None:
 
 
 def _serial(text: str) -> int:
+    """Parse a serial number in hex. It may have "serial=" or "0x" in front, and colons or spaces inside."""
     bare = re.sub(r"(?i)^(serial[=: ]*)?(0x)?|[:\s]", "", text.strip())
     if not re.fullmatch("[0-9a-fA-F]{1,42}", bare):
         raise UsageError(f"{text!r} is not a serial number in hex")
@@ -233,14 +248,17 @@ def _revoke(options: argparse.Namespace) -> None:
         if re.fullmatch("[0-9a-fA-F]{8,}", name) and not os.path.exists(name):
             raise UsageError(f"there is no file {name}; a serial number goes after --serial")
     serials = _open(options, options.folder).revoke(*options.inputs, *map(_serial, options.serial or ()))
-    issuing.report(options, {"revoked": [f"{serial:x}" for serial in serials]}, serials.warnings, [options.folder])
+    issuing.report(
+        options, {"revoked": [f"{serial:x}" for serial in serials]}, serials.warnings, must_publish=[options.folder]
+    )
 
 
 def _publish(options: argparse.Namespace) -> None:
     from ..signing.transaction import changing
 
-    for ca in [_open(options, folder) for folder in options.inputs]:
-        with changing():  # each CA on its own, so that a failure does not undo those before it
+    cas = [_open(options, folder) for folder in options.inputs]  # All are opened before any publishes.
+    for ca in cas:
+        with changing():  # Each CA has its own transaction, so that a failure does not undo those before it.
             number = ca.publish(options.cache, replace=options.force, **issuing.lifetime(options))
             issuing.report(options, {"published": ca.path, "number": number})
 

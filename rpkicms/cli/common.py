@@ -14,10 +14,13 @@ from ..support import log
 from ..support.text import printable
 from .reports import Report
 
+# These reasons mean that rpkicms itself failed on a job, so they say nothing about the input.
 NO_VERDICT = (Rule.JOB_CRASHED.id, Rule.JOB_INTERNAL.id)
 
 
 class Status(IntEnum):
+    """The exit status of a command."""
+
     VALID = 0
     INVALID = 1
     USAGE = 2
@@ -25,15 +28,15 @@ class Status(IntEnum):
 
 
 class UsageError(Exception):
-    pass
+    """The command line is wrong."""
 
 
 class OutputError(Exception):
-    """Standard output takes no more."""
+    """Standard output cannot be written."""
 
 
 def write_stdout(text: str) -> None:
-    """Writes to standard output, at once."""
+    """Write to standard output, and flush it."""
     try:
         if text:
             sys.stdout.write(text)
@@ -45,13 +48,13 @@ def write_stdout(text: str) -> None:
 
 
 def print_stderr(message: str) -> None:
-    """One line on standard error."""
-    with contextlib.suppress(OSError):  # a remark that cannot be shown must not change the exit status
+    """Print one line on standard error, with unprintable characters escaped."""
+    with contextlib.suppress(OSError):  # A message that cannot be shown must not change the exit status.
         print(printable(message), file=sys.stderr, flush=True)
 
 
 def print_stderr_wrapped(sentence: str) -> None:
-    """Like `say`, but wrapped on a terminal."""
+    """Print a sentence on standard error, wrapped if that is a terminal."""
     if not sys.stderr.isatty():
         print_stderr(sentence)
         return
@@ -67,6 +70,7 @@ def refuse_shared_stdin(*names: str | None) -> None:
 
 
 def positive_int(text: str) -> int:
+    """Convert an option's value, as an argparse `type`."""
     if not (text.isascii() and text.isdigit() and 0 < int(text[:12]) < 1_000_000):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 999999")
     return int(text)
@@ -93,36 +97,43 @@ class _CallbackHandler(logging.Handler):
 
 @contextmanager
 def _logging_to(name: str, level: int, callback: Callable[[str], None]) -> Iterator[None]:
-    # The level is set at the top, because that is the one that workers are told.
-    top, logger, handler = log, logging.getLogger(name), _CallbackHandler(callback)
-    before = top.level
-    top.setLevel(min(level, top.getEffectiveLevel()))
+    """Pass the messages of the named logger to `callback` for the duration of the block."""
+    logger = logging.getLogger(name)
+    handler = _CallbackHandler(callback)
+    # The level is set on the package's logger, because that is the level that is sent to workers.
+    previous_level = log.level
+    log.setLevel(min(level, log.getEffectiveLevel()))
     logger.addHandler(handler)
     try:
         yield
     finally:
         logger.removeHandler(handler)
-        top.setLevel(before)
+        log.setLevel(previous_level)
 
 
 def verbose_logging() -> AbstractContextManager[None]:
+    """Print every log message on standard error."""
     return _logging_to(log.name, logging.DEBUG, lambda message: print_stderr(f"rpkicms: {message}"))
 
 
 def fetch_logging(callback: Callable[[str], None]) -> AbstractContextManager[None]:
+    """Pass each message about a download to `callback`."""
     return _logging_to(f"{log.name}.fetch", logging.INFO, callback)
 
 
 def format_plain(reports: Iterable[Report]) -> str:
-    """For a file or a pipe: one line a row, and lists whole."""
+    """Format reports for a file or a pipe: no line is wrapped, and no list is shortened."""
     lines = []
     for report in reports:
         lines.append(report.prefix + report.headline)
-        lines += [label + (value if isinstance(value, str) else ", ".join(value)) for label, value, _ in report.body]
+        for line in report.body:
+            value = line.value if isinstance(line.value, str) else ", ".join(line.value)
+            lines.append(line.label + value)
     return "".join([f"{printable(line)}\n" for line in lines])
 
 
 def format_reports(reports: Iterable[Report]) -> str:
+    """Format reports to suit standard output."""
     if not sys.stdout.isatty():
         return format_plain(reports)
     from .terminal import format_styled

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from datetime import datetime
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 from ..objects import describe_payload
 from ..pipeline import Validation
@@ -14,58 +14,74 @@ from ..support.text import printable
 from ..support.times import rfc3339
 from ..verdict import Outcome
 
-R = TypeVar("R")
+_COLUMNS = (
+    *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
+    *("files", "content", "purpose", "audience", "trust_anchor", "path_checked", "expires", "valid_until"),
+)
+_MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row.
+# This finds where a spreadsheet would start a formula: at the start of a cell, and also after a semicolon, which is the
+# separator in much of Europe. The last four signs are the full-width forms of the first four.
+_FORMULA = re.compile(r"""(^|;)(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
 
 
-class Format(Protocol[R]):
+class Result(NamedTuple):
+    """What the main process needs of one verdict, to count it and to print it."""
+
+    outcome: Outcome
+    reason: str | None
+    record: Any  # Its type is what the format's `text` takes. It is None if nothing is to be printed.
+
+
+class Format(Protocol):
+    """An output format. It makes a record of each verdict where that is reached, and joins them in the main process."""
+
     @property
-    def finish(self) -> Callable[[Validation], tuple[Outcome, str | None, R | None]]:
-        """Gives the outcome, the reason and the record. It runs in a worker, so it can be pickled."""
+    def finish(self) -> Callable[[Validation], Result]:
+        """Return the function that makes a result. It may run in a worker, so it must be picklable."""
 
-    def text(self, records: Iterable[R]) -> str:
-        """What to write for the next records."""
+    def text(self, records: Iterable[Any]) -> str:
+        """Return the text to write for the next records."""
 
 
-def only_failed(
-    finish: Callable[[Validation], tuple[Outcome, str | None, R | None]], validation: Validation
-) -> tuple[Outcome, str | None, R | None]:
-    return ("valid", None, None) if validation.verdict.valid else finish(validation)
+def only_failed(finish: Callable[[Validation], Result], validation: Validation) -> Result:
+    """Wrap a format's `finish` for --only-failed, so that a valid input is counted but gets no record."""
+    if validation.verdict.valid:
+        return Result("valid", None, None)
+    return finish(validation)
 
 
 class JsonLines:
     @staticmethod
-    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
+    def finish(validation: Validation) -> Result:
         verdict = validation.verdict
-        return verdict.outcome, verdict.reason, verdict.to_json()
+        return Result(verdict.outcome, verdict.reason, verdict.to_json())
 
     def text(self, records: Iterable[str]) -> str:
         return "\n".join([*records, ""])
 
 
 class NoOutput:
-    @staticmethod
-    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
-        return validation.verdict.outcome, validation.verdict.reason, ""
+    """The format of --quiet, in which verdicts are only counted."""
 
-    def text(self, records: Iterable[str]) -> str:
+    @staticmethod
+    def finish(validation: Validation) -> Result:
+        return Result(validation.verdict.outcome, validation.verdict.reason, None)
+
+    def text(self, records: Iterable[None]) -> str:
         return ""
 
 
-_COLUMNS = (
-    *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
-    *("files", "content", "purpose", "audience", "trust_anchor", "path_checked", "expires", "valid_until"),
-)
-_MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row
-# A cell also starts after a semicolon where that is the separator, as in much of Europe.
-# The last four signs are the full-width forms of the first.
-_FORMULA = re.compile(r"""(^|;)(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
-
-
 def _format_cell(value: str | None) -> str:
+    """Make a value safe for a spreadsheet: never a formula, never too long, and quoted where necessary."""
     text = _FORMULA.sub(r"\1'", printable(value or ""))
-    if len(text) > _MAX_CELL_UNITS // 2 and len(units := text.encode("utf-16-le")) > 2 * _MAX_CELL_UNITS:
-        text = units[: 2 * _MAX_CELL_UNITS].decode("utf-16-le", "ignore") + "... (cut short; --json has it all)"
-    return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
+    if len(text) > _MAX_CELL_UNITS // 2:  # A character is at most two units, so shorter text always fits.
+        encoded = text.encode("utf-16-le")
+        max_bytes = 2 * _MAX_CELL_UNITS
+        if len(encoded) > max_bytes:
+            text = encoded[:max_bytes].decode("utf-16-le", "ignore") + "... (cut short; --json has it all)"
+    if re.search('[",;]', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 def _format_time(when: datetime | None) -> str | None:
@@ -74,13 +90,15 @@ def _format_time(when: datetime | None) -> str | None:
 
 class Csv:
     def __init__(self) -> None:
-        # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-        self._header = ("" if sys.stdout.isatty() else "\ufeff") + ",".join(_COLUMNS) + "\r\n"
-        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-            sys.stdout.reconfigure(encoding="utf-8")
+        self._header = ",".join(_COLUMNS) + "\r\n"
+        if not sys.stdout.isatty():
+            # Without the byte-order mark, Excel reads UTF-8 as the local code page.
+            self._header = "\ufeff" + self._header
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8")
 
     @staticmethod
-    def finish(validation: Validation) -> tuple[Outcome, str | None, str]:
+    def finish(validation: Validation) -> Result:
         verdict = validation.verdict
         content = verdict.content
         cells = (
@@ -103,8 +121,9 @@ class Csv:
             _format_time(verdict.expires),
             _format_time(verdict.valid_until),
         )
-        return verdict.outcome, verdict.reason, ",".join(map(_format_cell, cells)) + "\r\n"
+        return Result(verdict.outcome, verdict.reason, ",".join(map(_format_cell, cells)) + "\r\n")
 
     def text(self, records: Iterable[str]) -> str:
-        header, self._header = self._header, ""
+        header = self._header
+        self._header = ""  # Only the first records come with it.
         return header + "".join(records)

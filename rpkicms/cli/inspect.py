@@ -1,4 +1,4 @@
-"""`rpkicms inspect`."""
+"""The command `rpkicms inspect`, which shows what a file says without verifying it."""
 
 import argparse
 import json
@@ -38,7 +38,7 @@ def _inspect(options: argparse.Namespace) -> int:
     refuse_shared_stdin(*options.inputs)
     statuses = set()
     for item in expand(options.inputs, lambda sentence: print_stderr_wrapped(f"rpkicms: {sentence}")):
-        record = inspect(item, rsm_oids=rsm_oids(options))  # type: ignore[arg-type]  # Labelled is no public type
+        record = inspect(item, rsm_oids=rsm_oids(options))  # type: ignore[arg-type]  # Labelled is not public.
         if options.json:
             write_stdout(json.dumps(record) + "\n")
         else:
@@ -53,13 +53,15 @@ def report_of(record: Description) -> Report:
     rest = {key: value for key, value in record.items() if key not in ("object", "unverified")}
     if rest.get("content"):
         rest["content"] = describe_payload(rest["content"])
-    name, lines = record["object"] or "(data)", tuple(_outline(rest, "  "))
+    name = record["object"] or "(data)"
+    lines = tuple(_outline(rest, "  "))
     if "reason" in record:
-        return Report(name, "CANNOT BE DECODED", Tone.BAD, lines)
-    return Report(name, "UNVERIFIED: only what the file says of itself", Tone.DOUBTFUL, lines)
+        return Report(name=name, headline="CANNOT BE DECODED", tone=Tone.BAD, lines=lines)
+    return Report(name=name, headline="UNVERIFIED: only what the file says of itself", tone=Tone.DOUBTFUL, lines=lines)
 
 
 def _outline(record: Mapping[str, object], indent: str) -> Iterator[Line]:
+    """Yield nested values as an indented outline, like YAML. Empty values are left out."""
     for key, value in record.items():
         label = f"{indent}{key.replace('_', ' ')}:"
         if value is None or value == [] or value == {}:
@@ -71,6 +73,9 @@ def _outline(record: Mapping[str, object], indent: str) -> Iterator[Line]:
             yield Line(label)
             for member in value:
                 for number, line in enumerate(_outline(member, "")):
-                    yield line._replace(label=f"{indent}  {' ' if number else '-'} {line.label}")
+                    bullet = "-" if number == 0 else " "
+                    yield line._replace(label=f"{indent}  {bullet} {line.label}")
+        elif isinstance(value, list):
+            yield Line(f"{label} ", list(map(str, value)))
         else:
-            yield Line(f"{label} ", list(map(str, value)) if isinstance(value, list) else str(value))
+            yield Line(f"{label} ", str(value))

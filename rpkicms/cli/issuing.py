@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import base64
+import codecs
 import json
 import os
 import shlex
@@ -37,6 +38,7 @@ class LifetimeArgument(TypedDict, total=False):
 
 
 def add_parser(commands: Subparsers, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    """Add the parser of a command or a group of commands, with a help page that ends in an example."""
     return commands.add_parser(
         name,
         help=summary,
@@ -49,7 +51,10 @@ def add_parser(commands: Subparsers, name: str, summary: str, example: str) -> a
 def add_command(
     commands: Subparsers, name: str, summary: str, example: str, run: Run, *, atomic: bool = True
 ) -> argparse.ArgumentParser:
-    """If `whole`, the command is one change: it takes effect only once its output and its report are written."""
+    """Add a command that calls `run`.
+
+    If `atomic`, the command is one transaction: it takes effect only once its output and its report are written.
+    """
 
     def main(options: argparse.Namespace) -> int:
         from ..signing.transaction import changing
@@ -85,14 +90,17 @@ def add_armor(parser: argparse.ArgumentParser, what: str = "the output") -> None
 
 
 def lifetime(options: argparse.Namespace) -> LifetimeArgument:
-    """As a keyword argument, or none, so that the library's default holds."""
+    """Return the lifetime as a keyword argument, or nothing if none was given, so that the library's default holds."""
     if options.days:
         return {"lifetime": timedelta(days=options.days)}
     return {} if options.until is None else {"lifetime": options.until}
 
 
 def passphrase(options: argparse.Namespace, key_name: object, new: bool = False) -> Callable[[], bytes]:
-    """Asks only if the key turns out to need one."""
+    """Return a function that gets a key's passphrase, so that the user is asked only if the key needs one.
+
+    A `new` passphrase must be typed twice.
+    """
 
     def get() -> bytes:
         import getpass
@@ -100,7 +108,7 @@ def passphrase(options: argparse.Namespace, key_name: object, new: bool = False)
         if options.passphrase_file:
             try:
                 with open(options.passphrase_file, "rb") as file:
-                    return file.readline(4096).removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
+                    return file.readline(4096).removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
             except OSError as error:
                 raise SigningError(Rule.SIGN_KEY, f"{options.passphrase_file}: {error.strerror}") from None
         if PASSPHRASE_VARIABLE in os.environ:
@@ -122,13 +130,19 @@ def passphrase(options: argparse.Namespace, key_name: object, new: bool = False)
 def new_passphrase(
     options: argparse.Namespace, key_name: object, other_key: bool = False
 ) -> Callable[[], bytes] | None:
-    """A passphrase file that can be for no other key asks for encryption too."""
+    """Return the passphrase function for a new key, or None if the key is not to be encrypted.
+
+    --passphrase-file implies --encrypt, unless the command also opens an `other_key` that the file could be for.
+    """
     wanted = options.encrypt or (options.passphrase_file is not None and not other_key)
     return passphrase(options, key_name, new=True) if wanted else None
 
 
 def check_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
-    """So that a refusal comes before the work, and before any other file is written."""
+    """Raise an error if the output may not be written to `path`.
+
+    Commands call this first, so that they fail before the work is done and before any other file is written.
+    """
     from ..signing.errors import exists
     from ..signing.folder import belongs_to_a_ca
 
@@ -139,8 +153,7 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
     if belongs_to_a_ca(path):
         raise SigningError(Rule.SIGN_EXISTS, f"{path} is one of a CA's own files")
     if os.path.lexists(path):
-        inputs += (options.passphrase_file,)
-        if os.path.exists(path) and any(i and os.path.exists(i) and os.path.samefile(i, path) for i in inputs):
+        if any(_is_same_file(path, name) for name in (*inputs, options.passphrase_file) if name):
             raise SigningError(Rule.SIGN_EXISTS, f"{path} is also an input")
         if not options.force:
             raise exists(path)
@@ -151,17 +164,25 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
         raise SigningError(Rule.SIGN_WRITE, f"{path!r} is not a file name in a writable directory")
 
 
+def _is_same_file(first: str, second: str) -> bool:
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
+
+
 def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
+    """Encode DER as --armor asks. `label` is the PEM label."""
     if not options.armor:
         return der
-    lines = [base64.b64encode(der).decode()]
+    encoded = base64.b64encode(der).decode()
     if options.armor == "pem":
-        body = (lines[0][start : start + 64] for start in range(0, len(lines[0]), 64))
+        body = [encoded[start : start + 64] for start in range(0, len(encoded), 64)]
         lines = [f"-----BEGIN {label}-----", *body, f"-----END {label}-----"]
+    else:
+        lines = [encoded]
     return "".join(f"{line}\n" for line in lines).encode()
 
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
+    """Write a file as part of the command's transaction, or standard output for "-", which cannot be taken back."""
     from ..signing.transaction import changing
 
     with changing() as change:
@@ -174,12 +195,15 @@ def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666
 
 
 def print_lines(options: argparse.Namespace, lines: Sequence[str]) -> None:
-    """Flushes, so that a report that cannot be written fails while the change can still be taken back."""
+    """Print a report, on standard error if standard output carries the signed object.
+
+    The stream is flushed, so that a report that cannot be written fails while the change can still be taken back.
+    """
     stream = sys.stderr if getattr(options, "out", None) == "-" else sys.stdout
     try:
         stream.write("".join(f"{printable(line)}\n" for line in lines))
         stream.flush()
-    except BrokenPipeError:  # a reader such as `head` has all it wants, which is no reason to undo the work
+    except BrokenPipeError:  # A reader such as `head` has all it wants, which is no reason to undo the work.
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
 
@@ -194,7 +218,10 @@ def report(
     warnings: Sequence[Finding] = (),
     must_publish: Sequence[str] = (),
 ) -> None:
-    """`must_publish` names the CA folders whose next publication will tell verifiers of the change."""
+    """Print what a command did, as text or JSON. Fields that are None are left out.
+
+    `must_publish` names the CA folders whose next publication will tell verifiers of the change.
+    """
     fields = {key: value for key, value in fields.items() if value is not None}
     for warning in warnings:
         warn(warning.reason, warning.message)
@@ -202,8 +229,11 @@ def report(
         listed = [{"reason": warning.reason, "message": warning.message} for warning in warnings]
         print_lines(options, [json.dumps({**fields, "warnings": listed, "must_publish": must_publish}, default=str)])
     else:
-        values = {key.replace("_", " "): value if isinstance(value, list) else [value] for key, value in fields.items()}
-        print_lines(options, [f"{key}: {one}" for key, several in values.items() for one in several])
+        lines = []
+        for key, value in fields.items():
+            items = value if isinstance(value, list) else [value]
+            lines += [f"{key.replace('_', ' ')}: {item}" for item in items]
+        print_lines(options, lines)
     if must_publish:
         print_stderr(
             f"rpkicms: verifiers learn of this after `rpkicms ca publish {shlex.join(must_publish)} --cache DIR`"

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from ..pipeline.configuration import Configuration, configure, without_trust
 from ..settings import PROVISIONAL_OIDS, Fetch
-from .common import UsageError, add_rsm_oids, positive_int, print_stderr_wrapped, rsm_oids
+from .common import UsageError, add_rsm_oids, positive_int, print_stderr_wrapped, rsm_oids, verbose_logging
 
 _DEFAULTS = {
     "fetch_timeout": 30,
@@ -14,6 +14,7 @@ _DEFAULTS = {
     "rsm_type": PROVISIONAL_OIDS.content_type,
     "rsm_arc": PROVISIONAL_OIDS.arc,
 }
+# These name options as argparse stores them. The second tuple has the shared options that a suggested command repeats.
 TRUST_OPTIONS = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
 VALIDATION_OPTIONS = (
     *TRUST_OPTIONS,
@@ -60,29 +61,32 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
 
 
 def to_arguments(options: argparse.Namespace, *names: str) -> Iterator[str]:
-    """The words that give these options again."""
+    """Yield the command-line words that would set the named options again. Defaults are left out."""
     for name in names:
-        flag, setting = f"--{name.replace('_', '-')}", getattr(options, name)
+        flag = f"--{name.replace('_', '-')}"
+        setting = getattr(options, name)
         if setting is True:
             yield flag
-        elif setting is not False and setting != _DEFAULTS.get(name):
-            for value in setting if isinstance(setting, list) else [str(setting)]:
-                if isinstance(value, list):
-                    yield from (flag, *value)
-                else:
-                    yield from [f"{flag}={value}"] if value.startswith("-") else (flag, value)
+            continue
+        if setting is False or setting == _DEFAULTS.get(name):
+            continue
+        values = setting if isinstance(setting, list) else [str(setting)]
+        for value in values:
+            if isinstance(value, list):  # The option takes several words, as --file-as does.
+                yield from (flag, *value)
+            elif value.startswith("-"):  # As a word of its own, it would be taken for an option.
+                yield f"{flag}={value}"
+            else:
+                yield from (flag, value)
 
 
 def verbosity(options: argparse.Namespace) -> AbstractContextManager[None]:
-    if not options.verbose:
-        return nullcontext()
-    from .common import verbose_logging
-
-    return verbose_logging()
+    """Return a context in which log messages are printed, if --verbose was given."""
+    return verbose_logging() if options.verbose else nullcontext()
 
 
 def print_notice(options: argparse.Namespace, sentence: str) -> None:
-    """What is worth knowing, but is neither a verdict nor an error."""
+    """Print something that is worth knowing but is neither a verdict nor an error, unless --quiet was given."""
     if not options.quiet:
         print_stderr_wrapped(f"rpkicms: {sentence}")
 
@@ -93,7 +97,9 @@ def configuration_without_trust(options: argparse.Namespace) -> Configuration:
 
 
 def configuration_with_trust(options: argparse.Namespace) -> Configuration:
-    if (options.fetch_cache is not None or options.fetch_allow_private or options.fetch_proxy) and not options.fetch:
+    """Build the whole configuration, load its trust anchors, and print any notices about them."""
+    has_fetch_options = options.fetch_cache is not None or options.fetch_allow_private or options.fetch_proxy
+    if has_fetch_options and not options.fetch:
         raise UsageError("the --fetch-* options have no effect without --fetch")
     fetch = Fetch(
         directory=options.fetch_cache,
@@ -110,10 +116,11 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
         certificates=options.cert,
         crls=options.crl,
         manifests=not options.no_manifests,
-        fetch=options.fetch and fetch,
+        fetch=fetch if options.fetch else False,
         refresh_interval=options.refresh_interval,
     )
     configuration.refresh()
-    for sentence in () if options.verbose else configuration.remarks:  # they are logged too
-        print_notice(options, sentence)
+    if not options.verbose:  # They are logged too, so --verbose has already printed them.
+        for sentence in configuration.remarks:
+            print_notice(options, sentence)
     return configuration

@@ -1,9 +1,9 @@
-"""argparse, made strict about repeated options and linear in their number."""
+"""An argparse parser that is strict about repeated options, and takes time linear in their number."""
 
 import argparse
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 from ..support.text import printable
 from .common import Status, write_stdout
@@ -11,18 +11,29 @@ from .common import Status, write_stdout
 # With a width of its own, argparse does not load shutil to ask for the terminal's.
 _FORMATTER = partial(argparse.RawDescriptionHelpFormatter, width=79)
 
-_Lifted = dict[argparse.Action, list[list[object]]]  # for each use that argparse sees, the values that follow it
+# For each use of an option that argparse sees, this lists the values of the uses that were lifted out after it.
+# `--file a --file b --file c` leaves `--file a` to argparse, and gives [["b", "c"]].
+_Lifted = dict[argparse.Action, list[list[object]]]
+
+
+class _Use(NamedTuple):
+    """One occurrence of a known option on the command line."""
+
+    action: argparse.Action
+    words: Sequence[str]  # The flag comes first. Its values follow, if they are words of their own and complete.
+    value: str | list[str]  # This is what argparse would pass to the action, if the use is complete.
+    is_complete: bool  # It has the right number of values, and argparse is sure to take them as values.
 
 
 class Subparsers(Protocol):
-    """What `add_subparsers` gives."""
+    """The object that `add_subparsers` returns, whose class argparse keeps private."""
 
     @property
     def add_parser(self) -> Callable[..., argparse.ArgumentParser]: ...
 
 
 class _StoreOnce(argparse.Action):
-    """A repeated option is an error: silently keeping the last could drop a demand."""
+    """Stores an option's value. A second use is an error, because keeping only the last could drop a requirement."""
 
     def __call__(
         self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: object, flag: str | None = None
@@ -35,6 +46,8 @@ class _StoreOnce(argparse.Action):
 
 
 class _Append(argparse.Action):
+    """Appends to a list in place. argparse's own action copies the list for each use."""
+
     def __call__(
         self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: object, flag: str | None = None
     ) -> None:
@@ -55,16 +68,19 @@ class Parser(argparse.ArgumentParser):
         # With abbreviations, a later release's new flag could break a command line that works today.
         super().__init__(**{**settings, "allow_abbrev": False, "formatter_class": _FORMATTER})
         self.commands: dict[str, Parser] = {}
-        self._flags: dict[str, argparse.Action] = {}
+        self._actions_by_flag: dict[str, argparse.Action] = {}
         self._positional_count = 0
         self.register("action", None, partial(self._create_action, _StoreOnce))
         self.register("action", "append", partial(self._create_action, _Append))
         self.register("action", "store_true", partial(self._create_action, _StoreTrue, nargs=0, default=False))
 
-    def _create_action(self, kind: type[argparse.Action], **settings: Any) -> argparse.Action:
-        action = kind(**settings)
-        self._flags.update(dict.fromkeys(action.option_strings, action))
-        self._positional_count += not action.option_strings
+    def _create_action(self, action_class: type[argparse.Action], **settings: Any) -> argparse.Action:
+        """Create an action for `add_argument`, and record what `_lift` needs to know of it."""
+        action = action_class(**settings)
+        for flag in action.option_strings:
+            self._actions_by_flag[flag] = action
+        if not action.option_strings:
+            self._positional_count += 1
         return action
 
     def add_subparsers(self, **settings: Any) -> Any:
@@ -77,61 +93,104 @@ class Parser(argparse.ArgumentParser):
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         if not status:
-            write_stdout("")  # argparse does not tell if the help could not be written
+            write_stdout("")  # This flushes, because argparse does not report that the help could not be written.
         super().exit(status, message)
 
     @staticmethod
     def parse(parser: "Parser", arguments: Sequence[str]) -> argparse.Namespace:
-        """Lets options stand between a command's file names, which argparse does not do below a subcommand."""
+        """Parse a command line. Options may stand between file names, which argparse forbids below a subcommand."""
         while arguments and arguments[0] in parser.commands:
-            parser, arguments = parser.commands[arguments[0]], arguments[1:]
-        kept, lifted = parser._lift(arguments)
-        options, left = parser.parse_known_args(kept)
-        for action, following in lifted.items():
-            if isinstance(action, _Append):
-                uses = zip(getattr(options, action.dest), following, strict=True)
-                setattr(options, action.dest, [value for first, rest in uses for value in (first, *rest)])
-        cut = left.index("--") if "--" in left else len(left)
-        unknown = [word for word in left[:cut] if not _is_value(word)]
-        if unknown or (left and not hasattr(options, "inputs")):
-            parser.error(f"unrecognized arguments: {' '.join(unknown or left)}")
-        if left:
-            options.inputs = [*options.inputs, *left[:cut], *left[cut + 1 :]]
+            parser = parser.commands[arguments[0]]
+            arguments = arguments[1:]
+        remaining, lifted = parser._lift(arguments)
+        options, extras = parser.parse_known_args(remaining)
+        _restore_lifted(options, lifted)
+
+        # The words that argparse left over are more inputs, unless they look like options and come before any "--".
+        separator = extras.index("--") if "--" in extras else len(extras)
+        unknown_options = [word for word in extras[:separator] if not _is_value(word)]
+        if unknown_options or (extras and not hasattr(options, "inputs")):
+            parser.error(f"unrecognized arguments: {' '.join(unknown_options or extras)}")
+        if extras:
+            options.inputs = [*options.inputs, *extras[:separator], *extras[separator + 1 :]]
         return options
 
     def _lift(self, words: Sequence[str]) -> tuple[list[str], _Lifted]:
-        """Takes out the later uses of repeated options, because argparse's time is the square of their number.
+        """Take out the later uses of repeated options, because argparse's time is the square of their number.
 
+        Return the words that remain for argparse, and the values that `_restore_lifted` must put back.
         A use stays if argparse might object to it, or if its neighbours would mean something else without it.
         """
-        kept: list[str] = []
+        remaining: list[str] = []
         lifted: _Lifted = {}
-        runs = self._positional_count  # argparse fills these from the first runs of names, so those must stay apart
-        at, in_run, unsure = 0, False, False
-        while at < len(words) and words[at] != "--":
-            flag, equals, attached = words[at].partition("=")
-            if (action := self._flags.get(flag)) is None:
-                in_run = in_run or (_is_value(words[at]) and not unsure)
-                unsure = unsure or not _is_value(words[at])
-                kept.append(words[at])
-                at += 1
+        # A run is a series of positional words with no option between them. argparse fills its positional arguments
+        # from the first runs, so the options that end those runs must stay, or two runs would become one.
+        runs_to_keep_apart = self._positional_count
+        in_run = False
+        # After an unknown or incomplete option, only argparse can say what the next words mean.
+        after_doubtful_option = False
+        position = 0
+        while position < len(words) and words[position] != "--":
+            use = self._use_at(words, position)
+            if use is None:
+                word = words[position]
+                if not _is_value(word):
+                    after_doubtful_option = True
+                elif not after_doubtful_option:
+                    in_run = True
+                remaining.append(word)
+                position += 1
                 continue
-            count = action.nargs if isinstance(action.nargs, int) else 1
-            values = [attached] if equals else list(words[at + 1 : at + 1 + count])
-            whole = len(values) == count and (attached != "--" if equals else all(map(_is_value, values)))
-            end = at + 1 + (count if whole and not equals else 0)
-            parts_runs = in_run and runs > 0
-            if action in lifted and whole and not (unsure or parts_runs or action.type or action.choices):
-                lifted[action][-1].append(values[0] if count == 1 else values)
+
+            action = use.action
+            is_repeat = action in lifted
+            argparse_might_object = not use.is_complete or action.type or action.choices
+            ends_needed_run = in_run and runs_to_keep_apart > 0
+            if is_repeat and not (argparse_might_object or ends_needed_run or after_doubtful_option):
+                lifted[action][-1].append(use.value)
             else:
-                kept += words[at:end]
-                runs -= parts_runs
-                if not isinstance(action, _StoreOnce):
+                remaining += use.words
+                if ends_needed_run:
+                    runs_to_keep_apart -= 1
+                if not isinstance(action, _StoreOnce):  # argparse must see each use of those, to refuse the second.
                     lifted.setdefault(action, []).append([])
-            at, in_run, unsure = end, False, not whole
-        return [*kept, *words[at:]], lifted
+            position += len(use.words)
+            in_run = False
+            after_doubtful_option = not use.is_complete
+        return [*remaining, *words[position:]], lifted
+
+    def _use_at(self, words: Sequence[str], position: int) -> _Use | None:
+        """Read the option that starts at `position`, or return None if that word is no known option."""
+        flag, equals, attached = words[position].partition("=")
+        action = self._actions_by_flag.get(flag)
+        if action is None:
+            return None
+        count = action.nargs if isinstance(action.nargs, int) else 1
+        use_words = [words[position]]
+        if equals:
+            values = [attached]
+            is_complete = count == 1 and attached != "--"
+        else:
+            values = list(words[position + 1 : position + 1 + count])
+            is_complete = len(values) == count and all(map(_is_value, values))
+            if is_complete:
+                use_words += values
+        value = values[0] if len(values) == 1 else values
+        return _Use(action=action, words=use_words, value=value, is_complete=is_complete)
+
+
+def _restore_lifted(options: argparse.Namespace, lifted: _Lifted) -> None:
+    """Put the lifted values back among those that argparse saw, in the order of the command line."""
+    for action, lifted_after_each_use in lifted.items():
+        if not isinstance(action, _Append):
+            continue  # A repeated switch adds nothing.
+        values = []
+        for parsed, following in zip(getattr(options, action.dest), lifted_after_each_use, strict=True):
+            values.append(parsed)
+            values.extend(following)
+        setattr(options, action.dest, values)
 
 
 def _is_value(word: str) -> bool:
-    """Whether it cannot be taken for an option."""
+    """Return whether a word cannot be taken for an option."""
     return word == "-" or not word.startswith("-")

@@ -14,16 +14,19 @@ from rich.table import Table
 from rich.text import Text
 
 from ..support.text import printable
-from .common import write_stdout
+from .common import fetch_logging, write_stdout
 from .terminal import use_colour
 
 
 class Progress:
-    """It is drawn on standard error until `stack` closes, and leaves no trace."""
+    """The progress line. It is drawn on standard error until `stack` closes, and leaves no trace."""
 
     def __init__(self, stack: ExitStack, total: int | None, fetching: bool) -> None:
-        self._total, self._done, self._started = total, 0, time.monotonic()
-        self._fetch_message, self._fetch_is_new = "", False
+        self._total = total
+        self._done = 0
+        self._started = time.monotonic()
+        self._fetch_message = ""
+        self._fetch_is_new = False
         self._spinner = Spinner("line")
         self._console = Console(
             file=sys.stderr, color_system="auto" if use_colour() else None, markup=False, emoji=False, highlight=False
@@ -33,21 +36,21 @@ class Progress:
             return
         self._shares_screen = sys.stdout.isatty() and os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
         if fetching:
-            from .common import fetch_logging
-
             stack.enter_context(fetch_logging(self._on_fetch))
         self._live = Live(console=self._console, get_renderable=self._line, transient=True, redirect_stdout=False)
         stack.callback(self._live.stop)
         self._live.start(refresh=True)
 
     def _on_fetch(self, message: str) -> None:
-        self._fetch_message, self._fetch_is_new = printable(message), True
+        self._fetch_message = printable(message)
+        self._fetch_is_new = True
         self._live.refresh()
 
     def advance(self, count: int, text: str) -> None:
-        """Writes the text of `count` more inputs, above the line if they share a screen."""
+        """Count `count` more inputs and write their text, above the progress line if the two share a screen."""
         self._done += count
-        if not self._fetch_is_new:  # a worker's fetch is heard of only with its results, so it stays for one turn
+        # A worker's fetch message arrives only with its results, so a new message stays until the next call.
+        if not self._fetch_is_new:
             self._fetch_message = ""
         self._fetch_is_new = False
         if self._shares_screen and text:
@@ -60,7 +63,8 @@ class Progress:
         if self._total != 1:
             rate = self._done / max(time.monotonic() - self._started, 0.001)
             out_of = f"/{self._total:,}" if self._total else ""
-            cells += [ProgressBar(self._total, self._done, width=16)] if self._total else []
+            if self._total:
+                cells.append(ProgressBar(self._total, self._done, width=16))
             cells.append(Text(f"{self._done:,}{out_of}, {rate:,.0f} objects/s", no_wrap=True))
         line = Table.grid(padding=(0, 1), expand=True)
         for _ in cells:

@@ -1,4 +1,4 @@
-"""`rpkicms rules`: the catalogue, for those who do not have the docs at hand."""
+"""The command `rpkicms rules`, which shows the catalogue to those who do not have the docs at hand."""
 
 import argparse
 
@@ -30,22 +30,36 @@ def _rules(options: argparse.Namespace) -> int:
     if options.id is None:
         print_reports(_listing(list(Rule)))
         return Status.VALID
-    wanted = options.id.strip("[],. ").lower()  # as it may be copied from a verdict
-    if rule := RULES.get(wanted):
-        lines = field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])
-        print_reports([Report(rule.id, rule.level.value, Tone.PLAIN, lines)])
-    elif family := [rule for rule in Rule if rule.id.startswith(f"{wanted}.")]:
-        print_reports(_listing(family))
-    else:
-        from difflib import get_close_matches
-
-        near = get_close_matches(wanted, RULES, cutoff=0.75) or [id for id in RULES if wanted in id.split(".")]
-        hint = f"did you mean {' or '.join(near[:3])}?" if near else "`rpkicms rules` lists them all"
-        raise UsageError(f"there is no rule {options.id}; {hint}")
+    wanted = options.id.strip("[],. ").lower()  # An id that was copied from a verdict may bring punctuation.
+    if wanted in RULES:
+        print_reports([_explanation(RULES[wanted])])
+        return Status.VALID
+    family = [rule for rule in Rule if rule.id.startswith(f"{wanted}.")]
+    if not family:
+        raise UsageError(f"there is no rule {options.id}; {_hint(wanted)}")
+    print_reports(_listing(family))
     return Status.VALID
 
 
+def _explanation(rule: Rule) -> Report:
+    lines = field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])
+    return Report(name=rule.id, headline=rule.level.value, tone=Tone.PLAIN, lines=lines)
+
+
+def _hint(unknown_id: str) -> str:
+    """Suggest rules whose ids are spelt like this one, or else have it as one of their parts."""
+    from difflib import get_close_matches
+
+    similar = get_close_matches(unknown_id, RULES, cutoff=0.75)
+    if not similar:
+        similar = [rule_id for rule_id in RULES if unknown_id in rule_id.split(".")]
+    if not similar:
+        return "`rpkicms rules` lists them all"
+    return f"did you mean {' or '.join(similar[:3])}?"
+
+
 def _listing(rules: list[Rule]) -> list[Report]:
+    """List the rules under the catalogue's headings. A heading is attached to the first rule of its section."""
     parts: dict[str, list[Line]] = {}
     width = max(len(rule.id) for rule in rules)
     heading = ""
@@ -54,4 +68,6 @@ def _listing(rules: list[Rule]) -> list[Report]:
         if rule in rules:
             text = f"{rule.text} [{rule.level.value}, {rule.source}]"
             parts.setdefault(heading, []).append(Line(f"  {rule.id:<{width}} ", text))
-    return [Report(None, heading, Tone.PLAIN, tuple(lines)) for heading, lines in parts.items()]
+    return [
+        Report(name=None, headline=heading, tone=Tone.PLAIN, lines=tuple(lines)) for heading, lines in parts.items()
+    ]

@@ -1,4 +1,4 @@
-"""`rpkicms sign`. The signing package is imported only when a command runs: it is slow to load."""
+"""The `rpkicms sign` commands. They import the signing package only when they run, because it is slow to load."""
 
 from __future__ import annotations
 
@@ -67,6 +67,7 @@ def register(commands: Subparsers) -> None:
 
 
 def _signing_parser(kinds: Subparsers, name: str, summary: str, run: issuing.Run) -> argparse.ArgumentParser:
+    """Add a command with the options that all signing commands share."""
     parser = issuing.add_command(kinds, name, summary, _EXAMPLES[name], run)
     parser.add_argument("-o", "--out", required=True, metavar="OUT", help="the file to write, or -")
     issuing.add_armor(parser)
@@ -85,18 +86,33 @@ def _signing_parser(kinds: Subparsers, name: str, summary: str, run: issuing.Run
     return parser
 
 
-def _signer(options: argparse.Namespace, *signed: str, prepared: bool = False) -> Issuer | EndEntity:
+def _names_one_signer(options: argparse.Namespace, allow_prepared_key: bool) -> bool:
+    """Return whether the options name a signer in exactly one of the three ways, and give all that it needs."""
+    ca_parts = [options.ca_cert, options.ca_key, options.ca_uri, options.crl_uri]
+    ways = [bool(options.ca), any(ca_parts), bool(options.ee_cert)]
+    if ways.count(True) != 1:
+        return False
+    if options.ee_cert:
+        return bool(options.ee_key)
+    if options.ee_key and not allow_prepared_key:
+        return False
+    return bool(options.ca) or all(ca_parts)
+
+
+def _signer(options: argparse.Namespace, *signed_paths: str, allow_prepared_key: bool = False) -> Issuer | EndEntity:
+    """Check the output path and the signer's options, and open the signer.
+
+    With `allow_prepared_key`, --ee-key may go with a CA, which then certifies that key.
+    """
     from ..signing import CertificateAuthority, EndEntity, Issuer
 
-    read = [options.ca_key, options.ca_cert, options.ee_key, options.ee_cert, *(options.parent_cert or ())]
-    issuing.check_writable(options, options.out, *signed, *read, *(getattr(options, "embed", None) or ()))
-    refuse_shared_stdin(*signed)
+    signer_paths = [options.ca_key, options.ca_cert, options.ee_key, options.ee_cert, *(options.parent_cert or ())]
+    embedded_paths = getattr(options, "embed", None) or ()
+    issuing.check_writable(options, options.out, *signed_paths, *signer_paths, *embedded_paths)
+    refuse_shared_stdin(*signed_paths)
     if options.parent_cert and not options.ca_cert:
         raise UsageError("--parent-cert goes with --ca-cert")
-    parts = [options.ca_cert, options.ca_key, options.ca_uri, options.crl_uri]
-    ways = [options.ca, any(parts), options.ee_cert]
-    whole = all(parts) if any(parts) else options.ee_key if options.ee_cert else True
-    if sum(map(bool, ways)) != 1 or not whole or (options.ee_key and not (options.ee_cert or prepared)):
+    if not _names_one_signer(options, allow_prepared_key):
         raise UsageError(
             "name one signer: --ca DIR; or --ca-cert, --ca-key, --ca-uri and --crl-uri; or --ee-cert and --ee-key"
         )
@@ -121,12 +137,15 @@ def _data(path: str) -> Data:
 def _rsc(options: argparse.Namespace) -> None:
     from ..signing import sign_checklist
 
-    every = [*options.inputs, *(options.nameless or ())]
+    nameless = options.nameless or []
+    signer = _signer(options, *options.inputs, *nameless)
+    if "-" in options.inputs:  # Standard input has no name, so it is listed without one.
+        nameless = [*nameless, "-"]
     signed = sign_checklist(
-        _signer(options, *every),
+        signer,
         options.resources,
         files=[path for path in options.inputs if path != "-"],
-        nameless=[_data(path) for path in options.nameless or ()] + [_data("-")] * options.inputs.count("-"),
+        nameless=[_data(path) for path in nameless],
         digests=options.digest or (),
         **issuing.lifetime(options),
     )
@@ -152,7 +171,7 @@ def _rta(options: argparse.Namespace) -> None:
     from ..signing import sign_attestation
 
     signed = sign_attestation(
-        _signer(options, options.file, prepared=True),
+        _signer(options, options.file, allow_prepared_key=True),
         options.resources,
         _data(options.file),
         canon=options.canon,
@@ -170,7 +189,7 @@ def _cosign(options: argparse.Namespace) -> None:
     from ..signing import cosign_attestation
 
     signed = cosign_attestation(
-        _signer(options, options.file, prepared=True),
+        _signer(options, options.file, allow_prepared_key=True),
         options.attestation,
         _data(options.file),
         canon=options.canon,
@@ -194,7 +213,7 @@ def _prepare(options: argparse.Namespace) -> None:
     for path in paths:
         issuing.check_writable(options, path)
     prepared = prepare_key(passphrase=issuing.new_passphrase(options, options.key_out))
-    issuing.write(options, options.key_out, prepared.key_pem, 0o600)
+    issuing.write(options, options.key_out, prepared.key_pem, mode=0o600)
     if options.request_out:
         issuing.write(options, options.request_out, issuing.armored(options, prepared.request, "CERTIFICATE REQUEST"))
     issuing.report(options, {"key": options.key_out, "request": options.request_out, "key_id": prepared.key_id})

@@ -1,4 +1,4 @@
-"""Lays reports out for a terminal. rich is given styles and finished text, never anything to read as markup."""
+"""This module lays out reports for a terminal. rich gets styles and finished text, never text to read as markup."""
 
 import os
 import re
@@ -17,6 +17,8 @@ from .reports import Line, Report, Tone
 # What a reader may copy stays on one line: `a command`, a 'quoted word', and an option with the words that it takes.
 _WORD = r"""(?:'[^']*'|"'"|[^ ])+"""
 _PIECE = re.compile(rf" *(?:`[^`]*`[^ ]*|--file-as {_WORD} {_WORD}|RFC \d+[^ ]*|[^ ]+)")
+_MAX_ITEMS = 12  # A long list is cut to this many items.
+_COLOURS = {Tone.GOOD: "green", Tone.DOUBTFUL: "yellow", Tone.BAD: "red", Tone.HELPFUL: "cyan", Tone.COMMAND: "cyan"}
 
 
 def columns(stream: TextIO) -> int:
@@ -27,21 +29,22 @@ def columns(stream: TextIO) -> int:
 
 
 def wrap(text: str, width: int, taken: int = 0) -> list[str]:
-    """`taken` is what the first line has less than the others. A word too long for any line is left whole."""
+    """Break text into lines of `width` columns, of which the first has `taken` columns in use already.
+
+    A word that is too long for any line is left whole.
+    """
     if cell_len(text) <= width - taken:
         return [text]
-    lines, used = [""], taken
+    lines = [""]
+    used = taken
     for piece in _PIECE.findall(text):
         if lines[-1] and used + cell_len(piece) > width:
-            piece, used = piece.lstrip(" "), 0
+            piece = piece.lstrip(" ")
+            used = 0
             lines.append("")
         lines[-1] += piece
         used += cell_len(piece)
     return lines
-
-
-_MAX_ITEMS = 12
-_COLOURS = {Tone.GOOD: "green", Tone.DOUBTFUL: "yellow", Tone.BAD: "red", Tone.HELPFUL: "cyan", Tone.COMMAND: "cyan"}
 
 
 def use_colour() -> bool:
@@ -49,7 +52,8 @@ def use_colour() -> bool:
 
 
 def format_styled(reports: Iterable[Report]) -> str:
-    width, system = columns(sys.stdout), ColorSystem.STANDARD if use_colour() else None
+    width = columns(sys.stdout)
+    system = ColorSystem.STANDARD if use_colour() else None
     return "".join(
         style.render(text, color_system=system) for report in reports for text, style in _pieces(report, width)
     )
@@ -61,24 +65,29 @@ def _style(tone: Tone = Tone.PLAIN, bold: bool | None = None) -> Style:
 
 
 def _pieces(report: Report, width: int) -> Iterator[tuple[str, Style]]:
+    """Yield the text of a report in pieces, each with its style."""
     prefix = printable(report.prefix)
     yield prefix, _style()
-    lines = wrap(printable(report.headline), width - 2, cell_len(prefix) % width - 2)
-    yield "\n  ".join(lines), _style(report.tone, True)
+    # The headline starts after the prefix, which may itself fill whole lines. Its later lines are indented by two.
+    headline = wrap(printable(report.headline), width - 2, taken=cell_len(prefix) % width - 2)
+    yield "\n  ".join(headline), _style(report.tone, bold=True)
     yield "\n", _style()
     for line in report.body:
-        label, value = printable(line.label), printable(_shortened(line))
+        label = printable(line.label)
+        value = printable(_shortened(line))
         if line.tone is Tone.COMMAND:
             yield label, _style()
             yield value, _style(line.tone)
         else:
             yield label, _style(line.tone)
             indent = min(cell_len(label), width // 2)
-            yield f"\n{' ' * indent}".join(wrap(value, width - indent, cell_len(label) - indent)), _style()
+            wrapped = wrap(value, width - indent, taken=cell_len(label) - indent)
+            yield ("\n" + " " * indent).join(wrapped), _style()
         yield "\n", _style()
 
 
 def _shortened(line: Line) -> str:
+    """Return a line's value as text. A long list is cut short, unless that would hide only an item or two."""
     if isinstance(line.value, str):
         return line.value
     if len(line.value) <= _MAX_ITEMS + 2:

@@ -1,4 +1,4 @@
-"""Verdicts as text: what was shown, and what was not."""
+"""This module turns verdicts into text that says what was verified, and what was not."""
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime
@@ -9,21 +9,26 @@ from ..objects.checklist import Checklist
 from ..pipeline import Validation
 from ..rules.catalogue import Rule
 from ..support.times import rfc3339
-from ..verdict import Finding, Outcome, Verdict
+from ..verdict import Finding, Verdict
 from .advice import ReportContext, advice_for, checking_command
 from .common import NO_VERDICT, format_reports, print_reports
+from .formats import Result
 from .reports import Advice, Line, Report, Tone, command_line, field
 
+# These warnings say that a file that the object signs was not checked.
 _NO_FILE = (Rule.RSC_ENTRY_UNUSED.id, Rule.RTA_DIGEST_UNCHECKED.id)
 
 
 class TextReports:
-    """Each piece of advice is given once: with the first verdict that earns it, or in a `long` run at the end."""
+    """The output format for a person.
+
+    Each piece of advice is printed once: with the first verdict that calls for it, or by `close` if `advice_at_end`.
+    """
 
     def __init__(self, context: ReportContext, advice_at_end: bool) -> None:
         self.finish = partial(_finish_report, context)
         self._advice_at_end = advice_at_end
-        self._advised: dict[str, str] = {}  # with the rule that first called for it
+        self._advised: dict[str, str] = {}  # This maps each piece of advice to the reason that first called for it.
 
     def text(self, records: Iterable[Report]) -> str:
         return format_reports(map(self._advising_once, records))
@@ -33,16 +38,19 @@ class TextReports:
             return report
         is_repeat = report.advice.text in self._advised
         self._advised.setdefault(report.advice.text, report.advice.reason)
-        return report._replace(advice=None) if is_repeat or self._advice_at_end else report
+        if is_repeat or self._advice_at_end:
+            return report._replace(advice=None)
+        return report
 
     def close(self) -> None:
+        """Print the advice that was held back for the end."""
         if self._advice_at_end and self._advised:
             lines = (Line("  ", f"{reason}: {text}") for text, reason in self._advised.items())
-            print_reports([Report(None, "What to try", Tone.HELPFUL, tuple(lines))])
+            print_reports([Report(name=None, headline="What to try", tone=Tone.HELPFUL, lines=tuple(lines))])
 
 
-def _finish_report(context: ReportContext, validation: Validation) -> tuple[Outcome, str | None, Report]:
-    return validation.verdict.outcome, validation.verdict.reason, report_of(validation, context)
+def _finish_report(context: ReportContext, validation: Validation) -> Result:
+    return Result(validation.verdict.outcome, validation.verdict.reason, report_of(validation, context))
 
 
 def report_of(validation: Validation, context: ReportContext) -> Report:
@@ -52,20 +60,31 @@ def report_of(validation: Validation, context: ReportContext) -> Report:
         name += f" (id {verdict.id})"
     if verdict.valid and verdict.path_checked and verdict.type in ("rsc", "rta") and not verdict.files:
         return _without_file(name, validation, context)
-    result = [field("Result", verdict.message)] if verdict.valid else []
-    reported = _NO_FILE if not verdict.valid and _each_entry_was_tried(validation) else ()
-    lines = *result, *_detail_lines(verdict), *_warning_lines(verdict, reported)
+    lines = []
+    if verdict.valid:
+        lines.append(field("Result", verdict.message))
+    lines += _detail_lines(verdict)
+    # If each entry was tried, the errors already say why one was not matched.
+    omitted = _NO_FILE if not verdict.valid and _each_entry_was_tried(validation) else ()
+    lines += _warning_lines(verdict, omitted)
     text = advice_for(validation, context)
     advice = Advice(verdict.reason, text) if verdict.reason and text else None
-    return Report(name, *_headline(validation, context), lines, advice)
+    headline, tone = _headline(validation, context)
+    return Report(name=name, headline=headline, tone=tone, lines=tuple(lines), advice=advice)
 
 
 def _each_entry_was_tried(validation: Validation) -> bool:
-    """Whether a file was given with the name or the hash of each entry."""
+    """Return whether each checklist entry, if there are any, has the name or the hash of a file that was given."""
+    if not isinstance(validation.rpki_object, Checklist):
+        return True
     files = validation.verdict.files
-    names, digests = {file.name for file in files}, {file.digest for file in files}
-    entries = validation.rpki_object.entries if isinstance(validation.rpki_object, Checklist) else ()
-    return all((name and name.decode("latin-1") in names) or hash.hex() in digests for name, hash in entries)
+    names = {file.name for file in files}
+    digests = {file.digest for file in files}
+    for name, digest in validation.rpki_object.entries:
+        name_was_given = name and name.decode("latin-1") in names
+        if not name_was_given and digest.hex() not in digests:
+            return False
+    return True
 
 
 def _headline(validation: Validation, context: ReportContext) -> tuple[str, Tone]:
@@ -84,30 +103,38 @@ def _headline(validation: Validation, context: ReportContext) -> tuple[str, Tone
 
 
 def _without_file(name: str, validation: Validation, context: ReportContext) -> Report:
-    verdict, names, advice = validation.verdict, None, None
+    """Report on a valid signature that was compared with no file, and say how to compare one."""
+    verdict = validation.verdict
+    entry_names: list[str | None] | None = None
     if isinstance(validation.rpki_object, Checklist):
-        entries = validation.rpki_object.entries
-        names = [None if entry is None else entry.decode("latin-1") for entry, _ in entries]
-        shown = [one or f"a nameless file ({hash.hex()[:16]})" for one, (_, hash) in zip(names, entries, strict=True)]
-        lines = [field("Checklist", shown, Tone.DOUBTFUL)]
+        entry_names = []
+        labels = []
+        for encoded_name, digest in validation.rpki_object.entries:
+            entry_name = None if encoded_name is None else encoded_name.decode("latin-1")
+            entry_names.append(entry_name)
+            labels.append(entry_name or f"a nameless file ({digest.hex()[:16]})")
+        lines = [field("Checklist", labels, Tone.DOUBTFUL)]
     else:
         lines = [field("Attests", "one file, whose name it does not give", Tone.DOUBTFUL)]
-    lines += *_detail_lines(verdict), *_warning_lines(verdict, _NO_FILE)
-    if context.verifying and context.repeated_options is None:
+    lines += _detail_lines(verdict)
+    lines += _warning_lines(verdict, omitted=_NO_FILE)
+
+    advice = None
+    if context.verifying and context.repeated_options is None:  # The input came from a job list.
         advice = Advice("no file checked", 'give the job "files", "files_in" or "nameless"')
     elif context.repeated_options is not None and not context.corrected:
-        lines.append(field("Try", f"to check the file{'s' * (len(names or ()) > 1)}, run:", Tone.HELPFUL))
-        lines.append(command_line(checking_command(verdict.object, names, context.repeated_options)))
-    return Report(name, "VALID signature, but no file was checked", Tone.DOUBTFUL, tuple(lines), advice)
+        noun = "files" if entry_names and len(entry_names) > 1 else "file"
+        lines.append(field("Try", f"to check the {noun}, run:", Tone.HELPFUL))
+        lines.append(command_line(checking_command(verdict.object, entry_names, context.repeated_options)))
+    headline = "VALID signature, but no file was checked"
+    return Report(name=name, headline=headline, tone=Tone.DOUBTFUL, lines=tuple(lines), advice=advice)
 
 
 def _detail_lines(verdict: Verdict) -> Iterator[Line]:
+    error_tone = Tone.BAD if verdict.outcome == "invalid" else Tone.DOUBTFUL
     for number, error in enumerate(verdict.errors):
-        yield field(
-            "Also" if number else "Cause",
-            _format_finding(error),
-            Tone.BAD if verdict.outcome == "invalid" else Tone.DOUBTFUL,
-        )
+        label = "Cause" if number == 0 else "Also"
+        yield field(label, _format_finding(error), error_tone)
     reported = {error.reason for error in verdict.errors}
     for file in verdict.files:
         if file.reason not in reported:
@@ -128,17 +155,17 @@ def _detail_lines(verdict: Verdict) -> Iterator[Line]:
     if verdict.valid_until:
         yield field("Manifests", "checked" if verdict.manifests_checked else "not checked")
     if verdict.expires:
-        whose = "certificate" if verdict.type and verdict.type.endswith(("-cert", "-root")) else "signature"
-        yield field("Expires", f"{_format_time(verdict.expires)}, the end of the {whose} itself")
+        noun = "certificate" if verdict.type and verdict.type.endswith(("-cert", "-root")) else "signature"
+        yield field("Expires", f"{_format_time(verdict.expires)}, the end of the {noun} itself")
     if verdict.valid_until:
         yield field("Check again", f"{_format_time(verdict.valid_until)}, when the data behind this verdict lapses")
 
 
-def _warning_lines(verdict: Verdict, reported: tuple[str, ...]) -> Iterator[Line]:
-    """Leaves out the rules whose warning would say again what has been `told`."""
-    return (
-        field("Warning", _format_finding(one), Tone.DOUBTFUL) for one in verdict.warnings if one.reason not in reported
-    )
+def _warning_lines(verdict: Verdict, omitted: tuple[str, ...]) -> Iterator[Line]:
+    """Yield the warnings, except those for the `omitted` reasons, which would repeat what the report says."""
+    for warning in verdict.warnings:
+        if warning.reason not in omitted:
+            yield field("Warning", _format_finding(warning), Tone.DOUBTFUL)
 
 
 def _format_finding(finding: Finding) -> str:

@@ -1,4 +1,4 @@
-"""`rpkicms verify` and `rpkicms check`."""
+"""The commands `rpkicms verify` and `rpkicms check`."""
 
 import argparse
 import contextlib
@@ -36,6 +36,13 @@ Example:
   rpkicms verify loa.sig --file loa.pdf --resources 192.0.2.0/24 --fetch
   rpkicms verify release.sig --files-in downloads --fetch
   rpkicms verify --batch jobs.csv --cache /var/cache/rpki-client --csv"""
+_CHECK_DESCRIPTION = """\
+List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
+ASPA, other signed object, TAL or certificate request."""
+_CHECK_EPILOG = """\
+Example:
+  rpkicms check route.roa --fetch
+  rpkicms check snapshot --cache snapshot --at 2026-06-01 --only-failed"""
 
 
 def register(commands: Subparsers) -> None:
@@ -96,8 +103,10 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
     status = os.fstat(descriptor)
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"the job list {options.batch} is a directory")
-    total, endless = None, not stat.S_ISREG(status.st_mode)
+    endless = not stat.S_ISREG(status.st_mode)
+    total = None
     if not endless and running.shows_progress(options):
+        # A regular file can be read twice, so its jobs are counted first for the progress bar.
         start = os.lseek(descriptor, 0, os.SEEK_CUR)
         total = sum(1 for _ in read_job_list(descriptor))
         os.lseek(descriptor, start, os.SEEK_SET)
@@ -111,8 +120,11 @@ def _task(options: argparse.Namespace, configuration: Configuration, *reserved: 
 
 
 def _expected(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:
-    named, nameless = options.file or [], options.nameless or []
-    piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []  # it has no name
+    """Return what the command line requires of every object, such as the files that it must sign."""
+    named = options.file or []
+    nameless = options.nameless or []
+    # Standard input has no name, so it is matched by hash alone even after --file.
+    piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []
     renamed = {}
     for name, path in options.file_as or ():
         if name in renamed:
@@ -129,7 +141,7 @@ def _expected(options: argparse.Namespace, configuration: Configuration, scope: 
         resources=options.resources,
         type=options.type,
         files_in=options.files_in,
-        file_as=renamed,  # type: ignore[arg-type]  # a SignedFile passes through, but is no public type
+        file_as=renamed,  # type: ignore[arg-type]  # A SignedFile is accepted, but is not a public type.
     )
     try:
         common = expected_of(job, configuration.rsm, scope._replace(remote=False))
@@ -137,28 +149,25 @@ def _expected(options: argparse.Namespace, configuration: Configuration, scope: 
         raise UsageError(error.violation.message) from None
     if options.scheduler or options.jobs != 1:
         for file in common.files:
-            file.settle(common.canon)  # here and once, rather than in each worker
+            file.settle(common.canon)  # The file is hashed once here, rather than in each worker.
     return NOTHING_EXPECTED if common == NOTHING_EXPECTED else common
 
 
 def _non_objects(names: list[str]) -> tuple[str, ...]:
-    """The files that were named as objects but are none, as in `verify loa.sig loa.pdf`. Each still gets a record."""
+    """Return the files that were named as signed objects but are not, like the second in `verify loa.sig loa.pdf`.
+
+    Each of them still gets a record.
+    """
+    if not 1 < len(names) <= running.MAX_TYPED_NAMES:
+        return ()
     non_objects = []
-    for name in names if 1 < len(names) <= running.MAX_TYPED_NAMES else ():
+    for name in names:
         if name != "-" and os.path.isfile(name) and not sources.names_a_descriptor(name):
             with contextlib.suppress(OSError), open(name, "rb") as file:
-                if (start := file.read(65536)) and not armor.may_hold_der(start):
+                start = file.read(65536)
+                if start and not armor.may_hold_der(start):
                     non_objects.append(name)
     return tuple(non_objects)
-
-
-_CHECK_DESCRIPTION = """\
-List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
-ASPA, other signed object, TAL or certificate request."""
-_CHECK_EPILOG = """\
-Example:
-  rpkicms check route.roa --fetch
-  rpkicms check snapshot --cache snapshot --at 2026-06-01 --only-failed"""
 
 
 def _register_check(commands: Subparsers) -> None:
