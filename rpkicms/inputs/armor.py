@@ -98,8 +98,8 @@ def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
     content = text.decode(data)
     if not content.strip():
         raise ValidationError(Rule.INPUT_EMPTY, "the file is empty")
-    marks = list(_BOUNDARY.finditer(content))
-    if not marks:
+    boundaries = list(_BOUNDARY.finditer(content))
+    if not boundaries:
         try:
             der = from_base64(content)
         except ValueError:
@@ -109,10 +109,10 @@ def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
             raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
         return [("", der)]
 
-    if complete and _has_lost_a_block(content, marks):
+    if complete and _has_lost_a_block(content, boundaries):
         raise ValidationError(Rule.INPUT_FORMAT, "a PEM block has no BEGIN line: the file is cut short or damaged")
     found = []
-    for begin, end in zip(marks, [*marks[1:], None], strict=True):
+    for begin, end in zip(boundaries, [*boundaries[1:], None], strict=True):
         label = begin[2]
         if begin[1] == "END" or label not in _LABELS:
             continue
@@ -123,15 +123,21 @@ def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
         except ValueError as error:
             raise ValidationError(Rule.INPUT_FORMAT, f"the PEM block {label} is damaged: {error}") from None
     if not found:
-        raise ValidationError(Rule.INPUT_FORMAT, f"the file's PEM block, {marks[0][2]}, does not hold an RPKI object")
+        raise ValidationError(
+            Rule.INPUT_FORMAT, f"the file's PEM block, {boundaries[0][2]}, does not hold an RPKI object"
+        )
     return found
 
 
-def _has_lost_a_block(content: str, marks: list[re.Match[str]]) -> bool:
-    for before, mark in zip([None, *marks], marks, strict=False):
-        if mark[1] == "END" and mark[2] in _LABELS and (before is None or before.groups() != ("BEGIN", mark[2])):
+def _has_lost_a_block(content: str, boundaries: list[re.Match[str]]) -> bool:
+    for before, boundary in zip([None, *boundaries], boundaries, strict=False):
+        if (
+            boundary[1] == "END"
+            and boundary[2] in _LABELS
+            and (before is None or before.groups() != ("BEGIN", boundary[2]))
+        ):
             return True
-    last_line = content[marks[-1].end() :].rpartition("\n")[2]
+    last_line = content[boundaries[-1].end() :].rpartition("\n")[2]
     is_cut_in_a_boundary = last_line != "" and "-----BEGIN ".startswith(last_line[:11])
     return is_cut_in_a_boundary or "\0\0" in content
 
@@ -150,7 +156,7 @@ def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
     container = identify(data)
     if container is None:
         return blocks(data)
-    if container.is_archive or _LABELS.isdisjoint(mark[2] for mark in _BOUNDARY.finditer(text.decode(data))):
+    if container.is_archive or _LABELS.isdisjoint(boundary[2] for boundary in _BOUNDARY.finditer(text.decode(data))):
         raise ValidationError(Rule.INPUT_FORMAT, str(container))
     try:
         return blocks(data)

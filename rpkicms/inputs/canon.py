@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 BOM = b"\xef\xbb\xbf"
-_RUN = 1 << 16
+_MAX_RUN_BYTES = 1 << 16
 _TRAILING_SPACES = re.compile(rb"(?<! ) +\n")  # the look-behind keeps long runs of spaces linear
 
 
@@ -41,11 +41,11 @@ def with_lf(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _repeat(unit: bytes, count: int) -> Iterator[bytes]:
-    for done in range(0, count, _RUN):
-        yield unit * min(_RUN, count - done)
+    for done in range(0, count, _MAX_RUN_BYTES):
+        yield unit * min(_MAX_RUN_BYTES, count - done)
 
 
-def _text(chunks: Iterable[bytes]) -> Iterator[bytes]:
+def _canonical_text(chunks: Iterable[bytes]) -> Iterator[bytes]:
     # Line ends and spaces count only if something follows them, so they are held back, as counts.
     line_ends = spaces = 0
     any_text = False
@@ -54,25 +54,25 @@ def _text(chunks: Iterable[bytes]) -> Iterator[bytes]:
         body = through_text.lstrip(b" \n")
         before, after = through_text[: len(through_text) - len(body)], chunk[len(through_text) :]
         if body:
-            line_ends, spaces = _hold(before, line_ends, spaces)
+            line_ends, spaces = _count_blanks(before, line_ends, spaces)
             yield from _repeat(b"\r\n", line_ends)
             yield from _repeat(b" ", spaces)
             yield (_TRAILING_SPACES.sub(b"\n", body) if b" \n" in body else body).replace(b"\n", b"\r\n")
             line_ends, spaces, any_text = 0, 0, True
-        line_ends, spaces = _hold(after, line_ends, spaces)
+        line_ends, spaces = _count_blanks(after, line_ends, spaces)
     if any_text:
         yield b"\r\n"
 
 
-def _hold(blank: bytes, line_ends: int, spaces: int) -> tuple[int, int]:
+def _count_blanks(blank: bytes, line_ends: int, spaces: int) -> tuple[int, int]:
     if b"\n" not in blank:
         return line_ends, spaces + len(blank)
     return line_ends + blank.count(b"\n"), len(blank) - 1 - blank.rindex(b"\n")
 
 
-def _xml(chunks: Iterable[bytes]) -> Iterator[bytes]:
+def _canonical_xml(chunks: Iterable[bytes]) -> Iterator[bytes]:
     return (chunk.replace(b"\r", b"\n") for chunk in with_lf(chunks))
 
 
 Transform = Callable[[Iterable[bytes]], Iterable[bytes]]
-FORMS: dict[str, Transform] = {"raw": iter, "text": _text, "xml": _xml}
+FORMS: dict[str, Transform] = {"raw": iter, "text": _canonical_text, "xml": _canonical_xml}

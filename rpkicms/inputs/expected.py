@@ -37,8 +37,8 @@ class Expected(NamedTuple):
 
 NOTHING_EXPECTED = Expected()
 
-_purpose = lru_cache(maxsize=256)(oids.parse)
-_audience = lru_cache(maxsize=256)(RsmScheme.audience)
+_parse_purpose = lru_cache(maxsize=256)(oids.parse)
+_parse_audience = lru_cache(maxsize=256)(RsmScheme.audience)
 
 
 def hold_iterators(job: Job) -> None:
@@ -71,31 +71,33 @@ def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: E
         return Expected(
             common.files + tuple(files),
             folders,
-            _agreed("purpose", common.purpose, None if job.purpose is None else _purpose(_text(job.purpose))),
-            common.audiences if job.audience is None else _audiences(job.audience, rsm, common.audiences),
+            _merge_value(
+                "purpose", common.purpose, None if job.purpose is None else _parse_purpose(_check_string(job.purpose))
+            ),
+            common.audiences if job.audience is None else _merge_audiences(job.audience, rsm, common.audiences),
             job.canon or common.canon,
             resources,
-            _agreed("type", common.type, job.type),
+            _merge_value("type", common.type, job.type),
         )
     except (ValueError, TypeError) as error:
         raise ValidationError(Rule.JOB_SYNTAX, str(error)) from None
 
 
-def _text(value: object) -> str:
+def _check_string(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError("a purpose or an audience must be a string")
     return value
 
 
-def _audiences(given: object, rsm: RsmScheme, common: tuple[bytes, ...] | None) -> tuple[bytes, ...]:
-    stated = [_audience(rsm, _text(text)) for text in sources.listed(given)]
-    audiences = tuple(stated if common is None else [one for one in stated if one in common])
+def _merge_audiences(given: object, rsm: RsmScheme, common: tuple[bytes, ...] | None) -> tuple[bytes, ...]:
+    stated = [_parse_audience(rsm, _check_string(text)) for text in sources.listed(given)]
+    audiences = tuple(stated if common is None else [audience for audience in stated if audience in common])
     if stated and not audiences:
         raise ValueError("the job has none of the audiences on the command line")
     return audiences
 
 
-def _agreed(what: str, common: T | None, own: T | None) -> T | None:
+def _merge_value(what: str, common: T | None, own: T | None) -> T | None:
     if common is not None and own not in (None, common):
         raise ValueError(f"the job has another {what} than the command line")
     return common if own is None else own

@@ -25,7 +25,7 @@ COMMENTS = (b"#", b"//")
 Line: TypeAlias = tuple[int, bytes | None, bool]
 
 
-def _encoding(start: bytes) -> str:
+def _detect_encoding(start: bytes) -> str:
     encoding = text.encoding_of(start[:4])
     # `find . -print0` begins with a dot and a NUL, as UTF-16 would.
     if encoding == "utf-16-le" and start[3:4] != b"\0" and b"\n\0" not in start and b"\r\0" not in start:
@@ -50,7 +50,7 @@ class JobInput:
             start += block
             if len(start) >= 4 or (len(start) >= 2 and start.isascii() and 0 not in start[:2]):
                 break
-        if (encoding := _encoding(start)) == "utf-8-sig":
+        if (encoding := _detect_encoding(start)) == "utf-8-sig":
             yield start.removeprefix(codecs.BOM_UTF8)
             while block and (block := os.read(self._descriptor, CHUNK)):
                 yield block
@@ -63,9 +63,9 @@ class JobInput:
 
     def is_ready(self, seconds: float = 0) -> bool:
         """Whether `read` would return at once. For a regular file it always would."""
-        waiting = select.poll()
-        waiting.register(self._descriptor, select.POLLIN)
-        return bool(waiting.poll(seconds * 1000))
+        poller = select.poll()
+        poller.register(self._descriptor, select.POLLIN)
+        return bool(poller.poll(seconds * 1000))
 
     def read(self) -> None:
         """Adds to `ahead`, or learns that the list has ended."""
@@ -88,23 +88,23 @@ class JobInput:
 
     def lines(self, only_ahead: bool = False) -> Iterator[Line]:
         """With `only_ahead`, it stops after the first block that ends a line, and leaves the rest in `ahead`."""
-        begun = Gathered()
+        buffer = JobBuffer()
         for block in self.blocks():
             *whole, rest = self.with_lf(block).split(b"\n")
             if whole:
-                yield self.number, begun.take(whole[0]), True
+                yield self.number, buffer.take(whole[0]), True
                 for number, line in enumerate(whole[1:], self.number + 1):
                     yield number, line, True
                 self.number += len(whole)
                 if only_ahead:
                     self.ahead = rest
                     return
-            begun.add(rest)
-        if (last := begun.take()) != b"":
+            buffer.add(rest)
+        if (last := buffer.take()) != b"":
             yield self.number, last, False
 
 
-class Gathered:
+class JobBuffer:
     """The text of one job, from several blocks. Beyond the limit it is only counted."""
 
     def __init__(self) -> None:
@@ -164,25 +164,27 @@ class BadJob(ValidationError):
         self.label, self.id = label, id
 
 
-_LISTS = ("files", "nameless", "digests", "audience", "resources")
-_STRINGS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
-KEYS = frozenset((*_LISTS, *_STRINGS, "id", "file_as"))
+_LIST_KEYS = ("files", "nameless", "digests", "audience", "resources")
+_STRING_KEYS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
+KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, "id", "file_as"))
 
 
-def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) != len(pairs):
         raise ValueError("a key occurs twice")
     return members
 
 
-def _finite(text: str) -> float:
+def _parse_finite(text: str) -> float:
     if not abs(number := float(text)) < float("inf"):
         raise ValueError(f"{text[:20]} is not a finite number")
     return number
 
 
-decode_json = json.JSONDecoder(object_pairs_hook=_pairs, parse_float=_finite, parse_constant=_finite).decode
+decode_json = json.JSONDecoder(
+    object_pairs_hook=_without_duplicate_keys, parse_float=_parse_finite, parse_constant=_parse_finite
+).decode
 
 
 def _is_shallow(value: Any, depth: int = 8) -> bool:
@@ -223,7 +225,7 @@ def _label_and_id(text: bytes) -> tuple[str | None, object]:
 
 
 def _job_of(fields: dict[str, Any]) -> Job:
-    stated = {}
+    arguments = {}
     for key, value in fields.items():
         if key not in KEYS:
             raise ValueError(f"unknown key {quoted(key, 40)}; the keys are {', '.join(sorted(KEYS))}")
@@ -233,20 +235,20 @@ def _job_of(fields: dict[str, Any]) -> Job:
             if not isinstance(value, dict) or not all(isinstance(path, str) for path in value.values()):
                 raise ValueError('file_as must map names to paths, such as {"loa.pdf": "loa (1).pdf"}')
         elif key != "id" and not isinstance(value, str):
-            if key in _STRINGS:
+            if key in _STRING_KEYS:
                 raise ValueError(f"{key} must be a string")
             if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
                 raise ValueError(f"{key} must be a list of strings")
-        stated[key] = value
-    if ("object" in stated) == ("object_base64" in stated):
+        arguments[key] = value
+    if ("object" in arguments) == ("object_base64" in arguments):
         raise ValueError("a job needs either object or object_base64")
-    if "object_base64" in stated:
-        encoded = stated.pop("object_base64")
+    if "object_base64" in arguments:
+        encoded = arguments.pop("object_base64")
         try:
-            stated["object"] = encoded.encode() if "-----BEGIN " in encoded else armor.from_base64(encoded)
+            arguments["object"] = encoded.encode() if "-----BEGIN " in encoded else armor.from_base64(encoded)
         except ValueError as error:
             raise ValueError(f"object_base64 cannot be decoded: {error}") from None
-    return Job(**stated)
+    return Job(**arguments)
 
 
 def exists(path: bytes) -> bool:
@@ -269,30 +271,30 @@ def is_nul_separated(start: bytes) -> bool:
     return bool(nul) and (exists(first) or resembles_path(first) or (bool(first) and b"\n" not in start))
 
 
-def _job(number: int, path: bytes | None) -> JobLine:
+def _path_job(number: int, path: bytes | None) -> JobLine:
     return JobLine(number, None) if path is None else JobLine.of(number, {"object": os.fsdecode(path)})
 
 
-def one_a_line(lines: Iterator[Line]) -> Iterator[JobLine]:
+def path_lines(lines: Iterator[Line]) -> Iterator[JobLine]:
     """Spaces around a path, and a mark of a comment before it, count only if a file has that very name."""
     for number, line, ended in lines:
         if line is None:
-            yield _job(number, None)
+            yield _path_job(number, None)
         elif opens_an_object(path := trimmed(line)) and not exists(line):
             yield from json_lines(chain([(number, line, ended)], lines))
         elif path and (not path.startswith(COMMENTS) or is_file(path)):
             exact = line.removeprefix(codecs.BOM_UTF8)
-            yield _job(number, exact if exact != path and exists(exact) else path)
+            yield _path_job(number, exact if exact != path and exists(exact) else path)
 
 
 def nul_separated(blocks: Iterable[bytes]) -> Iterator[JobLine]:
-    number, begun = 1, Gathered()
+    number, buffer = 1, JobBuffer()
     for block in blocks:
         *whole, rest = block.split(b"\0")
         for last in whole:
-            if (path := begun.take(last)) != b"":
-                yield _job(number, path)
+            if (path := buffer.take(last)) != b"":
+                yield _path_job(number, path)
             number += 1
-        begun.add(rest)
-    if (path := begun.take()) is None or path.strip(b"\r\n"):
-        yield _job(number, path)._replace(problem="has no NUL at its end, so the list is cut short")
+        buffer.add(rest)
+    if (path := buffer.take()) is None or path.strip(b"\r\n"):
+        yield _path_job(number, path)._replace(problem="has no NUL at its end, so the list is cut short")

@@ -21,7 +21,7 @@ def _crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 _LINE_ENDS: dict[str, canon.Transform] = {"": iter, "LF line ends": canon.with_lf, "CR LF line ends": _crlf}
-_MARKS: dict[str, canon.Transform] = {
+_BOMS: dict[str, canon.Transform] = {
     "": iter,
     "no byte-order mark": canon.without_boms,
     "a byte-order mark": lambda chunks: chain([canon.BOM], canon.without_boms(chunks)),
@@ -46,7 +46,7 @@ class SignedFile:
         self._scope = scope
         self._size = 0
         self._digests: dict[str, bytes] = {}
-        self._failure = ""
+        self._read_error = ""
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
@@ -62,17 +62,17 @@ class SignedFile:
 
     def digest(self, form: str = "raw") -> bytes:
         """Raises ValidationError if the file cannot be read."""
-        if form not in self._digests and not self._failure:
+        if form not in self._digests and not self._read_error:
             try:
                 self._read(form)
             except (OSError, ValueError) as error:
-                self.refuse(sources.unreadable(error, None).violation.message)
+                self.mark_unreadable(sources.unreadable_error(error, None).violation.message)
         if form not in self._digests:
-            raise ValidationError(Rule.INPUT_UNREADABLE, self._failure)
+            raise ValidationError(Rule.INPUT_UNREADABLE, self._read_error)
         return self._digests[form]
 
-    def refuse(self, why: str) -> None:
-        self._failure, self._source = why, None
+    def mark_unreadable(self, message: str) -> None:
+        self._read_error, self._source = message, None
 
     def settle(self, form: str = "raw") -> None:
         """Reads it now, so that it can travel to another process. A failure is kept for later."""
@@ -119,20 +119,20 @@ class SignedFile:
         return (data[at : at + CHUNK] for at in range(0, len(data), CHUNK))
 
     def _read_once(self, chunks: Iterable[bytes], form: str) -> None:
-        raw, kept = sha256(), bytearray()
+        raw, content = sha256(), bytearray()
 
-        def watched() -> Iterator[bytes]:
+        def recorded() -> Iterator[bytes]:
             for chunk in chunks:
                 if form != "raw":
                     raw.update(chunk)
                 self._size += len(chunk)
                 if self._size <= _HINT_BYTES:
-                    kept.extend(chunk)
+                    content.extend(chunk)
                 yield chunk
 
-        self._digests[form] = _hash(canon.FORMS[form](watched()))
+        self._digests[form] = _hash(canon.FORMS[form](recorded()))
         self._digests.setdefault("raw", raw.digest())
-        self._source = bytes(kept) if self._size <= _HINT_BYTES else None
+        self._source = bytes(content) if self._size <= _HINT_BYTES else None
 
     def form_matching(self, digest: bytes) -> str | None:
         """The canonical form, if any, in which the file has this digest."""
@@ -157,10 +157,10 @@ class SignedFile:
         except ValidationError:
             return {}
         variants: dict[bytes, str] = {}
-        for ends, convert in _LINE_ENDS.items() if b"\0" not in data else ():
-            for mark, remark in _MARKS.items():
-                change = " and ".join(filter(None, (ends, mark)))
-                variants.setdefault(_hash(convert(remark(self._slices(data)))), change)
+        for line_ends, convert_line_ends in _LINE_ENDS.items() if b"\0" not in data else ():
+            for bom, convert_bom in _BOMS.items():
+                change = " and ".join(filter(None, (line_ends, bom)))
+                variants.setdefault(_hash(convert_line_ends(convert_bom(self._slices(data)))), change)
         return {digest: change for digest, change in variants.items() if change}
 
 
@@ -204,10 +204,10 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
         top = os.path.realpath(os.path.join(scope.base, folder))
         real = os.path.realpath(os.path.join(top, name))
     except (OSError, ValueError) as error:
-        file.refuse(sources.unreadable(error, None).violation.message)
+        file.mark_unreadable(sources.unreadable_error(error, None).violation.message)
         return file
     if real == top or os.path.commonpath([top, real]) != top:
-        file.refuse(f"leads outside {folder}")
+        file.mark_unreadable(f"leads outside {folder}")
     elif os.path.exists(real) and not os.path.isfile(real):
-        file.refuse("is not a regular file")
+        file.mark_unreadable("is not a regular file")
     return file

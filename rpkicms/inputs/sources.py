@@ -27,17 +27,17 @@ T = TypeVar("T")
 
 CHUNK = 1 << 18
 
-_begun: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDictionary()  # that have given us data
+_streams_read: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDictionary()  # that have given us data
 
 
 def chunks_of(stream: Stream) -> Iterator[bytes]:
     """Raises ValueError, whatever the stream raises."""
     chunk = _next_chunk(stream)
-    if not chunk and (id(stream) in _begun or _position(stream)):
+    if not chunk and (id(stream) in _streams_read or _position(stream)):
         raise ValueError("the stream has already been read to its end; rewind it, or open it again")
     if chunk:
         with contextlib.suppress(TypeError):
-            _begun[id(stream)] = stream
+            _streams_read[id(stream)] = stream
     while chunk:
         yield chunk
         chunk = _next_chunk(stream)
@@ -75,8 +75,8 @@ def drain(iterator: Iterable[T]) -> list[T]:
 
 _WRITER_WAIT_MS = 2000
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
-_OF_THIS_PROCESS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
-_ENCODED = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
+_DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
+_ENCODED_OBJECT = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
 
 
 class Scope(NamedTuple):
@@ -114,7 +114,7 @@ def is_stream(source: object) -> TypeGuard[Stream]:
 
 
 def names_a_descriptor(path: str) -> bool:
-    return path.startswith(_OF_THIS_PROCESS)
+    return path.startswith(_DESCRIPTOR_PATHS)
 
 
 def is_fleeting(path: str) -> bool:
@@ -128,19 +128,19 @@ def label_of(source: object) -> str | None:
     return os.fsdecode(source) if is_path(source) else None
 
 
-def listed(given: object) -> list[object]:
+def listed(value: object) -> list[object]:
     """Several inputs, also if the caller gave just one. Raises ValidationError for an iterator that may be used up."""
-    if given is None or isinstance(given, (list, tuple)):
-        return list(given or ())
+    if value is None or isinstance(value, (list, tuple)):
+        return list(value or ())
     # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
-    one = isinstance(given, str | bytes | bytearray | memoryview | Mapping)
-    if one or hasattr(given, "read") or hasattr(given, "public_bytes") or not isinstance(given, Iterable):
-        return [given]
-    return drain(given)
+    is_single = isinstance(value, str | bytes | bytearray | memoryview | Mapping)
+    if is_single or hasattr(value, "read") or hasattr(value, "public_bytes") or not isinstance(value, Iterable):
+        return [value]
+    return drain(value)
 
 
-def unreadable(error: Exception, source: object) -> ValidationError:
-    if isinstance(source, str) and re.fullmatch(_ENCODED, source):
+def unreadable_error(error: Exception, source: object) -> ValidationError:
+    if isinstance(source, str) and re.fullmatch(_ENCODED_OBJECT, source):
         advice = "a str is taken for a path, but this is the object itself: pass it as bytes, with .encode()"
         return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {advice}, or in a job list as object_base64")
     return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
@@ -152,7 +152,7 @@ def _locate(path: str, scope: Scope) -> str:
     return os.path.join(scope.base, path) if scope.base and path else path
 
 
-def _admit(descriptor: int, path: str, scope: Scope) -> int | None:
+def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
     """The size, unless it is a pipe. Neither a device nor an idle FIFO can hang us."""
     status = os.fstat(descriptor)
     if stat.S_ISREG(status.st_mode) or path == os.devnull:
@@ -161,10 +161,10 @@ def _admit(descriptor: int, path: str, scope: Scope) -> int | None:
         raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
     if (status.st_dev, status.st_ino) in scope.reserved:
         raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
-    waiting = select.poll()
-    waiting.register(descriptor, select.POLLIN)
+    poller = select.poll()
+    poller.register(descriptor, select.POLLIN)
     # A descriptor that the shell opened, as for <(command), is known to have a writer.
-    if not path.startswith(("/dev/", "/proc/")) and not waiting.poll(_WRITER_WAIT_MS):
+    if not path.startswith(("/dev/", "/proc/")) and not poller.poll(_WRITER_WAIT_MS):
         raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
     os.set_blocking(descriptor, True)
     return None
@@ -174,22 +174,22 @@ def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
     """Gives a descriptor, and the size unless it is a pipe."""
     descriptor = os.open(_locate(path, scope), _OPEN_FLAGS)
     try:
-        return descriptor, _admit(descriptor, path, scope)
+        return descriptor, _check_file_type(descriptor, path, scope)
     except BaseException:
         os.close(descriptor)
         raise
 
 
-def too_big(limit: int) -> ValidationError:
+def _too_big_error(limit: int) -> ValidationError:
     return ValidationError(Rule.DER_LIMIT, f"the file is larger than the limit of {limit:,} bytes")
 
 
-def _gather(chunks: Iterable[bytes], limit: int) -> bytes:
+def _join_chunks(chunks: Iterable[bytes], limit: int) -> bytes:
     data = bytearray()
     for chunk in chunks:
         data += chunk
         if len(data) > limit:
-            raise too_big(limit)
+            raise _too_big_error(limit)
     return bytes(data)
 
 
@@ -197,12 +197,12 @@ def _read_path(path: str, limit: int, scope: Scope) -> bytes:
     descriptor, size = open_path(path, scope)
     try:
         if size is not None and size > limit:
-            raise too_big(limit)
+            raise _too_big_error(limit)
         data = os.read(descriptor, size + 1 if size else CHUNK)
         if len(data) == size:
             return data
         # It is a pipe, or a file that did not have the size that it stated.
-        return _gather(chain([data], iter(partial(os.read, descriptor, CHUNK), b"")), limit)
+        return _join_chunks(chain([data], iter(partial(os.read, descriptor, CHUNK), b"")), limit)
     finally:
         os.close(descriptor)
 
@@ -212,9 +212,9 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
         if is_path(source):
             return _read_path(os.fsdecode(source), limit, scope)
         if is_stream(source):
-            return _gather(chunks_of(source), limit)
+            return _join_chunks(chunks_of(source), limit)
     except (OSError, ValueError) as error:
-        raise unreadable(error, source) from None
+        raise unreadable_error(error, source) from None
     if isinstance(source, Labelled):
         if source.problem:
             raise ValidationError.of(source.problem)
@@ -230,14 +230,14 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
             Rule.JOB_SYNTAX, f"expected a path, bytes or a binary stream, not {type(source).__name__}"
         )
     if len(source) > limit:
-        raise too_big(limit)
+        raise _too_big_error(limit)
     return bytes(source)
 
 
 def as_der(data: bytes, limit: int) -> bytes:
     der = data if data.startswith(b"0\x82") else armor.single(data)
     if len(der) > limit:
-        raise too_big(limit)
+        raise _too_big_error(limit)
     return der
 
 

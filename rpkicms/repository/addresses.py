@@ -11,7 +11,7 @@ from ..profile import uris
 from ..support.text import printable
 
 
-class Kind(enum.IntEnum):
+class FailureKind(enum.IntEnum):
     """From the least telling to the most. Up to SILENT no server has answered, and the last two are equal."""
 
     UNREACHABLE = enum.auto()
@@ -25,26 +25,28 @@ class Kind(enum.IntEnum):
 class DownloadError(Exception):
     """Its text is a clause that is safe to print, and does not repeat the URI."""
 
-    def __init__(self, problem: str, kind: Kind = Kind.LASTING) -> None:
-        super().__init__(problem)
+    def __init__(self, message: str, kind: FailureKind = FailureKind.LASTING) -> None:
+        super().__init__(message)
         self.kind = kind
 
 
-def silence() -> DownloadError:
-    return DownloadError("it timed out with no answer from the host", Kind.SILENT)
+def no_answer_error() -> DownloadError:
+    return DownloadError("it timed out with no answer from the host", FailureKind.SILENT)
 
 
-def cut_short() -> DownloadError:
-    return DownloadError("the connection was cut short", Kind.BROKEN)
+def cut_short_error() -> DownloadError:
+    return DownloadError("the connection was cut short", FailureKind.BROKEN)
 
 
-def too_slow() -> DownloadError:
-    return DownloadError("the transfer timed out", Kind.BROKEN)
+def too_slow_error() -> DownloadError:
+    return DownloadError("the transfer timed out", FailureKind.BROKEN)
 
 
-def http_status(who: str, status: int) -> DownloadError:
+def http_status_error(sender: str, status: int) -> DownloadError:
     passing = status in (408, 425, 429) or (500 <= status < 600 and status not in (501, 505))
-    return DownloadError(f"{who} answered with status {status}", Kind.BUSY if passing else Kind.LASTING)
+    return DownloadError(
+        f"{sender} answered with status {status}", FailureKind.BUSY if passing else FailureKind.LASTING
+    )
 
 
 ADDRESSES_FOR_A_HOST = 4
@@ -55,7 +57,7 @@ _GLOBAL_UNICAST = ipaddress.IPv6Network("2000::/3")
 _NAT64 = ipaddress.IPv6Network("64:ff9b::/96")
 _NOT_PUBLIC = (ipaddress.IPv4Network("192.0.0.0/24"), ipaddress.IPv4Network("192.88.99.0/24"))
 _DOTTED_NAME = re.compile(r"([a-z0-9_-]+\.)+[a-z][a-z0-9-]*\.?")
-_INSIDE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.arpa")
+_PRIVATE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.arpa")
 
 
 class Target(NamedTuple):
@@ -93,7 +95,7 @@ def is_public(address: str) -> bool:
     return ip.is_global and not ip.is_multicast and not any(ip in network for network in _NOT_PUBLIC)
 
 
-def target_of(uri: str) -> Target:
+def parse_target(uri: str) -> Target:
     try:
         authority, *parts = uris.segments(uri)
     except ValueError:
@@ -107,41 +109,41 @@ def target_of(uri: str) -> Target:
     return Target(scheme, match[1].strip("[]"), int(match[2] or (873 if scheme == "rsync" else 443)), path)
 
 
-def resolve(host: str, port: int, seconds: float, called: str) -> list[str]:
-    """In a thread, because the resolver takes no time limit. `called` stands for the host in an error."""
+def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
+    """In a thread, because the resolver takes no time limit. `label` stands for the host in an error."""
     addresses: list[str] = []
-    problem = [("it timed out", Kind.SILENT)]
+    message = [("it timed out", FailureKind.SILENT)]
 
-    def ask() -> None:
+    def look_up() -> None:
         try:
             answers = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
             addresses.extend(dict.fromkeys(str(answer[4][0]) for answer in answers))
-            problem[0] = "it has no address", Kind.UNREACHABLE
+            message[0] = "it has no address", FailureKind.UNREACHABLE
         except (OSError, ValueError) as error:
-            problem[0] = printable(str(error)), Kind.UNREACHABLE
+            message[0] = printable(str(error)), FailureKind.UNREACHABLE
 
-    thread = threading.Thread(target=ask, daemon=True)
+    thread = threading.Thread(target=look_up, daemon=True)
     thread.start()
     thread.join(seconds)
     if not addresses:
-        why, kind = problem[0]
-        raise DownloadError(f"{called} cannot be resolved: {why}", kind)
+        why, kind = message[0]
+        raise DownloadError(f"{label} cannot be resolved: {why}", kind)
     # The families take turns, so that the cut leaves some of each.
     six, four = [a for a in addresses if ":" in a], [a for a in addresses if ":" not in a]
     return sorted(addresses, key=lambda a: (six if ":" in a else four).index(a))[:ADDRESSES_FOR_A_HOST]
 
 
-def guard(addresses: list[str]) -> None:
+def check_public_addresses(addresses: list[str]) -> None:
     if blocked := [address for address in addresses if not is_public(address)]:
         raise DownloadError(f"{min(blocked)} is not a public address; --fetch-allow-private permits those")
 
 
-def guard_name(target: Target, seconds: float) -> None:
+def check_public_name(target: Target, seconds: float) -> None:
     """For a host that a proxy will look up. Behind a proxy, the local resolver may know no outside name."""
     try:
         addresses = resolve(target.host, target.port, seconds, target.host)
     except DownloadError:
-        if not _DOTTED_NAME.fullmatch(target.host) or target.host.rstrip(".").endswith(_INSIDE_DOMAINS):
+        if not _DOTTED_NAME.fullmatch(target.host) or target.host.rstrip(".").endswith(_PRIVATE_DOMAINS):
             raise DownloadError(f"{target.host} is not a public name; --fetch-allow-private permits those") from None
     else:
-        guard(addresses)
+        check_public_addresses(addresses)

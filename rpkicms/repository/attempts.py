@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 from ..support import atomic
 
-_HEAD = struct.Struct(">QdQ")  # when it was written, when it expires, and the length of the rest
-_KEPT_SECONDS = 86400
+_HEADER = struct.Struct(">QdQ")  # when it was written, when it expires, and the length of the rest
+_MAX_AGE_SECONDS = 86400
 _POLL_SECONDS = 0.02
 
 
 class Note(NamedTuple):
     data: bytes
-    until: float  # a time.time(), or infinity
+    expires_at: float  # a time.time(), or infinity
 
     @property
-    def current(self) -> bool:
-        return time.time() < self.until
+    def is_current(self) -> bool:
+        return time.time() < self.expires_at
 
 
 class LockTimeoutError(Exception):
@@ -41,24 +41,26 @@ class Attempts:
         """None unless it is whole and was written between `since` and now."""
         try:
             with self._path(name, "note").open("rb") as file:
-                written, until, length = _HEAD.unpack(file.read(_HEAD.size))
+                written, expires_at, length = _HEADER.unpack(file.read(_HEADER.size))
                 if not since <= written <= time.time_ns():
                     return None
                 data = file.read()
         except (FileNotFoundError, struct.error):
             return None
-        return Note(data, until) if len(data) == length else None
+        return Note(data, expires_at) if len(data) == length else None
 
-    def holds(self, name: str) -> bool:
+    def has_current(self, name: str) -> bool:
         note = self.read(name)
-        return note is not None and note.current
+        return note is not None and note.is_current
 
     def write(self, name: str, data: bytes, seconds: float) -> Note:
         note = Note(data, time.time() + seconds)
-        atomic.write(self._path(name, "note"), _HEAD.pack(time.time_ns(), note.until, len(data)) + data, sync=False)
+        atomic.write(
+            self._path(name, "note"), _HEADER.pack(time.time_ns(), note.expires_at, len(data)) + data, sync=False
+        )
         return note
 
-    def forget(self, name: str) -> None:
+    def delete(self, name: str) -> None:
         self._path(name, "note").unlink(missing_ok=True)
 
     @contextlib.contextmanager
@@ -87,8 +89,8 @@ class Attempts:
         return self.folder / f"{digest}.{suffix}"
 
 
-def clear_old(folder: Path) -> None:
+def delete_old_attempts(folder: Path) -> None:
     for attempt in folder.iterdir():
         with contextlib.suppress(OSError):
-            if attempt.stat().st_mtime < time.time() - _KEPT_SECONDS:
+            if attempt.stat().st_mtime < time.time() - _MAX_AGE_SECONDS:
                 shutil.rmtree(attempt) if attempt.is_dir() else attempt.unlink()

@@ -97,7 +97,7 @@ class Installed(NamedTuple):
     unreadable: list[str]  # a sentence for each folder that is there but closed to us
 
 
-def _names(folder: str, unreadable: list[str]) -> list[str]:
+def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
     try:
         names = sorted(os.listdir(folder))
         os.stat(f"{folder}/.")  # it may be listed and yet not entered
@@ -111,11 +111,13 @@ def _names(folder: str, unreadable: list[str]) -> list[str]:
 
 def tals() -> Installed:
     unreadable: list[str] = []
-    paths = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _names(folder, unreadable)]
+    paths = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _list_system_folder(folder, unreadable)]
     return Installed([path for path in paths if path.endswith(".tal")], unreadable)
 
 
 def caches() -> Installed:
     unreadable: list[str] = []
-    usable = [one for one in CACHES if any(os.path.isdir(f"{one}/{name}") for name in _names(one, unreadable))]
+    usable = [
+        one for one in CACHES if any(os.path.isdir(f"{one}/{name}") for name in _list_system_folder(one, unreadable))
+    ]
     return Installed(usable, unreadable)

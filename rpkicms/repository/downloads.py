@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from ..settings import Fetch
 from . import http, rsync, transports
-from .addresses import DownloadError, Kind, Target, target_of
-from .attempts import Attempts, LockTimeoutError, Note, clear_old
+from .addresses import DownloadError, FailureKind, Target, parse_target
+from .attempts import Attempts, LockTimeoutError, Note, delete_old_attempts
 from .http import Proxy
 
 FETCHES_FOR_AN_OBJECT = 256  # files that come together count as one fetch
@@ -49,7 +49,7 @@ class Downloads:
     def open(self) -> None:
         """Makes the folder, which anyone may have deleted, and clears out old attempts. Raises OSError."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        clear_old(self.folder)
+        delete_old_attempts(self.folder)
 
     def session(self, since: int) -> "Session":
         """What was fetched since `since`, a time.time_ns(), is not fetched again."""
@@ -65,40 +65,40 @@ class Session:
         self._fetches = 0
         self._deadline: float | None = None
 
-    def get(self, wanted: Sequence[str], *, again: bool = False) -> list[Download]:
+    def get(self, uris: Sequence[str], *, again: bool = False) -> list[Download]:
         """One Download for each URI. With `again` they are fetched anew, unless that was done twice for the first."""
-        if not again or not wanted:
-            return self._get(wanted, self._since)
-        attempts, name = self._attempts(None), f"again {self._since} {wanted[0]}"
+        if not again or not uris:
+            return self._get(uris, self._since)
+        attempts, name = self._attempts(None), f"again {self._since} {uris[0]}"
         try:
-            with attempts.locked(name, self._end()):
+            with attempts.locked(name, self._object_deadline()):
                 note = attempts.read(name)
                 done = len(note.data) if note else 0
                 if done < len(AGAIN_PAUSES):
-                    if refusal := self._refusal():
-                        return [refusal] * len(wanted)
+                    if over_limit := self._check_limits():
+                        return [over_limit] * len(uris)
                     attempts.write(name, bytes(done + 1), math.inf)
-                    _log.info("retrying %s in %.2f seconds: its files disagree", wanted[0], AGAIN_PAUSES[done])
+                    _log.info("retrying %s in %.2f seconds: its files disagree", uris[0], AGAIN_PAUSES[done])
                     time.sleep(AGAIN_PAUSES[done])
-                    return self._get(wanted, None)
+                    return self._get(uris, None)
         except (OSError, LockTimeoutError) as error:
-            return [self._mishap(error)] * len(wanted)
-        return self._get(wanted, self._since)
+            return [self._local_failure(error)] * len(uris)
+        return self._get(uris, self._since)
 
-    def _get(self, wanted: Sequence[str], since: int | None) -> list[Download]:
+    def _get(self, uris: Sequence[str], since: int | None) -> list[Download]:
         """With no `since`, nothing that was fetched before will do."""
         found: dict[str, Download] = {}
         sources: dict[str, dict[str, Target]] = {}
-        for uri in wanted:
+        for uri in uris:
             try:
-                target = target_of(uri)
+                target = parse_target(uri)
                 sources.setdefault(target.source, {})[uri] = target
             except DownloadError as error:
                 found[uri] = Download(None, str(error))
         for group in sources.values():
-            got = self._from_source(list(dict.fromkeys(group.values())), since)
-            found.update((uri, got[target]) for uri, target in group.items())
-        return [found[uri] for uri in wanted]
+            results = self._from_source(list(dict.fromkeys(group.values())), since)
+            found.update((uri, results[target]) for uri, target in group.items())
+        return [found[uri] for uri in uris]
 
     def _from_source(self, targets: list[Target], since: int | None) -> dict[Target, Download]:
         first = targets[0]
@@ -107,61 +107,72 @@ class Session:
         except DownloadError as error:
             return dict.fromkeys(targets, Download(None, str(error)))
         attempts = self._attempts(proxy)
-        got: dict[Target, Download] = {}
+        results: dict[Target, Download] = {}
         try:
-            got |= _recall(attempts, targets, since)
-            if missing := [target for target in targets if target not in got]:
-                with contextlib.ExitStack() as held:
+            results |= _read_notes(attempts, targets, since)
+            if missing := [target for target in targets if target not in results]:
+                with contextlib.ExitStack() as locks:
                     for lane in sorted({_lane(target) for target in missing}):
-                        held.enter_context(attempts.locked(f"lane {lane} {first.server}", self._end()))
-                    got |= _recall(attempts, targets, since)
-                    while missing := [target for target in targets if target not in got]:
-                        got |= self._fetch(missing[: rsync.FILES_FOR_A_CONNECTION], proxy, attempts)
+                        locks.enter_context(attempts.locked(f"lane {lane} {first.server}", self._object_deadline()))
+                    results |= _read_notes(attempts, targets, since)
+                    while missing := [target for target in targets if target not in results]:
+                        results |= self._fetch(missing[: rsync.FILES_FOR_A_CONNECTION], proxy, attempts)
         except (OSError, LockTimeoutError) as error:
-            got = dict.fromkeys(targets, self._mishap(error)) | got
-        if not self._options.proxy and any(one.data is None for one in got.values()) and http.setting(first):
-            hint = f"; {http.variable(first)} is set but was not used, and --fetch-proxy uses it"
-            got |= {key: one._replace(problem=one.problem + hint) for key, one in got.items() if one.data is None}
-        return got
+            results = dict.fromkeys(targets, self._local_failure(error)) | results
+        if (
+            not self._options.proxy
+            and any(download.data is None for download in results.values())
+            and http.proxy_setting(first)
+        ):
+            hint = f"; {http.proxy_variable(first)} is set but was not used, and --fetch-proxy uses it"
+            results |= {
+                key: download._replace(problem=download.problem + hint)
+                for key, download in results.items()
+                if download.data is None
+            }
+        return results
 
     def _fetch(self, targets: list[Target], proxy: Proxy | None, attempts: Attempts) -> dict[Target, Download]:
         server, source = targets[0].server, targets[0].source
-        with contextlib.ExitStack() as held:
+        with contextlib.ExitStack() as locks:
             # One caller finds out whether a server is there, while the others wait for the result.
-            if not attempts.holds(f"alive {server}"):
-                held.enter_context(attempts.locked(f"server {server}", self._end()))
-                if attempts.holds(f"alive {server}"):
-                    held.close()
+            if not attempts.has_current(f"alive {server}"):
+                locks.enter_context(attempts.locked(f"server {server}", self._object_deadline()))
+                if attempts.has_current(f"alive {server}"):
+                    locks.close()
             failed = attempts.read(f"failed {source}", self._since)
             for note in attempts.read(f"silent {server}"), failed:
-                if note and note.current:
-                    return dict.fromkeys(targets, _download(note))
-            if refusal := self._refusal():
-                return dict.fromkeys(targets, refusal)
+                if note and note.is_current:
+                    return dict.fromkeys(targets, _to_download(note))
+            if over_limit := self._check_limits():
+                return dict.fromkeys(targets, over_limit)
             self._fetches += 1
             # A source that has only just failed gets one try, so that a batch does not sit out each back-off anew.
-            retry = not failed or time.time() > failed.until + PASSING_SECONDS
+            retry = not failed or time.time() > failed.expires_at + PASSING_SECONDS
             try:
                 files = transports.download(targets, self._options, proxy, attempts, retry=retry)
             except DownloadError as error:
                 self._spend(len(targets), 0)
-                attempts.forget(f"alive {server}")
-                if error.kind is Kind.SILENT:
+                attempts.delete(f"alive {server}")
+                if error.kind is FailureKind.SILENT:
                     note = attempts.write(f"silent {server}", str(error).encode(), SILENT_SECONDS)
                 else:
-                    note = _record(attempts, f"failed {source}", error)
-                return dict.fromkeys(targets, _download(note))
+                    note = _write_note(attempts, f"failed {source}", error)
+                return dict.fromkeys(targets, _to_download(note))
             self._spend(len(targets), sum(len(file) for file in files if isinstance(file, bytes)))
-            attempts.forget(f"failed {source}")
+            attempts.delete(f"failed {source}")
             attempts.write(f"alive {server}", b"", ALIVE_SECONDS)
-        return {t: _download(_record(attempts, f"file {t.uri}", file)) for t, file in zip(targets, files, strict=True)}
+        return {
+            t: _to_download(_write_note(attempts, f"file {t.uri}", file))
+            for t, file in zip(targets, files, strict=True)
+        }
 
     def _attempts(self, proxy: Proxy | None) -> Attempts:
         """What happened under other settings says nothing about these."""
         route = f"{proxy.host} {proxy.port}" if proxy else "direct"
         return Attempts(self._downloads.folder, f"{self._options.allow_private} {self._options.timeout:f} {route}")
 
-    def _end(self) -> float:
+    def _object_deadline(self) -> float:
         """The object's time starts when this is first called."""
         if self._deadline is None:
             self._deadline = time.monotonic() + TIMEOUTS_FOR_AN_OBJECT * self._options.timeout
@@ -175,22 +186,22 @@ class Session:
         self._downloads.spent = self._since, files, size
         return files, size
 
-    def _refusal(self) -> Download | None:
+    def _check_limits(self) -> Download | None:
         files, size = self._spend(0, 0)
         if files >= FILES_FOR_A_BATCH or size >= BYTES_FOR_A_BATCH:
             self.exhausted = True
             return Download(None, "the limit on fetching for one batch was reached")
-        if self._fetches >= FETCHES_FOR_AN_OBJECT or time.monotonic() > self._end():
-            return self._object_spent()
+        if self._fetches >= FETCHES_FOR_AN_OBJECT or time.monotonic() > self._object_deadline():
+            return self._object_limit_reached()
         return None
 
-    def _object_spent(self) -> Download:
+    def _object_limit_reached(self) -> Download:
         self.exhausted = True
         return Download(None, "the limit on fetching for one object was reached", time.time())
 
-    def _mishap(self, error: OSError | LockTimeoutError) -> Download:
+    def _local_failure(self, error: OSError | LockTimeoutError) -> Download:
         if isinstance(error, LockTimeoutError):
-            return self._object_spent()
+            return self._object_limit_reached()
         return Download(None, f"the fetch cache cannot be used: {error.strerror}", time.time())
 
 
@@ -199,22 +210,22 @@ def _lane(target: Target) -> int:
     return zlib.crc32(posixpath.dirname(target.path).encode()) % LANES
 
 
-def _recall(attempts: Attempts, targets: Iterable[Target], since: int | None) -> dict[Target, Download]:
+def _read_notes(attempts: Attempts, targets: Iterable[Target], since: int | None) -> dict[Target, Download]:
     if since is None:
         return {}
     notes = {target: attempts.read(f"file {target.uri}", since) for target in targets}
-    return {target: _download(note) for target, note in notes.items() if note and note.current}
+    return {target: _to_download(note) for target, note in notes.items() if note and note.is_current}
 
 
-def _record(attempts: Attempts, name: str, outcome: bytes | DownloadError) -> Note:
+def _write_note(attempts: Attempts, name: str, outcome: bytes | DownloadError) -> Note:
     """A file never expires, and a failure always does."""
     if isinstance(outcome, bytes):
         return attempts.write(name, outcome, math.inf)
-    seconds = LASTING_SECONDS if outcome.kind is Kind.LASTING else PASSING_SECONDS
+    seconds = LASTING_SECONDS if outcome.kind is FailureKind.LASTING else PASSING_SECONDS
     return attempts.write(name, str(outcome).encode(), seconds)
 
 
-def _download(note: Note) -> Download:
-    if note.until == math.inf:
+def _to_download(note: Note) -> Download:
+    if note.expires_at == math.inf:
         return Download(note.data)
-    return Download(None, note.data.decode(errors="replace"), note.until)
+    return Download(None, note.data.decode(errors="replace"), note.expires_at)

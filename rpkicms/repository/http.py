@@ -15,16 +15,24 @@ from dataclasses import dataclass, field
 
 from ..rules import limits
 from ..support.text import printable
-from .addresses import DownloadError, Kind, Target, cut_short, http_status, silence, too_slow
+from .addresses import (
+    DownloadError,
+    FailureKind,
+    Target,
+    cut_short_error,
+    http_status_error,
+    no_answer_error,
+    too_slow_error,
+)
 
 
-def receive(plain: socket.socket, target: Target, patience: float, deadline: float) -> bytes | DownloadError:
+def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline: float) -> bytes | DownloadError:
     """Returns a failure of the file and raises one of the connection. A redirect would lead past the address guard."""
     answered = False
     with plain.dup() as handle:
-        plain.settimeout(patience)
+        plain.settimeout(idle_timeout)
         # A socket's own timeout starts afresh with each byte, so a server could drip for ever.
-        timer = threading.Timer(deadline - time.monotonic(), _cut, [handle])
+        timer = threading.Timer(deadline - time.monotonic(), _shut_down, [handle])
         timer.start()
         try:
             context = ssl.create_default_context()
@@ -34,23 +42,23 @@ def receive(plain: socket.socket, target: Target, patience: float, deadline: flo
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
                     answered = True
-                    return _body(response, deadline)
+                    return _read_body(response, deadline)
         except (OSError, ValueError, http.client.HTTPException) as error:
             if answered and time.monotonic() >= deadline:
-                return too_slow()
+                return too_slow_error()
             if isinstance(error, TimeoutError) or time.monotonic() >= deadline:
-                raise silence() from None
-            raise _explain(error) from None
+                raise no_answer_error() from None
+            raise _download_error(error) from None
         finally:
             timer.cancel()
             timer.join()
 
 
-def _body(response: http.client.HTTPResponse, deadline: float) -> bytes | DownloadError:
+def _read_body(response: http.client.HTTPResponse, deadline: float) -> bytes | DownloadError:
     limit = limits.REPOSITORY_FILE_BYTES
     if response.status != 200:
-        error = http_status("the server", response.status)
-        if error.kind is Kind.BUSY:
+        error = http_status_error("the server", response.status)
+        if error.kind is FailureKind.BUSY:
             raise error
         return error
     data = b"" if (response.length or 0) > limit else response.read(limit + 1)
@@ -61,17 +69,17 @@ def _body(response: http.client.HTTPResponse, deadline: float) -> bytes | Downlo
     return data
 
 
-def _explain(error: Exception) -> DownloadError:
+def _download_error(error: Exception) -> DownloadError:
     if isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError | ssl.SSLSyscallError):
-        return cut_short()
+        return cut_short_error()
     if isinstance(error, ssl.SSLError):
         return DownloadError(f"TLS failed: {printable(str(error).partition(' (_ssl.c')[0][:200])}")
     if isinstance(error, OSError | http.client.IncompleteRead):
-        return cut_short()
+        return cut_short_error()
     return DownloadError(f"HTTPS failed: {printable(str(error)[:200])}")
 
 
-def _cut(connection: socket.socket) -> None:
+def _shut_down(connection: socket.socket) -> None:
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)
 
@@ -82,17 +90,17 @@ _STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
 
 @dataclass(frozen=True)
 class Proxy:
-    called: str  # messages give this and no part of the setting, in which a typo could put a password anywhere
+    label: str  # messages give this and no part of the setting, in which a typo could put a password anywhere
     host: str
     port: int
     credentials: bytes = field(repr=False)
 
 
-def variable(target: Target) -> str:
+def proxy_variable(target: Target) -> str:
     return f"{target.scheme.upper()}_PROXY"
 
 
-def setting(target: Target) -> str:
+def proxy_setting(target: Target) -> str:
     """Empty if no proxy is set for the target's scheme, or NO_PROXY exempts its host."""
     found = urllib.request.getproxies_environment()
     if target.scheme not in found or any(map(urllib.request.proxy_bypass, (target.authority, target.host))):
@@ -102,7 +110,7 @@ def setting(target: Target) -> str:
 
 def proxy_for(target: Target) -> Proxy | None:
     """A setting that cannot be used is an error, never a reason to connect directly."""
-    text = setting(target)
+    text = proxy_setting(target)
     if not text:
         return None
     scheme, _, rest = text.partition("://") if "://" in text else ("", "", text)
@@ -113,10 +121,10 @@ def proxy_for(target: Target) -> Proxy | None:
     except ValueError:
         host, port = None, 0
     if not host or scheme.lower() not in ("", "http"):
-        raise DownloadError(f"{variable(target)} is not of the form [http://][user:password@]host[:port]")
+        raise DownloadError(f"{proxy_variable(target)} is not of the form [http://][user:password@]host[:port]")
     literal = target.scheme == "rsync" and not scheme  # the form that rsync itself reads has no escapes
     credentials = os.fsencode(user) if literal else urllib.parse.unquote_to_bytes(os.fsencode(user))
-    return Proxy(f"the proxy in {variable(target)}", host, port, credentials)
+    return Proxy(f"the proxy in {proxy_variable(target)}", host, port, credentials)
 
 
 def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: float) -> None:
@@ -135,11 +143,11 @@ def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: fl
                 raise ConnectionResetError
             head += byte
     except TimeoutError:
-        raise silence() from None
+        raise no_answer_error() from None
     except OSError:
-        raise cut_short() from None
+        raise cut_short_error() from None
     status = _STATUS.match(head)
     if not status or len(head) >= _HEAD_BYTES:
-        raise DownloadError(f"{proxy.called} does not speak HTTP")
+        raise DownloadError(f"{proxy.label} does not speak HTTP")
     if not status[1].startswith(b"2"):
-        raise http_status(proxy.called, int(status[1]))
+        raise http_status_error(proxy.label, int(status[1]))

@@ -22,7 +22,7 @@ from typing import IO
 
 from ..rules import limits
 from ..support.text import printable
-from .addresses import DownloadError, Kind, Target, cut_short, silence, too_slow
+from .addresses import DownloadError, FailureKind, Target, cut_short_error, no_answer_error, too_slow_error
 
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments
 BYTES_FOR_A_CONNECTION = 128_000_000
@@ -30,14 +30,16 @@ _LOG_BYTES = 2_000_000
 # These are exit statuses from rsync(1). After the first three, each file stands or falls by itself.
 _FINISHED = (0, 23, 24)
 _NOT_THE_NETWORK = (1, 2, 3, 4, 11)
-_DAEMON_SAID = re.compile(r"^@ERROR:? *(.*)", re.MULTILINE)
+_DAEMON_ERROR = re.compile(r"^@ERROR:? *(.*)", re.MULTILINE)
 _DENIED = re.compile(r"unknown module|access denied|auth failed|protocol", re.IGNORECASE)
-_UNFIT = re.compile(r"^.*(?:rather than greeting|configured to refuse|No space left|quota exceeded).*", re.MULTILINE)
-_ABOUT_A_PATH = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*)')
+_LASTING_ERROR = re.compile(
+    r"^.*(?:rather than greeting|configured to refuse|No space left|quota exceeded).*", re.MULTILINE
+)
+_PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*)')
 
 
 def receive(
-    remote: socket.socket, targets: Sequence[Target], patience: float, deadline: float, scratch: Path
+    remote: socket.socket, targets: Sequence[Target], idle_timeout: float, deadline: float, scratch: Path
 ) -> list[bytes | DownloadError]:
     """Returns the failures of single files, and raises one of the connection."""
     paths = [target.path.partition("/")[2] for target in targets]
@@ -46,41 +48,43 @@ def receive(
     with (
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         tempfile.TemporaryFile(dir=scratch) as log,
-        _listener() as listener,
+        _listen() as listener,
     ):
         base = f"rsync://127.0.0.1:{listener.getsockname()[1]}/"
         arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
         arguments += ["--relative"] if relative else []
         arguments += ["--", *(base + target.path for target in targets), os.path.abspath(folder) + "/"]
         try:
-            with _running(arguments, log) as process:
+            with _run_rsync(arguments, log) as process:
                 if local := _accept(listener, process, deadline):
                     with local:
-                        if excess := _relay(local, remote, patience, deadline):
+                        if excess := _relay(local, remote, idle_timeout, deadline):
                             return [excess] * len(targets)
                 status = process.wait(max(deadline - time.monotonic(), 1))
         except (TimeoutError, subprocess.TimeoutExpired):
-            return [too_slow()] * len(targets)
+            return [too_slow_error()] * len(targets)
         log.seek(0)
-        said = log.read(_LOG_BYTES).decode("ascii", "replace")
-        if status not in _FINISHED or _UNFIT.search(said):
-            raise _explain(status, said)
-        complaints = dict(_ABOUT_A_PATH.findall(said))
+        output = log.read(_LOG_BYTES).decode("ascii", "replace")
+        if status not in _FINISHED or _LASTING_ERROR.search(output):
+            raise _download_error(status, output)
+        path_errors = dict(_PATH_ERROR.findall(output))
         return [
-            _take(Path(folder, path if relative else name), path, complaints, status)
+            _read_file(Path(folder, path if relative else name), path, path_errors, status)
             for path, name in zip(paths, names, strict=True)
         ]
 
 
-def _listener() -> socket.socket:
+def _listen() -> socket.socket:
     try:
         return socket.create_server(("127.0.0.1", 0))
     except OSError as error:
-        raise DownloadError(f"no loopback port could be opened for rsync: {error.strerror}", Kind.BROKEN) from None
+        raise DownloadError(
+            f"no loopback port could be opened for rsync: {error.strerror}", FailureKind.BROKEN
+        ) from None
 
 
 @contextlib.contextmanager
-def _running(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     # No proxy, connect program or password from the environment, and no terminal to prompt on.
     environment = {"PATH": os.environ.get("PATH", os.defpath), "RSYNC_PASSWORD": "", "USER": "nobody"}
     try:
@@ -117,14 +121,14 @@ def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadlin
     return None
 
 
-def _relay(local: socket.socket, remote: socket.socket, patience: float, deadline: float) -> DownloadError | None:
+def _relay(local: socket.socket, remote: socket.socket, idle_timeout: float, deadline: float) -> DownloadError | None:
     """Until rsync hangs up. Returns a failure if the server sends too slowly or too much, which blames the files."""
     poller = select.poll()
     for end in local, remote:
         end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         poller.register(end, select.POLLIN)
-    heard, received = time.monotonic(), 0
-    while (left := min(deadline, heard + patience) - time.monotonic()) > 0:
+    last_received_at, received = time.monotonic(), 0
+    while (left := min(deadline, last_received_at + idle_timeout) - time.monotonic()) > 0:
         for descriptor, _ in poller.poll(left * 1000):
             source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
             data = b""
@@ -137,38 +141,38 @@ def _relay(local: socket.socket, remote: socket.socket, patience: float, deadlin
                 if not data:
                     return None
             elif data:
-                heard, received = time.monotonic(), received + len(data)
+                last_received_at, received = time.monotonic(), received + len(data)
                 if received > BYTES_FOR_A_CONNECTION:
                     return DownloadError(f"the server sent over {BYTES_FOR_A_CONNECTION:,} bytes at once")
             else:
                 poller.unregister(remote)
                 with contextlib.suppress(OSError):
                     local.shutdown(socket.SHUT_WR)
-    if not received or time.monotonic() - heard >= patience / 2:
-        raise silence()
-    return too_slow()
+    if not received or time.monotonic() - last_received_at >= idle_timeout / 2:
+        raise no_answer_error()
+    return too_slow_error()
 
 
-def _explain(status: int, said: str) -> DownloadError:
+def _download_error(status: int, output: str) -> DownloadError:
     """rsync's first line is often a read error, and its last is only a summary."""
-    if match := _DAEMON_SAID.search(said):
-        kind = Kind.LASTING if _DENIED.search(match[1]) else Kind.BUSY
+    if match := _DAEMON_ERROR.search(output):
+        kind = FailureKind.LASTING if _DENIED.search(match[1]) else FailureKind.BUSY
         return DownloadError(f"the rsync server said: {printable(match[1][:200])}", kind)
-    match = _UNFIT.search(said)
+    match = _LASTING_ERROR.search(output)
     if not match and status not in _NOT_THE_NETWORK:
-        return cut_short()
-    line = match[0] if match else next((line for line in said.splitlines() if line.startswith("rsync")), "")
+        return cut_short_error()
+    line = match[0] if match else next((line for line in output.splitlines() if line.startswith("rsync")), "")
     return DownloadError(f"rsync failed with status {status}: {printable(line[:300])}")
 
 
-def _take(file: Path, path: str, complaints: dict[str, str], status: int) -> bytes | DownloadError:
+def _read_file(file: Path, path: str, path_errors: dict[str, str], status: int) -> bytes | DownloadError:
     limit = limits.REPOSITORY_FILE_BYTES
     if os.path.lexists(file):
         found = file.lstat()
         if stat.S_ISREG(found.st_mode) and found.st_size <= limit:
             return file.read_bytes()
-    elif complaint := complaints.get(path) or complaints.get(posixpath.dirname(path)):
-        return DownloadError(f"the rsync server said: {printable(complaint.strip()[:200])}")
+    elif path_error := path_errors.get(path) or path_errors.get(posixpath.dirname(path)):
+        return DownloadError(f"the rsync server said: {printable(path_error.strip()[:200])}")
     elif status == 24:
-        return DownloadError("it vanished during the transfer", Kind.BROKEN)
+        return DownloadError("it vanished during the transfer", FailureKind.BROKEN)
     return DownloadError(f"it is not a regular file of at most {limit:,} bytes")

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from ..settings import Fetch
 from ..support.text import join_first
 from . import addresses, http, rsync
-from .addresses import DownloadError, Kind, Target, silence
+from .addresses import DownloadError, FailureKind, Target, no_answer_error
 from .attempts import Attempts
 from .http import Proxy
 
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 2.0)
-PATIENCE_SECONDS = 5.0  # with a silent address or resolver, while there is something else to try
+IDLE_SECONDS = 5.0  # with a silent address or resolver, while there is something else to try
 DEAD_ADDRESS_SECONDS = 300.0
 
 _log = logging.getLogger("rpkicms.fetch")
@@ -25,76 +25,84 @@ def download(
     """Returns the failures of single files. If no connection succeeds, raises the most telling failure."""
     deadline = time.monotonic() + options.timeout
     server = targets[0].server
-    pending = _addresses(targets[0], options, proxy)
-    dead = {address for address in pending if attempts.holds(f"dead {server} {address}")}
+    pending = _resolve(targets[0], options, proxy)
+    dead = {address for address in pending if attempts.has_current(f"dead {server} {address}")}
     pending.sort(key=lambda address: address in dead)
-    brief = min(PATIENCE_SECONDS, options.timeout / (len(pending) + 1))
+    short_timeout = min(IDLE_SECONDS, options.timeout / (len(pending) + 1))
     pauses = iter(RETRY_PAUSES if retry else ())
-    telling: DownloadError | None = None
+    best_error: DownloadError | None = None
     while True:
-        failed: dict[str, Kind] = {}
+        failed: dict[str, FailureKind] = {}
         for address in pending:
             left = deadline - time.monotonic()
-            answered = any(kind > Kind.SILENT for tried, kind in failed.items() if tried not in dead)
+            answered = any(kind > FailureKind.SILENT for tried, kind in failed.items() if tried not in dead)
             if left <= 0 or (answered and address in dead):
                 break
-            patience = min(brief, left) if len(pending) > 1 else left
+            idle_timeout = min(short_timeout, left) if len(pending) > 1 else left
             try:
-                files = _connection(targets, address, proxy, patience, deadline, attempts)
+                files = _download_from(targets, address, proxy, idle_timeout, deadline, attempts)
             except DownloadError as error:
                 failed[address] = error.kind
-                if not telling or error.kind >= min(telling.kind, Kind.LASTING):
-                    telling = error
-                if error.kind <= Kind.BROKEN:
+                if not best_error or error.kind >= min(best_error.kind, FailureKind.LASTING):
+                    best_error = error
+                if error.kind <= FailureKind.BROKEN:
                     attempts.write(f"dead {server} {address}", b"", DEAD_ADDRESS_SECONDS)
             else:
-                attempts.forget(f"dead {server} {address}")
+                attempts.delete(f"dead {server} {address}")
                 return files
-        telling = telling or silence()
-        if passing := [address for address, kind in failed.items() if kind in (Kind.BROKEN, Kind.BUSY)]:
+        best_error = best_error or no_answer_error()
+        if passing := [address for address, kind in failed.items() if kind in (FailureKind.BROKEN, FailureKind.BUSY)]:
             pending, pause = passing, next(pauses, None)
-        elif telling.kind is Kind.SILENT and len(pending) > 1:
+        elif best_error.kind is FailureKind.SILENT and len(pending) > 1:
             # It may be merely slow, so one silent address gets the rest of the time.
-            pending, pause = [address for address, kind in failed.items() if kind is Kind.SILENT][:1], 0.0
+            pending, pause = [address for address, kind in failed.items() if kind is FailureKind.SILENT][:1], 0.0
         else:
-            raise telling
+            raise best_error
         # A pause that would overrun is shortened, so that a short timeout is used to its end.
         left = deadline - time.monotonic() - options.timeout / 10
         if pause is None or left <= 0:
-            raise telling
-        _log.info("retrying %s in %.2f seconds: %s", targets[0].source, min(pause, left), telling)
+            raise best_error
+        _log.info("retrying %s in %.2f seconds: %s", targets[0].source, min(pause, left), best_error)
         time.sleep(min(pause, left))
 
 
-def _addresses(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
+def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
     """Connecting to the very address that was checked leaves no second look-up to answer differently."""
     if proxy:
         if not options.allow_private:
-            addresses.guard_name(target, min(PATIENCE_SECONDS, options.timeout / 3))
-        return addresses.resolve(proxy.host, proxy.port, options.timeout * 2 / 3, proxy.called)
+            addresses.check_public_name(target, min(IDLE_SECONDS, options.timeout / 3))
+        return addresses.resolve(proxy.host, proxy.port, options.timeout * 2 / 3, proxy.label)
     found = addresses.resolve(target.host, target.port, options.timeout, target.host)
     if not options.allow_private:
-        addresses.guard(found)
+        addresses.check_public_addresses(found)
     return found
 
 
-def _connection(
-    targets: Sequence[Target], address: str, proxy: Proxy | None, patience: float, deadline: float, attempts: Attempts
+def _download_from(
+    targets: Sequence[Target],
+    address: str,
+    proxy: Proxy | None,
+    idle_timeout: float,
+    deadline: float,
+    attempts: Attempts,
 ) -> list[bytes | DownloadError]:
     target = targets[0]
     _log.info("fetching %s", join_first(target.uri for target in targets))
     started = time.monotonic()
     try:
-        connection = socket.create_connection((address, (proxy or target).port), patience)
+        connection = socket.create_connection((address, (proxy or target).port), idle_timeout)
     except TimeoutError:
-        raise silence() from None
+        raise no_answer_error() from None
     except OSError as error:
-        kinds: dict[type[OSError], Kind] = {ConnectionRefusedError: Kind.REFUSED, ConnectionResetError: Kind.BROKEN}
-        problem = f"{proxy.called if proxy else 'the host'} cannot be reached: {error.strerror}"
-        raise DownloadError(problem, kinds.get(type(error), Kind.UNREACHABLE)) from None
+        kinds: dict[type[OSError], FailureKind] = {
+            ConnectionRefusedError: FailureKind.REFUSED,
+            ConnectionResetError: FailureKind.BROKEN,
+        }
+        problem = f"{proxy.label if proxy else 'the host'} cannot be reached: {error.strerror}"
+        raise DownloadError(problem, kinds.get(type(error), FailureKind.UNREACHABLE)) from None
     with connection:
         if proxy:
-            http.tunnel(connection, proxy, target, started + patience)
+            http.tunnel(connection, proxy, target, started + idle_timeout)
         if target.scheme == "rsync":
-            return rsync.receive(connection, targets, patience, deadline, attempts.folder)
-        return [http.receive(connection, target, patience, deadline)]
+            return rsync.receive(connection, targets, idle_timeout, deadline, attempts.folder)
+        return [http.receive(connection, target, idle_timeout, deadline)]

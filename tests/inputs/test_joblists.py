@@ -94,7 +94,7 @@ def test_formats(monkeypatch, form, codec, end, block):
 @pytest.mark.parametrize("block", [1, 2, 3, 7, 4096])
 def test_an_array_is_split_alike_wherever_its_blocks_end(monkeypatch, block):
     monkeypatch.setattr(job_lines, "CHUNK", block)
-    monkeypatch.setattr("rpkicms.inputs.job_lists._VIEW_BYTES", 8)
+    monkeypatch.setattr("rpkicms.inputs.job_lists._PEEK_BYTES", 8)
     assert jobs(json.dumps(FIELDS * 3)) == JOBS * 3
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import rpkicms
 from rpkicms.repository import transports
-from rpkicms.repository.addresses import DownloadError, Kind
+from rpkicms.repository.addresses import DownloadError, FailureKind
 from vectors import lab
 
 from ..support import CASES, EXAMPLE, reasons, refusal, vector
@@ -88,7 +88,7 @@ def test_a_pickled_verifier_keeps_its_time_policy_and_identifiers(verifiers):
 
 def test_a_fetch_cache_in_format_1_serves_while_its_server_is_down(tmp_path, monkeypatch):
     def download(*arguments, **options):
-        raise DownloadError("the server is down", Kind.LASTING)
+        raise DownloadError("the server is down", FailureKind.LASTING)
 
     monkeypatch.setattr(transports, "download", download)
     kept = shutil.copytree(HERE / "fetch-format-1", tmp_path / "kept")

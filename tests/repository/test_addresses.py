@@ -42,7 +42,7 @@ def test_the_address_guard_for_ipv6():
 )
 def test_a_doubtful_target_is_refused(uri):
     with pytest.raises(DownloadError):
-        addresses.target_of(f"rsync://{uri}")
+        addresses.parse_target(f"rsync://{uri}")
 
 
 def test_the_addresses_that_are_kept_include_both_families(names):  # noqa: F811

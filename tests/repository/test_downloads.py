@@ -295,7 +295,7 @@ def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, t
         elif how == "stall":
             stack.enter_context(RsyncServer(tmp_path, address="127.0.0.2", port=server.port)).trouble = how
         with monkeypatch.context() as patch:
-            patch.setattr(transports, "PATIENCE_SECONDS", SHORT)
+            patch.setattr(transports, "IDLE_SECONDS", SHORT)
             assert get(server.uri("ta.cer", HOST)) == ANCHOR
         caplog.clear()
         server.troubles = ["down"]
@@ -304,7 +304,7 @@ def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, t
 
 
 def test_a_slow_address_gets_the_rest_of_the_time(server, get, names, monkeypatch):
-    monkeypatch.setattr(transports, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(transports, "IDLE_SECONDS", 0.1)
     names[HOST], server.before = ["127.0.0.1", "127.0.0.2"], lambda _: time.sleep(0.2)
     assert get(server.uri("ta.cer", HOST)) == ANCHOR
 

@@ -15,7 +15,7 @@ import pytest
 
 import rpkicms
 from rpkicms.repository import downloads, transports
-from rpkicms.repository.addresses import DownloadError, Kind
+from rpkicms.repository.addresses import DownloadError, FailureKind
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put
@@ -170,7 +170,7 @@ class Fetched:
 
     def _download(self, targets, *arguments, **options):
         if not self.is_up:
-            raise DownloadError("the server is down", Kind.LASTING)
+            raise DownloadError("the server is down", FailureKind.LASTING)
         self.asked += [target.uri for target in targets]
         return [self.world.new.get(target.uri) or DownloadError("there is no such file") for target in targets]
 
