@@ -1,1 +1,1 @@
-"""What callers give: sources, armour, signed files and job lists."""
+"""Reads what callers give: sources, armour, signed files and job lists."""

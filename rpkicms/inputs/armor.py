@@ -11,16 +11,6 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import text
 
-
-class Container(NamedTuple):
-    name: str
-    advice: str
-    is_archive: bool = False
-
-    def __str__(self) -> str:
-        return f"the file is {self.name}, not an RPKI object; {self.advice}"
-
-
 _ARCHIVES = {
     "a zip archive": rb"PK(\x03\x04|\x05\x06|\x07\x08)",
     "a gzip file": rb"\x1f\x8b",
@@ -30,27 +20,10 @@ _ARCHIVES = {
     "a zstd file": rb"\x28\xb5\x2f\xfd",
     "a 7z archive": rb"7z\xbc\xaf\x27\x1c",
 }
-_MAIL = Container("a mail", "save the attachment, and give that")
-_OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
-_PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
 _HEADERS = r"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*)+"
 _MAIL_HEADER = r"(?im)^(from|to|subject|date|received|return-path|message-id|mime-version|content-type):"
 
-
-def identify(data: bytes) -> Container | None:
-    """Judging by the start of a file that is not DER."""
-    for name, signature in _ARCHIVES.items():
-        if re.match(signature, data):
-            return Container(name, "unpack it, and give what is inside", is_archive=True)
-    if data.startswith(b"%PDF-"):
-        return _PDF
-    if data.startswith(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
-        return _OUTLOOK
-    headers = re.match(_HEADERS, re.sub("\r\n?", "\n", text.decode(data[:65536])).lstrip())
-    return _MAIL if headers and len(re.findall(_MAIL_HEADER, headers[0])) > 1 else None
-
-
-_BOUNDARY = re.compile(r"-----(BEGIN|END) ([A-Z0-9 #]{1,40})-----")
+_BOUNDARY = re.compile(r"-----(?P<side>BEGIN|END) (?P<label>[A-Z0-9 #]{1,40})-----")
 _QUOTING = re.compile(r"^[> \t]+", re.MULTILINE)
 _BASE64 = re.compile(r"[A-Za-z0-9+/]+")
 _URL_SAFE = str.maketrans("-_", "+/")
@@ -62,21 +35,58 @@ _LABELS = frozenset(
     }
 )
 _SIGNED_LABELS = ("CMS", "PKCS")
+_START_BYTES = 65536  # A mail or a TAL is recognised by this much of its start.
+
+
+class Container(NamedTuple):
+    """A container is a type of file that holds or accompanies an RPKI object, but is not one."""
+
+    name: str
+    advice: str
+    is_archive: bool = False
+
+    def __str__(self) -> str:
+        return f"the file is {self.name}, not an RPKI object; {self.advice}"
+
+
+_MAIL = Container("a mail", "save the attachment, and give that")
+_OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
+_PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
+
+
+def identify(data: bytes) -> Container | None:
+    """Recognises an archive, a document or a mail by the start of a file that is not DER."""
+    for name, signature in _ARCHIVES.items():
+        if re.match(signature, data):
+            return Container(name, "unpack it, and give what is inside", is_archive=True)
+    if data.startswith(b"%PDF-"):
+        return _PDF
+    if data.startswith(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
+        return _OUTLOOK
+    start = re.sub("\r\n?", "\n", text.decode(data[:_START_BYTES])).lstrip()
+    headers = re.match(_HEADERS, start)
+    if headers and len(re.findall(_MAIL_HEADER, headers[0])) > 1:
+        return _MAIL
+    return None
 
 
 def is_der(data: bytes) -> bool:
-    """Text may begin with "0" too, but then its second byte is not a long-form length, nor as a rule an exact one."""
+    """Tells DER from text by the tag and length of a SEQUENCE.
+
+    The tag is the character "0", with which text may begin too. But then the second byte is not a long-form length,
+    nor as a rule the exact length of the rest.
+    """
     return data[:1] == b"0" and (len(data) < 2 or data[1] >= 0x80 or data[1] + 2 == len(data))
 
 
 def may_hold_der(start: bytes) -> bool:
-    """Judging by the start of a file alone."""
+    """Guesses from the start of a file alone whether it holds DER, PEM or base64."""
     content = text.decode(start).lstrip()
     return is_der(start) or "-----BEGIN " in content or content.startswith("MI")
 
 
 def from_base64(encoded: str) -> bytes:
-    """Either alphabet, any wrapping, any padding. Raises ValueError."""
+    """Decodes base64 in either alphabet, with any wrapping and any padding. Raises ValueError."""
     bare = "".join(encoded.split()).rstrip("=").translate(_URL_SAFE)
     if not _BASE64.fullmatch(bare) or len(bare) % 4 == 1:
         raise ValueError("it has a character outside base64, or is cut short")
@@ -84,12 +94,12 @@ def from_base64(encoded: str) -> bytes:
 
 
 def mentions_certificate_or_crl(data: bytes) -> bool:
-    """Whether a file has a PEM boundary of either, however damaged the rest is."""
+    """Returns whether a file has the PEM boundary of a certificate or a CRL, however damaged the rest is."""
     return re.search(r"-----(BEGIN|END) (X509 CRL|CERTIFICATE-)", text.decode(data)) is not None
 
 
 def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
-    """Every certificate, CRL, request and signed object in a file, with its PEM label if it has one.
+    """Returns the PEM label, or "", and the DER of every certificate, CRL, request and signed object in a file.
 
     If the list must be `complete`, any sign that damage has taken a whole block is an error too.
     """
@@ -100,63 +110,73 @@ def blocks(data: bytes, complete: bool = False) -> list[tuple[str, bytes]]:
         raise ValidationError(Rule.INPUT_EMPTY, "the file is empty")
     boundaries = list(_BOUNDARY.finditer(content))
     if not boundaries:
-        try:
-            der = from_base64(content)
-        except ValueError:
-            der = b""
-        if not is_der(der):
-            hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
-            raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
-        return [("", der)]
+        return [("", _from_bare_base64(content))]
 
     if complete and _has_lost_a_block(content, boundaries):
         raise ValidationError(Rule.INPUT_FORMAT, "a PEM block has no BEGIN line: the file is cut short or damaged")
     found = []
     for begin, end in zip(boundaries, [*boundaries[1:], None], strict=True):
-        label = begin[2]
-        if begin[1] == "END" or label not in _LABELS:
+        label = begin["label"]
+        if begin["side"] == "END" or label not in _LABELS:
             continue
         if end is None or end.groups() != ("END", label):
             raise ValidationError(Rule.INPUT_FORMAT, f"the PEM block {label} has no END line: the file is cut short")
+        encoded = _QUOTING.sub("", content[begin.end() : end.start()])
         try:
-            found.append((label, from_base64(_QUOTING.sub("", content[begin.end() : end.start()]))))
+            found.append((label, from_base64(encoded)))
         except ValueError as error:
             raise ValidationError(Rule.INPUT_FORMAT, f"the PEM block {label} is damaged: {error}") from None
     if not found:
-        raise ValidationError(
-            Rule.INPUT_FORMAT, f"the file's PEM block, {boundaries[0][2]}, does not hold an RPKI object"
-        )
+        label = boundaries[0]["label"]
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file's PEM block, {label}, does not hold an RPKI object")
     return found
 
 
+def _from_bare_base64(content: str) -> bytes:
+    """Returns the DER in a text that has no PEM boundaries."""
+    try:
+        der = from_base64(content)
+    except ValueError:
+        der = b""
+    if not is_der(der):
+        hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
+    return der
+
+
 def _has_lost_a_block(content: str, boundaries: list[re.Match[str]]) -> bool:
-    for before, boundary in zip([None, *boundaries], boundaries, strict=False):
-        if (
-            boundary[1] == "END"
-            and boundary[2] in _LABELS
-            and (before is None or before.groups() != ("BEGIN", boundary[2]))
-        ):
+    """Looks for an END line without its BEGIN line, a file that ends inside a BEGIN line, and a run of NULs."""
+    for previous, boundary in zip([None, *boundaries], boundaries, strict=False):
+        side, label = boundary.groups()
+        follows_its_begin = previous is not None and previous.groups() == ("BEGIN", label)
+        if side == "END" and label in _LABELS and not follows_its_begin:
             return True
     last_line = content[boundaries[-1].end() :].rpartition("\n")[2]
-    is_cut_in_a_boundary = last_line != "" and "-----BEGIN ".startswith(last_line[:11])
+    is_cut_in_a_boundary = last_line != "" and "-----BEGIN ".startswith(last_line[: len("-----BEGIN ")])
     return is_cut_in_a_boundary or "\0\0" in content
 
 
 def may_be_tal(data: bytes) -> bool:
-    """Whether it is text with a URI and no PEM block, and no mail or other file that we can name."""
-    if is_der(data) or "://" not in (start := text.decode(data[:65536])) or "-----BEGIN " in start:
+    """Returns whether a file is text with a URI and no PEM block, and is not a mail or another known container."""
+    if is_der(data):
         return False
-
+    start = text.decode(data[:_START_BYTES])
+    if "://" not in start or "-----BEGIN " in start:
+        return False
     return identify(data) is None
 
 
 def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
-    """A PEM block counts in a mail, but not in an archive, where it is one file among others."""
+    """Returns the blocks of a file that is not DER, and names its container in any error.
 
+    A PEM block counts in a mail, but not in an archive, where it is one file among others.
+    """
     container = identify(data)
     if container is None:
         return blocks(data)
-    if container.is_archive or _LABELS.isdisjoint(boundary[2] for boundary in _BOUNDARY.finditer(text.decode(data))):
+    if container.is_archive:
+        raise ValidationError(Rule.INPUT_FORMAT, str(container))
+    if not any(boundary["label"] in _LABELS for boundary in _BOUNDARY.finditer(text.decode(data))):
         raise ValidationError(Rule.INPUT_FORMAT, str(container))
     try:
         return blocks(data)
@@ -165,9 +185,14 @@ def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
 
 
 def single(data: bytes) -> bytes:
-    """The one object in a file. A signed object may come with PEM certificates, which are ignored."""
-    found = [("", data)] if is_der(data) else _blocks_of_an_object(data)
-    found = [block for block in found if block[0].startswith(_SIGNED_LABELS)] or found
-    if len(found) > 1:
-        raise ValidationError(Rule.INPUT_FORMAT, f"the file holds {len(found)} objects; give each in a file of its own")
-    return found[0][1]
+    """Returns the DER of the one object in a file. PEM certificates that come with a signed object are ignored."""
+    if is_der(data):
+        return data
+    found = _blocks_of_an_object(data)
+    objects = [der for label, der in found if label.startswith(_SIGNED_LABELS)]
+    if not objects:
+        objects = [der for _, der in found]
+    if len(objects) > 1:
+        message = f"the file holds {len(objects)} objects; give each in a file of its own"
+        raise ValidationError(Rule.INPUT_FORMAT, message)
+    return objects[0]

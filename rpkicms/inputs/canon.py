@@ -1,21 +1,25 @@
-"""The canonical forms of draft-michaelson-rpki-rta §7, streamed in constant memory."""
+"""Converts a stream to the canonical forms of draft-michaelson-rpki-rta §7, in constant memory."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
 
 BOM = b"\xef\xbb\xbf"
 _MAX_RUN_BYTES = 1 << 16
-_TRAILING_SPACES = re.compile(rb"(?<! ) +\n")  # the look-behind keeps long runs of spaces linear
+_TRAILING_SPACES = re.compile(rb"(?<! ) +\n")  # The look-behind keeps the time linear on long runs of spaces.
+
+Transform = Callable[[Iterable[bytes]], Iterable[bytes]]
 
 
 def without_boms(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    remaining, start = iter(chunks), b""
+    """Drops every byte-order mark at the start, even one that lies across two chunks."""
+    remaining = iter(chunks)
+    start = b""
     for chunk in remaining:
         start += chunk
-        at = 0
-        while start.startswith(BOM, at):
-            at += len(BOM)
-        start = start[at:]
+        offset = 0
+        while start.startswith(BOM, offset):
+            offset += len(BOM)
+        start = start[offset:]
         if not BOM.startswith(start):
             break
     yield start
@@ -23,6 +27,7 @@ def without_boms(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _without_eof_marker(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Drops one Ctrl-Z at the very end."""
     last = b""
     for chunk in filter(None, chunks):
         yield last
@@ -31,7 +36,7 @@ def _without_eof_marker(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def with_lf(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """CR LF becomes LF; a lone CR stays."""
+    """Turns CR LF into LF, and leaves a lone CR. A CR that ends a chunk is held until the next chunk comes."""
     held = b""
     for chunk in chunks:
         chunk = held + chunk
@@ -46,33 +51,39 @@ def _repeat(unit: bytes, count: int) -> Iterator[bytes]:
 
 
 def _canonical_text(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Ends each line with CR LF, and drops trailing spaces, trailing blank lines, leading BOMs and a final Ctrl-Z."""
     # Line ends and spaces count only if something follows them, so they are held back, as counts.
     line_ends = spaces = 0
-    any_text = False
+    has_text = False
     for chunk in with_lf(_without_eof_marker(without_boms(chunks))):
         through_text = chunk.rstrip(b" \n")
         body = through_text.lstrip(b" \n")
-        before, after = through_text[: len(through_text) - len(body)], chunk[len(through_text) :]
+        leading_blanks = through_text[: len(through_text) - len(body)]
+        trailing_blanks = chunk[len(through_text) :]
         if body:
-            line_ends, spaces = _count_blanks(before, line_ends, spaces)
+            line_ends, spaces = _count_blanks(leading_blanks, line_ends, spaces)
             yield from _repeat(b"\r\n", line_ends)
             yield from _repeat(b" ", spaces)
-            yield (_TRAILING_SPACES.sub(b"\n", body) if b" \n" in body else body).replace(b"\n", b"\r\n")
-            line_ends, spaces, any_text = 0, 0, True
-        line_ends, spaces = _count_blanks(after, line_ends, spaces)
-    if any_text:
+            if b" \n" in body:
+                body = _TRAILING_SPACES.sub(b"\n", body)
+            yield body.replace(b"\n", b"\r\n")
+            line_ends = spaces = 0
+            has_text = True
+        line_ends, spaces = _count_blanks(trailing_blanks, line_ends, spaces)
+    if has_text:
         yield b"\r\n"
 
 
 def _count_blanks(blank: bytes, line_ends: int, spaces: int) -> tuple[int, int]:
+    """Adds a run of blanks to the counts of line ends and of spaces since the last line end."""
     if b"\n" not in blank:
         return line_ends, spaces + len(blank)
     return line_ends + blank.count(b"\n"), len(blank) - 1 - blank.rindex(b"\n")
 
 
 def _canonical_xml(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Turns both CR LF and a lone CR into LF."""
     return (chunk.replace(b"\r", b"\n") for chunk in with_lf(chunks))
 
 
-Transform = Callable[[Iterable[bytes]], Iterable[bytes]]
 FORMS: dict[str, Transform] = {"raw": iter, "text": _canonical_text, "xml": _canonical_xml}

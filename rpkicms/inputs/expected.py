@@ -1,4 +1,4 @@
-"""What a job expects of its object, read and checked."""
+"""Reads and checks what a job expects of its object."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -19,13 +19,15 @@ T = TypeVar("T")
 
 
 class Folder(NamedTuple):
-    """It must hold every file that the checklist names, except those that were given along with it."""
+    """The folder must hold every file that the checklist names, except those whose names are in `given`."""
 
     path: str
     given: frozenset[str | None]
 
 
 class Expected(NamedTuple):
+    """An object must meet these expectations, beyond being valid. None or an empty list of files expects nothing."""
+
     files: tuple[SignedFile, ...] = ()
     folders: tuple[Folder, ...] = ()
     purpose: bytes | None = None
@@ -42,16 +44,17 @@ _parse_audience = lru_cache(maxsize=256)(RsmScheme.audience)
 
 
 def hold_iterators(job: Job) -> None:
-    """Replaces each with what it gives, so that the job's demands are the same when it is run again."""
+    """Replaces each iterator in a job with a list, so that the job expects the same when it is run again."""
     for field in "files", "nameless", "digests", "audience", "resources":
         value = getattr(job, field)
         if isinstance(value, Iterator) and not sources.is_stream(value):
-            setattr(job, field, iter(()))  # if it fails half way, the rest must not pass for the whole
+            # If the iterator fails half way, its rest must not pass for the whole, so a used-up one is left behind.
+            setattr(job, field, iter(()))
             setattr(job, field, drain(value))
 
 
 def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: Expected = NOTHING_EXPECTED) -> Expected:
-    """A job can add to the common demands, but never escape them."""
+    """Merges a job's expectations with the `common` ones. A job can add to those, but never escape them."""
     if job.canon is not None and job.canon not in tuple(FORMS):
         raise ValidationError(Rule.JOB_SYNTAX, "canon must be raw, text or xml")
     if job.type not in (None, "rsc", "rsm", "rta"):
@@ -62,22 +65,27 @@ def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: E
             files += signed_files.named(job.file_as, scope)
         folders = common.folders
         if job.files_in is not None:
-            if not (folder := sources.label_of(job.files_in)):
+            folder = sources.label_of(job.files_in)
+            if not folder:
                 raise ValueError("files_in must be the path of a directory")
             folders += (Folder(folder, frozenset(file.name for file in (*common.files, *files))),)
         resources = common.resources
         if job.resources is not None:
             resources = union(filter(None, (resources, parse_resources(job.resources))))
+        purpose = common.purpose
+        if job.purpose is not None:
+            purpose = _merge_value("purpose", purpose, _parse_purpose(_check_string(job.purpose)))
+        audiences = common.audiences
+        if job.audience is not None:
+            audiences = _merge_audiences(job.audience, rsm, audiences)
         return Expected(
-            common.files + tuple(files),
-            folders,
-            _merge_value(
-                "purpose", common.purpose, None if job.purpose is None else _parse_purpose(_check_string(job.purpose))
-            ),
-            common.audiences if job.audience is None else _merge_audiences(job.audience, rsm, common.audiences),
-            job.canon or common.canon,
-            resources,
-            _merge_value("type", common.type, job.type),
+            files=common.files + tuple(files),
+            folders=folders,
+            purpose=purpose,
+            audiences=audiences,
+            canon=job.canon or common.canon,
+            resources=resources,
+            type=_merge_value("type", common.type, job.type),
         )
     except (ValueError, TypeError) as error:
         raise ValidationError(Rule.JOB_SYNTAX, str(error)) from None
@@ -89,15 +97,19 @@ def _check_string(value: object) -> str:
     return value
 
 
-def _merge_audiences(given: object, rsm: RsmScheme, common: tuple[bytes, ...] | None) -> tuple[bytes, ...]:
-    stated = [_parse_audience(rsm, _check_string(text)) for text in sources.listed(given)]
-    audiences = tuple(stated if common is None else [audience for audience in stated if audience in common])
-    if stated and not audiences:
+def _merge_audiences(value: object, rsm: RsmScheme, common: tuple[bytes, ...] | None) -> tuple[bytes, ...]:
+    """Returns those of the job's audiences that the command line allows too."""
+    own = [_parse_audience(rsm, _check_string(text)) for text in sources.listed(value)]
+    if common is None:
+        return tuple(own)
+    shared = tuple(audience for audience in own if audience in common)
+    if own and not shared:
         raise ValueError("the job has none of the audiences on the command line")
-    return audiences
+    return shared
 
 
 def _merge_value(what: str, common: T | None, own: T | None) -> T | None:
+    """Returns whichever of the two values is set. If both are, they must be equal."""
     if common is not None and own not in (None, common):
         raise ValueError(f"the job has another {what} than the command line")
     return common if own is None else own

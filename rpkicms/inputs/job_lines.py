@@ -1,7 +1,8 @@
-"""The lines of a job list as they arrive, and the job that each stands for: a JSON object, or a plain path."""
+"""Reads the lines of a job list as they arrive, and turns each, a JSON object or a plain path, into a job."""
 
 import codecs
 import json
+import math
 import os
 import re
 import select
@@ -21,8 +22,14 @@ from .sources import CHUNK
 
 COMMENTS = (b"#", b"//")
 
-# Its number; its text, or None if that is too long; and whether it has a line end.
+# A line is its number, its text (None if that is too long), and whether it has a line end.
 Line: TypeAlias = tuple[int, bytes | None, bool]
+
+NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
+
+_LIST_KEYS = ("files", "nameless", "digests", "audience", "resources")
+_STRING_KEYS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
+KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, "id", "file_as"))
 
 
 def _detect_encoding(start: bytes) -> str:
@@ -34,35 +41,45 @@ def _detect_encoding(start: bytes) -> str:
 
 
 class JobInput:
-    """UTF-16 and UTF-32 become UTF-8. All else is left as it is, since a file's name need not be text."""
+    """Reads a job list from a descriptor, and lets the caller look ahead.
+
+    UTF-16 and UTF-32 become UTF-8. All else is left as it is, since a file's name need not be text.
+    """
 
     def __init__(self, descriptor: int) -> None:
-        self.ahead = b""  # read, but not yet taken
-        self.number = 1  # of the line with which `ahead` begins
+        self.ahead = b""  # These bytes have been read, but not yet taken.
+        self.number = 1  # This is the number of the line with which `ahead` begins.
         self.ended = False
         self._descriptor = descriptor
         self._blocks = self._as_utf8()
         self._after_cr = False
 
     def _as_utf8(self) -> Iterator[bytes]:
+        raw_blocks = self._raw_blocks()
         start = b""
-        while block := os.read(self._descriptor, CHUNK):
+        for block in raw_blocks:
             start += block
-            if len(start) >= 4 or (len(start) >= 2 and start.isascii() and 0 not in start[:2]):
+            # Four bytes show any encoding, and two are enough to show that it is UTF-8.
+            is_plain_ascii = len(start) >= 2 and start.isascii() and b"\0" not in start[:2]
+            if len(start) >= 4 or is_plain_ascii:
                 break
-        if (encoding := _detect_encoding(start)) == "utf-8-sig":
+        encoding = _detect_encoding(start)
+        if encoding == "utf-8-sig":
             yield start.removeprefix(codecs.BOM_UTF8)
-            while block and (block := os.read(self._descriptor, CHUNK)):
-                yield block
+            yield from raw_blocks
             return
-        decode = codecs.getincrementaldecoder(encoding)("replace").decode
-        yield decode(start).encode()
-        while block and (block := os.read(self._descriptor, CHUNK)):
-            yield decode(block).encode()
-        yield decode(b"", True).encode()
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
+        yield decoder.decode(start).encode()
+        for block in raw_blocks:
+            yield decoder.decode(block).encode()
+        yield decoder.decode(b"", final=True).encode()
+
+    def _raw_blocks(self) -> Iterator[bytes]:
+        while block := os.read(self._descriptor, CHUNK):
+            yield block
 
     def is_ready(self, seconds: float = 0) -> bool:
-        """Whether `read` would return at once. For a regular file it always would."""
+        """Waits up to `seconds`, and returns whether `read` would return at once, as it always does for a file."""
         poller = select.poll()
         poller.register(self._descriptor, select.POLLIN)
         return bool(poller.poll(seconds * 1000))
@@ -74,6 +91,7 @@ class JobInput:
         self.ahead += block or b""
 
     def blocks(self) -> Iterator[bytes]:
+        """Takes what is in `ahead`, and then the rest of the list as it arrives."""
         while self.ahead or not self.ended:
             if not self.ahead:
                 self.read()
@@ -82,12 +100,18 @@ class JobInput:
                 yield block
 
     def with_lf(self, block: bytes) -> bytes:
-        """For each block that is taken, in turn: a CR LF may lie across two."""
-        block, self._after_cr = block.removeprefix(b"\n") if self._after_cr else block, block.endswith(b"\r")
+        """Turns every line end into LF. Call it for each block in turn, since a CR LF may lie across two."""
+        follows_cr = self._after_cr
+        self._after_cr = block.endswith(b"\r")
+        if follows_cr:
+            block = block.removeprefix(b"\n")
         return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
     def lines(self, only_ahead: bool = False) -> Iterator[Line]:
-        """With `only_ahead`, it stops after the first block that ends a line, and leaves the rest in `ahead`."""
+        """Takes the lines of the list as they arrive.
+
+        With `only_ahead`, it stops after the first block that ends a line, and leaves the rest in `ahead`.
+        """
         buffer = JobBuffer()
         for block in self.blocks():
             *whole, rest = self.with_lf(block).split(b"\n")
@@ -100,12 +124,13 @@ class JobInput:
                     self.ahead = rest
                     return
             buffer.add(rest)
-        if (last := buffer.take()) != b"":
+        last = buffer.take()
+        if last != b"":
             yield self.number, last, False
 
 
 class JobBuffer:
-    """The text of one job, from several blocks. Beyond the limit it is only counted."""
+    """Collects the text of one job from several blocks. Text beyond the limit is only counted."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
@@ -117,28 +142,27 @@ class JobBuffer:
             self._pieces.append(piece)
 
     def take(self, last: bytes = b"") -> bytes | None:
-        """None if it was too long."""
+        """Empties the buffer, and returns its text followed by `last`, or None if that is too long."""
         self.add(last)
         whole = b"".join(self._pieces) if self._size <= limits.JOB_LINE_BYTES else None
-        self._pieces, self._size = [], 0
+        self._pieces = []
+        self._size = 0
         return whole
 
 
 def trimmed(line: bytes) -> bytes:
-    """Lists that were joined with `cat` have a byte-order mark at the start of each."""
+    """Strips spaces and a byte-order mark, which each of several lists that were joined with `cat` may have."""
     return line.removeprefix(codecs.BOM_UTF8).strip()
 
 
-NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
-
-
 class JobLine(NamedTuple):
-    """One job of a list in any format, as JSON that is still unread. `text` is None if it was too long."""
+    """Holds one job of a list in any format, as JSON that is not yet parsed. `text` is None if it was too long."""
 
-    number: int  # of the line on which it begins
+    number: int  # The job begins on this line.
     text: bytes | None
-    problem: str | None = None  # why it is no job, worded to follow "line 3"; `text` then only labels the record
-    element: int = 0  # its place in a JSON array, from 1
+    # This says why it is not a job, in words that follow "line 3". `text` then only labels the record.
+    problem: str | None = None
+    element: int = 0  # This is its place in a JSON array, counted from 1.
 
     @classmethod
     def of(cls, number: int, fields: Mapping[str, object], problem: str | None = None) -> "JobLine":
@@ -150,23 +174,22 @@ def opens_an_object(text: bytes) -> bool:
 
 
 def json_lines(lines: Iterable[Line]) -> Iterator[JobLine]:
-    """Blank lines, and lines that begin with # or //, are not jobs."""
+    """Reads JSON Lines. Blank lines, and lines that begin with # or //, are not jobs."""
     for number, line, _ in lines:
-        if line is None or ((line := trimmed(line)) and not line.startswith(COMMENTS)):
-            yield JobLine(number, line)
+        if line is not None:
+            line = trimmed(line)
+            if not line or line.startswith(COMMENTS):
+                continue
+        yield JobLine(number, line)
 
 
 class BadJob(ValidationError):
-    """With as much of the job as could be read."""
+    """Reports a line that is not a usable job, with the job's label and id if they could be read."""
 
     def __init__(self, message: str, label: str | None = None, id: object = None) -> None:
         super().__init__(Rule.JOB_SYNTAX, message)
-        self.label, self.id = label, id
-
-
-_LIST_KEYS = ("files", "nameless", "digests", "audience", "resources")
-_STRING_KEYS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
-KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, "id", "file_as"))
+        self.label = label
+        self.id = id
 
 
 def _without_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -177,7 +200,8 @@ def _without_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse_finite(text: str) -> float:
-    if not abs(number := float(text)) < float("inf"):
+    number = float(text)
+    if not math.isfinite(number):
         raise ValueError(f"{text[:20]} is not a finite number")
     return number
 
@@ -188,6 +212,7 @@ decode_json = json.JSONDecoder(
 
 
 def _is_shallow(value: Any, depth: int = 8) -> bool:
+    """Returns whether a JSON value is nested no more than `depth` levels deep."""
     if not isinstance(value, (list, dict)):
         return True
     members = value.values() if isinstance(value, dict) else value
@@ -195,6 +220,7 @@ def _is_shallow(value: Any, depth: int = 8) -> bool:
 
 
 def parse_line(line: JobLine) -> Job:
+    """Returns the job that a line stands for. Raises BadJob."""
     where = f"line {line.number} (element {line.element})" if line.element else f"line {line.number}"
     if line.problem:
         raise BadJob(f"{where} {line.problem}", *_label_and_id(line.text or b""))
@@ -217,14 +243,18 @@ def parse_line(line: JobLine) -> Job:
 
 
 def _label_and_id(text: bytes) -> tuple[str | None, object]:
+    """Recovers the object's path and the id from a bad job, so that its record can show them."""
     with suppress(ValueError, RecursionError):
-        if isinstance(fields := decode_json(text.decode()), dict) and _is_shallow(fields.get("id")):
-            label = fields.get("object")
-            return label if isinstance(label, str) else None, fields.get("id")
+        fields = decode_json(text.decode())
+        if isinstance(fields, dict) and _is_shallow(fields.get("id")):
+            path = fields.get("object")
+            label = path if isinstance(path, str) else None
+            return label, fields.get("id")
     return None, None
 
 
 def _job_of(fields: dict[str, Any]) -> Job:
+    """Checks the keys and the types of a JSON object, and builds the job. Raises ValueError."""
     arguments = {}
     for key, value in fields.items():
         if key not in KEYS:
@@ -260,41 +290,60 @@ def is_file(path: bytes) -> bool:
 
 
 def resembles_path(line: bytes) -> bool:
-    """For what names no file: whether it is a missing one, rather than a title, a header, a row or damaged JSON."""
+    """Guesses whether a line that names no file is a missing file, and not a title, header, row or damaged JSON."""
     if len(line) > 4096 or re.search(rb'[\0-\x1f,;|"{}]', line):
         return False
+    # A path begins with /, ./ or ../, or is one word with a letter before a slash, or ends in an extension.
     return bool(re.search(rb"^\.{0,2}/|^\S*[A-Za-z]\S*/\S*$|.\.[A-Za-z]\w{0,4}$", line))
 
 
 def is_nul_separated(start: bytes) -> bool:
+    """Guesses from its start whether a list holds paths that each end with a NUL, as from `find -print0`."""
     first, nul, _ = start.partition(b"\0")
-    return bool(nul) and (exists(first) or resembles_path(first) or (bool(first) and b"\n" not in start))
+    if not nul:
+        return False
+    if exists(first) or resembles_path(first):
+        return True
+    return first != b"" and b"\n" not in start
 
 
 def _path_job(number: int, path: bytes | None) -> JobLine:
-    return JobLine(number, None) if path is None else JobLine.of(number, {"object": os.fsdecode(path)})
+    if path is None:
+        return JobLine(number, None)
+    return JobLine.of(number, {"object": os.fsdecode(path)})
 
 
 def path_lines(lines: Iterator[Line]) -> Iterator[JobLine]:
-    """Spaces around a path, and a mark of a comment before it, count only if a file has that very name."""
-    for number, line, ended in lines:
+    """Reads one path from each line. From the first JSON object on, the list is read as JSON Lines.
+
+    Spaces around a path, and a comment mark before it, are part of it only if a file has that very name.
+    """
+    for number, line, has_line_end in lines:
         if line is None:
             yield _path_job(number, None)
-        elif opens_an_object(path := trimmed(line)) and not exists(line):
-            yield from json_lines(chain([(number, line, ended)], lines))
+            continue
+        path = trimmed(line)
+        if opens_an_object(path) and not exists(line):
+            yield from json_lines(chain([(number, line, has_line_end)], lines))
         elif path and (not path.startswith(COMMENTS) or is_file(path)):
-            exact = line.removeprefix(codecs.BOM_UTF8)
-            yield _path_job(number, exact if exact != path and exists(exact) else path)
+            untrimmed = line.removeprefix(codecs.BOM_UTF8)
+            if untrimmed != path and exists(untrimmed):
+                path = untrimmed
+            yield _path_job(number, path)
 
 
 def nul_separated(blocks: Iterable[bytes]) -> Iterator[JobLine]:
-    number, buffer = 1, JobBuffer()
+    """Reads paths that each end with a NUL."""
+    number = 1
+    buffer = JobBuffer()
     for block in blocks:
         *whole, rest = block.split(b"\0")
         for last in whole:
-            if (path := buffer.take(last)) != b"":
+            path = buffer.take(last)
+            if path != b"":
                 yield _path_job(number, path)
             number += 1
         buffer.add(rest)
-    if (path := buffer.take()) is None or path.strip(b"\r\n"):
+    path = buffer.take()
+    if path is None or path.strip(b"\r\n"):
         yield _path_job(number, path)._replace(problem="has no NUL at its end, so the list is cut short")

@@ -1,4 +1,4 @@
-"""Job lists in CSV, with a header row of job keys."""
+"""Reads job lists in CSV, which have a header row of job keys."""
 
 import csv
 import re
@@ -30,6 +30,7 @@ def _encode(text: str) -> bytes:
 
 
 def _cells(line: bytes, separator: str) -> list[str]:
+    """Splits one line into its cells. A line that is not CSV has none."""
     try:
         return [cell.strip() for cell in next(csv.reader([_decode(line)], delimiter=separator, skipinitialspace=True))]
     except csv.Error:
@@ -37,23 +38,32 @@ def _cells(line: bytes, separator: str) -> list[str]:
 
 
 def _key(cell: str) -> str:
+    """Turns the name of a column, such as "Files in", into a job key."""
     return re.sub(r"[\s-]+", "_", cell.strip().lower())
 
 
 def _separator_of_header(line: bytes, separators: str = _SEPARATORS) -> str | None:
-    """A header is a row with an object column. A file that happens to be called so is none."""
-    found = (candidate for candidate in separators if not _OBJECT_KEYS.isdisjoint(map(_key, _cells(line, candidate))))
-    separator = max(found, key=lambda candidate: len(_cells(line, candidate)), default=None)
-    return None if separator is None or job_lines.is_file(line) else separator
+    """Returns the separator that splits a header into the most cells, or None if the line is not a header.
+
+    A header is a row with an object column. The path of a file that happens to be called so is not one.
+    """
+    candidates = [
+        separator for separator in separators if not _OBJECT_KEYS.isdisjoint(map(_key, _cells(line, separator)))
+    ]
+    if not candidates or job_lines.is_file(line):
+        return None
+    return max(candidates, key=lambda separator: len(_cells(line, separator)))
 
 
 def begins_table(line: bytes) -> bool:
+    """Returns whether a line is a header, or a `sep=` line that declares the separator."""
     return bool(_SEP_LINE.fullmatch(line) or line.lower() == b"sep=" or _separator_of_header(line))
 
 
 def check_not_a_row(line: bytes) -> None:
     """Raises ValidationError if a line, in a list that has no header, is a row or a mistyped header."""
-    for cells in (_cells(line, separator) for separator in _SEPARATORS):
+    for separator in _SEPARATORS:
+        cells = _cells(line, separator)
         if len(cells) > 1 and any(_key(cell) in KEYS or job_lines.is_file(_encode(cell)) for cell in cells):
             advice = "begin it with a header row of job keys, such as object,files"
             message = f"the job list has the CSV row {quoted(line, 60)}, but no header with an object column; {advice}"
@@ -61,18 +71,22 @@ def check_not_a_row(line: bytes) -> None:
 
 
 def _may_be_a_job(line: bytes, separator: str) -> bool:
-    """Of a line above the header."""
+    """Guesses whether a line above the header is a misplaced job rather than a title."""
     cells = _cells(line, separator)
     if any(job_lines.is_file(_encode(cell)) for cell in cells):
         return True
-    return not trimmed(line).startswith(COMMENTS) and any(
-        _LIKE_AN_OBJECT.fullmatch(cell) or (" " not in cell and job_lines.resembles_path(_encode(cell)))
-        for cell in cells
-    )
+    if trimmed(line).startswith(COMMENTS):
+        return False
+    for cell in cells:
+        if _LIKE_AN_OBJECT.fullmatch(cell):
+            return True
+        if " " not in cell and job_lines.resembles_path(_encode(cell)):
+            return True
+    return False
 
 
 def _columns(number: int, cells: list[str]) -> list[str]:
-    """The key of each column, or "" for one with no name."""
+    """Checks the header, and returns the key of each column, or "" for a column with no name."""
     keys = list(map(_key, cells))
     for index, key in enumerate(keys):
         if key and key not in KEYS:
@@ -86,50 +100,63 @@ def _columns(number: int, cells: list[str]) -> list[str]:
 
 
 def rows(lines: Iterator[Line]) -> Iterator[JobLine]:
+    """Finds the header, below any titles and `sep=` line, and yields a job for each row after it."""
     separators = _SEPARATORS
-    above: list[tuple[int, bytes]] = []
+    titles: list[tuple[int, bytes]] = []
     for number, line, _ in lines:
-        if line is None or len(line) > csv.field_size_limit() or len(above) > _TITLE_LINES:
+        if line is None or len(line) > csv.field_size_limit() or len(titles) > _TITLE_LINES:
             break
-        if declared := _SEP_LINE.fullmatch(_encode(_decode(line)).lstrip()):
+        declared = _SEP_LINE.fullmatch(_encode(_decode(line)).lstrip())
+        if declared:
             separators = declared[1].decode()
-        elif not trimmed(line).startswith(COMMENTS) and (separator := _separator_of_header(line, separators)):
+            continue
+        is_comment = trimmed(line).startswith(COMMENTS)
+        separator = None if is_comment else _separator_of_header(line, separators)
+        if separator:
             columns = _columns(number, _cells(line, separator))
-            for index, title in above:
+            for title_number, title in titles:
                 if _may_be_a_job(title, separator):
-                    yield JobLine(index, b"", f"looks like a job, but stands above the header on line {number}")
+                    yield JobLine(title_number, b"", f"looks like a job, but stands above the header on line {number}")
             yield from _Rows(lines, separator, columns).jobs()
             return
-        elif line.strip():
-            above.append((number, line))
+        if line.strip():
+            titles.append((number, line))
     raise ValidationError(Rule.JOB_SYNTAX, "the job list has no header with an object column that fits its sep= line")
 
 
 class _Rows:
-    """What follows the header."""
+    """Reads the rows that follow the header."""
 
     def __init__(self, lines: Iterator[Line], separator: str, columns: list[str]) -> None:
-        self._lines, self._separator, self._columns = lines, separator, columns
-        self._first_line = self._last_line = self._size = 0  # of the row being read
-        self._has_line_end = True
+        self._lines = lines
+        self._separator = separator
+        self._columns = columns
         self._is_exhausted = False
+        # These describe the row being read, which spans several lines if a quoted cell does.
+        self._first_line = 0
+        self._last_line = 0
+        self._size = 0
+        self._has_line_end = True
 
     def _decoded_lines(self) -> Iterator[str]:
-        for number, line, ended in self._lines:
-            self._last_line, self._has_line_end = number, ended
-            self._first_line = self._first_line or self._last_line
-            self._size += limits.JOB_LINE_BYTES + 1 if line is None else len(line)
-            if line is None or self._size > limits.JOB_LINE_BYTES:  # where the next row begins cannot be told
+        """Feeds the CSV reader. A row that is too long ends the list, since the start of the next cannot be found."""
+        for number, line, has_line_end in self._lines:
+            if not self._first_line:
+                self._first_line = number
+            self._last_line = number
+            self._has_line_end = has_line_end
+            if line is None or self._size + len(line) > limits.JOB_LINE_BYTES:
                 limit = f"the limit of {limits.JOB_LINE_BYTES:,} bytes"
                 raise ValidationError(
                     Rule.JOB_SYNTAX, f"the row on line {self._first_line} of the job list is longer than {limit}"
                 )
-            self._size += 1
+            self._size += len(line) + 1
             yield _decode(line) + "\n"
         self._is_exhausted = True
 
     def jobs(self) -> Iterator[JobLine]:
-        csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.JOB_LINE_BYTES))  # for object_base64
+        # The csv module's default limit is too small for an object_base64 cell.
+        csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.JOB_LINE_BYTES))
         reader = csv.reader(self._decoded_lines(), delimiter=self._separator, skipinitialspace=True, strict=True)
         while True:
             self._first_line = self._size = 0
@@ -145,22 +172,28 @@ class _Rows:
                     yield self._job(cells)
 
     def _repeats_header(self, cells: list[str]) -> bool:
-        """As in lists that were joined. Under another header, the cells after it would be taken for other keys."""
+        """Returns whether a row is the header again, as in lists that were joined.
+
+        A different header raises ValidationError, because the cells below it would be taken for other keys.
+        """
         keys = [_key(cell) for cell in cells if len(cell) < 20]
         if len(self._columns) == 1 or _OBJECT_KEYS.isdisjoint(keys):
             return False
         if keys == self._columns:
             return True
-        if len(KEYS.intersection(keys)) > 1 or any(
+        has_several_keys = len(KEYS.intersection(keys)) > 1
+        repeats_object_column = any(
             key in _OBJECT_KEYS and key == column for key, column in zip(keys, self._columns, strict=False)
-        ):
+        )
+        if has_several_keys or repeats_object_column:
             problem = "is a second header, which differs from the first; the rest of the list was not read"
             raise ValidationError(Rule.JOB_SYNTAX, f"line {self._first_line} of the job list {problem}")
         return False
 
     def _job(self, cells: list[str]) -> JobLine:
         fields = {key: cell for key, cell in zip(self._columns, cells, strict=False) if key and cell}
-        if not (problem := self._problem(cells)):
+        problem = self._problem(cells)
+        if not problem:
             try:
                 return JobLine.of(self._first_line, {key: _value(key, cell) for key, cell in fields.items()})
             except ValueError as error:
@@ -169,9 +202,11 @@ class _Rows:
         return JobLine.of(self._first_line, known, problem)
 
     def _problem(self, cells: list[str]) -> str | None:
+        """Returns why a row is not a job, in the form of `JobLine.problem`, or None if it is one."""
         columns = self._columns
-        counts = f"{len(cells)} cell{'s' * (len(cells) > 1)}, but the header has {len(columns)}"
-        if len(cells) > len(columns):  # even an empty one may have been pushed out by a separator inside a value
+        noun = "cells" if len(cells) > 1 else "cell"
+        counts = f"{len(cells)} {noun}, but the header has {len(columns)}"
+        if len(cells) > len(columns):  # Even an empty cell may have been pushed out by a separator inside a value.
             return f"has {counts}; put quotes around a value that contains {quoted(self._separator)}"
         if any(columns[len(cells) :]):
             return f"has {counts}; give every cell, even an empty one"
@@ -186,22 +221,40 @@ class _Rows:
 
 
 def _is_utf8(cell: str) -> bool:
+    """Returns whether a cell is free of the surrogates that `_decode` puts in place of invalid bytes."""
     return cell.isascii() or not re.search("[\udc80-\udcff]", cell)
 
 
 def _value(key: str, cell: str) -> object:
-    """What the key would have in JSON. Raises ValueError."""
+    """Converts a cell to the value that its key would have in JSON. Raises ValueError."""
     if key in ("type", "canon"):
         return cell.lower()
-    if key != "file_as" and key not in _VALUE_SEPARATORS:
+    if key == "file_as":
+        return _file_as_value(cell)
+    if key not in _VALUE_SEPARATORS:
         return cell
-    if cell.startswith("{" if key == "file_as" else "["):
-        with suppress(ValueError, RecursionError):  # a file's name may begin so too
+    if cell.startswith("["):
+        with suppress(ValueError, RecursionError):  # A file's name may begin with a bracket too.
             return decode_json(cell)
-    values = [value.strip() for value in re.split(_VALUE_SEPARATORS.get(key, "\n"), cell) if value.strip()]
-    if key != "file_as":
-        return values or [cell]
-    pairs = {name.strip(): path.strip() for name, _, path in (value.partition("=") for value in values)}
-    if len(pairs) < len(values) or not all(pairs) or not all(pairs.values()):
-        raise ValueError("has an unusable file_as: write NAME=PATH, one to a line and each name once")
-    return pairs
+    values = _split(cell, _VALUE_SEPARATORS[key])
+    if not values:
+        return [cell]  # A cell of nothing but separators must not pass for an empty list.
+    return values
+
+
+def _file_as_value(cell: str) -> object:
+    """Reads a JSON object, or lines of NAME=PATH. Raises ValueError."""
+    if cell.startswith("{"):
+        with suppress(ValueError, RecursionError):  # A file's name may begin with a brace too.
+            return decode_json(cell)
+    paths: dict[str, str] = {}
+    for line in _split(cell, "\n"):
+        name, _, path = map(str.strip, line.partition("="))
+        if not name or not path or name in paths:
+            raise ValueError("has an unusable file_as: write NAME=PATH, one to a line and each name once")
+        paths[name] = path
+    return paths
+
+
+def _split(cell: str, pattern: str) -> list[str]:
+    return [value.strip() for value in re.split(pattern, cell) if value.strip()]

@@ -1,4 +1,4 @@
-"""The signed files: streamed into a digest, and never normalised."""
+"""Streams the files that an object signs into their digests. A file is never normalised unless the job asks for it."""
 
 import os
 import re
@@ -13,13 +13,14 @@ from ..rules.violations import ValidationError
 from . import canon, sources
 from .sources import CHUNK, HERE, Scope, chunks_of
 
-_HINT_BYTES = 16_000_000  # a larger file is not read again just to word a refusal
+_HINT_BYTES = 16_000_000  # A larger file is not read again just to add a hint to an error message.
 
 
 def _crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
     return (chunk.replace(b"\n", b"\r\n") for chunk in canon.with_lf(chunks))
 
 
+# These undo what a transfer may have done to a text file. Each key is the name of the conversion in a hint.
 _LINE_ENDS: dict[str, canon.Transform] = {"": iter, "LF line ends": canon.with_lf, "CR LF line ends": _crlf}
 _BOMS: dict[str, canon.Transform] = {
     "": iter,
@@ -36,12 +37,12 @@ def _hash(chunks: Iterable[bytes]) -> bytes:
 
 
 class SignedFile:
-    """One file. Each digest is computed once, so many jobs can share it."""
+    """Holds one signed file. Each digest is computed once, so many jobs can share the file."""
 
     def __init__(self, source: object, name: str | None = None, label: str | None = None, scope: Scope = HERE) -> None:
         self.name = name
         self.label = label or sources.label_of(source) or name or "(data)"
-        self._source = source  # None once it cannot be read again
+        self._source = source  # This becomes None once the file cannot be read again.
         self.path = source if isinstance(source, str) else None
         self._scope = scope
         self._size = 0
@@ -51,17 +52,18 @@ class SignedFile:
 
     @classmethod
     def of_digest(cls, digest: object) -> "SignedFile":
+        """Stands in for a file of which only the SHA-256 is known, as hex digits or as bytes."""
         if isinstance(digest, str):
             bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
             digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
         if not isinstance(digest, bytes) or len(digest) != 32:
             raise ValidationError(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
         file = cls(None, label=f"sha256:{digest.hex()}")
-        file._digests = dict.fromkeys(canon.FORMS, digest)  # whoever made it chose the form
+        file._digests = dict.fromkeys(canon.FORMS, digest)  # Whoever made the digest chose the canonical form.
         return file
 
     def digest(self, form: str = "raw") -> bytes:
-        """Raises ValidationError if the file cannot be read."""
+        """Returns the SHA-256 of the file in a canonical form. Raises ValidationError if the file cannot be read."""
         if form not in self._digests and not self._read_error:
             try:
                 self._read(form)
@@ -72,24 +74,27 @@ class SignedFile:
         return self._digests[form]
 
     def mark_unreadable(self, message: str) -> None:
-        self._read_error, self._source = message, None
+        self._read_error = message
+        self._source = None
 
     def settle(self, form: str = "raw") -> None:
-        """Reads it now, so that it can travel to another process. A failure is kept for later."""
+        """Reads the file now, so that it can be sent to another process. An error is stored for `digest` to raise."""
         with suppress(ValidationError):
             self.digest(form)
 
     @property
     def is_local(self) -> bool:
-        """Whether only this process can read it."""
-        source = self._source
-        return sources.names_a_descriptor(source) if isinstance(source, str) else sources.is_stream(source)
+        """Returns whether only this process can read the file."""
+        if isinstance(self._source, str):
+            return sources.names_a_descriptor(self._source)
+        return sources.is_stream(self._source)
 
     @property
     def bytes_held(self) -> int:
         return len(self._source) if isinstance(self._source, bytes) else 0
 
     def _read(self, form: str) -> None:
+        """Computes and stores the digest in one canonical form. Raises OSError or ValueError."""
         source = self._source
         if source is None:
             raise ValueError("a large stream can be read only once, in one canonical form")
@@ -99,27 +104,34 @@ class SignedFile:
         elif sources.is_stream(source):
             self._read_once(chunks_of(source), form)
         else:
-            descriptor, size = sources.open_path(str(source), self._scope)
-            try:
-                step = min(CHUNK, max(size or CHUNK, 4096))  # a large buffer is dear for a small file
-                chunks = iter(partial(os.read, descriptor, step), b"")
-                if size is None or self.is_local:
-                    self._read_once(chunks, form)
-                    if size is None and not self._size:
-                        self._digests.clear()
-                        raise ValueError("it is a pipe that gave nothing, and may have been read already")
-                else:
-                    self._size = size
-                    self._digests[form] = _hash(canon.FORMS[form](chunks))
-            finally:
-                os.close(descriptor)
+            self._read_path(str(source), form)
+
+    def _read_path(self, path: str, form: str) -> None:
+        descriptor, size = sources.open_path(path, self._scope)
+        try:
+            buffer_size = CHUNK
+            if size:  # A large buffer is costly for a small file.
+                buffer_size = min(CHUNK, max(size, 4096))
+            chunks = iter(partial(os.read, descriptor, buffer_size), b"")
+            if size is None or self.is_local:
+                self._read_once(chunks, form)
+                if size is None and not self._size:
+                    self._digests.clear()
+                    raise ValueError("it is a pipe that gave nothing, and may have been read already")
+            else:
+                self._size = size
+                self._digests[form] = _hash(canon.FORMS[form](chunks))
+        finally:
+            os.close(descriptor)
 
     @staticmethod
     def _slices(data: bytes) -> Iterator[bytes]:
         return (data[at : at + CHUNK] for at in range(0, len(data), CHUNK))
 
     def _read_once(self, chunks: Iterable[bytes], form: str) -> None:
-        raw, content = sha256(), bytearray()
+        """Hashes data that cannot be read again, both raw and in `form`. Small data is kept for other forms."""
+        raw = sha256()
+        content = bytearray()
 
         def recorded() -> Iterator[bytes]:
             for chunk in chunks:
@@ -135,15 +147,17 @@ class SignedFile:
         self._source = bytes(content) if self._size <= _HINT_BYTES else None
 
     def form_matching(self, digest: bytes) -> str | None:
-        """The canonical form, if any, in which the file has this digest."""
-        try:
-            cheap = self._source is not None and self._size <= _HINT_BYTES
-            return next((f for f in (canon.FORMS if cheap else self._digests) if self.digest(f) == digest), None)
-        except ValidationError:
-            return None
+        """Returns the canonical form, if any, in which the file has this digest."""
+        can_read_again = self._source is not None and self._size <= _HINT_BYTES
+        forms = canon.FORMS if can_read_again else self._digests
+        with suppress(ValidationError):
+            for form in forms:
+                if self.digest(form) == digest:
+                    return form
+        return None
 
     def explain_mismatch(self, signed: Container[bytes]) -> str:
-        """A clause for the refusal if only line ends or a byte-order mark differ from what was signed."""
+        """Returns a hint for the error message if only line ends or a byte-order mark differ from what was signed."""
         if self._variants is None:
             self._variants = self._hash_variants()
         for digest, change in self._variants.items():
@@ -152,15 +166,20 @@ class SignedFile:
         return ""
 
     def _hash_variants(self) -> dict[bytes, str]:
+        """Maps the digest of each conversion that changes the file to the name of that conversion."""
+        if self._source is None:
+            return {}
         try:
-            data = b"\0" if self._source is None else sources.read(self._source, _HINT_BYTES, self._scope)
+            data = sources.read(self._source, _HINT_BYTES, self._scope)
         except ValidationError:
             return {}
+        if b"\0" in data:  # The file is not text.
+            return {}
         variants: dict[bytes, str] = {}
-        for line_ends, convert_line_ends in _LINE_ENDS.items() if b"\0" not in data else ():
+        for line_ends, convert_line_ends in _LINE_ENDS.items():
             for bom, convert_bom in _BOMS.items():
-                change = " and ".join(filter(None, (line_ends, bom)))
-                variants.setdefault(_hash(convert_line_ends(convert_bom(self._slices(data)))), change)
+                digest = _hash(convert_line_ends(convert_bom(self._slices(data))))
+                variants.setdefault(digest, " and ".join(filter(None, (line_ends, bom))))
         return {digest: change for digest, change in variants.items() if change}
 
 
@@ -177,20 +196,27 @@ def _signed_file(source: object, name: str | None, scope: Scope, label: str | No
 
 
 def named(files: object, scope: Scope = HERE) -> list[SignedFile]:
-    """From a mapping of names to data."""
+    """Returns the signed files for a mapping from names to data."""
     if not hasattr(files, "items") or not all(isinstance(name, str) for name, _ in files.items()):
         raise ValidationError(Rule.JOB_SYNTAX, "the names of files must be strings, in a mapping from names to data")
     return [_signed_file(source, name, scope) for name, source in files.items()]
 
 
 def gather(files: object, nameless: object, digests: object, scope: Scope = HERE) -> list[SignedFile]:
-    """`files` is paths or open files, matched by the last part of their paths, or a mapping from names to data."""
-    gathered = named(files, scope) if hasattr(files, "items") else []
-    for file in () if hasattr(files, "items") else sources.listed(files):
-        label = sources.label_of(getattr(file, "name", None) if sources.is_stream(file) else file)
-        if label is None:
-            raise ValidationError(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
-        gathered.append(_signed_file(file, label.rpartition("/")[2], scope, label))
+    """Returns the signed files of a job.
+
+    `files` is a mapping from names to data, or else paths or open files, which are named by the last part of the path.
+    """
+    if hasattr(files, "items"):
+        gathered = named(files, scope)
+    else:
+        gathered = []
+        for file in sources.listed(files):
+            path = getattr(file, "name", None) if sources.is_stream(file) else file
+            label = sources.label_of(path)
+            if label is None:
+                raise ValidationError(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
+            gathered.append(_signed_file(file, label.rpartition("/")[2], scope, label))
     for source in sources.listed(nameless):
         gathered.append(_signed_file(source, None, scope))
     gathered += map(SignedFile.of_digest, sources.listed(digests))
@@ -198,7 +224,7 @@ def gather(files: object, nameless: object, digests: object, scope: Scope = HERE
 
 
 def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
-    """The file for a name that a stranger chose. Nothing is opened but a regular file inside the folder."""
+    """Returns the file for an untrusted name. Nothing is opened but a regular file inside the folder."""
     file = SignedFile(os.path.join(folder, name), name, scope=scope)
     try:
         top = os.path.realpath(os.path.join(scope.base, folder))

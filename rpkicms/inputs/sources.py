@@ -27,16 +27,22 @@ T = TypeVar("T")
 
 CHUNK = 1 << 18
 
-_streams_read: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDictionary()  # that have given us data
+# These streams, listed by id(), have given us data before.
+_streams_read: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDictionary()
+
+_WRITER_WAIT_MS = 2000
+_OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
+_DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
+_ENCODED_OBJECT = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
 
 
 def chunks_of(stream: Stream) -> Iterator[bytes]:
-    """Raises ValueError, whatever the stream raises."""
+    """Yields the data of a stream. Raises ValueError if the stream is used up, and in place of any error of its own."""
     chunk = _next_chunk(stream)
     if not chunk and (id(stream) in _streams_read or _position(stream)):
         raise ValueError("the stream has already been read to its end; rewind it, or open it again")
     if chunk:
-        with contextlib.suppress(TypeError):
+        with contextlib.suppress(TypeError):  # Not every stream allows a weak reference.
             _streams_read[id(stream)] = stream
     while chunk:
         yield chunk
@@ -47,23 +53,32 @@ def _next_chunk(stream: Stream) -> bytes:
     try:
         chunk = stream.read(CHUNK)
     except Exception as error:
-        raise ValueError(getattr(error, "strerror", None) or str(error) or type(error).__name__) from None
+        message = getattr(error, "strerror", None) or str(error)
+        if not message:
+            message = type(error).__name__
+        raise ValueError(message) from None
     if not isinstance(chunk, bytes | bytearray):
         raise ValueError("the stream is not a blocking binary one")
     return chunk
 
 
 def _position(stream: object) -> int:
-    with contextlib.suppress(Exception):  # most that cannot seek cannot tell either
-        return int(stream.tell()) if hasattr(stream, "tell") else 0
+    """Returns how far a stream has been read, or 0 if that is unknown."""
+    with contextlib.suppress(Exception):  # Most streams that cannot seek raise an error from tell() too.
+        if hasattr(stream, "tell"):
+            return int(stream.tell())
     return 0
 
 
 def drain(iterator: Iterable[T]) -> list[T]:
-    """All that it gives. Only a generator, or something with a length, can show that it is empty and not used up."""
+    """Returns all the items of an iterator. Raises ValidationError if it fails, or may have been used up.
+
+    Only a generator, or something with a length, can show that it is empty and not used up.
+    """
     is_fresh = isinstance(iterator, GeneratorType) and iterator.gi_frame is not None
-    with contextlib.suppress(Exception):  # a wrapper, such as a progress bar, may have a length only at times
-        is_fresh = is_fresh or (isinstance(iterator, Sized) and len(iterator) == 0)
+    with contextlib.suppress(Exception):  # A wrapper, such as a progress bar, may have a length only at times.
+        if isinstance(iterator, Sized) and len(iterator) == 0:
+            is_fresh = True
     try:
         items = list(iter(iterator))
     except Exception as error:
@@ -73,35 +88,29 @@ def drain(iterator: Iterable[T]) -> list[T]:
     return items
 
 
-_WRITER_WAIT_MS = 2000
-_OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
-_DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
-_ENCODED_OBJECT = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
-
-
 class Scope(NamedTuple):
-    """What the paths of a batch mean, in whichever process they are opened."""
+    """A scope fixes what the paths of a batch mean, in whichever process they are opened."""
 
-    base: str = ""  # where relative ones start, if it is remote
-    reserved: tuple[tuple[int, int], ...] = ()  # the device and inode of a pipe that brings the jobs themselves
-    remote: bool = False  # whether the process lacks the caller's standard input and other descriptors
+    base: str = ""  # Relative paths start here if the process is remote.
+    reserved: tuple[tuple[int, int], ...] = ()  # Each is the device and inode of a pipe that brings the jobs.
+    remote: bool = False  # A remote process lacks the caller's standard input and other descriptors.
 
 
 HERE = Scope()
 
 
 class Labelled(NamedTuple):
-    """Data that has a name in records, such as standard input."""
+    """Holds data that has been read already, such as standard input, with the name that records give it."""
 
     label: str | None
     data: bytes
-    problem: Violation | None = None  # why it could not be read
+    problem: Violation | None = None  # This says why the data could not be read.
 
 
 def working_directory() -> str:
     try:
         return os.getcwd()
-    except OSError:  # it has been removed, so only absolute paths work anyway
+    except OSError:  # The directory has been removed, so only absolute paths work anyway.
         return ""
 
 
@@ -114,27 +123,32 @@ def is_stream(source: object) -> TypeGuard[Stream]:
 
 
 def names_a_descriptor(path: str) -> bool:
+    """Returns whether a path, such as /dev/stdin, would name another file in another process."""
     return path.startswith(_DESCRIPTOR_PATHS)
 
 
 def is_fleeting(path: str) -> bool:
-    """Whether what was just read from this path may not be there to be read again."""
+    """Returns whether what was just read from this path may not be there to be read again."""
     return names_a_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
 
 
 def label_of(source: object) -> str | None:
+    """Returns the path or other name by which records call a source, or None if it has none."""
     if isinstance(source, Labelled):
         return source.label
     return os.fsdecode(source) if is_path(source) else None
 
 
 def listed(value: object) -> list[object]:
-    """Several inputs, also if the caller gave just one. Raises ValidationError for an iterator that may be used up."""
-    if value is None or isinstance(value, (list, tuple)):
-        return list(value or ())
-    # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be refused.
-    is_single = isinstance(value, str | bytes | bytearray | memoryview | Mapping)
-    if is_single or hasattr(value, "read") or hasattr(value, "public_bytes") or not isinstance(value, Iterable):
+    """Returns a list of inputs, even for a single one. Raises ValidationError for an iterator that may be used up."""
+    if value is None:
+        return []
+    if isinstance(value, (list, tuple)):
+        return list(value)
+    # These can be iterated too, but not for the inputs meant. A mapping is left whole, to be rejected later.
+    if isinstance(value, str | bytes | bytearray | memoryview | Mapping):
+        return [value]
+    if hasattr(value, "read") or hasattr(value, "public_bytes") or not isinstance(value, Iterable):
         return [value]
     return drain(value)
 
@@ -153,7 +167,7 @@ def _locate(path: str, scope: Scope) -> str:
 
 
 def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
-    """The size, unless it is a pipe. Neither a device nor an idle FIFO can hang us."""
+    """Returns the size of a file, or None for a pipe. Raises OSError for a device or idle FIFO, which could hang us."""
     status = os.fstat(descriptor)
     if stat.S_ISREG(status.st_mode) or path == os.devnull:
         return status.st_size
@@ -171,7 +185,7 @@ def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
 
 
 def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
-    """Gives a descriptor, and the size unless it is a pipe."""
+    """Opens a file or a pipe, and returns its descriptor and its size, which is None for a pipe."""
     descriptor = os.open(_locate(path, scope), _OPEN_FLAGS)
     try:
         return descriptor, _check_file_type(descriptor, path, scope)
@@ -208,6 +222,7 @@ def _read_path(path: str, limit: int, scope: Scope) -> bytes:
 
 
 def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
+    """Returns the bytes of any source. Raises ValidationError if it is unreadable or larger than `limit`."""
     try:
         if is_path(source):
             return _read_path(os.fsdecode(source), limit, scope)
@@ -221,7 +236,7 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
         source = source.data
     if hasattr(source, "to_cryptography"):
         source = source.to_cryptography()
-    if hasattr(source, "public_bytes"):  # DER crosses between the two OpenSSLs, never a pointer
+    if hasattr(source, "public_bytes"):  # Only DER crosses between the two OpenSSLs, never a pointer.
         from cryptography.hazmat.primitives.serialization import Encoding
 
         source = source.public_bytes(Encoding.DER)
@@ -235,6 +250,7 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
 
 
 def as_der(data: bytes, limit: int) -> bytes:
+    """Returns the DER of the one object in `data`, which may be DER, PEM or base64."""
     der = data if data.startswith(b"0\x82") else armor.single(data)
     if len(der) > limit:
         raise _too_big_error(limit)
@@ -242,13 +258,13 @@ def as_der(data: bytes, limit: int) -> bytes:
 
 
 def read_der(source: object, limit: int) -> bytes:
-    return as_der(read(source, 2 * limit), limit)  # room for base64
+    return as_der(read(source, 2 * limit), limit)  # Twice the limit leaves room for base64.
 
 
 def walk(path: str) -> Iterator[str]:
-    """The path itself, or all that lies below a directory, in name order. Dot folders are left out.
+    """Yields the path itself, or all that lies below a directory, in name order. Dot folders are left out.
 
-    What is not a readable file is given all the same, so that it earns a record of its own.
+    What is not a readable file is yielded all the same, so that it gets a record of its own.
     """
     try:
         with os.scandir(path) as entries:

@@ -1,4 +1,4 @@
-"""What a URI names, which addresses may be contacted for it, and the ways in which a download fails."""
+"""Defines what a URI names, which addresses may be contacted for it, and the ways in which a download fails."""
 
 import enum
 import ipaddress
@@ -10,16 +10,30 @@ from typing import NamedTuple
 from ..profile import uris
 from ..support.text import printable
 
+ADDRESSES_FOR_A_HOST = 4
+_DEFAULT_PORTS = {"rsync": 873, "https": 443}
+_AUTHORITY = re.compile(r"(?P<host>[a-z0-9][a-z0-9._-]*|\[[0-9a-f:.]+\])(?::(?P<port>[0-9]{1,5}))?")
+# An rsync daemon expands wildcards, and quotes and backslashes mean something to it.
+_PATH = re.compile(r"[A-Za-z0-9/._~+=,:@%-]+")
+_GLOBAL_UNICAST = ipaddress.IPv6Network("2000::/3")
+_NAT64 = ipaddress.IPv6Network("64:ff9b::/96")
+_NOT_PUBLIC = (ipaddress.IPv4Network("192.0.0.0/24"), ipaddress.IPv4Network("192.88.99.0/24"))
+_DOTTED_NAME = re.compile(r"([a-z0-9_-]+\.)+[a-z][a-z0-9-]*\.?")
+_PRIVATE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.arpa")
+
 
 class FailureKind(enum.IntEnum):
-    """From the least telling to the most. Up to SILENT no server has answered, and the last two are equal."""
+    """The kinds are ordered from the least informative to the most, and the last two count as equal.
+
+    Up to SILENT, no server has answered.
+    """
 
     UNREACHABLE = enum.auto()
     REFUSED = enum.auto()
     SILENT = enum.auto()
-    BROKEN = enum.auto()  # reset or cut short, which may pass
-    LASTING = enum.auto()
-    BUSY = enum.auto()  # the server said so, and it may pass
+    BROKEN = enum.auto()  # The connection was reset or cut short, which may be temporary.
+    LASTING = enum.auto()  # Trying again would bring the same failure.
+    BUSY = enum.auto()  # The server said that it is busy, which may be temporary.
 
 
 class DownloadError(Exception):
@@ -43,24 +57,14 @@ def too_slow_error() -> DownloadError:
 
 
 def http_status_error(sender: str, status: int) -> DownloadError:
-    passing = status in (408, 425, 429) or (500 <= status < 600 and status not in (501, 505))
-    return DownloadError(
-        f"{sender} answered with status {status}", FailureKind.BUSY if passing else FailureKind.LASTING
-    )
-
-
-ADDRESSES_FOR_A_HOST = 4
-_AUTHORITY = re.compile(r"([a-z0-9][a-z0-9._-]*|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?")
-# An rsync daemon expands wildcards, and quotes and backslashes mean something to it.
-_PATH = re.compile(r"[A-Za-z0-9/._~+=,:@%-]+")
-_GLOBAL_UNICAST = ipaddress.IPv6Network("2000::/3")
-_NAT64 = ipaddress.IPv6Network("64:ff9b::/96")
-_NOT_PUBLIC = (ipaddress.IPv4Network("192.0.0.0/24"), ipaddress.IPv4Network("192.88.99.0/24"))
-_DOTTED_NAME = re.compile(r"([a-z0-9_-]+\.)+[a-z][a-z0-9-]*\.?")
-_PRIVATE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.arpa")
+    is_temporary = status in (408, 425, 429) or (500 <= status < 600 and status not in (501, 505))
+    kind = FailureKind.BUSY if is_temporary else FailureKind.LASTING
+    return DownloadError(f"{sender} answered with status {status}", kind)
 
 
 class Target(NamedTuple):
+    """A target is a URI that has been checked and split. An rsync path begins with the name of the module."""
+
     scheme: str
     host: str
     port: int
@@ -76,8 +80,11 @@ class Target(NamedTuple):
 
     @property
     def source(self) -> str:
-        """Files with the same source can come in one connection."""
-        return f"{self.server}/{self.path.partition('/')[0] if self.scheme == 'rsync' else self.path}"
+        """Names the rsync module, or the one HTTPS file. Files with the same source can come in one connection."""
+        if self.scheme == "rsync":
+            module = self.path.partition("/")[0]
+            return f"{self.server}/{module}"
+        return self.uri
 
     @property
     def uri(self) -> str:
@@ -85,61 +92,90 @@ class Target(NamedTuple):
 
 
 def is_public(address: str) -> bool:
-    """False for loopback, link-local, private and other special addresses, however they are wrapped."""
+    """Returns False for loopback, link-local, private and other special addresses, however they are wrapped."""
     ip = ipaddress.ip_address(address.partition("%")[0])
     if isinstance(ip, ipaddress.IPv6Address):
-        inner = ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
-        if inner is None:
+        embedded = _embedded_ipv4(ip)
+        if embedded is None:
             return ip in _GLOBAL_UNICAST and ip.is_global and ip.teredo is None
-        ip = inner
+        ip = embedded
     return ip.is_global and not ip.is_multicast and not any(ip in network for network in _NOT_PUBLIC)
 
 
+def _embedded_ipv4(ip: ipaddress.IPv6Address) -> ipaddress.IPv4Address | None:
+    """Returns the IPv4 address inside a NAT64, IPv4-mapped or 6to4 address."""
+    if ip in _NAT64:
+        return ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF)
+    if ip.ipv4_mapped is not None:
+        return ip.ipv4_mapped
+    return ip.sixtofour
+
+
 def parse_target(uri: str) -> Target:
+    """Splits a URI. Raises DownloadError unless it plainly names one file on one host."""
     try:
         authority, *parts = uris.segments(uri)
     except ValueError:
         raise DownloadError("it is not a plain rsync or HTTPS URI") from None
-    scheme, path = uris.normal(uri).partition(":")[0], "/".join(parts)
+    scheme = uris.normal(uri).partition(":")[0]
+    path = "/".join(parts)
     match = _AUTHORITY.fullmatch(authority)
-    if not match or not 0 < int(match[2] or 1) < 65536:
+    if not match or (match["port"] and not 0 < int(match["port"]) < 65536):
         raise DownloadError("its host is not a plain name or address")
-    if not _PATH.fullmatch(path) or (scheme == "rsync" and (len(parts) < 2 or path.startswith("-"))):
+    # An rsync path needs a module and a file, and must not look like an option.
+    is_bad_for_rsync = len(parts) < 2 or path.startswith("-")
+    if not _PATH.fullmatch(path) or (scheme == "rsync" and is_bad_for_rsync):
         raise DownloadError("its path does not plainly name one file")
-    return Target(scheme, match[1].strip("[]"), int(match[2] or (873 if scheme == "rsync" else 443)), path)
+    port = int(match["port"]) if match["port"] else _DEFAULT_PORTS[scheme]
+    return Target(scheme=scheme, host=match["host"].strip("[]"), port=port, path=path)
 
 
 def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
-    """In a thread, because the resolver takes no time limit. `label` stands for the host in an error."""
+    """Returns a few addresses of a host, or raises a DownloadError in which `label` stands for the host.
+
+    The look-up runs in a thread, because the resolver takes no time limit.
+    """
     addresses: list[str] = []
-    message = [("it timed out", FailureKind.SILENT)]
+    failure = DownloadError(f"{label} cannot be resolved: it timed out", FailureKind.SILENT)
 
     def look_up() -> None:
+        nonlocal failure
         try:
             answers = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-            addresses.extend(dict.fromkeys(str(answer[4][0]) for answer in answers))
-            message[0] = "it has no address", FailureKind.UNREACHABLE
+            addresses.extend(dict.fromkeys(str(sockaddr[0]) for *_, sockaddr in answers))
+            reason = "it has no address"
         except (OSError, ValueError) as error:
-            message[0] = printable(str(error)), FailureKind.UNREACHABLE
+            reason = printable(str(error))
+        failure = DownloadError(f"{label} cannot be resolved: {reason}", FailureKind.UNREACHABLE)
 
     thread = threading.Thread(target=look_up, daemon=True)
     thread.start()
     thread.join(seconds)
     if not addresses:
-        why, kind = message[0]
-        raise DownloadError(f"{label} cannot be resolved: {why}", kind)
-    # The families take turns, so that the cut leaves some of each.
-    six, four = [a for a in addresses if ":" in a], [a for a in addresses if ":" not in a]
-    return sorted(addresses, key=lambda a: (six if ":" in a else four).index(a))[:ADDRESSES_FOR_A_HOST]
+        raise failure
+    # IPv6 and IPv4 take turns, so that the first few addresses include some of each.
+    ipv6 = [address for address in addresses if ":" in address]
+    ipv4 = [address for address in addresses if ":" not in address]
+
+    def rank_in_family(address: str) -> int:
+        family = ipv6 if ":" in address else ipv4
+        return family.index(address)
+
+    return sorted(addresses, key=rank_in_family)[:ADDRESSES_FOR_A_HOST]
 
 
 def check_public_addresses(addresses: list[str]) -> None:
-    if blocked := [address for address in addresses if not is_public(address)]:
+    """Raises DownloadError unless every address is public."""
+    blocked = [address for address in addresses if not is_public(address)]
+    if blocked:
         raise DownloadError(f"{min(blocked)} is not a public address; --fetch-allow-private permits those")
 
 
 def check_public_name(target: Target, seconds: float) -> None:
-    """For a host that a proxy will look up. Behind a proxy, the local resolver may know no outside name."""
+    """Raises DownloadError if a host that a proxy will look up is not public.
+
+    Behind a proxy, the local resolver may know no outside name, so a name that it lacks is judged by its form.
+    """
     try:
         addresses = resolve(target.host, target.port, seconds, target.host)
     except DownloadError:

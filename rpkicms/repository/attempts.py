@@ -1,4 +1,4 @@
-"""What the latest attempts brought, kept on disk so that processes and threads share it."""
+"""Keeps the results of the latest download attempts on disk, so that processes and threads share them."""
 
 import contextlib
 import fcntl
@@ -13,14 +13,17 @@ from typing import NamedTuple
 
 from ..support import atomic
 
-_HEADER = struct.Struct(">QdQ")  # when it was written, when it expires, and the length of the rest
+# A note's file begins with when it was written, when it expires, and the length of the rest.
+_HEADER = struct.Struct(">QdQ")
 _MAX_AGE_SECONDS = 86400
 _POLL_SECONDS = 0.02
 
 
 class Note(NamedTuple):
+    """A note holds one result: a file, the text of a failure, or no data if the note's name says all."""
+
     data: bytes
-    expires_at: float  # a time.time(), or infinity
+    expires_at: float  # This is a time.time(), or infinity.
 
     @property
     def is_current(self) -> bool:
@@ -28,17 +31,18 @@ class Note(NamedTuple):
 
 
 class LockTimeoutError(Exception):
-    pass
+    """A lock was still held by another when the deadline came."""
 
 
 class Attempts:
-    """Notes and locks by name. Those of one `scope` are not seen in another. Any method may raise OSError."""
+    """Stores notes and locks by name. Those of one `scope` are not seen in another. Any method may raise OSError."""
 
     def __init__(self, folder: Path, scope: str) -> None:
-        self.folder, self._scope = folder, scope
+        self.folder = folder
+        self._scope = scope
 
     def read(self, name: str, since: int = 0) -> Note | None:
-        """None unless it is whole and was written between `since` and now."""
+        """Returns a note, even an expired one, if it is whole and was written between `since` and now."""
         try:
             with self._path(name, "note").open("rb") as file:
                 written, expires_at, length = _HEADER.unpack(file.read(_HEADER.size))
@@ -54,6 +58,7 @@ class Attempts:
         return note is not None and note.is_current
 
     def write(self, name: str, data: bytes, seconds: float) -> Note:
+        """Stores a note that expires after `seconds`."""
         note = Note(data, time.time() + seconds)
         atomic.write(
             self._path(name, "note"), _HEADER.pack(time.time_ns(), note.expires_at, len(data)) + data, sync=False
@@ -65,10 +70,10 @@ class Attempts:
 
     @contextlib.contextmanager
     def locked(self, name: str, deadline: float) -> Iterator[None]:
-        """Waits no longer than until `deadline`, a time.monotonic(), since the holder may have been stopped."""
+        """Holds a lock. The wait ends at `deadline`, a time.monotonic(), since the holder may have been stopped."""
         descriptor = os.open(self._path(name, "lock"), os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
         try:
-            os.utime(descriptor)  # a lock in use is not an old attempt
+            os.utime(descriptor)  # This keeps `delete_old_attempts` from deleting a lock that is in use.
             while True:
                 try:
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -80,7 +85,7 @@ class Attempts:
             try:
                 yield
             finally:
-                fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing is not enough if another thread has forked
+                fcntl.flock(descriptor, fcntl.LOCK_UN)  # Closing is not enough if another thread has forked.
         finally:
             os.close(descriptor)
 
@@ -93,4 +98,7 @@ def delete_old_attempts(folder: Path) -> None:
     for attempt in folder.iterdir():
         with contextlib.suppress(OSError):
             if attempt.stat().st_mtime < time.time() - _MAX_AGE_SECONDS:
-                shutil.rmtree(attempt) if attempt.is_dir() else attempt.unlink()
+                if attempt.is_dir():
+                    shutil.rmtree(attempt)
+                else:
+                    attempt.unlink()

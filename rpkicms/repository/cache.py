@@ -93,14 +93,17 @@ CACHES: tuple[str, ...] = (
 
 
 class Installed(NamedTuple):
+    """Lists the TALs or the caches that validators have installed on this system."""
+
     usable: list[str]
-    unreadable: list[str]  # a sentence for each folder that is there but closed to us
+    unreadable: list[str]  # Each is a message about a folder that exists but cannot be read.
 
 
 def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
+    """Returns the sorted names in a folder. If it exists but cannot be read, a message is added to `unreadable`."""
     try:
         names = sorted(os.listdir(folder))
-        os.stat(f"{folder}/.")  # it may be listed and yet not entered
+        os.stat(f"{folder}/.")  # A folder may allow listing and yet forbid entering.
         return names
     except (FileNotFoundError, NotADirectoryError):
         return []
@@ -110,14 +113,18 @@ def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
 
 
 def tals() -> Installed:
+    """Finds the TAL files in the system's folders."""
     unreadable: list[str] = []
     paths = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _list_system_folder(folder, unreadable)]
     return Installed([path for path in paths if path.endswith(".tal")], unreadable)
 
 
 def caches() -> Installed:
+    """Finds the system's caches. One that has no folder inside it is empty, and is left out."""
+    usable: list[str] = []
     unreadable: list[str] = []
-    usable = [
-        one for one in CACHES if any(os.path.isdir(f"{one}/{name}") for name in _list_system_folder(one, unreadable))
-    ]
+    for folder in CACHES:
+        names = _list_system_folder(folder, unreadable)
+        if any(os.path.isdir(f"{folder}/{name}") for name in names):
+            usable.append(folder)
     return Installed(usable, unreadable)

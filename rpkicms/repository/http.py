@@ -1,4 +1,4 @@
-"""HTTP: a download over TLS, and a tunnel through a proxy."""
+"""Speaks HTTP, to download a file over TLS and to open a tunnel through a proxy."""
 
 import base64
 import contextlib
@@ -25,9 +25,16 @@ from .addresses import (
     too_slow_error,
 )
 
+_HEAD_BYTES = 16_384
+_STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
+
 
 def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline: float) -> bytes | DownloadError:
-    """Returns a failure of the file and raises one of the connection. A redirect would lead past the address guard."""
+    """Downloads one file over a connection that is already made.
+
+    A failure of the file is returned, and a failure of the connection is raised. Redirects are not followed, because
+    they would lead past the check for public addresses.
+    """
     answered = False
     with plain.dup() as handle:
         plain.settimeout(idle_timeout)
@@ -37,7 +44,8 @@ def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline:
         try:
             context = ssl.create_default_context()
             with contextlib.closing(http.client.HTTPSConnection(target.host, target.port, context=context)) as client:
-                plain.getpeername()  # raises if it was reset already, when wrap_socket would leave a socket unclosed
+                # This raises if the connection is reset already, when wrap_socket would leave a socket unclosed.
+                plain.getpeername()
                 client.sock = context.wrap_socket(plain, server_hostname=target.host)
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
@@ -61,9 +69,13 @@ def _read_body(response: http.client.HTTPResponse, deadline: float) -> bytes | D
         if error.kind is FailureKind.BUSY:
             raise error
         return error
-    data = b"" if (response.length or 0) > limit else response.read(limit + 1)
-    if max(len(data), response.length or 0) > limit:
-        return DownloadError(f"it is larger than {limit:,} bytes")
+    too_large = DownloadError(f"it is larger than {limit:,} bytes")
+    if response.length is not None and response.length > limit:
+        return too_large
+    data = response.read(limit + 1)
+    if len(data) > limit:
+        return too_large
+    # `length` now counts the announced bytes that did not come. Past the deadline, our timer may have cut the body.
     if response.length or time.monotonic() >= deadline:
         raise http.client.IncompleteRead(b"")
     return data
@@ -84,13 +96,9 @@ def _shut_down(connection: socket.socket) -> None:
         connection.shutdown(socket.SHUT_RDWR)
 
 
-_HEAD_BYTES = 16_384
-_STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
-
-
 @dataclass(frozen=True)
 class Proxy:
-    label: str  # messages give this and no part of the setting, in which a typo could put a password anywhere
+    label: str  # Messages give this and no part of the setting, in which a typo could put a password anywhere.
     host: str
     port: int
     credentials: bytes = field(repr=False)
@@ -101,7 +109,7 @@ def proxy_variable(target: Target) -> str:
 
 
 def proxy_setting(target: Target) -> str:
-    """Empty if no proxy is set for the target's scheme, or NO_PROXY exempts its host."""
+    """Returns the proxy variable for the target's scheme, or "" if it is unset or NO_PROXY exempts the host."""
     found = urllib.request.getproxies_environment()
     if target.scheme not in found or any(map(urllib.request.proxy_bypass, (target.authority, target.host))):
         return ""
@@ -109,22 +117,30 @@ def proxy_setting(target: Target) -> str:
 
 
 def proxy_for(target: Target) -> Proxy | None:
-    """A setting that cannot be used is an error, never a reason to connect directly."""
-    text = proxy_setting(target)
-    if not text:
+    """Returns the proxy that is set for a target. An unusable setting is an error, never a reason to go direct."""
+    setting = proxy_setting(target)
+    if not setting:
         return None
-    scheme, _, rest = text.partition("://") if "://" in text else ("", "", text)
-    user, _, place = rest.rpartition("@")
+    if "://" in setting:
+        scheme, _, authority = setting.partition("://")
+    else:
+        scheme = ""
+        authority = setting
+    userinfo, _, host_and_port = authority.rpartition("@")
+    malformed = DownloadError(f"{proxy_variable(target)} is not of the form [http://][user:password@]host[:port]")
     try:
-        parts = urllib.parse.urlsplit(f"//{place}")
-        host, port = parts.hostname, parts.port or 80
+        parts = urllib.parse.urlsplit(f"//{host_and_port}")
+        host = parts.hostname
+        port = parts.port or 80
     except ValueError:
-        host, port = None, 0
+        raise malformed from None
     if not host or scheme.lower() not in ("", "http"):
-        raise DownloadError(f"{proxy_variable(target)} is not of the form [http://][user:password@]host[:port]")
-    literal = target.scheme == "rsync" and not scheme  # the form that rsync itself reads has no escapes
-    credentials = os.fsencode(user) if literal else urllib.parse.unquote_to_bytes(os.fsencode(user))
-    return Proxy(f"the proxy in {proxy_variable(target)}", host, port, credentials)
+        raise malformed
+    credentials = os.fsencode(userinfo)
+    is_rsync_form = target.scheme == "rsync" and not scheme
+    if not is_rsync_form:  # The form that rsync itself reads has no percent escapes.
+        credentials = urllib.parse.unquote_to_bytes(credentials)
+    return Proxy(label=f"the proxy in {proxy_variable(target)}", host=host, port=port, credentials=credentials)
 
 
 def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: float) -> None:
@@ -136,10 +152,12 @@ def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: fl
     try:
         connection.sendall("\r\n".join([*lines, "", ""]).encode())
         while not head.endswith((b"\n\r\n", b"\n\n")) and len(head) < _HEAD_BYTES:
-            if (left := deadline - time.monotonic()) <= 0:
+            left = deadline - time.monotonic()
+            if left <= 0:
                 raise TimeoutError
             connection.settimeout(left)
-            if not (byte := connection.recv(1)):  # one at a time, since what follows the head is the server's
+            byte = connection.recv(1)  # Bytes are read one at a time, since what follows the head is the server's.
+            if not byte:
                 raise ConnectionResetError
             head += byte
     except TimeoutError:

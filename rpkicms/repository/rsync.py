@@ -24,11 +24,12 @@ from ..rules import limits
 from ..support.text import printable
 from .addresses import DownloadError, FailureKind, Target, cut_short_error, no_answer_error, too_slow_error
 
-FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments
+FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 BYTES_FOR_A_CONNECTION = 128_000_000
 _LOG_BYTES = 2_000_000
-# These are exit statuses from rsync(1). After the first three, each file stands or falls by itself.
-_FINISHED = (0, 23, 24)
+# These are exit statuses from rsync(1). Once rsync has finished, each file succeeds or fails by itself.
+_VANISHED = 24
+_FINISHED = (0, 23, _VANISHED)
 _NOT_THE_NETWORK = (1, 2, 3, 4, 11)
 _DAEMON_ERROR = re.compile(r"^@ERROR:? *(.*)", re.MULTILINE)
 _DENIED = re.compile(r"unknown module|access denied|auth failed|protocol", re.IGNORECASE)
@@ -41,10 +42,11 @@ _PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?
 def receive(
     remote: socket.socket, targets: Sequence[Target], idle_timeout: float, deadline: float, scratch: Path
 ) -> list[bytes | DownloadError]:
-    """Returns the failures of single files, and raises one of the connection."""
+    """Downloads the targets. The failures of single files are returned, and a failure of the connection is raised."""
     paths = [target.path.partition("/")[2] for target in targets]
     names = [posixpath.basename(path) for path in paths]
-    relative = len(set(names)) < len(names)  # only if needed, since a daemon may refuse any option
+    # --relative is used only if two files have the same name, since a daemon may refuse any option.
+    relative = len(set(names)) < len(names)
     with (
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         tempfile.TemporaryFile(dir=scratch) as log,
@@ -52,14 +54,17 @@ def receive(
     ):
         base = f"rsync://127.0.0.1:{listener.getsockname()[1]}/"
         arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
-        arguments += ["--relative"] if relative else []
+        if relative:
+            arguments.append("--relative")
         arguments += ["--", *(base + target.path for target in targets), os.path.abspath(folder) + "/"]
         try:
             with _run_rsync(arguments, log) as process:
-                if local := _accept(listener, process, deadline):
+                local = _accept(listener, process, deadline)
+                if local is not None:
                     with local:
-                        if excess := _relay(local, remote, idle_timeout, deadline):
-                            return [excess] * len(targets)
+                        error = _relay(local, remote, idle_timeout, deadline)
+                    if error is not None:
+                        return [error] * len(targets)
                 status = process.wait(max(deadline - time.monotonic(), 1))
         except (TimeoutError, subprocess.TimeoutExpired):
             return [too_slow_error()] * len(targets)
@@ -85,7 +90,8 @@ def _listen() -> socket.socket:
 
 @contextlib.contextmanager
 def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
-    # No proxy, connect program or password from the environment, and no terminal to prompt on.
+    """Starts rsync, and kills it with its children if it is still running at the end."""
+    # rsync gets no proxy, connect program or password from the environment, and no terminal to prompt on.
     environment = {"PATH": os.environ.get("PATH", os.defpath), "RSYNC_PASSWORD": "", "USER": "nobody"}
     try:
         process = subprocess.Popen(
@@ -99,7 +105,7 @@ def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Pop
     except OSError as error:
         raise DownloadError(f"rsync cannot be run ({error.strerror}); install it") from None
     try:
-        with contextlib.suppress(OSError, AttributeError):  # a server may send more than it announced
+        with contextlib.suppress(OSError, AttributeError):  # A server may send more than it announced.
             resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (limits.REPOSITORY_FILE_BYTES,) * 2)
         yield process
     finally:
@@ -110,7 +116,7 @@ def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Pop
 
 
 def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadline: float) -> socket.socket | None:
-    """None if rsync ended without connecting."""
+    """Returns rsync's connection to our port, or None if rsync ended without connecting."""
     listener.settimeout(0.05)
     while process.poll() is None:
         try:
@@ -122,17 +128,22 @@ def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadlin
 
 
 def _relay(local: socket.socket, remote: socket.socket, idle_timeout: float, deadline: float) -> DownloadError | None:
-    """Until rsync hangs up. Returns a failure if the server sends too slowly or too much, which blames the files."""
+    """Passes bytes between rsync and the server until rsync hangs up.
+
+    If the server sends too slowly or too much, an error is returned, which counts against the files. If it is silent,
+    an error is raised, which counts against the server.
+    """
     poller = select.poll()
     for end in local, remote:
         end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         poller.register(end, select.POLLIN)
-    last_received_at, received = time.monotonic(), 0
+    received = 0
+    last_received_at = time.monotonic()
     while (left := min(deadline, last_received_at + idle_timeout) - time.monotonic()) > 0:
         for descriptor, _ in poller.poll(left * 1000):
             source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
             data = b""
-            # An end that has gone may have left words to read, so only a failure to read counts as its end.
+            # An end that has gone may have left data to read, so only a failure to read counts as its end.
             with contextlib.suppress(OSError):
                 data = source.recv(1 << 16)
                 sink.settimeout(left)
@@ -141,7 +152,8 @@ def _relay(local: socket.socket, remote: socket.socket, idle_timeout: float, dea
                 if not data:
                     return None
             elif data:
-                last_received_at, received = time.monotonic(), received + len(data)
+                received += len(data)
+                last_received_at = time.monotonic()
                 if received > BYTES_FOR_A_CONNECTION:
                     return DownloadError(f"the server sent over {BYTES_FOR_A_CONNECTION:,} bytes at once")
             else:
@@ -154,18 +166,24 @@ def _relay(local: socket.socket, remote: socket.socket, idle_timeout: float, dea
 
 
 def _download_error(status: int, output: str) -> DownloadError:
-    """rsync's first line is often a read error, and its last is only a summary."""
-    if match := _DAEMON_ERROR.search(output):
-        kind = FailureKind.LASTING if _DENIED.search(match[1]) else FailureKind.BUSY
-        return DownloadError(f"the rsync server said: {printable(match[1][:200])}", kind)
-    match = _LASTING_ERROR.search(output)
-    if not match and status not in _NOT_THE_NETWORK:
+    """Finds the cause of a failure in rsync's output. The first line is often a read error, and the last a summary."""
+    daemon_error = _DAEMON_ERROR.search(output)
+    if daemon_error:
+        message = daemon_error[1]
+        kind = FailureKind.LASTING if _DENIED.search(message) else FailureKind.BUSY
+        return DownloadError(f"the rsync server said: {printable(message[:200])}", kind)
+    lasting_error = _LASTING_ERROR.search(output)
+    if lasting_error:
+        line = lasting_error[0]
+    elif status in _NOT_THE_NETWORK:
+        line = next((line for line in output.splitlines() if line.startswith("rsync")), "")
+    else:
         return cut_short_error()
-    line = match[0] if match else next((line for line in output.splitlines() if line.startswith("rsync")), "")
     return DownloadError(f"rsync failed with status {status}: {printable(line[:300])}")
 
 
 def _read_file(file: Path, path: str, path_errors: dict[str, str], status: int) -> bytes | DownloadError:
+    """Returns the data that rsync stored in `file` for the remote `path`, or the reason why there is none."""
     limit = limits.REPOSITORY_FILE_BYTES
     if os.path.lexists(file):
         found = file.lstat()
@@ -173,6 +191,6 @@ def _read_file(file: Path, path: str, path_errors: dict[str, str], status: int) 
             return file.read_bytes()
     elif path_error := path_errors.get(path) or path_errors.get(posixpath.dirname(path)):
         return DownloadError(f"the rsync server said: {printable(path_error.strip()[:200])}")
-    elif status == 24:
+    elif status == _VANISHED:
         return DownloadError("it vanished during the transfer", FailureKind.BROKEN)
     return DownloadError(f"it is not a regular file of at most {limit:,} bytes")

@@ -1,4 +1,4 @@
-"""Downloads the files of one source within one timeout: picks the address, connects, and retries what may pass."""
+"""Downloads the files of one source within one timeout: picks the address, connects, and retries."""
 
 import logging
 import socket
@@ -13,7 +13,7 @@ from .attempts import Attempts
 from .http import Proxy
 
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 2.0)
-IDLE_SECONDS = 5.0  # with a silent address or resolver, while there is something else to try
+IDLE_SECONDS = 5.0  # A silent address or resolver gets this long, while there is something else to try.
 DEAD_ADDRESS_SECONDS = 300.0
 
 _log = logging.getLogger("rpkicms.fetch")
@@ -22,7 +22,11 @@ _log = logging.getLogger("rpkicms.fetch")
 def download(
     targets: Sequence[Target], options: Fetch, proxy: Proxy | None, attempts: Attempts, *, retry: bool
 ) -> list[bytes | DownloadError]:
-    """Returns the failures of single files. If no connection succeeds, raises the most telling failure."""
+    """Returns the data or the failure of each file. If no connection succeeds, raises the most informative failure.
+
+    Each round tries the pending addresses in turn. Those that were recently dead come last, and are skipped once
+    another has answered. With `retry`, the addresses whose failure may be temporary get further rounds.
+    """
     deadline = time.monotonic() + options.timeout
     server = targets[0].server
     pending = _resolve(targets[0], options, proxy)
@@ -43,31 +47,43 @@ def download(
                 files = _download_from(targets, address, proxy, idle_timeout, deadline, attempts)
             except DownloadError as error:
                 failed[address] = error.kind
-                if not best_error or error.kind >= min(best_error.kind, FailureKind.LASTING):
+                # The later of two equal errors wins, and BUSY counts as equal to LASTING.
+                if best_error is None or error.kind >= min(best_error.kind, FailureKind.LASTING):
                     best_error = error
                 if error.kind <= FailureKind.BROKEN:
                     attempts.write(f"dead {server} {address}", b"", DEAD_ADDRESS_SECONDS)
             else:
                 attempts.delete(f"dead {server} {address}")
                 return files
-        best_error = best_error or no_answer_error()
-        if passing := [address for address, kind in failed.items() if kind in (FailureKind.BROKEN, FailureKind.BUSY)]:
-            pending, pause = passing, next(pauses, None)
+        if best_error is None:
+            best_error = no_answer_error()
+
+        retryable = [address for address, kind in failed.items() if kind in (FailureKind.BROKEN, FailureKind.BUSY)]
+        if retryable:
+            pending = retryable
+            pause = next(pauses, None)
         elif best_error.kind is FailureKind.SILENT and len(pending) > 1:
-            # It may be merely slow, so one silent address gets the rest of the time.
-            pending, pause = [address for address, kind in failed.items() if kind is FailureKind.SILENT][:1], 0.0
+            # A silent address may be merely slow, so the first of them gets the rest of the time.
+            silent = [address for address, kind in failed.items() if kind is FailureKind.SILENT]
+            pending = silent[:1]
+            pause = 0.0
         else:
             raise best_error
+
         # A pause that would overrun is shortened, so that a short timeout is used to its end.
-        left = deadline - time.monotonic() - options.timeout / 10
-        if pause is None or left <= 0:
+        longest_pause = deadline - time.monotonic() - options.timeout / 10
+        if pause is None or longest_pause <= 0:
             raise best_error
-        _log.info("retrying %s in %.2f seconds: %s", targets[0].source, min(pause, left), best_error)
-        time.sleep(min(pause, left))
+        pause = min(pause, longest_pause)
+        _log.info("retrying %s in %.2f seconds: %s", targets[0].source, pause, best_error)
+        time.sleep(pause)
 
 
 def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
-    """Connecting to the very address that was checked leaves no second look-up to answer differently."""
+    """Returns the addresses of the proxy or the host, having checked that the host is public if it must be.
+
+    The caller connects to these very addresses, so no second look-up can answer differently.
+    """
     if proxy:
         if not options.allow_private:
             addresses.check_public_name(target, min(IDLE_SECONDS, options.timeout / 3))
@@ -86,11 +102,13 @@ def _download_from(
     deadline: float,
     attempts: Attempts,
 ) -> list[bytes | DownloadError]:
+    """Makes one connection to one address, of the proxy or the host, and downloads the targets over it."""
     target = targets[0]
     _log.info("fetching %s", join_first(target.uri for target in targets))
+    port = proxy.port if proxy else target.port
     started = time.monotonic()
     try:
-        connection = socket.create_connection((address, (proxy or target).port), idle_timeout)
+        connection = socket.create_connection((address, port), idle_timeout)
     except TimeoutError:
         raise no_answer_error() from None
     except OSError as error:
