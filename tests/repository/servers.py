@@ -12,8 +12,11 @@ import ssl
 import subprocess
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
+
+from rpkicms.repository import http, rsync
 
 from ..support import serving, tool
 
@@ -34,6 +37,50 @@ def names(monkeypatch):
     return table
 
 
+class Clock:
+    """Skips the wait for a timeout once the server has gone silent, so that no test needs a short timeout."""
+
+    def __init__(self, server, monkeypatch):
+        self.seconds_for_a_poll = 0  # Each time that the rsync relay wakes, it finds that this much time has passed.
+        self._silent = server.silent
+        self._skipped = 0
+        monotonic = time.monotonic
+        monkeypatch.setattr(time, "monotonic", lambda: monotonic() + self._skipped)
+        monkeypatch.setattr(rsync, "select", SimpleNamespace(poll=self._poller, POLLIN=select.POLLIN))
+        monkeypatch.setattr(http, "threading", SimpleNamespace(Timer=self._timer))
+
+    def _skip(self, seconds):
+        self._silent.clear()
+        self._skipped += seconds
+
+    def _poller(self):
+        poller = select.poll()
+
+        def poll(milliseconds):
+            was_silent = self._silent.is_set()
+            ready = poller.poll(10)
+            if ready:
+                self._skipped += self.seconds_for_a_poll
+            elif was_silent:
+                self._skip(milliseconds / 1000)
+            return ready
+
+        return SimpleNamespace(register=poller.register, unregister=poller.unregister, poll=poll)
+
+    def _timer(self, seconds, function, arguments):
+        cancelled = threading.Event()
+
+        def run():
+            while not cancelled.wait(0.01):
+                if self._silent.is_set():
+                    self._skip(seconds)
+                    function(*arguments)
+                    return
+
+        thread = threading.Thread(target=run)
+        return SimpleNamespace(start=thread.start, cancel=cancelled.set, join=thread.join)
+
+
 class Server:
     """
     connections  how many there have been
@@ -41,6 +88,7 @@ class Server:
     before       if set, is called with each connection's number, from 1, before it is served
     trouble      what goes wrong with every connection, or None
     troubles     what goes wrong with the next connections, one each, ahead of `trouble`
+    silent       an event that is set when the server has sent all that it ever will on an open connection
 
     Any server knows the troubles "down" (closes at once), "reset" and "stall" (accepts and says nothing).
     """
@@ -50,6 +98,7 @@ class Server:
         self.address, self.port = address, port
         self.connections, self.before, self.trouble, self.troubles = 0, None, None, []
         self._requested, self._counting, self._closing = [], threading.Lock(), threading.Event()
+        self.silent = threading.Event()
 
     def __enter__(self):
         server = socketserver.ThreadingTCPServer((self.address, self.port), lambda client, *_: self._accept(client))
@@ -74,12 +123,16 @@ class Server:
             trouble = self.troubles.pop(0) if self.troubles else self.trouble
         with contextlib.suppress(OSError):
             if trouble == "stall":
-                self._closing.wait()
+                self._go_silent()
             elif trouble == "reset":
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, (1).to_bytes(4, "little") + bytes(4))
                 client.close()
             elif trouble != "down":
                 self._serve(client, trouble)
+
+    def _go_silent(self):
+        self.silent.set()
+        self._closing.wait()
 
     def _pass_along(self, client, server, most=float("inf"), size=1 << 16, pause=0):
         """Until either side ends, or the server has sent `most` bytes."""
@@ -136,7 +189,7 @@ class RsyncServer(Server):
             finally:
                 daemon.kill()
         if trouble == "freeze":
-            self._closing.wait()
+            self._go_silent()
 
 
 class HttpsServer(Server):
@@ -165,7 +218,7 @@ class HttpsServer(Server):
             path = _head(secure).split()[1][1:]
             self._requested.append(path)
             if trouble == "mute":
-                self._closing.wait()
+                self._go_silent()
                 return
             body = self.files.get(path, b"")
             status = trouble if isinstance(trouble, int) else 200 if path in self.files else 404

@@ -47,4 +47,4 @@ def test_a_doubtful_target_is_refused(uri):
 
 def test_the_addresses_that_are_kept_include_both_families(names):  # noqa: F811
     names["repo.example"] = ["::1", *(f"::ffff:127.0.0.{n}" for n in range(1, 5)), "127.0.0.1"]
-    assert addresses.resolve("repo.example", 873, 5, "it")[:2] == ["::1", "127.0.0.1"]
+    assert addresses.resolve("repo.example", 873, 300, "it")[:2] == ["::1", "127.0.0.1"]

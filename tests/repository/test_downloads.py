@@ -18,21 +18,22 @@ from hashlib import sha256
 import pytest
 
 from rpkicms import Fetch
-from rpkicms.repository import downloads, rsync, transports
+from rpkicms.repository import addresses, downloads, http, rsync, transports
 from rpkicms.repository.attempts import Attempts, LockTimeoutError
 from rpkicms.repository.downloads import Download, Downloads
 from rpkicms.rules import limits
 from rpkicms.support import atomic
 
 from ..support import needs
-from .servers import HttpsServer, ProxyServer, RsyncServer, black_hole, names  # noqa: F401
+from .servers import Clock, HttpsServer, ProxyServer, RsyncServer, black_hole, names  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
 
 FILES = {"ca/ca.mft": b"manifest" * 200, "ca/ca.crl": b"crl", "ca/child/ca.crl": b"child's", "ta.cer": b"anchor"}
 ANCHOR = Download(b"anchor")
 HOST = "repo.example"
-SHORT = 0.5  # a timeout for a fetch that is meant to run out
+SHORT = 0.2  # This timeout is only for a wait that is meant to run out.
+LONG = 300  # This timeout is never meant to run out, even when several addresses share it.
 REAL_PAUSES = transports.RETRY_PAUSES
 
 
@@ -46,6 +47,7 @@ def fetch(folder, uris, since=0, again=False, **options):
 def _short_pauses(monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
     monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
+    monkeypatch.setattr(transports, "IDLE_SECONDS", LONG / 5)
 
 
 @pytest.fixture
@@ -193,6 +195,7 @@ def test_passing_failures_are_retried(server, troubles, get, caplog):
 
 
 def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon, get, later):
+    later(time.time())  # The clock stands still, so that the failure cannot expire early.
     daemon.trouble = "busy"
     failed = get(daemon.uri("ta.cer"))
     assert failed.problem == "the rsync server said: max connections (-1) reached -- try again later"
@@ -235,10 +238,25 @@ def test_tls_is_verified(web, get, monkeypatch):
     assert "CERTIFICATE_VERIFY_FAILED" in get(web.uri("ta.cer")).problem and web.connections == 1
 
 
-def test_a_slow_transfer_ends_but_is_not_held_against_the_host(server, get):
+def test_a_slow_transfer_ends_but_is_not_held_against_the_host(server, get, monkeypatch):
+    clock, read_body = Clock(server, monkeypatch), http._read_body
+
+    def run_out_of_time_in_the_body(*arguments):
+        server.silent.set()
+        return read_body(*arguments)
+
     server.troubles = ["drip"]
-    assert get(server.uri("ca/ca.mft"), timeout=1).problem == "the transfer timed out"
-    assert get(server.uri("ta.cer"), timeout=1) == ANCHOR
+    with monkeypatch.context() as patch:
+        patch.setattr(clock, "seconds_for_a_poll", LONG / 20)
+        patch.setattr(http, "_read_body", run_out_of_time_in_the_body)
+        assert get(server.uri("ca/ca.mft"), timeout=LONG).problem == "the transfer timed out"
+    assert get(server.uri("ta.cer"), timeout=LONG) == ANCHOR
+
+
+@pytest.mark.parametrize("trouble", ["stall", "drip"])
+def test_a_fetch_ends_by_the_real_clock_too(server, get, trouble):
+    server.trouble = trouble
+    assert get(server.uri("ca/ca.mft"), timeout=SHORT).data is None
 
 
 def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
@@ -259,29 +277,49 @@ def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
     [("daemon", "stall"), ("daemon", "freeze"), ("web", "stall"), ("web", "mute")],
     indirect=["server"],
 )
-def test_a_silent_host_costs_one_timeout(server, trouble, get, later):
+def test_a_silent_host_costs_one_timeout(server, trouble, get, later, monkeypatch):
+    Clock(server, monkeypatch)
     server.trouble = trouble
-    failed = get(server.uri("ca/ca.mft"), timeout=1)
+    failed = get(server.uri("ca/ca.mft"), timeout=LONG)
     assert "no answer from the host" in failed.problem
     assert failed.retry_at <= time.time() + downloads.SILENT_SECONDS
     server.trouble = None
-    assert get(server.uri("ta.cer"), timeout=1, since=time.time_ns()) == failed and server.connections == 1
+    assert get(server.uri("ta.cer"), timeout=LONG, since=time.time_ns()) == failed and server.connections == 1
     later(failed.retry_at)
-    assert get(server.uri("ta.cer"), timeout=1) == ANCHOR
+    assert get(server.uri("ta.cer"), timeout=LONG) == ANCHOR
+
+
+def shorten_the_wait_for(address, port, patch=setattr):
+    """Gives a short idle timeout to one address and port, where nothing will ever answer."""
+    download_from = transports._download_from
+
+    def shortened(targets, tried, proxy, idle_timeout, *rest):
+        if (tried, targets[0].port) == (address, port):
+            assert idle_timeout <= LONG / 5, "the real wait would have been too long"
+            idle_timeout = SHORT
+        return download_from(targets, tried, proxy, idle_timeout, *rest)
+
+    patch(transports, "_download_from", shortened)
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_path, kind):
-    spawn = multiprocessing.get_context("spawn")
-    pool = ThreadPoolExecutor(8) if kind == "threads" else ProcessPoolExecutor(2, spawn)
+def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_path, kind, monkeypatch):
     order = list(FILES)
-    with pool, RsyncServer(tmp_path / "silent") as silent:
-        silent.trouble = "stall"
-        jobs = [pool.submit(fetch, folder, [silent.uri(f"{n}/a.cer")], timeout=SHORT) for n in range(8)]
-        assert len({job.result()[0] for job in jobs}) == 1 and silent.connections == 1
-        sets = [order[:2], order[::-1], order[1:], order, order[2::-1]]
-        jobs = [pool.submit(fetch, folder, [*map(daemon.uri, one)]) for one in sets]
-        assert [[one.data for one in job.result()] for job in jobs] == [[FILES[name] for name in one] for one in sets]
+    with RsyncServer(tmp_path / "silent") as silent:
+        silent.trouble, where = "stall", (silent.address, silent.port)
+        if kind == "threads":
+            shorten_the_wait_for(*where, patch=monkeypatch.setattr)
+            pool = ThreadPoolExecutor(8)
+        else:
+            pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), shorten_the_wait_for, where)
+        with pool:
+            jobs = [pool.submit(fetch, folder, [silent.uri(f"{n}/a.cer")]) for n in range(8)]
+            assert len({job.result()[0] for job in jobs}) == 1
+            assert silent.silent.wait(LONG) and silent.connections == 1
+            sets = [order[:2], order[::-1], order[1:], order, order[2::-1]]
+            jobs = [pool.submit(fetch, folder, [*map(daemon.uri, one)]) for one in sets]
+            fetched = [[one.data for one in job.result()] for job in jobs]
+            assert fetched == [[FILES[name] for name in one] for one in sets]
     assert sorted(daemon.requested) == sorted(FILES)
 
 
@@ -294,12 +332,11 @@ def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, t
             stack.enter_context(black_hole("127.0.0.2", server.port))
         elif how == "stall":
             stack.enter_context(RsyncServer(tmp_path, address="127.0.0.2", port=server.port)).trouble = how
-        with monkeypatch.context() as patch:
-            patch.setattr(transports, "IDLE_SECONDS", SHORT)
-            assert get(server.uri("ta.cer", HOST)) == ANCHOR
+        shorten_the_wait_for("127.0.0.2", server.port, patch=monkeypatch.setattr)
+        assert get(server.uri("ta.cer", HOST), timeout=LONG) == ANCHOR
         caplog.clear()
         server.troubles = ["down"]
-        assert get(server.uri("ca/ca.crl", HOST), since=time.time_ns()).data == b"crl"
+        assert get(server.uri("ca/ca.crl", HOST), timeout=LONG, since=time.time_ns()).data == b"crl"
     assert sum(message.startswith("fetching") for message in caplog.messages) == 2
 
 
@@ -313,7 +350,7 @@ def test_a_slow_address_gets_the_rest_of_the_time(server, get, names, monkeypatc
 @pytest.mark.parametrize(("trouble", "cause"), [("busy", "max connections"), ("denied", "auth failed")])
 def test_a_servers_answer_beats_a_refused_address(daemon, get, names, order, trouble, cause):
     names[HOST], daemon.trouble = ["127.0.0.1", "127.0.0.2"][::order], trouble
-    assert cause in get(daemon.uri("ta.cer", HOST)).problem
+    assert cause in get(daemon.uri("ta.cer", HOST), timeout=LONG).problem
 
 
 def test_a_refused_connection_or_unknown_name_is_not_retried(daemon, get, caplog):
@@ -324,9 +361,18 @@ def test_a_refused_connection_or_unknown_name_is_not_retried(daemon, get, caplog
 
 
 def test_a_silent_resolver_costs_one_timeout(daemon, get, monkeypatch):
-    asked, done = [], threading.Event()
-    monkeypatch.setattr(socket, "getaddrinfo", lambda host, *_, **__: asked.append(host) or (done.wait() and []))
-    problems = {get(daemon.uri(name, HOST), timeout=SHORT).problem for name in FILES}
+    asked, was_asked, done, resolve = [], threading.Event(), threading.Event(), addresses.resolve
+
+    def never_answer(host, *_, **__):
+        asked.append(host)
+        was_asked.set()
+        done.wait()
+        return []
+
+    monkeypatch.setattr(socket, "getaddrinfo", never_answer)
+    monkeypatch.setattr(addresses, "resolve", lambda host, port, _, label: resolve(host, port, SHORT, label))
+    problems = {get(daemon.uri(name, HOST)).problem for name in FILES}
+    assert was_asked.wait(LONG)
     done.set()
     assert problems == {f"{HOST} cannot be resolved: it timed out"} and asked == [HOST]
 
@@ -382,10 +428,17 @@ def test_a_proxys_password_is_sent_but_never_shown(server, proxy, get, folder, m
     assert not any(b"secret" in path.read_bytes() for path in folder.iterdir())
 
 
-def test_a_silent_proxy_costs_one_timeout_and_is_not_held_against_the_host(server, proxy, get):
+def test_a_silent_proxy_costs_one_timeout_and_is_not_held_against_the_host(server, proxy, get, monkeypatch):
+    tunnel = http.tunnel
+
+    def with_a_short_timeout(connection, through, target, _):
+        assert proxy.silent.wait(LONG)
+        tunnel(connection, through, target, time.monotonic() + SHORT)
+
+    monkeypatch.setattr(http, "tunnel", with_a_short_timeout)
     proxy.trouble = "stall"
-    assert all("no answer" in get(server.uri(name), proxy=True, timeout=1).problem for name in FILES)
-    assert proxy.connections == 1 and get(server.uri("ta.cer"), timeout=1) == ANCHOR
+    assert all("no answer" in get(server.uri(name), proxy=True).problem for name in FILES)
+    assert proxy.connections == 1 and get(server.uri("ta.cer")) == ANCHOR
 
 
 # Limits and the folder

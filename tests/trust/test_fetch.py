@@ -12,7 +12,7 @@ from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension
 
-from ..repository.servers import HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
+from ..repository.servers import Clock, HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
 from ..support import needs, reasons, refusal, run
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
@@ -124,8 +124,10 @@ def test_a_cache_that_lags_does_not_stand_in_for_a_stale_fetched_manifest(remote
 
 
 @pytest.mark.parametrize("trouble", ["down", "stall", "cut"])
-def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host(remote, trouble):
-    der, timeout = remote.member.rsc(), 0.3 if trouble == "stall" else 30
+def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host(remote, trouble, monkeypatch):
+    Clock(remote.server, monkeypatch)
+    # Silence is remembered for each timeout apart, so another timeout lets the fetch in the middle reach the server.
+    der, timeout = remote.member.rsc(), 60 if trouble == "stall" else 30
     remote.server.trouble = trouble
     error = refusal(remote.verifier(timeout=timeout).verify, der)
     assert error.reason == "path.issuer.missing" and "could not be fetched" in error.message
@@ -143,10 +145,11 @@ def test_a_failed_fetch_warns_also_when_a_cache_has_the_file(remote):
     assert [(verdict.valid, len(failures(verdict))) for verdict in verdicts] == [(True, 1)] * 2
 
 
-def test_a_silent_host_costs_one_timeout(remote):
+def test_a_silent_host_costs_one_timeout(remote, monkeypatch):
+    Clock(remote.server, monkeypatch)
     assert remote.verifier().verify(remote.member.rsc())
     remote.server.trouble, remote.server.connections = "stall", 0
-    assert all(remote.verifier(timeout=0.3).verify_many([remote.member.rsc(key=n) for n in range(3)]))
+    assert all(remote.verifier().verify_many([remote.member.rsc(key=n) for n in range(3)]))
     assert remote.server.connections == 1
 
 
@@ -157,12 +160,13 @@ def test_a_busy_server_is_asked_again(remote):
 
 
 def test_a_remembered_failure_expires_within_an_interval(remote, monkeypatch):
-    verifier, der, wall = remote.verifier(), remote.member.rsc(), time.time
+    verifier, der, now = remote.verifier(), remote.member.rsc(), time.time()
+    monkeypatch.setattr(time, "time", lambda: now)  # The clock stands still, so that the failure cannot expire early.
     remote.server.trouble = "busy"
     assert "max connections" in refusal(verifier.verify, der).message
     remote.server.trouble, connections = None, remote.server.connections
     assert refusal(verifier.verify, der).reason == "path.issuer.missing" and remote.server.connections == connections
-    monkeypatch.setattr(time, "time", lambda: wall() + downloads.PASSING_SECONDS)
+    monkeypatch.setattr(time, "time", lambda: now + downloads.PASSING_SECONDS)
     assert not failures(verifier.verify(der))
 
 
