@@ -26,28 +26,28 @@ from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
 from .errors import exists, expect_file_type, reading
 from .folder import NAME, Folder, State
-from .issuance_log import Entry
+from .issuance_log import IssuedCertificate
 from .keys import Passphrase
 from .objects import resources_of, self_check, wrap
 from .revocation import Revoked
 from .signers import (
-    A_YEAR,
-    Certifier,
+    ONE_YEAR,
+    CaKey,
     Issuer,
     Lifetime,
     Signed,
-    certifier_of,
+    ca_key_of,
     findings,
-    period,
-    read_own_certificate,
+    read_certificate,
     rsync_uri,
-    signed,
+    to_signed,
+    validity_for,
 )
 from .status import CaStatus, status_of
-from .transaction import Change, Recorder, changing, settled_state
+from .transaction import LogWriter, Transaction, changing, committed_state
 
 _TEN_YEARS = timedelta(days=3653)
-_A_WEEK = timedelta(days=7)
+_ONE_WEEK = timedelta(days=7)
 
 
 def _sia(state: State, spki: bytes, registry_root: bool = False) -> encode.Access:
@@ -87,7 +87,7 @@ class CertificateAuthority:
         upper tier of a two-tier anchor. Otherwise it has only a request, until `install` gives it a certificate.
         """
         home = Folder(Path(path))
-        home.demand_free()
+        home.check_available()
         name = os.path.basename(os.path.abspath(path)) if name is None else name
         if not NAME.fullmatch(name):
             raise SigningError(
@@ -101,24 +101,24 @@ class CertificateAuthority:
             raise SigningError(Rule.SIGN_VALUE, "a CA with no parent needs the rsync URI under which it will publish")
         base = parent._folder.state().repository_uri if parent and uri is None else str(uri)
         base = rsync_uri(base, "the URI", folder=True)
-        sets = NOTHING if resources is None else resources_of(resources)
-        span = period(lifetime)
+        resource_set = NOTHING if resources is None else resources_of(resources)
+        validity = validity_for(lifetime)
 
         private = keys.generate()
         key = keys.key_of(private)
         state = State(name, f"{base}{name}/", None, recorded_since=int(time.time()))
         sia = _sia(state, key.spki, registry_root)
         files = {folder.KEY: keys.as_pem(private, passphrase), folder.REQUEST: encode.request(key, ca=True, sia=sia)}
-        with changing() as change:
+        with changing() as transaction:
             if parent and resources is not None:
-                files[folder.CERTIFICATE] = parent.issue(files[folder.REQUEST], resources, lifetime=span[1]).der
+                files[folder.CERTIFICATE] = parent.issue(files[folder.REQUEST], resources, lifetime=validity[1]).der
                 state.certificate_uri = parent.uri_of(files[folder.CERTIFICATE])
             elif registry_root or resources is not None:
                 state.certificate_uri = f"{base}{name}.cer"
-                files[folder.CERTIFICATE] = renewal.self_signed(key, sets, span, sia)
+                files[folder.CERTIFICATE] = renewal.self_signed(key, resource_set, validity, sia)
                 if not registry_root:
                     files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
-            change.create(home, {**files, folder.STATE: state.encoded()})
+            transaction.create(home, {**files, folder.STATE: state.encoded()})
             return cls(path, passphrase=passphrase)
 
     @property
@@ -136,7 +136,7 @@ class CertificateAuthority:
         return status_of(self._folder)
 
     def _certificate(self) -> UnverifiedCertificate:
-        if settled_state(self._folder).certificate_uri is None:
+        if committed_state(self._folder).certificate_uri is None:
             message = f"{self.path} has no certificate yet: send its {folder.REQUEST} to the parent, then install"
             raise SigningError(Rule.SIGN_CERTIFICATE, message)
         return self._folder.certificate()
@@ -145,7 +145,7 @@ class CertificateAuthority:
         """For signing objects under this CA, which records each one. Take a new one after a renewal."""
         certificate, state = self._certificate(), self._folder.state()
         if self._issuer:
-            last = certifier_of(self._issuer)
+            last = ca_key_of(self._issuer)
             if (last.certificate.der, last.issuing.certificate_uri) == (certificate.der, state.certificate_uri):
                 return self._issuer
         issuer = Issuer(
@@ -155,21 +155,21 @@ class CertificateAuthority:
             crl_uri=f"{state.repository_uri}{certificate.key_id.hex()}.crl",
             passphrase=self._passphrase,
         )
-        certifier_of(issuer).recorder = Recorder(self._folder, state)
+        ca_key_of(issuer).log_writer = LogWriter(self._folder, state)
         self._issuer = issuer
         return issuer
 
-    def _certifier(self, change: Change | None = None, *first: Folder) -> Certifier:
+    def _ca_key(self, transaction: Transaction | None = None, *first: Folder) -> CaKey:
         """With a change, locks any folders given and then this one."""
         self.issuer()  # nobody should wait on a lock while a passphrase is typed
-        if change:
+        if transaction:
             for one in *first, self._folder:
-                change.lock(one)
-        return certifier_of(self.issuer())
+                transaction.lock(one)
+        return ca_key_of(self.issuer())
 
     def uri_of(self, certificate: Source) -> str:
         """Where this CA publishes a child CA's certificate."""
-        child = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
+        child = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
         return f"{self._folder.state().repository_uri}{child.key_id.hex()}.cer"
 
     def install(self, certificate: Source, *, uri: str | None = None, replace: bool = False) -> Signed:
@@ -177,9 +177,9 @@ class CertificateAuthority:
 
         A renewal may leave the URI as it was. It warns if it ends sooner, or no longer covers what this CA issued.
         """
-        issued = read_own_certificate(certificate, "a child CA's certificate", (Role.CA,))
-        with changing() as change:
-            state = change.lock(self._folder)
+        issued = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
+        with changing() as transaction:
+            state = transaction.lock(self._folder)
             if not (uri := uri or state.certificate_uri):
                 raise SigningError(Rule.SIGN_VALUE, "give the URI at which the parent publishes the certificate")
             uri = rsync_uri(uri, "the certificate's URI")
@@ -198,8 +198,10 @@ class CertificateAuthority:
                     violations.append(Violation(Rule.SIGN_LIFETIME, message))
             if uri != state.certificate_uri:
                 state.certificate_uri, state.changed = uri, True
-                change.save(self._folder, state)
-            return signed(issued.der, issued, violations + renewal.take_certificate(change, self._folder, issued.der))
+                transaction.save(self._folder, state)
+            return to_signed(
+                issued.der, issued, violations + renewal.install_certificate(transaction, self._folder, issued.der)
+            )
 
     def renew(
         self,
@@ -213,13 +215,13 @@ class CertificateAuthority:
         `resources` replace those that it has. Without a `lifetime`, it never ends sooner than it did.
         Whoever issued the certificate must then publish.
         """
-        sets = None if resources is None else resources_of(resources)
-        with changing() as change:
+        resource_set = None if resources is None else resources_of(resources)
+        with changing() as transaction:
             if self._certificate().self_issued:
                 if parent:
                     raise SigningError(Rule.SIGN_VALUE, f"{self.path} signs its own certificate, so it has no parent")
                 return renewal.renew_self_signed(
-                    change, self._folder, self._certifier(change).issuing.key, sets, lifetime
+                    transaction, self._folder, self._ca_key(transaction).issuing.key, resource_set, lifetime
                 )
             if not parent:
                 message = (
@@ -229,8 +231,8 @@ class CertificateAuthority:
             if not signed_by(self._certificate().der, parent._certificate().spki):
                 message = f"the certificate of {self.path} was not issued by {parent.path}"
                 raise SigningError(Rule.SIGN_CERTIFICATE, message)
-            certifier = parent._certifier(change, self._folder)
-            return renewal.renew_child(change, self._folder, parent._folder, certifier, sets, lifetime)
+            ca_key = parent._ca_key(transaction, self._folder)
+            return renewal.renew_child(transaction, self._folder, parent._folder, ca_key, resource_set, lifetime)
 
     def issue(
         self, request: Source, resources: ResourcesLike, *, lifetime: Lifetime | None = None, replace: bool = False
@@ -251,52 +253,56 @@ class CertificateAuthority:
                 raise ValueError("it holds several requests; give one at a time")
         is_ca, name = asked.extensions.is_ca, folder.child_file(key_id(asked.spki))
         sia = [(method, uri) for method, listed in asked.sia.items() for uri in listed]
-        with changing() as change:
-            certifier, sets = self._certifier(change if is_ca else None), resources_of(resources)
+        with changing() as transaction:
+            ca_key, resource_set = self._ca_key(transaction if is_ca else None), resources_of(resources)
             if is_ca and self._folder.has(name):
-                span = renewal.renewed_period(self._folder.certificate(name), lifetime, certifier.certificate.not_after)
+                validity = renewal.renewed_validity(
+                    self._folder.certificate(name), lifetime, ca_key.certificate.not_after
+                )
             else:
-                span = period(A_YEAR if lifetime is None else lifetime)
-            der = certifier.issue(asked.spki, sets, span, is_ca, sia)
+                validity = validity_for(ONE_YEAR if lifetime is None else lifetime)
+            der = ca_key.issue(asked.spki, resource_set, validity, is_ca, sia)
             self_check(der)
             if is_ca:
-                revocation.store(change, self._folder, name, der, replace)
+                revocation.store(transaction, self._folder, name, der, replace)
             inner = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
-            return certifier.hand_over(der, der, "ca-cert" if is_ca else "ee-cert", "", inner)
+            return ca_key.finish(der, der, "ca-cert" if is_ca else "ee-cert", "", inner)
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
         """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
         if apparent_role(self._certificate()) is not Role.REGISTRY_ROOT:
             raise SigningError(Rule.SIGN_CERTIFICATE, f"{self.path} is not a registry root")
-        enclosed = read_own_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
-        certifier = self._certifier()
-        key = certifier.next_key()
-        sia = _sia(self._folder.state(), certifier.certificate.spki, registry_root=True)[1:]
-        certificate = certifier.issue(key.spki, NOTHING, period(enclosed.not_after), sia=sia)
+        enclosed = read_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
+        ca_key = self._ca_key()
+        key = ca_key.object_key()
+        sia = _sia(self._folder.state(), ca_key.certificate.spki, registry_root=True)[1:]
+        certificate = ca_key.issue(key.spki, NOTHING, validity_for(enclosed.not_after), sia=sia)
         der = wrap(oids.ANCHOR_OBJECT, enclosed.der, key, certificate)
         self_check(der)
-        with changing() as change:
-            revocation.store(change, self._folder, folder.ANCHOR_OBJECT, der, replace)
-            return certifier.hand_over(der, certificate, "anchor-object", f"anchor {enclosed.key_id.hex()}")
+        with changing() as transaction:
+            revocation.store(transaction, self._folder, folder.ANCHOR_OBJECT, der, replace)
+            return ca_key.finish(der, certificate, "anchor-object", f"anchor {enclosed.key_id.hex()}")
 
     def revoke(self, *what: int | Source) -> Revoked:
         """Revokes by serial number, certificate or signed object, from the next `publish` on. Gives the serials."""
-        targets: list[int | Entry] = []
+        targets: list[int | IssuedCertificate] = []
         for one in what:
             targets += [one] if isinstance(one, int) else revocation.issued_in(self._folder, self._certificate(), one)
         serials = Revoked(target if isinstance(target, int) else target.serial for target in targets)
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
             raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
-        with changing() as change:
-            serials.warnings = findings(revocation.revoke(change, self._folder, targets))
+        with changing() as transaction:
+            serials.warnings = findings(revocation.revoke(transaction, self._folder, targets))
         return serials
 
-    def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _A_WEEK, replace: bool = False) -> int:
+    def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _ONE_WEEK, replace: bool = False) -> int:
         """Writes a new CRL and manifest, with the child certificates, below `cache`. Gives their number.
 
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
-        with changing() as change:
-            return publication.publish(change, self._folder, self._certifier(change), Path(cache), lifetime, replace)
+        with changing() as transaction:
+            return publication.publish(
+                transaction, self._folder, self._ca_key(transaction), Path(cache), lifetime, replace
+            )

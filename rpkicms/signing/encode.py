@@ -200,7 +200,7 @@ def revocation_list(issuer: Issuing, number: int, start: int, end: int, revoked:
     return _sign(crl.CertificateList, crl.TbsCertList(body), issuer.key)
 
 
-def terms_of(revocations: bytes) -> tuple[int, int, set[int]]:
+def read_crl(revocations: bytes) -> tuple[int, int, set[int]]:
     """The number, the next update and the serials of a CRL that `revocation_list` made."""
     listed = crl.CertificateList.load(revocations)
     body = listed["tbs_cert_list"]

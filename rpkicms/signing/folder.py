@@ -41,7 +41,7 @@ class State:
         revoked = {f"{serial:x}": date for serial, date in self.revoked.items()}
         return json.dumps(vars(self) | {"revoked": revoked}, indent=2).encode() + b"\n"
 
-    def is_sound(self) -> bool:
+    def is_valid(self) -> bool:
         numbers = self.number, self.this_update, self.next_update, self.recorded_since, *self.revoked.values()
         return (
             bool(NAME.fullmatch(self.name))
@@ -60,7 +60,7 @@ def read_state(data: bytes, path: Path) -> State:
             message = f"{path.parent} has format {stored['format']!r}, and this release reads formats 1 to {FORMAT}"
             raise SigningError(Rule.CA_FOLDER, message)
         state = State(**stored | {"revoked": {int(serial, 16): date for serial, date in stored["revoked"].items()}})
-        if stored.keys() == _KEYS[state.format] and state.is_sound():
+        if stored.keys() == _KEYS[state.format] and state.is_valid():
             return state
     except (ValueError, TypeError, KeyError, AttributeError):
         pass
@@ -121,7 +121,7 @@ class Folder:
     def state(self) -> State:
         return read_state(self.read(STATE), self.path / STATE)
 
-    def demand_free(self) -> None:
+    def check_available(self) -> None:
         with writing(self.path):
             vacant = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
             if os.path.lexists(self.path) and (not vacant or self.path.samefile(".")):

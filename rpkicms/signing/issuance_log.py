@@ -25,9 +25,9 @@ from . import encode
 from .errors import writing
 from .folder import ANCHOR_OBJECT, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
 
-Kind = Literal["ca-cert", "ee-cert", "rsc", "rsm", "rta", "manifest", "anchor-object"]
+CertificateUse = Literal["ca-cert", "ee-cert", "rsc", "rsm", "rta", "manifest", "anchor-object"]
 
-_KINDS: dict[bytes, Kind] = {
+_USES: dict[bytes, CertificateUse] = {
     oids.RSC: "rsc",
     PROVISIONAL.content_type: "rsm",
     oids.RTA: "rta",
@@ -36,9 +36,9 @@ _KINDS: dict[bytes, Kind] = {
 }
 
 
-class Entry(NamedTuple):
+class IssuedCertificate(NamedTuple):
     serial: int
-    kind: Kind
+    kind: CertificateUse
     about: str  # something to know it by, such as the names of the signed files
     key_id: str
     resources: Resources
@@ -46,7 +46,7 @@ class Entry(NamedTuple):
     not_after: int
     revoked_at: int | None = None  # filled in when the revocation leaves the CRL; until then the state has it
 
-    def standing(self, revoked: dict[int, int]) -> Literal["current", "expired", "revoked"]:
+    def status(self, revoked: dict[int, int]) -> Literal["current", "expired", "revoked"]:
         if self.serial in revoked or self.revoked_at is not None:
             return "revoked"
         return "expired" if self.not_after < time.time() else "current"
@@ -57,30 +57,32 @@ def listed_resources(certificate: UnverifiedCertificate) -> ResourceSet:
     return rfc3779.resolve_inherit(certificate.resources, NOTHING)
 
 
-def entry_for(certificate: UnverifiedCertificate, kind: Kind, about: str = "") -> Entry:
+def entry_for(certificate: UnverifiedCertificate, kind: CertificateUse, about: str = "") -> IssuedCertificate:
     about = about or next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
     resources, key_id = Resources(format_resources(listed_resources(certificate))), certificate.key_id.hex()
-    return Entry(certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after)
+    return IssuedCertificate(
+        certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after
+    )
 
 
-def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, Kind]]:
+def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, CertificateUse]]:
     """A certificate itself, or an object's signers: not the CA certificates that it embeds. Raises ValidationError."""
     if file_type_of(der) is not FileType.CMS:
         certificate = UnverifiedCertificate(der, [])
         return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
     wrapper = cms.UnverifiedSignedData(der, [])
     carried = (UnverifiedCertificate(one, []) for one in wrapper.certificates)
-    return [(one, _KINDS.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
+    return [(one, _USES.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
 
 
-class Record:
+class IssuanceLog:
     def __init__(self, folder: Folder) -> None:
         self._path = folder.path / ISSUED
 
     def file(self, serial: int) -> Path:
         return self._path / f"{serial:x}.json"
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: IssuedCertificate) -> None:
         stored = entry._asdict() | {"serial": f"{entry.serial:x}", "resources": list(entry.resources)}
         with writing(self.file(entry.serial)):
             if not self._path.is_dir():
@@ -88,27 +90,29 @@ class Record:
                 atomic.sync_folder(self._path.parent)
             atomic.write(self.file(entry.serial), json.dumps(stored).encode() + b"\n")
 
-    def find(self, serial: int) -> Entry | None:
+    def find(self, serial: int) -> IssuedCertificate | None:
         """A damaged entry counts as absent: that keeps a revocation on the CRL, and blocks no publication."""
         return self._read(self.file(serial))
 
-    def scan(self) -> Iterator[tuple[Path, Entry | None]]:
+    def scan(self) -> Iterator[tuple[Path, IssuedCertificate | None]]:
         """Every file, with None for one that is damaged."""
         return ((path, self._read(path)) for path in self._path.glob("*.json"))
 
-    def _read(self, path: Path) -> Entry | None:
+    def _read(self, path: Path) -> IssuedCertificate | None:
         with suppress(OSError, ValueError, TypeError, KeyError):
             stored = json.loads(path.read_bytes())
-            entry = Entry(**stored | {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])})
+            entry = IssuedCertificate(
+                **stored | {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])}
+            )
             times = entry.not_before, entry.not_after, entry.revoked_at or 0
             texts = entry.about, entry.key_id
             sound = all(parse_time(one) == one for one in times) and all(type(one) is str for one in texts)
-            if sound and entry.kind in get_args(Kind) and path == self.file(entry.serial):
+            if sound and entry.kind in get_args(CertificateUse) and path == self.file(entry.serial):
                 return entry
         return None
 
 
-def surviving_entries(folder: Folder) -> list[Entry]:
+def recovered_entries(folder: Folder) -> list[IssuedCertificate]:
     """For the certificates that such a folder still has: its children, its manifest and its anchor object."""
     entries = []
     with suppress(SigningError):  # damage here stops a publication, but must not stop signing or revoking
@@ -119,13 +123,13 @@ def surviving_entries(folder: Folder) -> list[Entry]:
     return entries
 
 
-def completed(folder: Folder, state: State) -> State:
+def upgraded_state(folder: Folder, state: State) -> State:
     """The state in the present format, with the gaps filled from the last CRL and manifest. Writes nothing."""
     if state.format == FORMAT:
         return state
     state = replace(state, format=FORMAT, recorded_since=int(time.time()))
     with suppress(SigningError, ValueError, TypeError):  # without a sound CRL, a publication is simply due
-        number, state.next_update, on_crl = encode.terms_of(folder.read(CRL))
+        number, state.next_update, on_crl = encode.read_crl(folder.read(CRL))
         manifest = folder.read(MANIFEST) if folder.has(MANIFEST) else b""
         state.changed = (
             number != state.number
@@ -139,6 +143,6 @@ def completed(folder: Folder, state: State) -> State:
 def upgrade(folder: Folder) -> None:
     """The caller holds the lock. Until the last write the folder is still a sound one of format 1."""
     if (state := folder.state()).format != FORMAT:
-        for entry in surviving_entries(folder):
-            Record(folder).put(entry)
-        folder.write(STATE, completed(folder, state).encoded())
+        for entry in recovered_entries(folder):
+            IssuanceLog(folder).put(entry)
+        folder.write(STATE, upgraded_state(folder, state).encoded())

@@ -78,7 +78,7 @@ def _decode(data: bytes, label: str, passphrase: Passphrase) -> object:
         raise SigningError(Rule.SIGN_KEY, f"the passphrase does not open {label}") from None
 
 
-def _checked(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
+def _callback_key(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
     def sign(data: bytes) -> bytes:
         signature = callback(data)
         if not isinstance(signature, bytes) or not verify_signature(spki, data, b"\0" + signature):
@@ -92,7 +92,7 @@ def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
     """`spki` is the public key that it must have."""
     label = sources.label_of(source) or "the key"
     if callable(source) and spki:
-        return _checked(source, spki)
+        return _callback_key(source, spki)
     private: object = source.to_cryptography_key() if hasattr(source, "to_cryptography_key") else source
     if not hasattr(private, "private_bytes") and not hasattr(private, "public_bytes"):
         with reading(label):

@@ -26,9 +26,9 @@ from ..support import oids
 from ..support.text import join_first, quoted
 from . import encode, keys
 from .errors import reading
-from .issuance_log import Kind
+from .issuance_log import CertificateUse
 from .keys import Key, KeySource, Passphrase
-from .signers import EndEntity, Issuer, Lifetime, Signatory, Signed, each_der, signatory_of
+from .signers import EndEntity, Issuer, Lifetime, Signed, SigningKey, read_ders, signing_key_of
 
 
 def resources_of(resources: ResourcesLike) -> ResourceSet:
@@ -81,16 +81,16 @@ def _sign(
     signer: Issuer | EndEntity,
     resources: ResourceSet,
     lifetime: Lifetime | None,
-    kind: Kind,
+    kind: CertificateUse,
     about: str,
     content: bytes,
     rsm: RsmScheme = PROVISIONAL,
 ) -> Signed:
-    signatory = signatory_of(signer)
-    key = signatory.next_key()
-    certificate = signatory.certify(key, resources, lifetime)
+    signing_key = signing_key_of(signer)
+    key = signing_key.object_key()
+    certificate = signing_key.certify(key, resources, lifetime)
     der = wrap(oids.RSC if kind == "rsc" else rsm.content_type, content, key, certificate)
-    return signatory.hand_over(der, certificate, kind, about, self_check(der, rsm))
+    return signing_key.finish(der, certificate, kind, about, self_check(der, rsm))
 
 
 def sign_checklist(
@@ -103,7 +103,7 @@ def sign_checklist(
     lifetime: Lifetime | None = None,
 ) -> Signed:
     """Makes an RSC. The files are given as for `Verifier.verify`. The default lifetime is a year."""
-    sets = resources_of(resources)
+    resource_set = resources_of(resources)
     with reading("the files"):
         listed = signed_files.gather(files, nameless, digests)
         if not listed:
@@ -120,7 +120,7 @@ def sign_checklist(
         names.add(name)
     entries = dict.fromkeys((payload.name, _digest(payload)) for payload in listed)
     about = join_first(name or digest.hex() for name, digest in entries)
-    return _sign(signer, sets, lifetime, "rsc", about, encode.checklist(sets, entries))
+    return _sign(signer, resource_set, lifetime, "rsc", about, encode.checklist(resource_set, entries))
 
 
 def sign_message(
@@ -134,12 +134,12 @@ def sign_message(
     rsm_oids: RsmOids = PROVISIONAL_OIDS,
 ) -> Signed:
     """Makes an RSM. A `str` is the path of the message. The audience is an OID, "AS64496" or "everyone"."""
-    sets = resources_of(resources)
+    resource_set = resources_of(resources)
     with reading("the purpose or audience"):
         addressed = oids.parse(purpose), scheme_of(rsm_oids).audience(audience)
     digest = _data_digest(message)
-    content = encode.message(sets, *addressed, digest)
-    return _sign(signer, sets, lifetime, "rsm", _about(message, digest), content, scheme_of(rsm_oids))
+    content = encode.message(resource_set, *addressed, digest)
+    return _sign(signer, resource_set, lifetime, "rsm", _about(message, digest), content, scheme_of(rsm_oids))
 
 
 def sign_attestation(
@@ -161,16 +161,16 @@ def sign_attestation(
     signer's part, by default all of them that it holds. `key` is a prepared key to use instead of a fresh one.
     `embed` takes CA certificates and CRLs.
     """
-    sets = resources_of(resources)
+    resource_set = resources_of(resources)
     others = {_key_id(text) for text in sources.listed(cosigners)}
     digest = _data_digest(data, canon)
-    signatory = signatory_of(signer)
-    own = signatory.next_key() if key is None else keys.load(key, passphrase, None)
-    content = encode.attestation(sets, others | {own.key_id}, digest)
+    signing_key = signing_key_of(signer)
+    own = signing_key.object_key() if key is None else keys.load(key, passphrase, None)
+    content = encode.attestation(resource_set, others | {own.key_id}, digest)
     alone = not others - {own.key_id}
-    part = sets if alone and share is None else _share(signer, sets, share)
-    certificate = signatory.certify(own, part, lifetime)
-    return _add_signature(signatory, _about(data, digest), content, own, certificate, each_der(embed, "embed"), ())
+    part = resource_set if alone and share is None else _share(signer, resource_set, share)
+    certificate = signing_key.certify(own, part, lifetime)
+    return _add_signature(signing_key, _about(data, digest), content, own, certificate, read_ders(embed, "embed"), ())
 
 
 def cosign_attestation(
@@ -200,17 +200,17 @@ def cosign_attestation(
         raise SigningError(Rule.RTA_DIGEST, f"the attestation is not about this data in its {canon} form")
     if key is None and isinstance(signer, Issuer):
         raise SigningError(Rule.SIGN_VALUE, "co-signing needs the key that was prepared for it")
-    signatory = signatory_of(signer)
-    own = signatory.next_key() if key is None else keys.load(key, passphrase, None)
+    signing_key = signing_key_of(signer)
+    own = signing_key.object_key() if key is None else keys.load(key, passphrase, None)
     if own.key_id not in content.key_ids:
         raise SigningError(Rule.SIGN_KEY, f"the attestation does not list key id {own.key_id.hex()}")
     if any(key_id == own.key_id for key_id, _ in cms.claims(before)):
         raise SigningError(Rule.SIGN_KEY, f"key id {own.key_id.hex()} has signed already")
-    certificate = signatory.certify(own, _share(signer, content.resources, share), lifetime)
-    embedded = each_der(embed, "embed")
+    certificate = signing_key.certify(own, _share(signer, content.resources, share), lifetime)
+    embedded = read_ders(embed, "embed")
     carried = [*before.certificates, *(before.crls or ())]
     about, signer_infos = _about(data, content.digest), encode.signer_infos_of(der)
-    return _add_signature(signatory, about, before.content, own, certificate, embedded, carried, signer_infos)
+    return _add_signature(signing_key, about, before.content, own, certificate, embedded, carried, signer_infos)
 
 
 def _key_id(text: object) -> bytes:
@@ -221,7 +221,7 @@ def _key_id(text: object) -> bytes:
 
 
 def _share(signer: Issuer | EndEntity, attested: ResourceSet, share: ResourcesLike | None) -> ResourceSet:
-    held = signatory_of(signer).held
+    held = signing_key_of(signer).held
     if isinstance(signer, EndEntity):
         if share is not None:
             raise SigningError(Rule.SIGN_VALUE, "the share of an EE certificate is all that it holds")
@@ -236,7 +236,7 @@ def _share(signer: Issuer | EndEntity, attested: ResourceSet, share: ResourcesLi
 
 
 def _add_signature(
-    signatory: Signatory,
+    signing_key: SigningKey,
     about: str,
     content: bytes,
     key: Key,
@@ -253,4 +253,4 @@ def _add_signature(
     certificates = [der for der in (certificate, *embedded, *carried) if der not in crls]
     infos = [*signer_infos, encode.signer_info(key, oids.RTA, content, int(time.time()))]
     der = encode.signed_object(oids.RTA, content, certificates, infos, crls)
-    return signatory.hand_over(der, certificate, "rta", about, _self_check_attestation(der))
+    return signing_key.finish(der, certificate, "rta", about, _self_check_attestation(der))

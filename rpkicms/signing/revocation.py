@@ -16,9 +16,9 @@ from ..support.times import rfc3339
 from ..verdict import Finding
 from .errors import exists, expect_file_type, reading
 from .folder import Folder
-from .issuance_log import Entry, Record, certificates_in, entry_for
+from .issuance_log import IssuanceLog, IssuedCertificate, certificates_in, entry_for
 from .signers import BACKDATING
-from .transaction import Change
+from .transaction import Transaction
 
 
 class Revoked(list[int]):
@@ -27,7 +27,7 @@ class Revoked(list[int]):
     warnings: tuple[Finding, ...] = ()
 
 
-def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> list[Entry]:
+def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> list[IssuedCertificate]:
     """The certificates in a file that this CA issued."""
     label = sources.label_of(source)
     with reading(label or "the object"):
@@ -42,15 +42,15 @@ def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> lis
     return found
 
 
-def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> list[Violation]:
+def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | IssuedCertificate]) -> list[Violation]:
     """Warns of each bare serial that the record lacks. An entry that it lacks is added, so its expiry is known."""
-    change.upgrade(folder)
-    state, record, violations = change.lock(folder), Record(folder), []
+    transaction.upgrade(folder)
+    state, record, violations = transaction.lock(folder), IssuanceLog(folder), []
     for target in dict.fromkeys(targets):
         serial = target if isinstance(target, int) else target.serial
         known = record.find(serial)
-        if known is None and isinstance(target, Entry):
-            change.record(folder, target)
+        if known is None and isinstance(target, IssuedCertificate):
+            transaction.record(folder, target)
         elif known is None:
             message = (
                 f"serial {serial:x} is not in the record that {folder.path} has kept since "
@@ -59,18 +59,18 @@ def revoke(change: Change, folder: Folder, targets: Iterable[int | Entry]) -> li
             violations.append(Violation(Rule.CA_SERIAL_UNKNOWN, message))
         if serial not in state.revoked and not (known and known.revoked_at):
             state.revoked[serial], state.changed = int(time.time()) - BACKDATING, True
-    change.save(folder, state)
+    transaction.save(folder, state)
     return violations
 
 
-def store(change: Change, folder: Folder, name: str, der: bytes, replace: bool) -> None:
+def store(transaction: Transaction, folder: Folder, name: str, der: bytes, replace: bool) -> None:
     """Keeps a child's certificate or the anchor object for publication, and revokes the one that it replaces."""
-    change.lock(folder)
+    transaction.lock(folder)
     if folder.has(name):
         if not replace:
             raise exists(folder.path / name)
-        revoke(change, folder, issued_in(folder, folder.certificate(), folder.path / name))
-    state = change.lock(folder)
+        revoke(transaction, folder, issued_in(folder, folder.certificate(), folder.path / name))
+    state = transaction.lock(folder)
     state.changed = True
-    change.save(folder, state)
-    change.write(folder, name, der)
+    transaction.save(folder, state)
+    transaction.write(folder, name, der)

@@ -25,12 +25,12 @@ from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .errors import expect_file_type, reading
-from .issuance_log import Entry, Kind, entry_for, listed_resources
+from .issuance_log import CertificateUse, IssuedCertificate, entry_for, listed_resources
 from .keys import Key, KeySource, Passphrase
 
 Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
 
-A_YEAR = timedelta(days=365)
+ONE_YEAR = timedelta(days=365)
 BACKDATING = 300  # seconds, so that a verifier whose clock is a little behind accepts what was just made
 
 
@@ -49,7 +49,7 @@ def findings(violations: Iterable[Violation]) -> tuple[Finding, ...]:
     return tuple(Finding(violation.rule.id, violation.message) for violation in violations)
 
 
-def signed(der: bytes, certificate: UnverifiedCertificate, violations: Iterable[Violation]) -> Signed:
+def to_signed(der: bytes, certificate: UnverifiedCertificate, violations: Iterable[Violation]) -> Signed:
     end = as_datetime(certificate.not_after)
     return Signed(der, certificate.serial, certificate.key_id.hex(), end, findings(violations))
 
@@ -68,7 +68,7 @@ def prepare_key(*, passphrase: Passphrase = None) -> PreparedKey:
     return PreparedKey(keys.as_pem(private, passphrase), key.key_id.hex(), encode.request(key, ca=False))
 
 
-def period(lifetime: Lifetime) -> tuple[int, int]:
+def validity_for(lifetime: Lifetime) -> tuple[int, int]:
     now = int(time.time())
     with reading("the lifetime"):
         end = parse_time(now + lifetime.total_seconds() if isinstance(lifetime, timedelta) else lifetime)
@@ -87,7 +87,7 @@ def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
     return normal.rstrip("/") + "/" if folder else normal
 
 
-def read_own_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
+def read_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
     with reading(sources.label_of(source) or what):
         violations: list[Violation] = []
         certificate = UnverifiedCertificate(
@@ -101,7 +101,7 @@ def read_own_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> 
     return certificate
 
 
-def demand_current(certificate: UnverifiedCertificate) -> None:
+def check_current(certificate: UnverifiedCertificate) -> None:
     now = time.time()
     if now > certificate.not_after:
         raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} expired at {rfc3339(certificate.not_after)}")
@@ -111,14 +111,14 @@ def demand_current(certificate: UnverifiedCertificate) -> None:
         )
 
 
-def demand_held(resources: ResourceSet, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
+def check_holds(resources: ResourceSet, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
     if lacking := join_first(format_resources(difference(resources, held))):
         inherits = "; what it inherits counts only if its parents are given with --parent-cert"
         hint = inherits if None in certificate.resources and certificate.extensions.is_ca else ""
         raise SigningError(Rule.SIGN_RESOURCES, f"the {certificate} does not hold {lacking}{hint}")
 
 
-def each_der(named: Source | Iterable[Source], what: str) -> list[bytes]:
+def read_ders(named: Source | Iterable[Source], what: str) -> list[bytes]:
     """From files that may be PEM bundles."""
     ders = []
     for source in sources.listed(named):
@@ -127,16 +127,16 @@ def each_der(named: Source | Iterable[Source], what: str) -> list[bytes]:
     return ders
 
 
-def _effective(certificate: UnverifiedCertificate, parents: list[UnverifiedCertificate]) -> ResourceSet:
+def _effective_resources(certificate: UnverifiedCertificate, parents: list[UnverifiedCertificate]) -> ResourceSet:
     for parent in parents if None in certificate.resources else ():
         if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
             return rfc3779.resolve_inherit(
-                certificate.resources, _effective(parent, [p for p in parents if p is not parent])
+                certificate.resources, _effective_resources(parent, [p for p in parents if p is not parent])
             )
     return listed_resources(certificate)
 
 
-class Signatory(ABC):
+class SigningKey(ABC):
     """What an Issuer or an EndEntity does for the rest of this package."""
 
     def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
@@ -144,7 +144,7 @@ class Signatory(ABC):
         self.held = held
 
     @abstractmethod
-    def next_key(self) -> Key:
+    def object_key(self) -> Key:
         """The key that is to sign the next object."""
 
     @abstractmethod
@@ -152,11 +152,11 @@ class Signatory(ABC):
         """The EE certificate for that key."""
 
     @abstractmethod
-    def account_for(self, entry: Entry) -> list[Violation]:
+    def record_use(self, entry: IssuedCertificate) -> list[Violation]:
         """Learns that a certificate is about to leave. Gives any warnings."""
 
-    def hand_over(
-        self, der: bytes, certificate: bytes, kind: Kind, about: str, violations: Iterable[Violation] = ()
+    def finish(
+        self, der: bytes, certificate: bytes, kind: CertificateUse, about: str, violations: Iterable[Violation] = ()
     ) -> Signed:
         """The last step, once nothing is left that could refuse `der`."""
         decoded = UnverifiedCertificate(certificate, [])
@@ -165,45 +165,45 @@ class Signatory(ABC):
             violations.append(
                 Violation(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed")
             )
-        return signed(der, decoded, [*violations, *self.account_for(entry_for(decoded, kind, about))])
+        return to_signed(der, decoded, [*violations, *self.record_use(entry_for(decoded, kind, about))])
 
 
-class Certifier(Signatory):
+class CaKey(SigningKey):
     """The workings of an Issuer."""
 
     def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet, issuing: encode.Issuing) -> None:
         super().__init__(certificate, held)
         self.issuing = issuing
-        self.recorder: Callable[[Entry], list[Violation]] | None = None  # only a CA folder has a record
+        self.log_writer: Callable[[IssuedCertificate], list[Violation]] | None = None  # only a CA folder has a record
 
     def issue(
         self,
         spki: bytes,
-        holdings: rfc3779.CertificateResources,
-        span: tuple[int, int],
+        resources: rfc3779.CertificateResources,
+        validity: tuple[int, int],
         ca: bool = False,
         sia: encode.Access = (),
     ) -> bytes:
-        demand_current(self.certificate)
-        demand_held(rfc3779.resolve_inherit(holdings, NOTHING), self.certificate, self.held)
+        check_current(self.certificate)
+        check_holds(rfc3779.resolve_inherit(resources, NOTHING), self.certificate, self.held)
         if spki == self.certificate.spki:
             raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
         serial = encode.random_serial()
         return encode.certificate(
-            self.issuing, spki, serial=serial, start=span[0], end=span[1], holdings=holdings, ca=ca, sia=sia
+            self.issuing, spki, serial=serial, start=validity[0], end=validity[1], holdings=resources, ca=ca, sia=sia
         )
 
-    def next_key(self) -> Key:
+    def object_key(self) -> Key:
         return keys.key_of(keys.generate())
 
     def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
-        return self.issue(key.spki, resources, period(A_YEAR if lifetime is None else lifetime))
+        return self.issue(key.spki, resources, validity_for(ONE_YEAR if lifetime is None else lifetime))
 
-    def account_for(self, entry: Entry) -> list[Violation]:
-        return self.recorder(entry) if self.recorder else []
+    def record_use(self, entry: IssuedCertificate) -> list[Violation]:
+        return self.log_writer(entry) if self.log_writer else []
 
 
-class _CertifiedKey(Signatory):
+class _EeKey(SigningKey):
     """The workings of an EndEntity."""
 
     def __init__(self, certificate: UnverifiedCertificate, key: Key) -> None:
@@ -211,17 +211,17 @@ class _CertifiedKey(Signatory):
         self._key = key
         self._earlier_uses = itertools.count()
 
-    def next_key(self) -> Key:
+    def object_key(self) -> Key:
         return self._key
 
     def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
         if lifetime is not None or key.spki != self._key.spki:
             raise SigningError(Rule.SIGN_VALUE, "the lifetime and the key are those of the EE certificate")
-        demand_current(self.certificate)
-        demand_held(resources, self.certificate, self.held)
+        check_current(self.certificate)
+        check_holds(resources, self.certificate, self.held)
         return self.certificate.der
 
-    def account_for(self, entry: Entry) -> list[Violation]:
+    def record_use(self, entry: IssuedCertificate) -> list[Violation]:
         if not next(self._earlier_uses):
             return []
         message = f"the {self.certificate} has signed another object, and revoking one will revoke them all"
@@ -246,26 +246,26 @@ class Issuer:
         parents: Source | Iterable[Source] = (),
     ) -> None:
         cas = Role.ANCHOR, Role.CA, Role.REGISTRY_ROOT
-        own = read_own_certificate(certificate, "the CA certificate", cas)
-        above = [read_own_certificate(der, "a parent certificate", cas) for der in each_der(parents, "a parent")]
+        own = read_certificate(certificate, "the CA certificate", cas)
+        above = [read_certificate(der, "a parent certificate", cas) for der in read_ders(parents, "a parent")]
         locations = rsync_uri(certificate_uri, "the CA's URI"), rsync_uri(crl_uri, "the CRL's URI")
         if locations[0].endswith(".crl") or locations[1].endswith(".cer"):
             raise SigningError(Rule.SIGN_VALUE, "the URIs of the CA and of its CRL are the wrong way round")
         issuing = encode.Issuing(keys.load(key, passphrase, own.spki), encode.subject_of(own.der), *locations)
-        self._signatory = Certifier(own, _effective(own, above), issuing)
+        self._signing_key = CaKey(own, _effective_resources(own, above), issuing)
 
 
 class EndEntity:
     """An EE certificate that a CA elsewhere issued, with its key. It is for one object: a second earns a warning."""
 
     def __init__(self, certificate: Source, key: KeySource, *, passphrase: Passphrase = None) -> None:
-        own = read_own_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
-        self._signatory = _CertifiedKey(own, keys.load(key, passphrase, own.spki))
+        own = read_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
+        self._signing_key = _EeKey(own, keys.load(key, passphrase, own.spki))
 
 
-def signatory_of(signer: Issuer | EndEntity) -> Signatory:
-    return signer._signatory
+def signing_key_of(signer: Issuer | EndEntity) -> SigningKey:
+    return signer._signing_key
 
 
-def certifier_of(issuer: Issuer) -> Certifier:
-    return issuer._signatory
+def ca_key_of(issuer: Issuer) -> CaKey:
+    return issuer._signing_key

@@ -9,20 +9,28 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
 from .folder import FORMAT, Folder, State
-from .issuance_log import Entry, Kind, Record, completed, entry_for, listed_resources, surviving_entries
+from .issuance_log import (
+    CertificateUse,
+    IssuanceLog,
+    IssuedCertificate,
+    entry_for,
+    listed_resources,
+    recovered_entries,
+    upgraded_state,
+)
 from .renewal import overclaims
 from .signers import BACKDATING, findings
-from .transaction import settled_state
+from .transaction import committed_state
 
-Tier = Literal["anchor", "child", "registry-root", "uncertified"]
+CaType = Literal["anchor", "child", "registry-root", "uncertified"]
 Cause = Literal["unpublished", "lapsed", "changed", "lapsing"]
 
-_TIERS: dict[Role, Tier] = {Role.ANCHOR: "anchor", Role.REGISTRY_ROOT: "registry-root"}
+_CA_TYPES: dict[Role, CaType] = {Role.ANCHOR: "anchor", Role.REGISTRY_ROOT: "registry-root"}
 
 
 class Issued(TypedDict):
     serial: str
-    type: Kind
+    type: CertificateUse
     about: str
     key_id: str
     resources: list[str]
@@ -48,7 +56,7 @@ class Publication(TypedDict):
 
 class CaStatus(TypedDict):
     name: str
-    type: Tier
+    type: CaType
     format: int
     repository_uri: str
     certificate_uri: str | None
@@ -65,12 +73,12 @@ class CaStatus(TypedDict):
 
 
 def status_of(folder: Folder) -> CaStatus:
-    stored = settled_state(folder)
-    state = completed(folder, stored)
+    stored = committed_state(folder)
+    state = upgraded_state(folder, stored)
     own = folder.certificate() if state.certificate_uri else None
-    known = {} if stored.format == FORMAT else {entry.serial: entry for entry in surviving_entries(folder)}
+    known = {} if stored.format == FORMAT else {entry.serial: entry for entry in recovered_entries(folder)}
     violations = []
-    for path, entry in Record(folder).scan():
+    for path, entry in IssuanceLog(folder).scan():
         if entry:
             known[entry.serial] = entry
         elif path.exists():
@@ -85,7 +93,7 @@ def status_of(folder: Folder) -> CaStatus:
         violations += overclaims(folder, entries, state.revoked)
     return {
         "name": state.name,
-        "type": _TIERS.get(apparent_role(own), "child") if own else "uncertified",
+        "type": _CA_TYPES.get(apparent_role(own), "child") if own else "uncertified",
         "format": stored.format,
         "repository_uri": state.repository_uri,
         "certificate_uri": state.certificate_uri,
@@ -121,7 +129,7 @@ def _publication(state: State) -> Publication:
     }
 
 
-def _issued(entry: Entry, state: State) -> Issued:
+def _issued(entry: IssuedCertificate, state: State) -> Issued:
     return {
         "serial": f"{entry.serial:x}",
         "type": entry.kind,
@@ -130,11 +138,11 @@ def _issued(entry: Entry, state: State) -> Issued:
         "resources": list(entry.resources),
         "not_before": rfc3339(entry.not_before),
         "not_after": rfc3339(entry.not_after),
-        "standing": entry.standing(state.revoked),
+        "standing": entry.status(state.revoked),
     }
 
 
-def _revocations(known: dict[int, Entry], state: State) -> list[Revocation]:
+def _revocations(known: dict[int, IssuedCertificate], state: State) -> list[Revocation]:
     dates = {serial: entry.revoked_at for serial, entry in known.items() if entry.revoked_at} | state.revoked
     return [
         {

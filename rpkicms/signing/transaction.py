@@ -19,7 +19,7 @@ from ..rules.violations import Violation
 from ..support import atomic
 from .errors import writing
 from .folder import DONE, FORMAT, LOCK, STATE, UNDO, Folder, State
-from .issuance_log import Entry, Record, completed, upgrade
+from .issuance_log import IssuanceLog, IssuedCertificate, upgrade, upgraded_state
 
 
 class Journal:
@@ -80,22 +80,22 @@ class Journal:
         shutil.rmtree(self._done, ignore_errors=True)
 
 
-class Change:
+class Transaction:
     """What a publication depends on goes through a journal, and so survives neither a failure nor a kill.
 
     The rest is taken back after a failure only. So after a kill the record can list a certificate that nobody
     received, but cannot lack one that somebody did.
     """
 
-    def __init__(self, at_end: ExitStack) -> None:
-        self._at_end = at_end
+    def __init__(self, exit_stack: ExitStack) -> None:
+        self._exit_stack = exit_stack
         self._journals: dict[str, Journal] = {}
-        self._undoings: list[Callable[[], object]] = []
+        self._undo_steps: list[Callable[[], object]] = []
 
     def lock(self, folder: Folder) -> State:
         """Keeps other changes out of the folder until this one ends. Lock a child before its parent."""
         self._journal(folder)
-        return completed(folder, folder.state())
+        return upgraded_state(folder, folder.state())
 
     def holds(self, folder: Folder) -> bool:
         return os.path.realpath(folder.path) in self._journals
@@ -103,7 +103,7 @@ class Change:
     def _journal(self, folder: Folder) -> Journal:
         if (key := os.path.realpath(folder.path)) not in self._journals:
             with writing(folder.path / LOCK):
-                self._at_end.enter_context(atomic.locked(folder.path / LOCK))
+                self._exit_stack.enter_context(atomic.locked(folder.path / LOCK))
             folder.state()  # the journal of a later format is not ours to read
             journal = Journal(folder)
             journal.recover()
@@ -122,22 +122,22 @@ class Change:
     def save(self, folder: Folder, state: State) -> None:
         self.write(folder, STATE, state.encoded())
 
-    def record(self, folder: Folder, entry: Entry) -> None:
+    def record(self, folder: Folder, entry: IssuedCertificate) -> None:
         """For an entry that the record lacks. It needs no lock."""
-        record = Record(folder)
-        self._undoings.append(lambda: record.file(entry.serial).unlink(missing_ok=True))
+        record = IssuanceLog(folder)
+        self._undo_steps.append(lambda: record.file(entry.serial).unlink(missing_ok=True))
         record.put(entry)
 
     def keep_record(self) -> None:
         """What was issued has gone where it cannot be taken back, such as down a pipe."""
-        self._undoings.clear()
+        self._undo_steps.clear()
 
     def create(self, folder: Folder, files: Mapping[str, bytes]) -> None:
         was_there = folder.path.exists()
         folder.create(files)
         if was_there:
-            self._undoings.append(folder.path.mkdir)
-        self._undoings.append(lambda: shutil.rmtree(folder.path))
+            self._undo_steps.append(folder.path.mkdir)
+        self._undo_steps.append(lambda: shutil.rmtree(folder.path))
         with writing(folder.path):
             atomic.sync_folder(folder.path.absolute().parent)
 
@@ -150,32 +150,32 @@ class Change:
 
         with writing(path):
             if not os.path.lexists(path):
-                self._undoings.append(withdraw)
+                self._undo_steps.append(withdraw)
             elif replace:
-                self._keep_spare(path)
+                self._back_up(path)
             atomic.write(path, data, replace=replace, mode=mode)
 
     def remove(self, path: Path) -> None:
         if os.path.lexists(path):
             with writing(path):
-                self._keep_spare(path)
+                self._back_up(path)
                 path.unlink()
 
-    def _keep_spare(self, path: Path) -> None:
+    def _back_up(self, path: Path) -> None:
         def drop() -> None:
             with suppress(OSError):
-                spare.unlink()
+                backup.unlink()
 
         # The name is always the same, so that running a killed command again clears its spare away.
-        spare = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
+        backup = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
         drop()
         with suppress(OSError):  # some file systems have no links, and must still be written to
-            os.link(path, spare, follow_symlinks=False)
-            self._at_end.callback(drop)
-            self._undoings.append(lambda: os.replace(spare, path))
+            os.link(path, backup, follow_symlinks=False)
+            self._exit_stack.callback(drop)
+            self._undo_steps.append(lambda: os.replace(backup, path))
 
     @contextmanager
-    def _as_one(self) -> Iterator[None]:
+    def _commit_or_roll_back(self) -> Iterator[None]:
         try:
             yield
             # A parent was locked last, so the certificate that it publishes is the last thing to take effect.
@@ -186,52 +186,52 @@ class Change:
                 with suppress(OSError):  # then the next command does it
                     journal.roll_back()
             with suppress(OSError):  # stopping at an output that will not go keeps its entry in the record
-                for undo in reversed(self._undoings):
+                for undo in reversed(self._undo_steps):
                     undo()
             raise
         for journal in self._journals.values():
             journal.discard()
 
 
-_current: ContextVar[Change | None] = ContextVar("change", default=None)
+_current: ContextVar[Transaction | None] = ContextVar("change", default=None)
 
 
 @contextmanager
-def changing() -> Iterator[Change]:
+def changing() -> Iterator[Transaction]:
     """Begins a change, or joins the one under way. So a command can add its output to what the library does."""
-    if change := _current.get():
-        yield change
+    if transaction := _current.get():
+        yield transaction
         return
-    with ExitStack() as at_end:
-        change = Change(at_end)
-        at_end.callback(_current.reset, _current.set(change))
-        with change._as_one():
-            yield change
+    with ExitStack() as exit_stack:
+        transaction = Transaction(exit_stack)
+        exit_stack.callback(_current.reset, _current.set(transaction))
+        with transaction._commit_or_roll_back():
+            yield transaction
 
 
-def settled_state(folder: Folder) -> State:
+def committed_state(folder: Folder) -> State:
     """For readers, who need the lock only to wait for a change or to undo a killed one."""
-    change = _current.get()
-    if folder.has(UNDO) and folder.has(STATE) and not (change and change.holds(folder)):
-        with ExitStack() as at_end:
-            Change(at_end).lock(folder)
+    transaction = _current.get()
+    if folder.has(UNDO) and folder.has(STATE) and not (transaction and transaction.holds(folder)):
+        with ExitStack() as exit_stack:
+            Transaction(exit_stack).lock(folder)
     return folder.state()
 
 
-class Recorder:
+class LogWriter:
     """Enters in a folder's record what its Issuer issues."""
 
     def __init__(self, folder: Folder, state: State) -> None:
         self._folder = Folder(folder.path.absolute())  # an Issuer may outlive the working directory
         self._outdated = state.format != FORMAT
 
-    def __call__(self, entry: Entry) -> list[Violation]:
+    def __call__(self, entry: IssuedCertificate) -> list[Violation]:
         if not os.access(self._folder.path, os.W_OK):  # it may be mounted read-only, to sign with
             message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
             return [Violation(Rule.CA_SERIAL_UNKNOWN, message)]
-        with changing() as change:
+        with changing() as transaction:
             if self._outdated:
-                change.upgrade(self._folder)
+                transaction.upgrade(self._folder)
                 self._outdated = False
-            change.record(self._folder, entry)
+            transaction.record(self._folder, entry)
         return []

@@ -16,7 +16,7 @@ import pytest
 from rpkicms import cli, inspect
 from rpkicms.signing import CertificateAuthority, keys
 from rpkicms.signing.folder import Folder
-from rpkicms.signing.transaction import settled_state
+from rpkicms.signing.transaction import committed_state
 from vectors.lab import HELD, SIGNED
 
 from ..support import COMMAND, ROOT, run
@@ -121,7 +121,7 @@ def next_publications():
     """All that they are made from, once the next command has cleared up: the state, and the files that go out."""
     said = {}
     for name in filter(os.path.exists, ("ta", "member", "root", "old")):
-        state = settled_state(Folder(Path(name)))
+        state = committed_state(Folder(Path(name)))
         paths = [*sorted(Path(name).glob("children/*.cer")), *Path(name).glob("anchor.tao")]
         paths += [] if name == "member" else [Path(name, "ca.cer")]  # a child's is published by its parent
         said[name] = state.certificate_uri, state.revoked.keys(), [path.read_bytes() for path in paths]
