@@ -1,9 +1,11 @@
-"""asn1crypto schemas for the RPKI structures that it lacks. They are for writing: asn1crypto accepts BER."""
+"""asn1crypto schemas for the RPKI structures that it lacks. They are only for writing, as asn1crypto accepts BER."""
 
 from asn1crypto import core
 
 # mypy: disable-error-code="misc"
 # ruff: noqa: RUF012
+
+_VERSION = ("version", core.Integer, {"explicit": 0, "default": 0})
 
 
 class _Range(core.Sequence):
@@ -11,7 +13,7 @@ class _Range(core.Sequence):
 
 
 class Entry(core.Choice):
-    """ASIdOrRange, or IPAddressOrRange."""
+    """This stands for both ASIdOrRange and IPAddressOrRange of RFC 3779."""
 
     _alternatives = [("id", core.Integer), ("prefix", core.OctetBitString), ("range", _Range)]
 
@@ -21,6 +23,8 @@ class Entries(core.SequenceOf):
 
 
 class EntriesOrInherit(core.Choice):
+    """This stands for both ASIdentifierChoice and IPAddressChoice of RFC 3779."""
+
     _alternatives = [("inherit", core.Null), ("entries", Entries)]
 
 
@@ -33,6 +37,8 @@ class _Family(core.Sequence):
 
 
 class Families(core.SequenceOf):
+    """This is IPAddrBlocks of RFC 3779."""
+
     _child_spec = _Family
 
 
@@ -44,6 +50,8 @@ class _ResourceBlock(core.Sequence):
 
 
 class _AttestedResources(core.Sequence):
+    """An RTA lists its AS numbers directly, without the ASIdentifiers that a checklist has around them."""
+
     _fields = [
         ("as", Entries, {"explicit": 0, "optional": True}),
         ("ip", Families, {"explicit": 1, "optional": True}),
@@ -51,7 +59,7 @@ class _AttestedResources(core.Sequence):
 
 
 class Algorithm(core.Sequence):
-    """asn1crypto's own adds NULL parameters, which rpki-client refuses in a checklist."""
+    """This AlgorithmIdentifier replaces asn1crypto's, whose NULL parameters rpki-client refuses in a checklist."""
 
     _fields = [("algorithm", core.ObjectIdentifier), ("parameters", core.Any, {"optional": True})]
 
@@ -64,14 +72,15 @@ class _ChecklistEntries(core.SequenceOf):
     _child_spec = _ChecklistEntry
 
 
-_VERSION = ("version", core.Integer, {"explicit": 0, "default": 0})
-
-
 class Checklist(core.Sequence):
+    """This is the content of an RSC (RFC 9323)."""
+
     _fields = [_VERSION, ("resources", _ResourceBlock), ("algorithm", Algorithm), ("entries", _ChecklistEntries)]
 
 
 class Message(core.Sequence):
+    """This is the content of an RSM."""
+
     _fields = [
         _VERSION,
         ("purpose", core.ObjectIdentifier),
@@ -87,6 +96,8 @@ class _KeyIds(core.SetOf):
 
 
 class Attestation(core.Sequence):
+    """This is the content of an RTA."""
+
     _fields = [
         _VERSION,
         ("key_ids", _KeyIds),
@@ -105,6 +116,8 @@ class _ManifestEntries(core.SequenceOf):
 
 
 class Manifest(core.Sequence):
+    """This is the content of a manifest (RFC 9286)."""
+
     _fields = [
         _VERSION,
         ("number", core.Integer),

@@ -1,4 +1,4 @@
-"""Signing, and a small offline CA. Every refusal is a SigningError, raised before anything is written."""
+"""Signing, and a small offline CA. Whatever is refused raises SigningError before anything is written."""
 
 from .authority import CertificateAuthority
 from .objects import cosign_attestation, sign_attestation, sign_checklist, sign_message

@@ -26,7 +26,7 @@ from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
 from .errors import exists, expect_file_type, reading
 from .folder import NAME, Folder, State
-from .issuance_log import IssuedCertificate
+from .issuance_log import CertificateUse, IssuedCertificate
 from .keys import Passphrase
 from .objects import resources_of, self_check, wrap
 from .revocation import Revoked
@@ -50,10 +50,17 @@ _TEN_YEARS = timedelta(days=3653)
 _ONE_WEEK = timedelta(days=7)
 
 
-def _sia(state: State, spki: bytes, registry_root: bool = False) -> encode.Access:
-    stem = state.repository_uri + key_id(spki).hex()
-    second = (oids.SIGNED_OBJECT, stem + ".tao") if registry_root else (oids.RPKI_MANIFEST, stem + ".mft")
-    return [(oids.CA_REPOSITORY, state.repository_uri), second]
+def _object_uri(state: State, spki: bytes, extension: str) -> str:
+    """Return the URI of an object that the CA publishes, which is named after a key."""
+    return f"{state.repository_uri}{key_id(spki).hex()}.{extension}"
+
+
+def _sia(state: State, spki: bytes, registry_root: bool) -> encode.Access:
+    """Return the SIA of a new CA. A registry root points to its anchor object instead of to a manifest."""
+    repository = (oids.CA_REPOSITORY, state.repository_uri)
+    if registry_root:
+        return [repository, (oids.SIGNED_OBJECT, _object_uri(state, spki, "tao"))]
+    return [repository, (oids.RPKI_MANIFEST, _object_uri(state, spki, "mft"))]
 
 
 class CertificateAuthority:
@@ -66,7 +73,7 @@ class CertificateAuthority:
         self._folder = Folder(Path(path))
         self._passphrase = passphrase
         self._issuer: Issuer | None = None
-        self._folder.state()
+        self._folder.state()  # This raises unless the folder holds a CA that this release can read.
 
     @classmethod
     def create(
@@ -81,44 +88,53 @@ class CertificateAuthority:
         lifetime: Lifetime = _TEN_YEARS,
         passphrase: Passphrase = None,
     ) -> CertificateAuthority:
-        """Makes a CA that will publish in `<uri><name>/`. The name defaults to that of the folder.
+        """Make a CA that will publish in `<uri><name>/`. The name defaults to that of the folder.
 
         With `resources` it is a trust anchor, or with `parent` too, that CA's child. As a `registry_root` it is the
         upper tier of a two-tier anchor. Otherwise it has only a request, until `install` gives it a certificate.
         """
-        home = Folder(Path(path))
-        home.check_available()
-        name = os.path.basename(os.path.abspath(path)) if name is None else name
+        ca_folder = Folder(Path(path))
+        ca_folder.check_available()
+        if name is None:
+            name = os.path.basename(os.path.abspath(path))
         if not NAME.fullmatch(name):
             raise SigningError(
                 Rule.SIGN_VALUE, f"{name!r} cannot be part of a URI; give a --name of letters and digits"
             )
-        if (registry_root and (parent or resources is not None)) or (parent and resources is None):
+        root_has_too_much = registry_root and (parent is not None or resources is not None)
+        child_lacks_resources = parent is not None and resources is None
+        if root_has_too_much or child_lacks_resources:
             raise SigningError(
                 Rule.SIGN_VALUE, "a child needs resources; a registry root has neither parent nor resources"
             )
-        if uri is None and parent is None:
-            raise SigningError(Rule.SIGN_VALUE, "a CA with no parent needs the rsync URI under which it will publish")
-        base = parent._folder.state().repository_uri if parent and uri is None else str(uri)
-        base = rsync_uri(base, "the URI", folder=True)
+        if uri is None:
+            if parent is None:
+                message = "a CA with no parent needs the rsync URI under which it will publish"
+                raise SigningError(Rule.SIGN_VALUE, message)
+            uri = parent._folder.state().repository_uri
+        base_uri = rsync_uri(str(uri), "the URI", folder=True)
         resource_set = NOTHING if resources is None else resources_of(resources)
         validity = validity_for(lifetime)
 
         private = keys.generate()
         key = keys.key_of(private)
-        state = State(name, f"{base}{name}/", None, recorded_since=int(time.time()))
+        state = State(
+            name=name, repository_uri=f"{base_uri}{name}/", certificate_uri=None, recorded_since=int(time.time())
+        )
         sia = _sia(state, key.spki, registry_root)
         files = {folder.KEY: keys.as_pem(private, passphrase), folder.REQUEST: encode.request(key, ca=True, sia=sia)}
         with changing() as transaction:
             if parent and resources is not None:
-                files[folder.CERTIFICATE] = parent.issue(files[folder.REQUEST], resources, lifetime=validity[1]).der
-                state.certificate_uri = parent.uri_of(files[folder.CERTIFICATE])
+                issued = parent.issue(files[folder.REQUEST], resources, lifetime=validity.not_after)
+                files[folder.CERTIFICATE] = issued.der
+                state.certificate_uri = parent.uri_of(issued.der)
             elif registry_root or resources is not None:
-                state.certificate_uri = f"{base}{name}.cer"
+                state.certificate_uri = f"{base_uri}{name}.cer"
                 files[folder.CERTIFICATE] = renewal.self_signed(key, resource_set, validity, sia)
                 if not registry_root:
                     files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
-            transaction.create(home, {**files, folder.STATE: state.encoded()})
+            files[folder.STATE] = state.encoded()
+            transaction.create(ca_folder, files)
             return cls(path, passphrase=passphrase)
 
     @property
@@ -127,12 +143,12 @@ class CertificateAuthority:
 
     @property
     def tal(self) -> Path | None:
-        """The TAL, if this is a trust anchor."""
+        """The path of the TAL, or None if this CA is not a trust anchor."""
         path = self.path / f"{self._folder.state().name}.tal"
         return path if path.exists() else None
 
     def status(self) -> CaStatus:
-        """What `ca status --json` prints. It needs no passphrase."""
+        """Return what `ca status --json` prints. This needs no passphrase."""
         return status_of(self._folder)
 
     def _certificate(self) -> UnverifiedCertificate:
@@ -142,11 +158,12 @@ class CertificateAuthority:
         return self._folder.certificate()
 
     def issuer(self) -> Issuer:
-        """For signing objects under this CA, which records each one. Take a new one after a renewal."""
-        certificate, state = self._certificate(), self._folder.state()
+        """Return an Issuer that signs objects under this CA and logs each one. Take a new one after a renewal."""
+        certificate = self._certificate()
+        state = self._folder.state()
         if self._issuer:
-            last = ca_key_of(self._issuer)
-            if (last.certificate.der, last.issuing.certificate_uri) == (certificate.der, state.certificate_uri):
+            cached = ca_key_of(self._issuer)
+            if cached.certificate.der == certificate.der and cached.issuing.certificate_uri == state.certificate_uri:
                 return self._issuer
         issuer = Issuer(
             certificate.der,
@@ -159,49 +176,55 @@ class CertificateAuthority:
         self._issuer = issuer
         return issuer
 
-    def _ca_key(self, transaction: Transaction | None = None, *first: Folder) -> CaKey:
-        """With a change, locks any folders given and then this one."""
-        self.issuer()  # nobody should wait on a lock while a passphrase is typed
+    def _ca_key(self, transaction: Transaction | None = None, child: Folder | None = None) -> CaKey:
+        """Return this CA's key. With a transaction, first lock the `child` folder, if any, and then this CA's."""
+        self.issuer()  # The key is loaded before locking, so that nobody waits while a passphrase is typed.
         if transaction:
-            for one in *first, self._folder:
-                transaction.lock(one)
-        return ca_key_of(self.issuer())
+            if child:
+                transaction.lock(child)
+            transaction.lock(self._folder)
+        return ca_key_of(self.issuer())  # The certificate may have been renewed before the lock was taken.
 
     def uri_of(self, certificate: Source) -> str:
-        """Where this CA publishes a child CA's certificate."""
+        """Return the URI at which this CA publishes a child CA's certificate."""
         child = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
         return f"{self._folder.state().repository_uri}{child.key_id.hex()}.cer"
 
     def install(self, certificate: Source, *, uri: str | None = None, replace: bool = False) -> Signed:
-        """Takes the certificate that a parent issued for this CA's request, and publishes at `uri`.
+        """Install the certificate that a parent issued for this CA's request. The parent publishes it at `uri`.
 
         A renewal may leave the URI as it was. It warns if it ends sooner, or no longer covers what this CA issued.
         """
         issued = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
         with changing() as transaction:
             state = transaction.lock(self._folder)
-            if not (uri := uri or state.certificate_uri):
+            uri = uri or state.certificate_uri
+            if not uri:
                 raise SigningError(Rule.SIGN_VALUE, "give the URI at which the parent publishes the certificate")
             uri = rsync_uri(uri, "the certificate's URI")
             with reading(str(self.path / folder.REQUEST)):
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
                 raise SigningError(Rule.SIGN_KEY, f"the certificate is not for the key of {self.path}")
-            if _sia(state, spki)[1][1] not in manifest_uris(issued.sia) or None in issued.resources:
+            keeps_sia = _object_uri(state, spki, "mft") in manifest_uris(issued.sia)
+            inherits = None in issued.resources
+            if not keeps_sia or inherits:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
             if state.certificate_uri and not replace:
                 raise exists(self.path / folder.CERTIFICATE)
             violations = []
-            with suppress(SigningError):  # the old certificate may be absent, or be what is being repaired
-                if issued.not_after < (end := self._folder.certificate().not_after):
-                    message = f"it ends at {rfc3339(issued.not_after)}, and the one it replaces ran to {rfc3339(end)}"
+            with suppress(SigningError):  # The old certificate may be absent, or be what is being repaired.
+                old_end = self._folder.certificate().not_after
+                if issued.not_after < old_end:
+                    new_end = issued.not_after
+                    message = f"it ends at {rfc3339(new_end)}, and the one it replaces ran to {rfc3339(old_end)}"
                     violations.append(Violation(Rule.SIGN_LIFETIME, message))
             if uri != state.certificate_uri:
-                state.certificate_uri, state.changed = uri, True
+                state.certificate_uri = uri
+                state.changed = True
                 transaction.save(self._folder, state)
-            return to_signed(
-                issued.der, issued, violations + renewal.install_certificate(transaction, self._folder, issued.der)
-            )
+            violations += renewal.install_certificate(transaction, self._folder, issued.der)
+            return to_signed(issued.der, issued, violations)
 
     def renew(
         self,
@@ -210,7 +233,7 @@ class CertificateAuthority:
         resources: ResourcesLike | None = None,
         lifetime: Lifetime | None = None,
     ) -> Signed:
-        """Gives this CA a new certificate for the same key. A child needs its `parent`, which revokes the old one.
+        """Give this CA a new certificate for the same key. A child needs its `parent`, which revokes the old one.
 
         `resources` replace those that it has. Without a `lifetime`, it never ends sooner than it did.
         Whoever issued the certificate must then publish.
@@ -220,9 +243,8 @@ class CertificateAuthority:
             if self._certificate().self_issued:
                 if parent:
                     raise SigningError(Rule.SIGN_VALUE, f"{self.path} signs its own certificate, so it has no parent")
-                return renewal.renew_self_signed(
-                    transaction, self._folder, self._ca_key(transaction).issuing.key, resource_set, lifetime
-                )
+                key = self._ca_key(transaction).issuing.key
+                return renewal.renew_self_signed(transaction, self._folder, key, resource_set, lifetime)
             if not parent:
                 message = (
                     f"{self.path} is a child: give --parent, or have its {folder.REQUEST} issued again and install"
@@ -231,13 +253,13 @@ class CertificateAuthority:
             if not signed_by(self._certificate().der, parent._certificate().spki):
                 message = f"the certificate of {self.path} was not issued by {parent.path}"
                 raise SigningError(Rule.SIGN_CERTIFICATE, message)
-            ca_key = parent._ca_key(transaction, self._folder)
-            return renewal.renew_child(transaction, self._folder, parent._folder, ca_key, resource_set, lifetime)
+            parent_key = parent._ca_key(transaction, child=self._folder)
+            return renewal.renew_child(transaction, self._folder, parent._folder, parent_key, resource_set, lifetime)
 
     def issue(
         self, request: Source, resources: ResourcesLike, *, lifetime: Lifetime | None = None, replace: bool = False
     ) -> Signed:
-        """Issues the CA or EE certificate that a PKCS#10 or CRMF request asks for, by default for a year.
+        """Issue the CA or EE certificate that a PKCS#10 or CRMF request asks for, by default for a year.
 
         A CA's is published with the next `publish`. `replace` revokes an earlier one for the same key, and then the
         default lifetime is that of `renew`.
@@ -245,49 +267,54 @@ class CertificateAuthority:
         with reading(sources.label_of(request) or "the request"):
             violations: list[Violation] = []
             der = sources.read_der(request, limits.OBJECT_BYTES)
-            asked, *more = read_requests(
-                expect_file_type(der, FileType.PKCS10, FileType.CRMF, FileType.CMP), violations
-            )
+            expect_file_type(der, FileType.PKCS10, FileType.CRMF, FileType.CMP)
+            requested, *other_requests = read_requests(der, violations)
             Policy().enforce(violations)
-            if more:
+            if other_requests:
                 raise ValueError("it holds several requests; give one at a time")
-        is_ca, name = asked.extensions.is_ca, folder.child_file(key_id(asked.spki))
-        sia = [(method, uri) for method, listed in asked.sia.items() for uri in listed]
+        is_ca = requested.extensions.is_ca
+        name = folder.child_file(key_id(requested.spki))
+        sia = [(method, uri) for method, uris in requested.sia.items() for uri in uris]
         with changing() as transaction:
-            ca_key, resource_set = self._ca_key(transaction if is_ca else None), resources_of(resources)
+            # An EE certificate only goes into the issuance log, which needs no lock.
+            ca_key = self._ca_key(transaction if is_ca else None)
+            resource_set = resources_of(resources)
             if is_ca and self._folder.has(name):
-                validity = renewal.renewed_validity(
-                    self._folder.certificate(name), lifetime, ca_key.certificate.not_after
-                )
+                old = self._folder.certificate(name)
+                validity = renewal.renewed_validity(old, lifetime, ca_key.certificate.not_after)
             else:
                 validity = validity_for(ONE_YEAR if lifetime is None else lifetime)
-            der = ca_key.issue(asked.spki, resource_set, validity, is_ca, sia)
-            self_check(der)
+            certificate = ca_key.issue(requested.spki, resource_set, validity, ca=is_ca, sia=sia)
+            self_check(certificate)
             if is_ca:
-                revocation.store(transaction, self._folder, name, der, replace)
-            inner = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
-            return ca_key.finish(der, der, "ca-cert" if is_ca else "ee-cert", "", inner)
+                revocation.store(transaction, self._folder, name, certificate, replace)
+            warnings = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
+            use: CertificateUse = "ca-cert" if is_ca else "ee-cert"
+            return ca_key.finish(certificate, certificate, use, about="", violations=warnings)
 
     def sign_anchor(self, anchor: Source, *, replace: bool = False) -> Signed:
-        """As a registry root, makes the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
+        """As a registry root, make the trust anchor object for an RPKI anchor. `replace` revokes the earlier one."""
         if apparent_role(self._certificate()) is not Role.REGISTRY_ROOT:
             raise SigningError(Rule.SIGN_CERTIFICATE, f"{self.path} is not a registry root")
-        enclosed = read_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
+        anchor_certificate = read_certificate(anchor, "a trust anchor", (Role.ANCHOR,))
         ca_key = self._ca_key()
         key = ca_key.object_key()
-        sia = _sia(self._folder.state(), ca_key.certificate.spki, registry_root=True)[1:]
-        certificate = ca_key.issue(key.spki, NOTHING, validity_for(enclosed.not_after), sia=sia)
-        der = wrap(oids.ANCHOR_OBJECT, enclosed.der, key, certificate)
+        sia = [(oids.SIGNED_OBJECT, _object_uri(self._folder.state(), ca_key.certificate.spki, "tao"))]
+        certificate = ca_key.issue(key.spki, NOTHING, validity_for(anchor_certificate.not_after), sia=sia)
+        der = wrap(oids.ANCHOR_OBJECT, anchor_certificate.der, key, certificate)
         self_check(der)
         with changing() as transaction:
             revocation.store(transaction, self._folder, folder.ANCHOR_OBJECT, der, replace)
-            return ca_key.finish(der, certificate, "anchor-object", f"anchor {enclosed.key_id.hex()}")
+            return ca_key.finish(der, certificate, "anchor-object", f"anchor {anchor_certificate.key_id.hex()}")
 
     def revoke(self, *what: int | Source) -> Revoked:
-        """Revokes by serial number, certificate or signed object, from the next `publish` on. Gives the serials."""
+        """Revoke by serial number, certificate or signed object, from the next `publish` on, and return the serials."""
         targets: list[int | IssuedCertificate] = []
-        for one in what:
-            targets += [one] if isinstance(one, int) else revocation.issued_in(self._folder, self._certificate(), one)
+        for serial_or_source in what:
+            if isinstance(serial_or_source, int):
+                targets.append(serial_or_source)
+            else:
+                targets += revocation.issued_in(self._folder, self._certificate(), serial_or_source)
         serials = Revoked(target if isinstance(target, int) else target.serial for target in targets)
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
             raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
@@ -296,13 +323,12 @@ class CertificateAuthority:
         return serials
 
     def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _ONE_WEEK, replace: bool = False) -> int:
-        """Writes a new CRL and manifest, with the child certificates, below `cache`. Gives their number.
+        """Write a new CRL and manifest, with the child certificates, below `cache`, and return their number.
 
         Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
         with changing() as transaction:
-            return publication.publish(
-                transaction, self._folder, self._ca_key(transaction), Path(cache), lifetime, replace
-            )
+            ca_key = self._ca_key(transaction)
+            return publication.publish(transaction, self._folder, ca_key, Path(cache), lifetime, replace)

@@ -1,4 +1,4 @@
-"""The one encoder: certificates, CRLs, requests, signed content and its wrapper. It checks nothing."""
+"""Encodes certificates, CRLs, requests, signed content and SignedData. It checks nothing; its callers do."""
 
 from __future__ import annotations
 
@@ -24,11 +24,14 @@ Access = Sequence[tuple[bytes, str]]  # method and URI
 INHERIT_ALL: CertificateResources = (None, None, None)
 _SHA256 = {"algorithm": oids.dotted(oids.SHA256)}
 _SHA256_RSA = {"algorithm": "sha256_rsa"}
+_SHA256_WITHOUT_PARAMETERS, _ = oids.SHA256_ALGORITHMS
+_, _RSA_WITH_NULL_PARAMETERS = oids.RSA_ALGORITHMS
 _YEAR_2050 = 2524608000
+_EMPTY_NAME = b"\x30\x00"
 
 
 class Issuing(NamedTuple):
-    """A CA, as far as encoding needs it."""
+    """The facts about a CA that go into the certificates and CRLs that it issues."""
 
     key: Key
     name: bytes  # its subject, encoded
@@ -37,11 +40,12 @@ class Issuing(NamedTuple):
 
 
 def random_serial() -> int:
+    """Return a positive serial number that fits in 20 octets (RFC 5280 §4.1.2.2)."""
     return secrets.randbelow((1 << 159) - 1) + 1
 
 
 def name_for(spki: bytes) -> bytes:
-    """A name that is unique to the key and suggests no identity."""
+    """Encode a name that is unique to the key and suggests no identity."""
     name: bytes = x509.Name.build({"common_name": key_id(spki).hex().upper()}, use_printable=True).dump()
     return name
 
@@ -51,35 +55,49 @@ def subject_of(certificate: bytes) -> bytes:
     return name
 
 
-def _time(seconds: int, kind: type[core.Choice] = x509.Time) -> core.Asn1Value:
-    general = "general_time" if kind is x509.Time else "generalized_time"
-    return kind(name="utc_time" if seconds < _YEAR_2050 else general, value=as_datetime(seconds))
+def _time(seconds: int, choice: type[core.Choice] = x509.Time) -> core.Asn1Value:
+    """Encode a UTCTime before 2050, and a GeneralizedTime from then on (RFC 5280 §4.1.2.5)."""
+    if seconds < _YEAR_2050:
+        alternative = "utc_time"
+    elif choice is x509.Time:
+        alternative = "general_time"
+    else:
+        alternative = "generalized_time"  # This is asn1crypto's name for the same alternative in CMS.
+    return choice(name=alternative, value=as_datetime(seconds))
 
 
 # Resources
 
 
-def _bits(kind: int, address: int, dropped: int) -> core.Asn1Value:
+def _address_bits(kind: int, address: int, dropped: int) -> core.Asn1Value:
+    """Encode an address as a BIT STRING, without its `dropped` lowest bits."""
     length = BITS[kind] - dropped
     unused = -length % 8
-    body = (address >> dropped << unused).to_bytes((length + 7) // 8, "big")
-    return core.OctetBitString(contents=bytes([unused]) + body)
+    leading_bits = address >> dropped
+    octets = (leading_bits << unused).to_bytes((length + 7) // 8, "big")
+    return core.OctetBitString(contents=bytes([unused]) + octets)
 
 
 def _trailing_zeros(number: int, width: int) -> int:
-    return (number & -number).bit_length() - 1 if number else width
+    if number == 0:
+        return width
+    lowest_set_bit = number & -number
+    return lowest_set_bit.bit_length() - 1
 
 
 def _entry(kind: int, low: int, high: int) -> core.Asn1Value:
+    """Encode an ASIdOrRange or an IPAddressOrRange in its shortest form, as RFC 3779 requires."""
     if kind == AS:
         if low == high:
             return structures.Entry(name="id", value=low)
         return structures.Entry(name="range", value={"min": core.Integer(low), "max": core.Integer(high)})
-    if (varying := host_bits(low, high)) is not None:
-        return structures.Entry(name="prefix", value=_bits(kind, low, varying))
-    least = _bits(kind, low, _trailing_zeros(low, BITS[kind]))
-    greatest = _bits(kind, high, _trailing_zeros(high + 1, BITS[kind]))
-    return structures.Entry(name="range", value={"min": least, "max": greatest})
+    host_length = host_bits(low, high)
+    if host_length is not None:
+        return structures.Entry(name="prefix", value=_address_bits(kind, low, host_length))
+    # A range drops the trailing zeros of its minimum, and the trailing ones of its maximum.
+    minimum = _address_bits(kind, low, _trailing_zeros(low, BITS[kind]))
+    maximum = _address_bits(kind, high, _trailing_zeros(high + 1, BITS[kind]))
+    return structures.Entry(name="range", value={"min": minimum, "max": maximum})
 
 
 def _entries(kind: int, ranges: Ranges) -> core.Asn1Value:
@@ -92,53 +110,73 @@ def _entries_or_inherit(kind: int, ranges: Ranges | None) -> core.Asn1Value:
     return structures.EntriesOrInherit(name="entries", value=_entries(kind, ranges))
 
 
-def _as_identifiers(holdings: CertificateResources) -> core.Asn1Value | None:
-    return None if holdings[AS] == () else structures.AsIdentifiers({"asnum": _entries_or_inherit(AS, holdings[AS])})
+def _as_identifiers(resources: CertificateResources) -> core.Asn1Value | None:
+    """Encode the AS numbers, or return None if there are none and none are inherited."""
+    if resources[AS] == ():
+        return None
+    return structures.AsIdentifiers({"asnum": _entries_or_inherit(AS, resources[AS])})
 
 
-def _families(holdings: CertificateResources) -> core.Asn1Value | None:
+def _families(resources: CertificateResources) -> core.Asn1Value | None:
+    """Encode the IP addresses, or return None if there are none and none are inherited."""
     families = [
-        {"afi": bytes([0, kind]), "addresses": _entries_or_inherit(kind, holdings[kind])}
+        {"afi": bytes([0, kind]), "addresses": _entries_or_inherit(kind, resources[kind])}
         for kind in (IPV4, IPV6)
-        if holdings[kind] != ()
+        if resources[kind] != ()
     ]
     return structures.Families(families) if families else None
 
 
-def _block(as_part: core.Asn1Value | None, resources: ResourceSet) -> dict[str, object]:
-    return {name: part for name, part in (("as", as_part), ("ip", _families(resources))) if part is not None}
+def _resource_block(as_part: core.Asn1Value | None, resources: ResourceSet) -> dict[str, object]:
+    """Build the resources of signed content. The caller encodes the AS numbers, because an RTA's differ in form."""
+    block: dict[str, object] = {}
+    if as_part is not None:
+        block["as"] = as_part
+    ip_part = _families(resources)
+    if ip_part is not None:
+        block["ip"] = ip_part
+    return block
 
 
 # Certificates, CRLs and requests
 
 
-def _extension(oid: bytes, value: core.Asn1Value, critical: bool = False) -> dict[str, object]:
+def _extension(oid: bytes, value: core.Asn1Value, *, critical: bool = False) -> dict[str, object]:
     return {"extn_id": oids.dotted(oid), "critical": critical, "extn_value": core.ParsableOctetString(value.dump())}
 
 
 def _uri(uri: str) -> core.Asn1Value:
-    # From its bytes, because asn1crypto would normalise a string.
+    # The name is loaded from its encoding, because asn1crypto would normalise a string.
     return x509.GeneralName.load(core.IA5String(uri, implicit=6).dump())
 
 
-def _access(oid: bytes, access: Access) -> list[dict[str, object]]:
+def _access_extension(oid: bytes, access: Access) -> dict[str, object]:
+    """Build an AIA or an SIA extension, which have the same syntax."""
     descriptions = [{"access_method": oids.dotted(method), "access_location": _uri(uri)} for method, uri in access]
-    return [_extension(oid, x509.AuthorityInfoAccessSyntax(descriptions))] if access else []
+    return _extension(oid, x509.AuthorityInfoAccessSyntax(descriptions))
 
 
-def _authority_key(issuer: Issuing) -> dict[str, object]:
+def _aki_extension(issuer: Issuing) -> dict[str, object]:
     return _extension(oids.AKI, x509.AuthorityKeyIdentifier({"key_identifier": issuer.key.key_id}))
 
 
 def _role_extensions(ca: bool, sia: Access) -> list[dict[str, object]]:
+    """Build the extensions that a certificate and a request share: basic constraints, key usage and SIA."""
+    extensions = []
+    if ca:
+        extensions.append(_extension(oids.BASIC_CONSTRAINTS, x509.BasicConstraints({"ca": True}), critical=True))
     usage = x509.KeyUsage({"key_cert_sign", "crl_sign"} if ca else {"digital_signature"})
-    constraints = [_extension(oids.BASIC_CONSTRAINTS, x509.BasicConstraints({"ca": True}), True)] if ca else []
-    return [*constraints, _extension(oids.KEY_USAGE, usage, True), *_access(oids.SIA, sia)]
+    extensions.append(_extension(oids.KEY_USAGE, usage, critical=True))
+    if sia:
+        extensions.append(_access_extension(oids.SIA, sia))
+    return extensions
 
 
-def _sign(kind: type[core.Sequence], body: core.Sequence, key: Key) -> bytes:
-    signed = kind()
-    signed[0], signed[1], signed[2] = body, _SHA256_RSA, key.sign(body.dump())
+def _sign(structure: type[core.Sequence], body: core.Sequence, key: Key) -> bytes:
+    """Sign a certificate, a CRL or a request. They have the same three fields, but under different names."""
+    signed = structure()
+    for position, value in enumerate([body, _SHA256_RSA, key.sign(body.dump())]):
+        signed[position] = value
     return bytes(signed.dump())
 
 
@@ -153,21 +191,24 @@ def certificate(
     ca: bool,
     sia: Access = (),
 ) -> bytes:
-    """Self-signed if `spki` is the issuer's own."""
-    own = spki == issuer.key.spki
+    """Encode and sign a certificate. It is self-signed if `spki` is the issuer's own key."""
+    is_self_signed = spki == issuer.key.spki
     policies = x509.CertificatePolicies([{"policy_identifier": oids.dotted(oids.RPKI_POLICY)}])
     extensions = [_extension(oids.SKI, core.OctetString(key_id(spki))), *_role_extensions(ca, sia)]
-    if not own:
+    if not is_self_signed:
         point = x509.DistributionPointName(name="full_name", value=[_uri(issuer.crl_uri)])
         extensions += [
-            _authority_key(issuer),
+            _aki_extension(issuer),
             _extension(oids.CRLDP, x509.CRLDistributionPoints([{"distribution_point": point}])),
-            *_access(oids.AIA, [(oids.CA_ISSUERS, issuer.certificate_uri)]),
+            _access_extension(oids.AIA, [(oids.CA_ISSUERS, issuer.certificate_uri)]),
         ]
-    extensions.append(_extension(oids.POLICIES, policies, True))
-    for oid, value in (oids.IP_RESOURCES, _families(holdings)), (oids.AS_RESOURCES, _as_identifiers(holdings)):
-        if value is not None:
-            extensions.append(_extension(oid, value, True))
+    extensions.append(_extension(oids.POLICIES, policies, critical=True))
+    ip_resources = _families(holdings)
+    if ip_resources is not None:
+        extensions.append(_extension(oids.IP_RESOURCES, ip_resources, critical=True))
+    as_resources = _as_identifiers(holdings)
+    if as_resources is not None:
+        extensions.append(_extension(oids.AS_RESOURCES, as_resources, critical=True))
     body = x509.TbsCertificate(
         {
             "version": "v3",
@@ -175,7 +216,7 @@ def certificate(
             "signature": _SHA256_RSA,
             "issuer": x509.Name.load(issuer.name),
             "validity": {"not_before": _time(start), "not_after": _time(end)},
-            "subject": x509.Name.load(issuer.name if own else name_for(spki)),
+            "subject": x509.Name.load(issuer.name if is_self_signed else name_for(spki)),
             "subject_public_key_info": keys.PublicKeyInfo.load(spki),
             "extensions": extensions,
         }
@@ -184,14 +225,14 @@ def certificate(
 
 
 def revocation_list(issuer: Issuing, number: int, start: int, end: int, revoked: Mapping[int, int]) -> bytes:
-    """`revoked` maps serial numbers to dates."""
+    """Encode and sign a CRL. `revoked` maps serial numbers to dates of revocation."""
     body = {
         "version": "v2",
         "signature": _SHA256_RSA,
         "issuer": x509.Name.load(issuer.name),
         "this_update": _time(start),
         "next_update": _time(end),
-        "crl_extensions": [_authority_key(issuer), _extension(oids.CRL_NUMBER, core.Integer(number))],
+        "crl_extensions": [_aki_extension(issuer), _extension(oids.CRL_NUMBER, core.Integer(number))],
     }
     if revoked:
         body["revoked_certificates"] = [
@@ -200,19 +241,30 @@ def revocation_list(issuer: Issuing, number: int, start: int, end: int, revoked:
     return _sign(crl.CertificateList, crl.TbsCertList(body), issuer.key)
 
 
-def read_crl(revocations: bytes) -> tuple[int, int, set[int]]:
-    """The number, the next update and the serials of a CRL that `revocation_list` made."""
-    listed = crl.CertificateList.load(revocations)
-    body = listed["tbs_cert_list"]
+class CrlSummary(NamedTuple):
+    number: int
+    next_update: int
+    serials: set[int]
+
+
+def read_crl(der: bytes) -> CrlSummary:
+    """Read back a CRL that `revocation_list` made. This verifies nothing."""
+    certificate_list = crl.CertificateList.load(der)
+    body = certificate_list["tbs_cert_list"]
     serials = {entry["user_certificate"].native for entry in body["revoked_certificates"]}
-    return listed.crl_number_value.native, int(body["next_update"].native.timestamp()), serials
+    return CrlSummary(
+        number=certificate_list.crl_number_value.native,
+        next_update=int(body["next_update"].native.timestamp()),
+        serials=serials,
+    )
 
 
 def request(key: Key, *, ca: bool, sia: Access = ()) -> bytes:
+    """Encode and sign a PKCS#10 request. Its subject is empty, because the issuer chooses the name."""
     body = csr.CertificationRequestInfo(
         {
             "version": "v1",
-            "subject": x509.Name.load(b"\x30\x00"),
+            "subject": x509.Name.load(_EMPTY_NAME),
             "subject_pk_info": keys.PublicKeyInfo.load(key.spki),
             "attributes": [{"type": "extension_request", "values": [_role_extensions(ca, sia)]}],
         }
@@ -221,7 +273,9 @@ def request(key: Key, *, ca: bool, sia: Access = ()) -> bytes:
 
 
 def tal(uris: Iterable[str], spki: bytes) -> bytes:
-    return "\n".join([*uris, "", *textwrap.wrap(base64.b64encode(spki).decode(), 64), ""]).encode()
+    """Encode a trust anchor locator: the URIs, a blank line, and the public key in base64."""
+    key_lines = textwrap.wrap(base64.b64encode(spki).decode(), 64)
+    return "".join(f"{line}\n" for line in [*uris, "", *key_lines]).encode()
 
 
 # Signed content
@@ -229,7 +283,7 @@ def tal(uris: Iterable[str], spki: bytes) -> bytes:
 
 def checklist(resources: ResourceSet, entries: Iterable[tuple[str | None, bytes]]) -> bytes:
     listed = [{"hash": digest} if name is None else {"name": name, "hash": digest} for name, digest in entries]
-    block = _block(_as_identifiers(resources), resources)
+    block = _resource_block(_as_identifiers(resources), resources)
     return bytes(structures.Checklist({"resources": block, "algorithm": _SHA256, "entries": listed}).dump())
 
 
@@ -237,7 +291,7 @@ def message(resources: ResourceSet, purpose: bytes, audience: bytes, digest: byt
     content = {
         "purpose": core.ObjectIdentifier(contents=purpose),
         "audience": core.ObjectIdentifier(contents=audience),
-        "resources": _block(_as_identifiers(resources), resources),
+        "resources": _resource_block(_as_identifiers(resources), resources),
         "algorithm": _SHA256,
         "hash": digest,
     }
@@ -245,7 +299,8 @@ def message(resources: ResourceSet, purpose: bytes, audience: bytes, digest: byt
 
 
 def attestation(resources: ResourceSet, key_ids: Iterable[bytes], digest: bytes) -> bytes:
-    block = _block(_entries(AS, resources[AS]) if resources[AS] else None, resources)
+    as_part = _entries(AS, resources[AS]) if resources[AS] else None
+    block = _resource_block(as_part, resources)
     content = {"key_ids": list(key_ids), "resources": block, "algorithm": _SHA256, "digest": digest}
     return bytes(structures.Attestation(content).dump())
 
@@ -261,14 +316,15 @@ def manifest(number: int, start: int, end: int, hashes: Mapping[str, bytes]) -> 
     return bytes(structures.Manifest(content).dump())
 
 
-# The wrapper
+# SignedData
 
 
-def _bare_sha256() -> core.Asn1Value:
-    return cms.DigestAlgorithm.load(oids.SHA256_ALGORITHMS[0])
+def _digest_algorithm() -> core.Asn1Value:
+    return cms.DigestAlgorithm.load(_SHA256_WITHOUT_PARAMETERS)
 
 
 def signer_info(key: Key, content_type: bytes, content: bytes, signing_time: int) -> bytes:
+    """Sign the content through its signed attributes, and encode the SignerInfo."""
     attributes = cms.CMSAttributes(
         [
             {"type": "content_type", "values": [oids.dotted(content_type)]},
@@ -280,15 +336,16 @@ def signer_info(key: Key, content_type: bytes, content: bytes, signing_time: int
     info = {
         "version": "v3",
         "sid": cms.SignerIdentifier(name="subject_key_identifier", value=key.key_id),
-        "digest_algorithm": _bare_sha256(),
+        "digest_algorithm": _digest_algorithm(),
         "signed_attrs": attributes,
-        "signature_algorithm": cms.SignedDigestAlgorithm.load(oids.RSA_ALGORITHMS[1]),
+        "signature_algorithm": cms.SignedDigestAlgorithm.load(_RSA_WITH_NULL_PARAMETERS),
         "signature": signature,
     }
     return bytes(cms.SignerInfo(info).dump())
 
 
 def signer_infos_of(der: bytes) -> list[bytes]:
+    """Return the encoding of each SignerInfo in a signed object."""
     return [info.dump() for info in cms.ContentInfo.load(der)["content"]["signer_infos"]]
 
 
@@ -299,13 +356,15 @@ def signed_object(
     signer_infos: Iterable[bytes],
     crls: Iterable[bytes] = (),
 ) -> bytes:
+    """Encode a ContentInfo that holds a SignedData. A repeated certificate or CRL is included once."""
     data = {
         "version": "v3",
-        "digest_algorithms": [_bare_sha256()],
+        "digest_algorithms": [_digest_algorithm()],
         "encap_content_info": {"content_type": oids.dotted(content_type), "content": core.ParsableOctetString(content)},
         "certificates": [cms.CertificateChoices.load(der) for der in set(certificates)],
         "signer_infos": [cms.SignerInfo.load(der) for der in signer_infos],
     }
-    if lists := [cms.RevocationInfoChoice.load(der) for der in set(crls)]:
-        data["crls"] = lists
+    revocation_info = [cms.RevocationInfoChoice.load(der) for der in set(crls)]
+    if revocation_info:
+        data["crls"] = revocation_info
     return bytes(cms.ContentInfo({"content_type": "signed_data", "content": cms.SignedData(data)}).dump())

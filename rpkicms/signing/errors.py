@@ -1,4 +1,4 @@
-"""Turns the ways in which an input can be unusable into SigningError."""
+"""Turns the errors of reading an input and of writing a file into SigningError."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from ..rules.violations import ValidationError
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
+    """Report an unusable input as a SigningError whose message begins with `what`."""
     try:
         yield
     except ValidationError as error:
@@ -22,20 +23,27 @@ def reading(what: str) -> Iterator[None]:
 
 @contextmanager
 def writing(path: object) -> Iterator[None]:
+    """Report an OSError as a SigningError that names the path."""
     try:
         yield
     except OSError as error:
-        if isinstance(error, FileExistsError) and error.filename2:  # from the link that puts a new file in place
+        # An error with two file names comes from the link() that puts a new file in place.
+        if isinstance(error, FileExistsError) and error.filename2:
             raise exists(path) from None
         raise SigningError(Rule.SIGN_WRITE, f"{path} cannot be written: {error.strerror}") from None
 
 
 def expect_file_type(der: bytes, *wanted: FileType) -> bytes:
-    """For use within `reading`. Damage is left for the reader to name."""
-    if (file_type := file_type_of(der)) not in (None, *wanted):
-        raise ValidationError(Rule.INPUT_FORMAT, f"the file is {file_type and file_type.value}, not {wanted[0].value}")
+    """Return `der`, unless it is recognisably of another type. Call this within `reading`.
+
+    A file of no known type passes, so that its parser can say how it is damaged.
+    """
+    file_type = file_type_of(der)
+    if file_type is not None and file_type not in wanted:
+        raise ValidationError(Rule.INPUT_FORMAT, f"the file is {file_type.value}, not {wanted[0].value}")
     return der
 
 
 def exists(what: object) -> SigningError:
+    """Build the error for a file that may be replaced only with --force."""
     return SigningError(Rule.SIGN_EXISTS, f"{what} already exists; --force replaces it")

@@ -20,20 +20,35 @@ from .errors import reading, writing
 FORMAT = 2
 NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
-_FIRST_KEYS = {"format", "name", "repository_uri", "certificate_uri", "number", "this_update", "revoked"}
-_KEYS = {1: _FIRST_KEYS, 2: _FIRST_KEYS | {"next_update", "changed", "recorded_since"}}
+STATE = "ca.json"
+KEY = "ca.key"
+CERTIFICATE = "ca.cer"
+REQUEST = "ca.csr"
+CRL = "ca.crl"
+MANIFEST = "ca.mft"
+ANCHOR_OBJECT = "anchor.tao"
+LOCK = "lock"
+CHILDREN = "children"
+ISSUED = "issued"
+UNDO = "undo"
+DONE = "done"
+
+_FORMAT_1_KEYS = {"format", "name", "repository_uri", "certificate_uri", "number", "this_update", "revoked"}
+_KEYS_BY_FORMAT = {1: _FORMAT_1_KEYS, 2: _FORMAT_1_KEYS | {"next_update", "changed", "recorded_since"}}
 
 
 @dataclass
 class State:
+    """The contents of ca.json. The names of the fields are its keys."""
+
     name: str
     repository_uri: str
     certificate_uri: str | None  # None until a parent has certified it
     number: int = 0  # the last CRL and manifest number given out
     this_update: int = 0  # the time that went with that number
     next_update: int = 0  # when the last finished publication lapses; 0 if there is none
-    changed: bool = True  # whether there is something that no finished publication has told
-    recorded_since: int = 0
+    changed: bool = True  # whether there is something that has not been published yet
+    recorded_since: int = 0  # when the issuance log began
     revoked: dict[int, int] = field(default_factory=dict)  # serial to time of revocation, for the next CRL
     format: int = FORMAT
 
@@ -42,50 +57,54 @@ class State:
         return json.dumps(vars(self) | {"revoked": revoked}, indent=2).encode() + b"\n"
 
     def is_valid(self) -> bool:
-        numbers = self.number, self.this_update, self.next_update, self.recorded_since, *self.revoked.values()
+        """Check the types and ranges of the fields, which come from a file that anyone may have edited."""
+        numbers = [self.number, self.this_update, self.next_update, self.recorded_since, *self.revoked.values()]
+        locations = [self.repository_uri]
+        if self.certificate_uri:
+            locations.append(self.certificate_uri)
         return (
             bool(NAME.fullmatch(self.name))
-            and all(uris.segments(uri) for uri in (self.repository_uri, self.certificate_uri or self.repository_uri))
-            and all(type(n) is int and n >= 0 for n in numbers)
+            and all(uris.segments(uri) for uri in locations)
+            and all(type(number) is int and number >= 0 for number in numbers)
             and all(serial > 0 for serial in self.revoked)
             and type(self.changed) is bool
         )
 
 
 def read_state(data: bytes, path: Path) -> State:
-    """What an older format lacks is left at its default, for `upgrade` to work out."""
+    """Parse ca.json. A field that an older format lacks keeps its default, until `upgraded_state` fills it in."""
     try:
         stored = json.loads(data)
-        if stored["format"] not in _KEYS:
+        if stored["format"] not in _KEYS_BY_FORMAT:
             message = f"{path.parent} has format {stored['format']!r}, and this release reads formats 1 to {FORMAT}"
             raise SigningError(Rule.CA_FOLDER, message)
-        state = State(**stored | {"revoked": {int(serial, 16): date for serial, date in stored["revoked"].items()}})
-        if stored.keys() == _KEYS[state.format] and state.is_valid():
+        revoked = {int(serial, 16): date for serial, date in stored["revoked"].items()}
+        state = State(**stored | {"revoked": revoked})
+        if stored.keys() == _KEYS_BY_FORMAT[state.format] and state.is_valid():
             return state
     except (ValueError, TypeError, KeyError, AttributeError):
         pass
     raise SigningError(Rule.CA_FOLDER, f"{path} is damaged; restore it from a backup")
 
 
-STATE, KEY, CERTIFICATE, REQUEST = "ca.json", "ca.key", "ca.cer", "ca.csr"
-CRL, MANIFEST, ANCHOR_OBJECT, LOCK = "ca.crl", "ca.mft", "anchor.tao", "lock"
-CHILDREN, ISSUED, UNDO, DONE = "children", "issued", "undo", "done"
-
-
 def belongs_to_a_ca(path: str) -> bool:
-    """Whether a CA relies on what is at this path, which must therefore never be an output."""
+    """Return whether a CA relies on this path, which must then never be used for output."""
     real = Path(os.path.realpath(path))
     if real.parent.name in (CHILDREN, ISSUED, UNDO) and os.path.exists(real.parent.parent / STATE):
         return True
-    present = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and os.path.exists(real)
-    return (present or real.name in (LOCK, ISSUED, UNDO, DONE)) and os.path.exists(real.parent / STATE)
+    is_ca_file = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and os.path.exists(real)
+    is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE)
+    return (is_ca_file or is_reserved_name) and os.path.exists(real.parent / STATE)
 
 
 def child_file(key_id: bytes) -> str:
+    """Return the name, within a CA's folder, of the certificate that it issued to a child with this key."""
     return f"{CHILDREN}/{key_id.hex()}.cer"
 
 
 class Folder:
+    """Reads and writes the files of one CA. It takes no lock and keeps no journal: a Transaction does both."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -107,31 +126,36 @@ class Folder:
             return UnverifiedCertificate(self.read(name), [])
 
     def children(self) -> dict[str, UnverifiedCertificate]:
-        """The latest certificate of each child CA, revoked or not, by the name under which it is published."""
+        """Return the latest certificate of each child CA, revoked or not, by the name under which it is published."""
         if not self.has(CHILDREN):
             raise SigningError(Rule.CA_FOLDER, f"{self.path / CHILDREN} is missing")
         names = sorted(path.name for path in (self.path / CHILDREN).glob("*.cer"))
         return {name: self.certificate(f"{CHILDREN}/{name}") for name in names}
 
     def current_children(self, state: State) -> dict[str, bytes]:
-        """Those that are to be published."""
+        """Return the children's certificates that are to be published: those neither revoked nor expired."""
         now = time.time()
-        return {n: c.der for n, c in self.children().items() if c.serial not in state.revoked and c.not_after >= now}
+        return {
+            name: child.der
+            for name, child in self.children().items()
+            if child.serial not in state.revoked and child.not_after >= now
+        }
 
     def state(self) -> State:
         return read_state(self.read(STATE), self.path / STATE)
 
     def check_available(self) -> None:
+        """Raise unless a new CA can be made here: the path is unused, or an empty directory but not the current one."""
         with writing(self.path):
-            vacant = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
-            if os.path.lexists(self.path) and (not vacant or self.path.samefile(".")):
+            is_empty_directory = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
+            if os.path.lexists(self.path) and (not is_empty_directory or self.path.samefile(".")):
                 raise SigningError(Rule.SIGN_EXISTS, f"{self.path} already exists; a CA needs a new folder")
-            above = next(folder for folder in self.path.absolute().parents if folder.exists())
-        if not above.is_dir() or not os.access(above, os.W_OK):
-            raise SigningError(Rule.SIGN_WRITE, f"{self.path} cannot be made: {above} is not a writable directory")
+            ancestor = next(folder for folder in self.path.absolute().parents if folder.exists())
+        if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
+            raise SigningError(Rule.SIGN_WRITE, f"{self.path} cannot be made: {ancestor} is not a writable directory")
 
     def create(self, files: Mapping[str, bytes]) -> None:
-        """The folder appears whole or not at all."""
+        """Make the folder under a temporary name and rename it, so that it appears whole or not at all."""
         parent = self.path.absolute().parent
         with writing(self.path):
             parent.mkdir(parents=True, exist_ok=True)
@@ -140,6 +164,6 @@ class Folder:
                 (draft / CHILDREN).mkdir()
                 for name, data in files.items():
                     atomic.write(draft / name, data, mode=0o600 if name == KEY else 0o666)
-                draft.rename(self.path)  # fails if another has filled the folder meanwhile
+                draft.rename(self.path)  # This fails if another process has filled the folder meanwhile
             finally:
                 shutil.rmtree(draft, ignore_errors=True)

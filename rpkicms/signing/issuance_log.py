@@ -1,4 +1,4 @@
-"""What a CA has issued. Each certificate has a file of its own, so adding or finding one reads no other.
+"""The log of what a CA has issued. Each certificate has its own file, so adding or finding one reads no other.
 
 A folder of format 1 has no such log, and does not note whether a publication is due. `upgrade` brings it up to date.
 """
@@ -26,8 +26,9 @@ from .errors import writing
 from .folder import ANCHOR_OBJECT, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
 
 CertificateUse = Literal["ca-cert", "ee-cert", "rsc", "rsm", "rta", "manifest", "anchor-object"]
+CertificateStatus = Literal["current", "expired", "revoked"]
 
-_USES: dict[bytes, CertificateUse] = {
+_USE_BY_CONTENT_TYPE: dict[bytes, CertificateUse] = {
     oids.RSC: "rsc",
     PROVISIONAL.content_type: "rsm",
     oids.RTA: "rta",
@@ -37,6 +38,8 @@ _USES: dict[bytes, CertificateUse] = {
 
 
 class IssuedCertificate(NamedTuple):
+    """An entry of the log. The names of the fields are the keys of its JSON file."""
+
     serial: int
     kind: CertificateUse
     about: str  # something to know it by, such as the names of the signed files
@@ -44,38 +47,52 @@ class IssuedCertificate(NamedTuple):
     resources: Resources
     not_before: int
     not_after: int
-    revoked_at: int | None = None  # filled in when the revocation leaves the CRL; until then the state has it
+    revoked_at: int | None = None  # set when the revocation leaves the CRL; until then it is in `State.revoked`
 
-    def status(self, revoked: dict[int, int]) -> Literal["current", "expired", "revoked"]:
+    def status(self, revoked: dict[int, int]) -> CertificateStatus:
+        """Return the status now. `revoked` is the CA's `State.revoked`."""
         if self.serial in revoked or self.revoked_at is not None:
             return "revoked"
         return "expired" if self.not_after < time.time() else "current"
 
 
 def listed_resources(certificate: UnverifiedCertificate) -> ResourceSet:
-    """Without what it inherits."""
+    """Return the resources that a certificate lists itself, without those that it inherits."""
     return rfc3779.resolve_inherit(certificate.resources, NOTHING)
 
 
-def entry_for(certificate: UnverifiedCertificate, kind: CertificateUse, about: str = "") -> IssuedCertificate:
-    about = about or next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
-    resources, key_id = Resources(format_resources(listed_resources(certificate))), certificate.key_id.hex()
+def entry_for(certificate: UnverifiedCertificate, use: CertificateUse, about: str = "") -> IssuedCertificate:
+    """Build the log entry for a certificate. `about` defaults to its repository URI, if it has one."""
+    if not about:
+        about = next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
     return IssuedCertificate(
-        certificate.serial, kind, about, key_id, resources, certificate.not_before, certificate.not_after
+        serial=certificate.serial,
+        kind=use,
+        about=about,
+        key_id=certificate.key_id.hex(),
+        resources=Resources(format_resources(listed_resources(certificate))),
+        not_before=certificate.not_before,
+        not_after=certificate.not_after,
     )
 
 
 def certificates_in(der: bytes) -> list[tuple[UnverifiedCertificate, CertificateUse]]:
-    """A certificate itself, or an object's signers: not the CA certificates that it embeds. Raises ValidationError."""
+    """Return the certificate that `der` is, or the EE certificates of the signed object that it is, with their use.
+
+    CA certificates that an object embeds are left out. Damaged input raises ValidationError.
+    """
     if file_type_of(der) is not FileType.CMS:
         certificate = UnverifiedCertificate(der, [])
         return [(certificate, "ca-cert" if certificate.extensions.is_ca else "ee-cert")]
-    wrapper = cms.UnverifiedSignedData(der, [])
-    carried = (UnverifiedCertificate(one, []) for one in wrapper.certificates)
-    return [(one, _USES.get(wrapper.content_type, "ee-cert")) for one in carried if not one.extensions.is_ca]
+    signed_data = cms.UnverifiedSignedData(der, [])
+    use = _USE_BY_CONTENT_TYPE.get(signed_data.content_type, "ee-cert")
+    certificates = [UnverifiedCertificate(encoded, []) for encoded in signed_data.certificates]
+    return [(certificate, use) for certificate in certificates if not certificate.extensions.is_ca]
 
 
 class IssuanceLog:
+    """The issued/ directory of a CA, with one JSON file for each serial number."""
+
     def __init__(self, folder: Folder) -> None:
         self._path = folder.path / ISSUED
 
@@ -91,58 +108,73 @@ class IssuanceLog:
             atomic.write(self.file(entry.serial), json.dumps(stored).encode() + b"\n")
 
     def find(self, serial: int) -> IssuedCertificate | None:
-        """A damaged entry counts as absent: that keeps a revocation on the CRL, and blocks no publication."""
+        """Look up a serial number.
+
+        A damaged entry counts as absent, which keeps a revocation on the CRL and blocks no publication.
+        """
         return self._read(self.file(serial))
 
     def scan(self) -> Iterator[tuple[Path, IssuedCertificate | None]]:
-        """Every file, with None for one that is damaged."""
+        """Yield every file with its entry, or with None if the file is damaged."""
         return ((path, self._read(path)) for path in self._path.glob("*.json"))
 
     def _read(self, path: Path) -> IssuedCertificate | None:
         with suppress(OSError, ValueError, TypeError, KeyError):
             stored = json.loads(path.read_bytes())
-            entry = IssuedCertificate(
-                **stored | {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])}
-            )
+            decoded = {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])}
+            entry = IssuedCertificate(**stored | decoded)
             times = entry.not_before, entry.not_after, entry.revoked_at or 0
-            texts = entry.about, entry.key_id
-            sound = all(parse_time(one) == one for one in times) and all(type(one) is str for one in texts)
-            if sound and entry.kind in get_args(CertificateUse) and path == self.file(entry.serial):
+            is_valid = (
+                all(parse_time(seconds) == seconds for seconds in times)
+                and type(entry.about) is str
+                and type(entry.key_id) is str
+                and entry.kind in get_args(CertificateUse)
+                and path == self.file(entry.serial)
+            )
+            if is_valid:
                 return entry
         return None
 
 
 def recovered_entries(folder: Folder) -> list[IssuedCertificate]:
-    """For the certificates that such a folder still has: its children, its manifest and its anchor object."""
+    """Build entries for what a folder of format 1 still has: its children, its manifest and its anchor object."""
     entries = []
-    with suppress(SigningError):  # damage here stops a publication, but must not stop signing or revoking
+    with suppress(SigningError):  # Damage here stops a publication, but must not stop signing or revoking.
         entries += [entry_for(child, "ca-cert") for child in folder.children().values()]
-    for name in filter(folder.has, (MANIFEST, ANCHOR_OBJECT)):
-        with suppress(ValidationError, SigningError):
-            entries += [entry_for(*one) for one in certificates_in(folder.read(name))]
+    for name in (MANIFEST, ANCHOR_OBJECT):
+        if folder.has(name):
+            with suppress(ValidationError, SigningError):
+                entries += [entry_for(certificate, use) for certificate, use in certificates_in(folder.read(name))]
     return entries
 
 
 def upgraded_state(folder: Folder, state: State) -> State:
-    """The state in the present format, with the gaps filled from the last CRL and manifest. Writes nothing."""
+    """Return the state in the present format, with gaps filled from the last CRL and manifest. Nothing is written."""
     if state.format == FORMAT:
         return state
     state = replace(state, format=FORMAT, recorded_since=int(time.time()))
-    with suppress(SigningError, ValueError, TypeError):  # without a sound CRL, a publication is simply due
-        number, state.next_update, on_crl = encode.read_crl(folder.read(CRL))
+    with suppress(SigningError, ValueError, TypeError):  # Without a readable CRL, a publication is simply due.
+        crl = encode.read_crl(folder.read(CRL))
+        state.next_update = crl.next_update
         manifest = folder.read(MANIFEST) if folder.has(MANIFEST) else b""
         state.changed = (
-            number != state.number
-            or on_crl != state.revoked.keys()
+            crl.number != state.number
+            or crl.serials != state.revoked.keys()
             or any(sha256(der).digest() not in manifest for der in folder.current_children(state).values())
-            or folder.has(ANCHOR_OBJECT)  # no manifest shows whether it has been published
+            or folder.has(ANCHOR_OBJECT)  # No manifest shows whether that has been published.
         )
     return state
 
 
 def upgrade(folder: Folder) -> None:
-    """The caller holds the lock. Until the last write the folder is still a sound one of format 1."""
-    if (state := folder.state()).format != FORMAT:
-        for entry in recovered_entries(folder):
-            IssuanceLog(folder).put(entry)
-        folder.write(STATE, upgraded_state(folder, state).encoded())
+    """Bring a folder to the present format. The caller holds the lock.
+
+    The state is written last, so that until then the folder is still a valid one of format 1.
+    """
+    state = folder.state()
+    if state.format == FORMAT:
+        return
+    log = IssuanceLog(folder)
+    for entry in recovered_entries(folder):
+        log.put(entry)
+    folder.write(STATE, upgraded_state(folder, state).encoded())

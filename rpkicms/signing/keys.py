@@ -1,4 +1,4 @@
-"""Private keys: files, pyOpenSSL and cryptography objects, or a callback to an HSM."""
+"""Loads private keys from files, from pyOpenSSL and cryptography objects, or as a callback to an HSM."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ _KEY_FILE_BYTES = 1_000_000
 
 
 class Key(NamedTuple):
+    """A public key, and a function that signs with its private key."""
+
     spki: bytes
     sign: Callable[[bytes], bytes]  # RSA PKCS#1 v1.5 with SHA-256, over the whole of the data
 
@@ -47,40 +49,47 @@ def generate() -> rsa.RSAPrivateKey:
     return rsa.generate_private_key(public_exponent=65537, key_size=2048)
 
 
-def _secret(passphrase: Passphrase) -> bytes | None:
+def _passphrase_bytes(passphrase: Passphrase) -> bytes | None:
     secret = passphrase() if callable(passphrase) else passphrase
     return secret.encode("utf-8", "surrogateescape") if isinstance(secret, str) else secret
 
 
 def as_pem(private: rsa.RSAPrivateKey, passphrase: Passphrase) -> bytes:
-    secret = _secret(passphrase)
+    """Encode the key as PKCS#8, encrypted unless `passphrase` is None."""
+    secret = _passphrase_bytes(passphrase)
     if passphrase is not None and not 0 < len(secret or b"") < 1024:
         raise SigningError(Rule.SIGN_KEY, "a passphrase must have from 1 to 1,023 bytes")
     protection = serialization.BestAvailableEncryption(secret) if secret else serialization.NoEncryption()
     return private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, protection)
 
 
-def _decode(data: bytes, label: str, passphrase: Passphrase) -> object:
-    load = serialization.load_der_private_key
-    if not armor.is_der(data):
-        load, data = serialization.load_pem_private_key, text.decode(data).encode()
+def _parse_private_key(data: bytes, label: str, passphrase: Passphrase) -> object:
+    """Parse DER or PEM. The passphrase may be a prompt, so it is asked for only if the key is encrypted."""
+    if armor.is_der(data):
+        parse = serialization.load_der_private_key
+    else:
+        parse = serialization.load_pem_private_key
+        data = text.decode(data).encode()
     try:
-        return load(data, None)
-    except TypeError:  # it is encrypted
-        secret = _secret(passphrase)
+        return parse(data, None)
+    except TypeError:  # The key is encrypted.
+        secret = _passphrase_bytes(passphrase)
     except (ValueError, UnsupportedAlgorithm):
         raise SigningError(Rule.SIGN_KEY, f"{label} is not a private key in PEM or DER") from None
     if not secret:
         raise SigningError(Rule.SIGN_KEY, f"{label} is encrypted, and no passphrase was given")
     try:
-        return load(data, secret)
+        return parse(data, secret)
     except (ValueError, UnsupportedAlgorithm):
         raise SigningError(Rule.SIGN_KEY, f"the passphrase does not open {label}") from None
 
 
 def _callback_key(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
+    """Wrap a signing callback so that each signature it returns is verified against `spki`."""
+
     def sign(data: bytes) -> bytes:
         signature = callback(data)
+        # The zero octet makes the signature the contents of a BIT STRING with no unused bits.
         if not isinstance(signature, bytes) or not verify_signature(spki, data, b"\0" + signature):
             raise SigningError(Rule.SIGN_KEY, "the callback did not sign with the certificate's key, RSA and SHA-256")
         return signature
@@ -89,19 +98,22 @@ def _callback_key(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
 
 
 def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
-    """`spki` is the public key that it must have."""
+    """Load an RSA private key. If `spki` is given, the key must match that public key."""
     label = sources.label_of(source) or "the key"
     if callable(source) and spki:
         return _callback_key(source, spki)
-    private: object = source.to_cryptography_key() if hasattr(source, "to_cryptography_key") else source
-    if not hasattr(private, "private_bytes") and not hasattr(private, "public_bytes"):
+    private: object = source
+    if hasattr(source, "to_cryptography_key"):  # It is a pyOpenSSL PKey.
+        private = source.to_cryptography_key()
+    is_key_object = hasattr(private, "private_bytes") or hasattr(private, "public_bytes")
+    if not is_key_object:
         with reading(label):
             data = sources.read(private, _KEY_FILE_BYTES)
-        private = _decode(data, label, passphrase)
+        private = _parse_private_key(data, label, passphrase)
     if not isinstance(private, rsa.RSAPrivateKey):
         raise SigningError(Rule.SIGN_KEY, f"{label} is not an RSA private key")
     key = key_of(private)
-    if spki not in (None, key.spki):
+    if spki is not None and spki != key.spki:
         raise SigningError(Rule.SIGN_KEY, f"{label} does not belong to the certificate")
     if problem := public_keys.rsa_problem(key.spki):
         raise SigningError(Rule.SIGN_KEY, f"{label}: {problem}")

@@ -1,4 +1,4 @@
-"""New certificates for the same key, and what they mean for those below."""
+"""Issues a new certificate for a CA's existing key, and warns of what the new one no longer covers."""
 
 from collections.abc import Iterable
 
@@ -15,30 +15,35 @@ from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, listed_reso
 from .keys import Key
 from .objects import self_check
 from .revocation import revoke, store
-from .signers import ONE_YEAR, CaKey, Lifetime, Signed, to_signed, validity_for
+from .signers import ONE_YEAR, CaKey, Lifetime, Signed, Validity, to_signed, validity_for
 from .transaction import Transaction
 
 _END_OF_TIME = parse_time("9999-12-31T23:59:59Z")
 
 
-def renewed_validity(
-    old: UnverifiedCertificate, lifetime: Lifetime | None, ceiling: int = _END_OF_TIME
-) -> tuple[int, int]:
-    """By default as long as the old one was, up to the ceiling; but at least a year, and never ending sooner."""
+def renewed_validity(old: UnverifiedCertificate, lifetime: Lifetime | None, ceiling: int = _END_OF_TIME) -> Validity:
+    """Choose the validity of the certificate that replaces `old`.
+
+    Without a `lifetime` it lasts as long as the old one did, up to `ceiling`. But it lasts at least a year, and never
+    ends sooner than the old one.
+    """
     if lifetime is not None:
         return validity_for(lifetime)
-    start, end = validity_for(ONE_YEAR)
-    return start, max(end, old.not_after, min(start + old.not_after - old.not_before, ceiling))
+    one_year = validity_for(ONE_YEAR)
+    old_duration = old.not_after - old.not_before
+    preferred_end = min(one_year.not_before + old_duration, ceiling)
+    return Validity(one_year.not_before, max(one_year.not_after, old.not_after, preferred_end))
 
 
-def self_signed(key: Key, resources: ResourceSet, validity: tuple[int, int], sia: encode.Access) -> bytes:
-    itself = encode.Issuing(key, encode.name_for(key.spki), "", "")
+def self_signed(key: Key, resources: ResourceSet, validity: Validity, sia: encode.Access) -> bytes:
+    """Issue the certificate of a trust anchor or of a registry root."""
+    issuer = encode.Issuing(key=key, name=encode.name_for(key.spki), certificate_uri="", crl_uri="")
     der = encode.certificate(
-        itself,
+        issuer,
         key.spki,
         serial=encode.random_serial(),
-        start=validity[0],
-        end=validity[1],
+        start=validity.not_before,
+        end=validity.not_after,
         holdings=resources,
         ca=True,
         sia=sia,
@@ -48,19 +53,24 @@ def self_signed(key: Key, resources: ResourceSet, validity: tuple[int, int], sia
 
 
 def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
-    return [(method, uri) for method, listed in certificate.sia.items() for uri in listed]
+    return [(method, uri) for method, uris in certificate.sia.items() for uri in uris]
 
 
 def renew_self_signed(
-    transaction: Transaction, folder: Folder, key: Key, resource_set: ResourceSet | None, lifetime: Lifetime | None
+    transaction: Transaction, folder: Folder, key: Key, resources: ResourceSet | None, lifetime: Lifetime | None
 ) -> Signed:
-    state, old = transaction.lock(folder), folder.certificate()
-    if resource_set and not old.has_resources:
+    """Renew a trust anchor or a registry root. If `resources` is None, it keeps those that it has."""
+    state = transaction.lock(folder)
+    old = folder.certificate()
+    if resources is None:
+        resources = listed_resources(old)
+    elif not old.has_resources:
         raise SigningError(Rule.SIGN_VALUE, "a registry root has no resources")
-    der = self_signed(key, resource_set or listed_resources(old), renewed_validity(old, lifetime), _sia_of(old))
+    der = self_signed(key, resources, renewed_validity(old, lifetime), _sia_of(old))
     state.changed = True
     transaction.save(folder, state)
-    return to_signed(der, UnverifiedCertificate(der, []), install_certificate(transaction, folder, der))
+    new = UnverifiedCertificate(der, [])
+    return to_signed(der, new, install_certificate(transaction, folder, der))
 
 
 def renew_child(
@@ -68,39 +78,50 @@ def renew_child(
     folder: Folder,
     parent: Folder,
     ca_key: CaKey,
-    resource_set: ResourceSet | None,
+    resources: ResourceSet | None,
     lifetime: Lifetime | None,
 ) -> Signed:
-    """The caller has locked the child before the parent."""
-    parent_state, own = transaction.lock(parent), folder.certificate()
-    name = child_file(own.key_id)
+    """Have the parent, whose key is `ca_key`, issue a new certificate and revoke the old one, then install the new one.
+
+    The caller has locked the child before the parent. If `resources` is None, the child keeps those that it has.
+    """
+    parent_state = transaction.lock(parent)
+    installed = folder.certificate()
+    name = child_file(installed.key_id)
     # The two copies differ if the parent has issued again meanwhile. It is the parent's that counts.
-    old = parent.certificate(name) if parent.has(name) else own
-    if (IssuanceLog(parent).find(old.serial) or entry_for(old, "ca-cert")).status(parent_state.revoked) == "revoked":
+    parent_has_copy = parent.has(name)
+    old = parent.certificate(name) if parent_has_copy else installed
+    old_entry = IssuanceLog(parent).find(old.serial) or entry_for(old, "ca-cert")
+    if old_entry.status(parent_state.revoked) == "revoked":
         message = f"{parent.path} has revoked {folder.path}; to trust its key again, use `ca issue --force` and install"
         raise SigningError(Rule.SIGN_CERTIFICATE, message)
+
     validity = renewed_validity(old, lifetime, ca_key.certificate.not_after)
-    der = ca_key.issue(own.spki, resource_set or listed_resources(old), validity, True, _sia_of(old))
+    if resources is None:
+        resources = listed_resources(old)
+    der = ca_key.issue(installed.spki, resources, validity, ca=True, sia=_sia_of(old))
     self_check(der)
     store(transaction, parent, name, der, replace=True)
-    if old is own or old.serial != own.serial:  # then `store` has not revoked it
-        revoke(transaction, parent, [entry_for(own, "ca-cert")])
+    if not parent_has_copy or old.serial != installed.serial:  # `store` has revoked only the parent's copy.
+        revoke(transaction, parent, [entry_for(installed, "ca-cert")])
     violations = install_certificate(transaction, folder, der)
-    if validity[1] == old.not_after:  # if it outlasts the parent, that is no news
+
+    if validity.not_after == old.not_after:
+        # The end has not moved, so this skips the warning of `finish` that the child outlasts its parent.
         new = UnverifiedCertificate(der, [])
         return to_signed(der, new, violations + ca_key.record_use(entry_for(new, "ca-cert")))
-    return ca_key.finish(der, der, "ca-cert", "", violations)
+    return ca_key.finish(der, certificate=der, use="ca-cert", about="", violations=violations)
 
 
 def install_certificate(transaction: Transaction, folder: Folder, der: bytes) -> list[Violation]:
-    """Makes it the CA's own. Warns of what the CA has issued that it does not cover."""
+    """Make `der` the CA's own certificate, and return warnings about what it has issued that `der` does not cover."""
     transaction.write(folder, CERTIFICATE, der)
     entries = (entry for _, entry in IssuanceLog(folder).scan() if entry)
     return overclaims(folder, entries, folder.state().revoked)
 
 
 def overclaims(folder: Folder, entries: Iterable[IssuedCertificate], revoked: dict[int, int]) -> list[Violation]:
-    """A warning for each child CA that claims more than the CA holds, and one for all the EE certificates that do."""
+    """Warn once for each child CA that claims more than the CA holds, and once for all EE certificates that do."""
     held = Resources(format_resources(listed_resources(folder.certificate())))
     overclaiming = [entry for entry in entries if entry.status(revoked) == "current" and not entry.resources <= held]
     messages = [
@@ -109,7 +130,8 @@ def overclaims(folder: Folder, entries: Iterable[IssuedCertificate], revoked: di
         for child in overclaiming
         if child.kind == "ca-cert"
     ]
-    if serials := sorted(f"{entry.serial:x}" for entry in overclaiming if entry.kind != "ca-cert"):
+    serials = sorted(f"{entry.serial:x}" for entry in overclaiming if entry.kind != "ca-cert")
+    if serials:
         messages.append(
             f"EE certificates that claim more than {folder.path} holds are invalid, and so is what they signed: "
             f"{len(serials)} in all, with serial {join_first(serials)}"

@@ -1,4 +1,4 @@
-"""Revoking, which includes putting a new certificate in the place of an old one."""
+"""Revokes certificates, either on request or because a new one takes the place of an old one."""
 
 import time
 from collections.abc import Iterable
@@ -22,55 +22,63 @@ from .transaction import Transaction
 
 
 class Revoked(list[int]):
-    """The serials that were revoked. `warnings` has a finding for each that the CA's record lacks."""
+    """The serials that were revoked. `warnings` has a finding for each that the CA's issuance log lacks."""
 
     warnings: tuple[Finding, ...] = ()
 
 
-def issued_in(folder: Folder, own: UnverifiedCertificate, source: Source) -> list[IssuedCertificate]:
-    """The certificates in a file that this CA issued."""
+def issued_in(folder: Folder, ca: UnverifiedCertificate, source: Source) -> list[IssuedCertificate]:
+    """Return entries for the certificates in a file that this CA issued. It is an error if there are none."""
     label = sources.label_of(source)
     with reading(label or "the object"):
-        der = expect_file_type(
-            sources.read_der(source, limits.REPOSITORY_FILE_BYTES), FileType.CMS, FileType.CERTIFICATE
-        )
-        found = [
-            entry_for(c, kind) for c, kind in certificates_in(der) if c.spki != own.spki and signed_by(c.der, own.spki)
+        der = sources.read_der(source, limits.REPOSITORY_FILE_BYTES)
+        expect_file_type(der, FileType.CMS, FileType.CERTIFICATE)
+        entries = [
+            entry_for(certificate, use)
+            for certificate, use in certificates_in(der)
+            if certificate.spki != ca.spki and signed_by(certificate.der, ca.spki)
         ]
-    if not found:
+    if not entries:
         raise SigningError(Rule.SIGN_CERTIFICATE, f"{label or 'it'} was not issued by {folder.path}")
-    return found
+    return entries
 
 
 def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | IssuedCertificate]) -> list[Violation]:
-    """Warns of each bare serial that the record lacks. An entry that it lacks is added, so its expiry is known."""
+    """Put the targets on the next CRL, and return a warning for each bare serial that the issuance log lacks.
+
+    A certificate that the log lacks is added to it, so that its expiry is known.
+    """
     transaction.upgrade(folder)
-    state, record, violations = transaction.lock(folder), IssuanceLog(folder), []
+    state = transaction.lock(folder)
+    log = IssuanceLog(folder)
+    violations = []
     for target in dict.fromkeys(targets):
         serial = target if isinstance(target, int) else target.serial
-        known = record.find(serial)
-        if known is None and isinstance(target, IssuedCertificate):
+        logged = log.find(serial)
+        if logged is None and isinstance(target, IssuedCertificate):
             transaction.record(folder, target)
-        elif known is None:
+        elif logged is None:
             message = (
                 f"serial {serial:x} is not in the record that {folder.path} has kept since "
                 f"{rfc3339(state.recorded_since)}; it is revoked all the same, but check that it is the one you meant"
             )
             violations.append(Violation(Rule.CA_SERIAL_UNKNOWN, message))
-        if serial not in state.revoked and not (known and known.revoked_at):
-            state.revoked[serial], state.changed = int(time.time()) - BACKDATING, True
+        already_revoked = serial in state.revoked or (logged is not None and logged.revoked_at)
+        if not already_revoked:
+            state.revoked[serial] = int(time.time()) - BACKDATING
+            state.changed = True
     transaction.save(folder, state)
     return violations
 
 
 def store(transaction: Transaction, folder: Folder, name: str, der: bytes, replace: bool) -> None:
-    """Keeps a child's certificate or the anchor object for publication, and revokes the one that it replaces."""
+    """Store a child's certificate or the anchor object for publication, and revoke the one that it replaces."""
     transaction.lock(folder)
     if folder.has(name):
         if not replace:
             raise exists(folder.path / name)
         revoke(transaction, folder, issued_in(folder, folder.certificate(), folder.path / name))
-    state = transaction.lock(folder)
+    state = transaction.lock(folder)  # The state is read after `revoke`, which may have saved a new one.
     state.changed = True
     transaction.save(folder, state)
     transaction.write(folder, name, der)

@@ -1,4 +1,4 @@
-"""Who signs: a CA that issues a one-time certificate for each object, or an EE certified elsewhere."""
+"""The two kinds of signer: a CA that issues a one-time certificate for each object, or an EE certified elsewhere."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from ..errors import SigningError
 from ..inputs import armor, sources
@@ -28,10 +29,12 @@ from .errors import expect_file_type, reading
 from .issuance_log import CertificateUse, IssuedCertificate, entry_for, listed_resources
 from .keys import Key, KeySource, Passphrase
 
-Lifetime = timedelta | TimeLike  # from now, or the time at which it ends
+Lifetime = timedelta | TimeLike  # a duration from now, or the time at which it ends
 
 ONE_YEAR = timedelta(days=365)
 BACKDATING = 300  # seconds, so that a verifier whose clock is a little behind accepts what was just made
+
+_CA_ROLES = (Role.ANCHOR, Role.CA, Role.REGISTRY_ROOT)
 
 
 @dataclass(frozen=True)
@@ -50,49 +53,72 @@ def findings(violations: Iterable[Violation]) -> tuple[Finding, ...]:
 
 
 def to_signed(der: bytes, certificate: UnverifiedCertificate, violations: Iterable[Violation]) -> Signed:
-    end = as_datetime(certificate.not_after)
-    return Signed(der, certificate.serial, certificate.key_id.hex(), end, findings(violations))
+    """Build the result for `der`, which is `certificate` itself or an object that was signed under it."""
+    return Signed(
+        der=der,
+        serial=certificate.serial,
+        key_id=certificate.key_id.hex(),
+        not_after=as_datetime(certificate.not_after),
+        warnings=findings(violations),
+    )
 
 
 @dataclass(frozen=True)
 class PreparedKey:
+    """A key for one object, made before the object is signed."""
+
     key_pem: bytes = field(repr=False)  # secret
     key_id: str  # for whoever fixes an RTA's content
     request: bytes = field(repr=False)  # PKCS#10, for a CA elsewhere
 
 
 def prepare_key(*, passphrase: Passphrase = None) -> PreparedKey:
-    """Makes a key for one object ahead of signing it."""
+    """Make a key for one object ahead of signing it."""
     private = keys.generate()
     key = keys.key_of(private)
     return PreparedKey(keys.as_pem(private, passphrase), key.key_id.hex(), encode.request(key, ca=False))
 
 
-def validity_for(lifetime: Lifetime) -> tuple[int, int]:
+class Validity(NamedTuple):
+    not_before: int
+    not_after: int
+
+
+def validity_for(lifetime: Lifetime) -> Validity:
+    """Return a validity that began a little before now, and ends as `lifetime` says."""
     now = int(time.time())
     with reading("the lifetime"):
         end = parse_time(now + lifetime.total_seconds() if isinstance(lifetime, timedelta) else lifetime)
         if end <= now:
             raise ValueError(f"it would end at {rfc3339(end)}, which is not in the future; a number is an epoch time")
-    return now - BACKDATING, end
+    return Validity(now - BACKDATING, end)
 
 
 def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:
+    """Check and normalise the rsync URI of a file, or of a `folder`. `what` names it in an error."""
+
+    def invalid(reason: str) -> SigningError:
+        return SigningError(Rule.SIGN_VALUE, f"{what}, {quoted(uri)}, {reason}")
+
     normal = uris.normal(uri)
-    problem = uris.problem(uri) or (None if normal.startswith("rsync://") else "is not an rsync URI")
-    if not problem and not folder and (uri.endswith("/") or len(uris.segments(uri)) < 3):
-        problem = "does not name a file in an rsync module"
-    if problem:
-        raise SigningError(Rule.SIGN_VALUE, f"{what}, {quoted(uri)}, {problem}")
-    return normal.rstrip("/") + "/" if folder else normal
+    if reason := uris.problem(uri):
+        raise invalid(reason)
+    if not normal.startswith("rsync://"):
+        raise invalid("is not an rsync URI")
+    if folder:
+        return normal.rstrip("/") + "/"
+    if uri.endswith("/") or len(uris.segments(uri)) < 3:  # A file has a host, a module and a name.
+        raise invalid("does not name a file in an rsync module")
+    return normal
 
 
 def read_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> UnverifiedCertificate:
+    """Read a certificate and check that it fits the profile of one of the `roles`. Its path is not validated."""
     with reading(sources.label_of(source) or what):
         violations: list[Violation] = []
-        certificate = UnverifiedCertificate(
-            expect_file_type(sources.read_der(source, limits.REPOSITORY_FILE_BYTES), FileType.CERTIFICATE), violations
-        )
+        der = sources.read_der(source, limits.REPOSITORY_FILE_BYTES)
+        expect_file_type(der, FileType.CERTIFICATE)
+        certificate = UnverifiedCertificate(der, violations)
         role = apparent_role(certificate)
         if role not in roles:
             raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} cannot serve as {what}")
@@ -102,6 +128,7 @@ def read_certificate(source: Source, what: str, roles: tuple[Role, ...]) -> Unve
 
 
 def check_current(certificate: UnverifiedCertificate) -> None:
+    """Raise unless the present time is within the validity of the certificate."""
     now = time.time()
     if now > certificate.not_after:
         raise SigningError(Rule.SIGN_CERTIFICATE, f"the {certificate} expired at {rfc3339(certificate.not_after)}")
@@ -112,32 +139,38 @@ def check_current(certificate: UnverifiedCertificate) -> None:
 
 
 def check_holds(resources: ResourceSet, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
-    if lacking := join_first(format_resources(difference(resources, held))):
-        inherits = "; what it inherits counts only if its parents are given with --parent-cert"
-        hint = inherits if None in certificate.resources and certificate.extensions.is_ca else ""
-        raise SigningError(Rule.SIGN_RESOURCES, f"the {certificate} does not hold {lacking}{hint}")
+    """Raise unless `resources` lie within `held`, which are the resources of the certificate."""
+    lacking = join_first(format_resources(difference(resources, held)))
+    if not lacking:
+        return
+    message = f"the {certificate} does not hold {lacking}"
+    if None in certificate.resources and certificate.extensions.is_ca:
+        message += "; what it inherits counts only if its parents are given with --parent-cert"
+    raise SigningError(Rule.SIGN_RESOURCES, message)
 
 
-def read_ders(named: Source | Iterable[Source], what: str) -> list[bytes]:
-    """From files that may be PEM bundles."""
+def read_ders(files: Source | Iterable[Source], what: str) -> list[bytes]:
+    """Return every DER object in the files, each of which may be a PEM bundle."""
     ders = []
-    for source in sources.listed(named):
+    for source in sources.listed(files):
         with reading(sources.label_of(source) or what):
             ders += [der for _, der in armor.blocks(sources.read(source, limits.REPOSITORY_FILE_BYTES))]
     return ders
 
 
 def _effective_resources(certificate: UnverifiedCertificate, parents: list[UnverifiedCertificate]) -> ResourceSet:
-    for parent in parents if None in certificate.resources else ():
-        if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
-            return rfc3779.resolve_inherit(
-                certificate.resources, _effective_resources(parent, [p for p in parents if p is not parent])
-            )
+    """Return the certificate's resources, with "inherit" resolved as far up as `parents` reach."""
+    inherits = None in certificate.resources
+    if inherits:
+        for parent in parents:
+            if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
+                ancestors = [other for other in parents if other is not parent]
+                return rfc3779.resolve_inherit(certificate.resources, _effective_resources(parent, ancestors))
     return listed_resources(certificate)
 
 
 class SigningKey(ABC):
-    """What an Issuer or an EndEntity does for the rest of this package."""
+    """A private key with its certificate and the resources that it holds. Each Issuer and EndEntity wraps one."""
 
     def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet) -> None:
         self.certificate = certificate
@@ -145,52 +178,61 @@ class SigningKey(ABC):
 
     @abstractmethod
     def object_key(self) -> Key:
-        """The key that is to sign the next object."""
+        """Return the key that is to sign the next object."""
 
     @abstractmethod
     def certify(self, key: Key, resources: ResourceSet, lifetime: Lifetime | None) -> bytes:
-        """The EE certificate for that key."""
+        """Return an EE certificate for that key which covers the resources."""
 
     @abstractmethod
     def record_use(self, entry: IssuedCertificate) -> list[Violation]:
-        """Learns that a certificate is about to leave. Gives any warnings."""
+        """Record that a certificate is about to be returned to the caller, and return any warnings."""
 
     def finish(
-        self, der: bytes, certificate: bytes, kind: CertificateUse, about: str, violations: Iterable[Violation] = ()
+        self, der: bytes, certificate: bytes, use: CertificateUse, about: str, violations: Iterable[Violation] = ()
     ) -> Signed:
-        """The last step, once nothing is left that could refuse `der`."""
-        decoded = UnverifiedCertificate(certificate, [])
-        violations = list(violations)
-        if decoded.not_after > (end := self.certificate.not_after):
-            violations.append(
-                Violation(Rule.SIGN_LIFETIME, f"it is of no use after {rfc3339(end)} unless the CA is renewed")
-            )
-        return to_signed(der, decoded, [*violations, *self.record_use(entry_for(decoded, kind, about))])
+        """Record the certificate and build the result. Call this last, when no check can still refuse `der`."""
+        parsed = UnverifiedCertificate(certificate, [])
+        warnings = list(violations)
+        if parsed.not_after > self.certificate.not_after:
+            message = f"it is of no use after {rfc3339(self.certificate.not_after)} unless the CA is renewed"
+            warnings.append(Violation(Rule.SIGN_LIFETIME, message))
+        warnings += self.record_use(entry_for(parsed, use, about))
+        return to_signed(der, parsed, warnings)
 
 
 class CaKey(SigningKey):
-    """The workings of an Issuer."""
+    """The key of an Issuer. It certifies a fresh key for each object."""
 
     def __init__(self, certificate: UnverifiedCertificate, held: ResourceSet, issuing: encode.Issuing) -> None:
         super().__init__(certificate, held)
         self.issuing = issuing
-        self.log_writer: Callable[[IssuedCertificate], list[Violation]] | None = None  # only a CA folder has a record
+        # Only a CA that has a folder has an issuance log.
+        self.log_writer: Callable[[IssuedCertificate], list[Violation]] | None = None
 
     def issue(
         self,
         spki: bytes,
         resources: rfc3779.CertificateResources,
-        validity: tuple[int, int],
+        validity: Validity,
+        *,
         ca: bool = False,
         sia: encode.Access = (),
     ) -> bytes:
+        """Issue a certificate for another key, provided that this CA is current and holds the resources."""
         check_current(self.certificate)
         check_holds(rfc3779.resolve_inherit(resources, NOTHING), self.certificate, self.held)
         if spki == self.certificate.spki:
             raise SigningError(Rule.SIGN_KEY, "a CA cannot certify its own key")
-        serial = encode.random_serial()
         return encode.certificate(
-            self.issuing, spki, serial=serial, start=validity[0], end=validity[1], holdings=resources, ca=ca, sia=sia
+            self.issuing,
+            spki,
+            serial=encode.random_serial(),
+            start=validity.not_before,
+            end=validity.not_after,
+            holdings=resources,
+            ca=ca,
+            sia=sia,
         )
 
     def object_key(self) -> Key:
@@ -204,7 +246,7 @@ class CaKey(SigningKey):
 
 
 class _EeKey(SigningKey):
-    """The workings of an EndEntity."""
+    """The key of an EndEntity. It signs objects itself, under the certificate that it already has."""
 
     def __init__(self, certificate: UnverifiedCertificate, key: Key) -> None:
         super().__init__(certificate, listed_resources(certificate))
@@ -222,7 +264,7 @@ class _EeKey(SigningKey):
         return self.certificate.der
 
     def record_use(self, entry: IssuedCertificate) -> list[Violation]:
-        if not next(self._earlier_uses):
+        if next(self._earlier_uses) == 0:
             return []
         message = f"the {self.certificate} has signed another object, and revoking one will revoke them all"
         return [Violation(Rule.SIGN_REUSED, message)]
@@ -245,22 +287,27 @@ class Issuer:
         passphrase: Passphrase = None,
         parents: Source | Iterable[Source] = (),
     ) -> None:
-        cas = Role.ANCHOR, Role.CA, Role.REGISTRY_ROOT
-        own = read_certificate(certificate, "the CA certificate", cas)
-        above = [read_certificate(der, "a parent certificate", cas) for der in read_ders(parents, "a parent")]
-        locations = rsync_uri(certificate_uri, "the CA's URI"), rsync_uri(crl_uri, "the CRL's URI")
-        if locations[0].endswith(".crl") or locations[1].endswith(".cer"):
+        ca = read_certificate(certificate, "the CA certificate", _CA_ROLES)
+        ancestors = [read_certificate(der, "a parent certificate", _CA_ROLES) for der in read_ders(parents, "a parent")]
+        certificate_uri = rsync_uri(certificate_uri, "the CA's URI")
+        crl_uri = rsync_uri(crl_uri, "the CRL's URI")
+        if certificate_uri.endswith(".crl") or crl_uri.endswith(".cer"):
             raise SigningError(Rule.SIGN_VALUE, "the URIs of the CA and of its CRL are the wrong way round")
-        issuing = encode.Issuing(keys.load(key, passphrase, own.spki), encode.subject_of(own.der), *locations)
-        self._signing_key = CaKey(own, _effective_resources(own, above), issuing)
+        issuing = encode.Issuing(
+            key=keys.load(key, passphrase, ca.spki),
+            name=encode.subject_of(ca.der),
+            certificate_uri=certificate_uri,
+            crl_uri=crl_uri,
+        )
+        self._signing_key = CaKey(ca, _effective_resources(ca, ancestors), issuing)
 
 
 class EndEntity:
     """An EE certificate that a CA elsewhere issued, with its key. It is for one object: a second earns a warning."""
 
     def __init__(self, certificate: Source, key: KeySource, *, passphrase: Passphrase = None) -> None:
-        own = read_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
-        self._signing_key = _EeKey(own, keys.load(key, passphrase, own.spki))
+        ee = read_certificate(certificate, "the EE certificate", (Role.FREE_EE,))
+        self._signing_key = _EeKey(ee, keys.load(key, passphrase, ee.spki))
 
 
 def signing_key_of(signer: Issuer | EndEntity) -> SigningKey:

@@ -1,15 +1,16 @@
-"""What `ca status` shows, as plain data."""
+"""Gathers what `ca status` shows, as plain data."""
 
 import time
 from typing import Literal, TypedDict
 
-from ..profile.certificate import Role, apparent_role
+from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
 from ..resources import format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
 from .folder import FORMAT, Folder, State
 from .issuance_log import (
+    CertificateStatus,
     CertificateUse,
     IssuanceLog,
     IssuedCertificate,
@@ -36,13 +37,13 @@ class Issued(TypedDict):
     resources: list[str]
     not_before: str
     not_after: str
-    standing: Literal["current", "expired", "revoked"]
+    standing: CertificateStatus
 
 
 class Revocation(TypedDict):
     serial: str
     revoked_at: str
-    not_after: str | None  # None if the record lacks it
+    not_after: str | None  # None if the issuance log lacks it
     on_next_crl: bool
 
 
@@ -73,53 +74,74 @@ class CaStatus(TypedDict):
 
 
 def status_of(folder: Folder) -> CaStatus:
+    """Describe the CA in a folder. One of an older format is described as it would be after an upgrade."""
     stored = committed_state(folder)
     state = upgraded_state(folder, stored)
-    own = folder.certificate() if state.certificate_uri else None
-    known = {} if stored.format == FORMAT else {entry.serial: entry for entry in recovered_entries(folder)}
+    has_log = stored.format == FORMAT
+    certificate = folder.certificate() if state.certificate_uri else None
+
+    by_serial = {}
+    if not has_log:
+        by_serial = {entry.serial: entry for entry in recovered_entries(folder)}
     violations = []
     for path, entry in IssuanceLog(folder).scan():
         if entry:
-            known[entry.serial] = entry
+            by_serial[entry.serial] = entry
         elif path.exists():
             violations.append(Violation(Rule.CA_FOLDER, f"{path} is damaged or cannot be read, so it is left out"))
-    entries = sorted(known.values(), key=lambda entry: (entry.not_before, entry.serial))
-    children = [known.get(child.serial) or entry_for(child, "ca-cert") for child in folder.children().values()]
-    if own:
-        if own.not_after < time.time():
-            violations.append(
-                Violation(Rule.SIGN_CERTIFICATE, f"{folder.path} expired at {rfc3339(own.not_after)}; renew it")
-            )
+    entries = sorted(by_serial.values(), key=lambda entry: (entry.not_before, entry.serial))
+    children = [by_serial.get(child.serial) or entry_for(child, "ca-cert") for child in folder.children().values()]
+
+    if certificate:
+        if certificate.not_after < time.time():
+            message = f"{folder.path} expired at {rfc3339(certificate.not_after)}; renew it"
+            violations.append(Violation(Rule.SIGN_CERTIFICATE, message))
         violations += overclaims(folder, entries, state.revoked)
     return {
         "name": state.name,
-        "type": _CA_TYPES.get(apparent_role(own), "child") if own else "uncertified",
+        "type": _ca_type(certificate),
         "format": stored.format,
         "repository_uri": state.repository_uri,
         "certificate_uri": state.certificate_uri,
-        "serial": f"{own.serial:x}" if own else None,
-        "key_id": own.key_id.hex() if own else None,
-        "resources": list(format_resources(listed_resources(own))) if own else [],
-        "not_after": rfc3339(own.not_after) if own else None,
+        "serial": f"{certificate.serial:x}" if certificate else None,
+        "key_id": certificate.key_id.hex() if certificate else None,
+        "resources": list(format_resources(listed_resources(certificate))) if certificate else [],
+        "not_after": rfc3339(certificate.not_after) if certificate else None,
         "publication": _publication(state),
         "children": [_issued(child, state) for child in children],
         "issued": [_issued(entry, state) for entry in entries],
-        "revoked": _revocations(known, state),
-        "recorded_since": rfc3339(state.recorded_since) if stored.format == FORMAT else None,
-        "warnings": [{"reason": one.reason, "message": one.message} for one in findings(violations)],
+        "revoked": _revocations(by_serial, state),
+        "recorded_since": rfc3339(state.recorded_since) if has_log else None,
+        "warnings": [{"reason": finding.reason, "message": finding.message} for finding in findings(violations)],
     }
+
+
+def _ca_type(certificate: UnverifiedCertificate | None) -> CaType:
+    if certificate is None:
+        return "uncertified"
+    return _CA_TYPES.get(apparent_role(certificate), "child")
+
+
+def _cause_to_publish(state: State, due_at: int) -> Cause | None:
+    """Return the most pressing reason to publish, or None if no publication is due."""
+    if not state.certificate_uri:
+        return None
+    if not state.next_update:
+        return "unpublished"
+    if time.time() >= state.next_update:
+        return "lapsed"
+    if state.changed:
+        return "changed"
+    if time.time() >= due_at:
+        return "lapsing"
+    return None
 
 
 def _publication(state: State) -> Publication:
-    # It falls due with a quarter of its life left: to wait until it lapses would be too late.
-    due_at = state.next_update - max(0, state.next_update - state.this_update - BACKDATING) // 4
-    causes: dict[Cause, bool] = {
-        "unpublished": not state.next_update,
-        "lapsed": time.time() >= state.next_update,
-        "changed": state.changed,
-        "lapsing": time.time() >= due_at,
-    }
-    cause = next((cause for cause, holds in causes.items() if holds and state.certificate_uri), None)
+    # A publication falls due with a quarter of its lifetime left: to wait until it lapses would be too late.
+    lifetime = max(0, state.next_update - state.this_update - BACKDATING)
+    due_at = state.next_update - lifetime // 4
+    cause = _cause_to_publish(state, due_at)
     return {
         "due": cause is not None,
         "cause": cause,
@@ -142,13 +164,15 @@ def _issued(entry: IssuedCertificate, state: State) -> Issued:
     }
 
 
-def _revocations(known: dict[int, IssuedCertificate], state: State) -> list[Revocation]:
-    dates = {serial: entry.revoked_at for serial, entry in known.items() if entry.revoked_at} | state.revoked
+def _revocations(by_serial: dict[int, IssuedCertificate], state: State) -> list[Revocation]:
+    """List every revocation by date: those that have left the CRL, and those that are still on it."""
+    dates = {serial: entry.revoked_at for serial, entry in by_serial.items() if entry.revoked_at}
+    dates.update(state.revoked)
     return [
         {
             "serial": f"{serial:x}",
             "revoked_at": rfc3339(date),
-            "not_after": rfc3339(known[serial].not_after) if serial in known else None,
+            "not_after": rfc3339(by_serial[serial].not_after) if serial in by_serial else None,
             "on_next_crl": serial in state.revoked,
         }
         for date, serial in sorted((date, serial) for serial, date in dates.items())

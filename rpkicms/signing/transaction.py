@@ -1,8 +1,8 @@
 """Makes all that one command writes take effect together: in CA folders, in a cache and in its output files.
 
-Before a CA's file is replaced, a copy goes into undo/. An empty copy stands for a file that did not exist. The change
-takes effect when undo/ is renamed to done/. Whoever next takes the lock and finds undo/ moves the copies back, which
-needs no free space.
+Before a CA's file is replaced, a copy goes into undo/. An empty copy stands for a file that did not exist. The
+transaction commits when undo/ is renamed to done/. Whoever next takes the lock and finds undo/ moves the copies back,
+which needs no free space.
 """
 
 import os
@@ -23,20 +23,22 @@ from .issuance_log import IssuanceLog, IssuedCertificate, upgrade, upgraded_stat
 
 
 class Journal:
-    """For use under the folder's lock."""
+    """The undo journal of one CA folder. The caller must hold the folder's lock."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._undo, self._done = folder.path / UNDO, folder.path / DONE
+        self._undo = folder.path / UNDO
+        self._done = folder.path / DONE
 
     def recover(self) -> None:
-        """Clears up after a command that was killed."""
+        """Clean up after a command that was killed: keep what it committed, and roll back the rest."""
         with writing(self._folder.path):
             if self._done.exists():
                 shutil.rmtree(self._done)
             self.roll_back()
 
     def write(self, name: str, data: bytes) -> None:
+        """Replace a file. The first write to it in a transaction saves a copy of the original."""
         copy = self._undo / quote(name, safe="")
         with writing(self._folder.path / name):
             if not self._undo.exists():
@@ -47,6 +49,7 @@ class Journal:
         self._folder.write(name, data)
 
     def commit(self) -> None:
+        """Make the writes permanent. The copies are kept until `discard`, so `roll_back` is still possible."""
         if not self._undo.exists():
             return
         with writing(self._folder.path):
@@ -56,35 +59,38 @@ class Journal:
             except OSError:
                 try:
                     os.rename(self._done, self._undo)
-                except OSError:  # the change cannot be taken back, so it must not be reported as failed
+                except OSError:  # The commit cannot be undone, so it must not be reported as failed.
                     return
                 raise
 
     def roll_back(self) -> None:
-        """Also works after `commit`, until `discard`. Raises OSError, and can then be run again."""
+        """Restore the original files, even after `commit`. If this raises OSError, it can be run again."""
         if self._done.exists():
             os.rename(self._done, self._undo)
         if not self._undo.exists():
             return
         for copy in sorted(self._undo.iterdir()):
-            if not copy.name.startswith("."):  # such a name is a copy that was never finished
-                original = self._folder.path / unquote(copy.name)
-                if copy.stat().st_size:
-                    os.replace(copy, original)
-                else:
-                    original.unlink(missing_ok=True)
-                atomic.sync_folder(original.parent)
+            if copy.name.startswith("."):  # This copy was never finished, so its original is untouched.
+                continue
+            original = self._folder.path / unquote(copy.name)
+            if copy.stat().st_size:
+                os.replace(copy, original)
+            else:
+                original.unlink(missing_ok=True)
+            atomic.sync_folder(original.parent)
         shutil.rmtree(self._undo)
 
     def discard(self) -> None:
+        """Delete the copies of a committed transaction."""
         shutil.rmtree(self._done, ignore_errors=True)
 
 
 class Transaction:
-    """What a publication depends on goes through a journal, and so survives neither a failure nor a kill.
+    """The writes of one command. Get one from `changing`.
 
-    The rest is taken back after a failure only. So after a kill the record can list a certificate that nobody
-    received, but cannot lack one that somebody did.
+    What a publication depends on goes through a journal, and so is rolled back after a failure or a kill. The rest is
+    undone after a failure only. So after a kill the issuance log can list a certificate that nobody received, but
+    cannot lack one that somebody did.
     """
 
     def __init__(self, exit_stack: ExitStack) -> None:
@@ -93,29 +99,35 @@ class Transaction:
         self._undo_steps: list[Callable[[], object]] = []
 
     def lock(self, folder: Folder) -> State:
-        """Keeps other changes out of the folder until this one ends. Lock a child before its parent."""
+        """Lock the folder until this transaction ends, and return its state. Lock a child before its parent."""
         self._journal(folder)
         return upgraded_state(folder, folder.state())
 
-    def holds(self, folder: Folder) -> bool:
+    def has_locked(self, folder: Folder) -> bool:
         return os.path.realpath(folder.path) in self._journals
 
     def _journal(self, folder: Folder) -> Journal:
-        if (key := os.path.realpath(folder.path)) not in self._journals:
+        """Return the folder's journal. The first call takes the lock and recovers from any killed command."""
+        real_path = os.path.realpath(folder.path)
+        if real_path not in self._journals:
             with writing(folder.path / LOCK):
                 self._exit_stack.enter_context(atomic.locked(folder.path / LOCK))
-            folder.state()  # the journal of a later format is not ours to read
+            folder.state()  # This raises for a later format, whose journal this release must not read.
             journal = Journal(folder)
             journal.recover()
-            self._journals[key] = journal
-        return self._journals[key]
+            self._journals[real_path] = journal
+        return self._journals[real_path]
 
     def upgrade(self, folder: Folder) -> None:
-        """This is never taken back: a release that knows no journal must be shut out before there is one."""
+        """Bring the folder to the present format.
+
+        This is never rolled back: a release that knows no journal must be shut out before there is one.
+        """
         self._journal(folder)
         upgrade(folder)
 
     def write(self, folder: Folder, name: str, data: bytes) -> None:
+        """Write a file of a CA folder through its journal."""
         self.upgrade(folder)
         self._journal(folder).write(name, data)
 
@@ -123,55 +135,62 @@ class Transaction:
         self.write(folder, STATE, state.encoded())
 
     def record(self, folder: Folder, entry: IssuedCertificate) -> None:
-        """For an entry that the record lacks. It needs no lock."""
-        record = IssuanceLog(folder)
-        self._undo_steps.append(lambda: record.file(entry.serial).unlink(missing_ok=True))
-        record.put(entry)
+        """Add an entry that the issuance log does not have yet. This needs no lock."""
+        log = IssuanceLog(folder)
+        self._undo_steps.append(lambda: log.file(entry.serial).unlink(missing_ok=True))
+        log.put(entry)
 
     def keep_record(self) -> None:
-        """What was issued has gone where it cannot be taken back, such as down a pipe."""
+        """Keep the log entries and outputs so far, even after a failure.
+
+        Call this when what was issued goes where it cannot be taken back, such as down a pipe.
+        """
         self._undo_steps.clear()
 
     def create(self, folder: Folder, files: Mapping[str, bytes]) -> None:
-        was_there = folder.path.exists()
+        """Make a new CA folder. A failure removes it, and restores the empty directory if there was one."""
+        existed = folder.path.exists()
         folder.create(files)
-        if was_there:
+        if existed:
             self._undo_steps.append(folder.path.mkdir)
         self._undo_steps.append(lambda: shutil.rmtree(folder.path))
         with writing(folder.path):
             atomic.sync_folder(folder.path.absolute().parent)
 
     def put(self, path: Path, data: bytes, *, replace: bool = True, mode: int = 0o666) -> None:
-        """Writes a file outside the CA folders."""
+        """Write a file outside the CA folders."""
 
-        def withdraw() -> None:
-            if path.exists() and path.read_bytes() == data:  # another may have taken the name first
+        def remove_if_ours() -> None:
+            if path.exists() and path.read_bytes() == data:  # Another process may have taken the name first.
                 path.unlink()
 
         with writing(path):
             if not os.path.lexists(path):
-                self._undo_steps.append(withdraw)
+                self._undo_steps.append(remove_if_ours)
             elif replace:
                 self._back_up(path)
             atomic.write(path, data, replace=replace, mode=mode)
 
     def remove(self, path: Path) -> None:
+        """Delete a file outside the CA folders."""
         if os.path.lexists(path):
             with writing(path):
                 self._back_up(path)
                 path.unlink()
 
     def _back_up(self, path: Path) -> None:
-        def drop() -> None:
+        """Keep a hard link to a file until the transaction ends, so that a failure can restore the file."""
+        # The name is always the same, so that running a killed command again clears its backup away.
+        backup = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
+
+        def remove_backup() -> None:
             with suppress(OSError):
                 backup.unlink()
 
-        # The name is always the same, so that running a killed command again clears its spare away.
-        backup = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
-        drop()
-        with suppress(OSError):  # some file systems have no links, and must still be written to
+        remove_backup()
+        with suppress(OSError):  # Some file systems have no links, and must still be written to.
             os.link(path, backup, follow_symlinks=False)
-            self._exit_stack.callback(drop)
+            self._exit_stack.callback(remove_backup)
             self._undo_steps.append(lambda: os.replace(backup, path))
 
     @contextmanager
@@ -183,9 +202,10 @@ class Transaction:
                 journal.commit()
         except BaseException:
             for journal in reversed(self._journals.values()):
-                with suppress(OSError):  # then the next command does it
+                with suppress(OSError):  # If this fails, the next command rolls back instead.
                     journal.roll_back()
-            with suppress(OSError):  # stopping at an output that will not go keeps its entry in the record
+            # The first error stops the loop, so an output that cannot be removed keeps its entry in the log.
+            with suppress(OSError):
                 for undo in reversed(self._undo_steps):
                     undo()
             raise
@@ -193,45 +213,51 @@ class Transaction:
             journal.discard()
 
 
-_current: ContextVar[Transaction | None] = ContextVar("change", default=None)
+_current: ContextVar[Transaction | None] = ContextVar("transaction", default=None)
 
 
 @contextmanager
 def changing() -> Iterator[Transaction]:
-    """Begins a change, or joins the one under way. So a command can add its output to what the library does."""
+    """Begin a transaction, or join the one under way, so that a command's output commits with the library's work."""
     if transaction := _current.get():
         yield transaction
         return
     with ExitStack() as exit_stack:
         transaction = Transaction(exit_stack)
-        exit_stack.callback(_current.reset, _current.set(transaction))
+        token = _current.set(transaction)
+        exit_stack.callback(_current.reset, token)
         with transaction._commit_or_roll_back():
             yield transaction
 
 
 def committed_state(folder: Folder) -> State:
-    """For readers, who need the lock only to wait for a change or to undo a killed one."""
+    """Read the state, taking the lock only to wait for another transaction or to roll back a killed one.
+
+    A transaction that has locked the folder sees its own writes.
+    """
     transaction = _current.get()
-    if folder.has(UNDO) and folder.has(STATE) and not (transaction and transaction.holds(folder)):
-        with ExitStack() as exit_stack:
-            Transaction(exit_stack).lock(folder)
+    if folder.has(UNDO) and folder.has(STATE):
+        journal_is_ours = transaction is not None and transaction.has_locked(folder)
+        if not journal_is_ours:
+            with ExitStack() as exit_stack:
+                Transaction(exit_stack).lock(folder)
     return folder.state()
 
 
 class LogWriter:
-    """Enters in a folder's record what its Issuer issues."""
+    """Adds each certificate that a CA folder's Issuer issues to that folder's issuance log."""
 
     def __init__(self, folder: Folder, state: State) -> None:
-        self._folder = Folder(folder.path.absolute())  # an Issuer may outlive the working directory
-        self._outdated = state.format != FORMAT
+        self._folder = Folder(folder.path.absolute())  # The working directory may change while an Issuer lives.
+        self._needs_upgrade = state.format != FORMAT
 
     def __call__(self, entry: IssuedCertificate) -> list[Violation]:
-        if not os.access(self._folder.path, os.W_OK):  # it may be mounted read-only, to sign with
+        if not os.access(self._folder.path, os.W_OK):  # A folder that is mounted read-only can still sign.
             message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
             return [Violation(Rule.CA_SERIAL_UNKNOWN, message)]
         with changing() as transaction:
-            if self._outdated:
+            if self._needs_upgrade:
                 transaction.upgrade(self._folder)
-                self._outdated = False
+                self._needs_upgrade = False
             transaction.record(self._folder, entry)
         return []
