@@ -28,8 +28,8 @@ def main(command, path):
 
         return call
 
-    run = running._run
-    running._run = lambda stage, *more: timed(stage.run.__name__, run)(stage, *more)
+    run = running._run_stage
+    running._run_stage = lambda stage, *more: timed(stage.run.__name__, run)(stage, *more)
     stages.verify_cms = timed("CMS_verify", stages.verify_cms)
     paths = list(islice(sources.walk(path), INPUTS))
     verdicts = getattr(Verifier(tals="ta.tal", caches="cache"), f"{command}_many")(paths)

@@ -199,9 +199,16 @@ class Resources:
     def __repr__(self) -> str:
         return f"Resources({str(self)!r})"
 
+    def __reduce__(self) -> tuple[type[Resources], tuple[list[str]]]:
+        return Resources, (list(self),)
+
 
 # The last is for an `ipaddress` network or address.
 ResourcesLike = Resources | str | int | Iterable[object] | SupportsInt
+
+
+def format_prefix(kind: int, address: int, length: int) -> str:
+    return f"{format_address(kind, address)}/{length}"
 
 
 def resources_from_set(sets: ResourceSet) -> Resources:

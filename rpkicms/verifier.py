@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
@@ -98,7 +97,7 @@ class Verifier:
         return self._configuration.settings()
 
     def __setstate__(self, state: object) -> None:
-        self._configuration = restored(legacy.verifier_settings(state))
+        self._configuration = restored(legacy.verifier_state(state))
 
     def verify(
         self,
@@ -255,10 +254,9 @@ def inspect(object: Source, *, rsm_oids: RsmOids = PROVISIONAL_OIDS) -> Descript
     record: Description = {"object": validation.label, "type": None, "unverified": True}
     if validation.signed:
         record.update(type=validation.type, content_type=oids.dotted(validation.signed.content_type))
-    payload = validation.rpki_object.payload
-    record["content"] = payload and json.loads(payload.to_json())
+    record["content"] = None
     try:
-        if not validation.finished:
+        if validation.rpki_object is None:
             raise ValidationError.of(validation.violations[-1])
         record["type"] = validation.rpki_object.type
         validation.rpki_object.describe(record)

@@ -26,9 +26,11 @@ def _renaming(initialise, spell):
 
 def pytest_configure():
     if RULE:
-        rejects, sort = violations.Policy.rejects, result._sort
+        rejects, sort = violations.Policy.rejects, result._findings
         violations.Policy.rejects = lambda self, fault: fault.rule is not RULE and rejects(self, fault)
-        result._sort = result._sort_few = lambda rules, *found: sort(rules, *(f for f in found if f.rule is not RULE))
+        result._findings = result._memoised_findings = lambda rules, *found: sort(
+            rules, *(f for f in found if f.rule is not RULE)
+        )
         violations.ValidationError.__init__ = _renaming(violations.ValidationError.__init__, lambda rule: rule)
         errors.Error.__init__ = _renaming(errors.Error.__init__, str)
         verdict.Finding.__init__ = _renaming(verdict.Finding.__init__, str)  # as in a signer's warnings

@@ -10,50 +10,57 @@ from typing import NamedTuple
 from ..errors import InternalError
 from ._binding import ffi, lib
 
-_NARROW_IS_TESTED_ON = ((3, 0), (3, 5))
+_NARROW_CONTEXT_IS_TESTED_ON = ((3, 0), (3, 5))
 
 
 class OpenSSLReason(Enum):
     DECODING = lib.RPKI_UNREADABLE
-    CERTIFICATE = lib.RPKI_UNUSABLE
-    CHAIN = lib.RPKI_CHAIN
+    CERTIFICATE = lib.RPKI_UNUSABLE  # it objects to a certificate, for some other reason than its signature
+    CHAIN = lib.RPKI_CHAIN  # the issuer did not sign the certificate
     SIGNATURE = lib.RPKI_SIGNATURE
-    NONE_GIVEN = lib.RPKI_FAULT  # libcrypto itself failed
+    INTERNAL = lib.RPKI_FAULT  # libcrypto itself failed
 
 
 class OpenSSLError(NamedTuple):
+    """Why libcrypto refused something. It is returned, not raised, since a refusal is an ordinary result."""
+
     reason: OpenSSLReason
-    words: str  # libcrypto's
+    text: str  # in libcrypto's words
 
-    def raise_if_internal(self) -> OpenSSLError:
-        """Raises InternalError if it says nothing about the input."""
-        if self.reason is OpenSSLReason.NONE_GIVEN:
-            raise InternalError(f"libcrypto failed: {self.words}")
-        return self
+    def raise_if_internal(self) -> None:
+        """A failure of libcrypto itself says nothing about the input, so it must never become a verdict."""
+        if self.reason is OpenSSLReason.INTERNAL:
+            raise InternalError(f"libcrypto failed: {self.text}")
 
 
-def _start() -> tuple[object, object]:
+def _make_contexts() -> tuple[object, object]:
+    """Gives the plain library context, and the one to use for RSA. csrc/context.c explains the narrow one."""
     plain = lib.rpki_context_plain()
     if not plain or not lib.rpki_guard_forks():
         raise InternalError("libcrypto cannot load its default provider")
-    tested = (lib.OPENSSL_version_major(), lib.OPENSSL_version_minor()) in _NARROW_IS_TESTED_ON
-    narrow = tested and not os.environ.get("RPKICMS_PLAIN_CONTEXT")
-    return plain, (narrow and lib.rpki_context_narrow()) or plain
+    version = lib.OPENSSL_version_major(), lib.OPENSSL_version_minor()
+    if version in _NARROW_CONTEXT_IS_TESTED_ON and not os.environ.get("RPKICMS_PLAIN_CONTEXT"):
+        narrow = lib.rpki_context_narrow()
+        if narrow:
+            return plain, narrow
+    return plain, plain
 
 
-_PLAIN_CONTEXT, _CONTEXT = ffi.init_once(_start, "contexts")
-_OK = lib.RPKI_OK
-_NULL = ffi.NULL
-# Parsing a type takes a lock, which a fork must not find held.
-_PLACE, _RESULTS = map(ffi.typeof, ("rpki_issuer **", "rpki_result[]"))
+_PLAIN_CONTEXT, _CONTEXT = ffi.init_once(_make_contexts, "contexts")
+# These are parsed now, because parsing a type takes a lock, which a fork must not find held.
+_ISSUER_POINTER = ffi.typeof("rpki_issuer **")
+_RESULTS = ffi.typeof("rpki_result[]")
 
 
-def _failure(outcome: int) -> OpenSSLError:
-    return _worded(outcome, lib.rpki_last_reason()).raise_if_internal()
+def _error(outcome: int, text: object) -> OpenSSLError:
+    return OpenSSLError(OpenSSLReason(outcome), ffi.string(text).decode("ascii", "replace"))
 
 
-def _worded(outcome: int, reason: object) -> OpenSSLError:
-    return OpenSSLError(OpenSSLReason(outcome), ffi.string(reason).decode("ascii", "replace"))
+def _last_error(outcome: int) -> OpenSSLError:
+    """Words this thread's latest refusal. Raises InternalError if libcrypto itself failed."""
+    error = _error(outcome, lib.rpki_last_reason())
+    error.raise_if_internal()
+    return error
 
 
 class X509Store:
@@ -62,66 +69,80 @@ class X509Store:
     __slots__ = ("_issuer",)
 
     def __init__(self, issuer: object) -> None:
-        self._issuer = ffi.gc(issuer, lib.rpki_issuer_free)  # sole owner
+        self._issuer = ffi.gc(issuer, lib.rpki_issuer_free)  # this object is its sole owner
 
     def verify_certificate(self, der: bytes, has_rsa_key: bool) -> OpenSSLError | None:
+        """Checks that a certificate chains to this CA."""
         context = _CONTEXT if has_rsa_key else _PLAIN_CONTEXT  # the narrow one cannot read a router's key
-        outcome = lib.rpki_verify_certificate(context, self._issuer, der, len(der), _NULL)
-        return None if outcome == _OK else _failure(outcome)
+        outcome = lib.rpki_verify_certificate(context, self._issuer, der, len(der), ffi.NULL)
+        return None if outcome == lib.RPKI_OK else _last_error(outcome)
 
     def verify_ca(self, der: bytes) -> X509Store | OpenSSLError:
         """Checks that a CA certificate with an RSA key chains to this CA, and gives its own store."""
-        made = ffi.new(_PLACE)
-        outcome = lib.rpki_verify_certificate(_CONTEXT, self._issuer, der, len(der), made)
-        return X509Store(made[0]) if outcome == _OK else _failure(outcome)
+        issuer = ffi.new(_ISSUER_POINTER)
+        outcome = lib.rpki_verify_certificate(_CONTEXT, self._issuer, der, len(der), issuer)
+        return X509Store(issuer[0]) if outcome == lib.RPKI_OK else _last_error(outcome)
 
     def verify_cms(self, der: bytes, content: bytes) -> OpenSSLError | None:
-        """Checks that the object's one certificate chains to this CA and that it signed `content`."""
-        (failure,) = verify_cms([(self, der, content, b"")])
-        return failure and failure.raise_if_internal()
+        """Checks that the object's one certificate chains to this CA, and that it signed `content`."""
+        (error,) = verify_cms([CmsCheck(der, content, issuer=self)])
+        if error:
+            error.raise_if_internal()
+        return error
 
     def verify_signature(self, data: bytes, bit_string: bytes) -> bool:
-        """Like `verify_signature`, with this CA's key."""
-        return _holds(self._issuer, b"", data, bit_string)
+        """Is the function `verify_signature`, with this CA's key."""
+        return _verify_signature(self._issuer, b"", data, bit_string)
 
 
 def store_of(der: bytes) -> X509Store | OpenSSLError:
-    """For an anchor, whose certificate nobody vouches for."""
-    made = ffi.new(_PLACE)
-    outcome = lib.rpki_issuer_new(_CONTEXT, der, len(der), made)
-    return X509Store(made[0]) if outcome == _OK else _failure(outcome)
+    """Makes the store of an anchor, whose certificate nobody vouches for."""
+    issuer = ffi.new(_ISSUER_POINTER)
+    outcome = lib.rpki_issuer_new(_CONTEXT, der, len(der), issuer)
+    return X509Store(issuer[0]) if outcome == lib.RPKI_OK else _last_error(outcome)
 
 
-# A store, an object, the content that it must have signed, and certificates end to end. With a store, the signer's
-# certificate must chain to it. With certificates, every SignerInfo must have been made with one of them.
-CmsCheck = tuple[X509Store | None, bytes, bytes, bytes]
+class CmsCheck(NamedTuple):
+    """One call to CMS_verify."""
+
+    der: bytes
+    content: bytes  # what we decoded as its content; libcrypto must find these very bytes to be the signed ones
+    issuer: X509Store | None = None  # if there is one, the signer's certificate must chain to it
+    signers: bytes = b""  # certificates end to end; if there are any, each SignerInfo must be from one of them
 
 
 def verify_cms(checks: Sequence[CmsCheck]) -> list[OpenSSLError | None]:
-    """In one crossing, so that the interpreter does not push libcrypto out of the processor's caches."""
+    """Makes all the calls in one crossing, so that Python does not push libcrypto out of the processor's caches.
+
+    An error may be an internal one, so the caller must call `raise_if_internal`.
+    """
     if not checks:
         return []
-    stores, ders, contents, signers = zip(*checks, strict=True)
-    issuers = [store._issuer if store else _NULL for store in stores]
-    sizes, results = list(map(len, ders + contents + signers)), ffi.new(_RESULTS, len(checks))
-    if not lib.rpki_verify_cms(
-        _CONTEXT, len(checks), issuers, *map(b"".join, (ders, contents, signers)), sizes, results
-    ):
+    ders, contents, stores, signers = zip(*checks, strict=True)
+    issuers = [store._issuer if store else ffi.NULL for store in stores]
+    sizes = list(map(len, ders + contents + signers))
+    results = ffi.new(_RESULTS, len(checks))
+    failures = lib.rpki_verify_cms(
+        _CONTEXT, len(checks), issuers, b"".join(ders), b"".join(contents), b"".join(signers), sizes, results
+    )
+    if failures == 0:
         return [None] * len(checks)
-    return [None if one.outcome == _OK else _worded(one.outcome, one.reason) for one in results]
+    return [None if result.outcome == lib.RPKI_OK else _error(result.outcome, result.reason) for result in results]
 
 
 def verify_signature(spki: bytes, data: bytes, bit_string: bytes) -> bool:
-    """`bit_string` is the contents of the signature's BIT STRING, unused-bits octet included."""
-    return _holds(_NULL, spki, data, bit_string)
+    """Checks an RSA signature with SHA-256. `bit_string` is its BIT STRING, from the count of unused bits on."""
+    return _verify_signature(ffi.NULL, spki, data, bit_string)
 
 
-def _holds(issuer: object, spki: bytes, data: bytes, bit_string: bytes) -> bool:
-    if bit_string[:1] != b"\0":
+def _verify_signature(issuer: object, spki: bytes, data: bytes, bit_string: bytes) -> bool:
+    unused_bits, signature = bit_string[:1], bit_string[1:]
+    if unused_bits != b"\0":
         return False
-    signature = bit_string[1:]
     outcome = lib.rpki_verify_signature(_CONTEXT, issuer, spki, len(spki), data, len(data), signature, len(signature))
-    return outcome == _OK or not _failure(outcome)
+    if outcome == lib.RPKI_FAULT:
+        _error(outcome, lib.rpki_last_reason()).raise_if_internal()
+    return bool(outcome == lib.RPKI_OK)
 
 
 def library_version() -> str:

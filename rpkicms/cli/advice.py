@@ -206,11 +206,11 @@ def _expected_files(validation: Validation, path: str, parents: list[str]) -> It
     Those are its issuer and its issuer's CRL. An input with no certificate names neither, so it is itself the file,
     below any folder that is named like a host.
     """
-    for certificate in validation.rpki_object.certificates:
+    for certificate in validation.certificates.own:
         for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)
-    if not validation.rpki_object.certificates:
+    if not validation.certificates.own:
         for folder in parents:
             if _HOST.fullmatch(os.path.basename(folder)):
                 yield os.path.relpath(path, os.path.dirname(folder)).split("/")

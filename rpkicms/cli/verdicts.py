@@ -90,7 +90,8 @@ def _each_entry_was_tried(validation: Validation) -> bool:
 def _headline(validation: Validation, context: ReportContext) -> tuple[str, Tone]:
     verdict = validation.verdict
     if verdict.valid:
-        if verdict.path_checked or (context.with_path and not validation.rpki_object.has_path):
+        has_no_issuer = validation.rpki_object is not None and not validation.rpki_object.has_path
+        if verdict.path_checked or (context.with_path and has_no_issuer):
             return "VALID", Tone.GOOD
         return "VALID IN FORM ONLY: not verified, so it proves nothing", Tone.DOUBTFUL
     if verdict.reason in NO_VERDICT:

@@ -9,26 +9,27 @@ from .aspa import Aspa
 from .attestation import Attestation
 from .base import Content
 from .checklist import Checklist
-from .manifest import Manifest
 from .message import Message
 from .roa import Roa
-from .signed import PublishedObject, SignedObject
+from .signed import SignedObject, UnknownObject
 
-CONTENT_TYPES: tuple[type[SignedObject], ...] = (
-    Checklist,
-    Attestation,
-    Manifest,
-    AnchorObject,
-    Roa,
-    Aspa,
-)
+# A manifest is not here, because it is decoded through the parse cache. The caller chooses the type of a message.
+CONTENT_TYPES: dict[bytes, type[SignedObject]] = {
+    Checklist.content_type: Checklist,
+    Attestation.content_type: Attestation,
+    AnchorObject.content_type: AnchorObject,
+    Roa.content_type: Roa,
+    Aspa.content_type: Aspa,
+}
+_PAYLOAD_DESCRIBERS = {"roa": Roa.describe_payload, "aspa": Aspa.describe_payload}
 
 
-def content_types(rsm: RsmScheme) -> dict[bytes, type[SignedObject]]:
-    """By OID. That of a message is the caller's choice."""
-    return {kind.content_type: kind for kind in CONTENT_TYPES} | {rsm.content_type: Message}
+def class_for(content_type: bytes, rsm: RsmScheme) -> type[SignedObject]:
+    if content_type == rsm.content_type:
+        return Message
+    return CONTENT_TYPES.get(content_type, UnknownObject)
 
 
 def describe_payload(content: Content) -> list[str]:
-    published = (kind for kind in CONTENT_TYPES if issubclass(kind, PublishedObject))
-    return next(kind for kind in published if kind.payload_type == content["type"]).describe_payload(content)
+    """Puts a verdict's content into words, as a list whose first item opens the sentence."""
+    return _PAYLOAD_DESCRIBERS[content["type"]](content)

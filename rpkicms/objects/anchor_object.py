@@ -1,6 +1,8 @@
 """The trust anchor object of a two-tier anchor, as an input."""
 
-from .._ossl.crypto import CmsCheck
+from collections.abc import Sequence
+
+from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import read_anchor_object
@@ -10,7 +12,9 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..trust import anchors
-from .base import Context, Description, Vouched
+from ..trust.validated import Issuer, Link
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Path
 from .records import describe_certificate
 from .signed import SignedObject
 
@@ -18,54 +22,74 @@ from .signed import SignedObject
 class AnchorObject(SignedObject):
     type = "anchor-object"
     content_type = oids.ANCHOR_OBJECT
-    _has_root = False
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
-        violations[:] = [violation.reclassify(Rule.TAO_CMS) for violation in violations]
-        ee, self._anchor = read_anchor_object(self.signed, violations)
-        self.certificates = [ee]
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
+        violations[:] = [violation.reclassify(Rule.TAO_CMS) for violation in violations]  # those of the wrapper
+        ee, _ = read_anchor_object(self.signed, violations)
+        return Certificates([ee])
 
-    def issuer_ref(self) -> IssuerRef | None:
-        return None
+    def _anchor(self) -> UnverifiedCertificate:
+        return UnverifiedCertificate(self.signed.content, [])
 
-    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
-        ee = self.certificates[0]
-        for root in context.finder.trust.store.roots:
+    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
+        return None  # its issuer is a registry root, which is configured
+
+    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+        (ee,) = certificates.own
+        anchor = self._anchor()
+        for root in context.trust.store.roots:
             if root.parsed.certificate.key_id == ee.extensions.aki:
-                self._has_root = True
                 with context.finder.new_context(violations) as store_context:
                     ca = anchors.validate_root(store_context, root)
-                    check = anchors.check_anchor_object(store_context, ca, self.signed, ee, self._anchor)
-                    if not context.policy.cause(check.violations):
-                        self._check_not_superseded(anchors.EnclosedAnchors(store_context), check.violations)
-                self.vouched = Vouched(check.valid_until)
-                self.resources = rfc3779.resolve_inherit(self._anchor.resources, NOTHING)
+                    check = anchors.check_anchor_object(store_context, ca, self.signed, ee, anchor)
+                    if not context.policy.rejects_any(check.violations):
+                        _check_not_superseded(anchor, anchors.EnclosedAnchors(store_context), check.violations)
                 violations += check.violations
-                return
-        if context.with_path:
+                return Path.of_anchor(check.valid_until)
+        if context.task.with_path:
             message = "the registry root that issued it is not given with --ta"
             violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True))
-        for certificate, rule in (ee, Rule.TAO_EE), (self._anchor, Rule.TAO_CONTENT):
-            if not certificate.not_before <= context.at <= certificate.not_after:
-                violations.append(certificate.date_violation(context.at).reclassify(rule))
+        for certificate, rule in (ee, Rule.TAO_EE), (anchor, Rule.TAO_CONTENT):
+            if not certificate.not_before <= context.clock.at <= certificate.not_after:
+                violations.append(certificate.date_violation(context.clock.at).reclassify(rule))
+        return None
 
-    def _check_not_superseded(self, enclosed: anchors.EnclosedAnchors, violations: list[Violation]) -> None:
-        """It may be one that is yet to be published, so only a later issue of its anchor counts against it."""
-        latest, own = enclosed.with_key(self._anchor.key_id), self._anchor
-        if latest and (latest.certificate.not_before, -latest.certificate.not_after) > (own.not_before, -own.not_after):
-            violations.append(Violation(Rule.TAO_CONTENT, f"{latest.location} holds a later issue of its anchor"))
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+        raise NotImplementedError("a registry root has no manifest, so `find_path` never asks for this")
 
-    def cms_check(self) -> CmsCheck | None:
-        return None if self._has_root else super().cms_check()
+    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+        return None if path else super().cms_check(certificates, path)
 
-    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
-        if not self._has_root:  # else that was part of finding it
-            inner: list[Violation] = []
-            super().check_signatures(context, inner)
-            violations += (violation.reclassify(Rule.TAO_CMS) for violation in inner)
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        if path is None:  # otherwise `check_anchor_object` has verified the signature under the root
+            found: list[Violation] = []
+            super().check_signatures(certificates, path, cms_error, found)
+            violations += (violation.reclassify(Rule.TAO_CMS) for violation in found)
 
-    def summary(self, context: Context) -> str:
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        return Claims(rfc3779.resolve_inherit(self._anchor().resources, NOTHING))
+
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "trust anchor object"
 
-    def describe_content(self) -> Description:
-        return {"anchor": describe_certificate(UnverifiedCertificate(self.signed.content, []))}
+    def describe(self, description: Description) -> None:
+        description["anchor"] = describe_certificate(self._anchor())
+        super().describe(description)
+
+
+def _check_not_superseded(
+    anchor: UnverifiedCertificate, enclosed: anchors.EnclosedAnchors, violations: list[Violation]
+) -> None:
+    """The object may be one that is yet to be published, so only a later issue of its anchor counts against it."""
+    latest = enclosed.with_key(anchor.key_id)
+    if latest is None:
+        return
+    other = latest.certificate
+    is_later = other.not_before > anchor.not_before
+    is_shorter = other.not_before == anchor.not_before and other.not_after < anchor.not_after
+    if is_later or is_shorter:
+        violations.append(Violation(Rule.TAO_CONTENT, f"{latest.location} holds a later issue of its anchor"))

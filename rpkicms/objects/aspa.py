@@ -1,6 +1,7 @@
 """AS provider authorisations (draft-ietf-sidrops-aspa-profile)."""
 
 import json
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
+from ..verdict import FileOutcome
 from .base import Content, Context
 from .signed import PublishedObject
 
@@ -32,7 +34,7 @@ _ASPA = Schema(
 )
 
 
-class Providers(NamedTuple):
+class AspaPayload(NamedTuple):
     customer: int
     providers: tuple[int, ...]
 
@@ -40,7 +42,7 @@ class Providers(NamedTuple):
         return json.dumps({"type": "aspa", "customer": self.customer, "providers": self.providers})
 
 
-def read_aspa(content: bytes, violations: list[Violation]) -> Providers:
+def read_aspa(content: bytes, violations: list[Violation]) -> AspaPayload:
     try:
         customer, providers = _ASPA.read(content, violations)
     except ValidationError:
@@ -58,24 +60,24 @@ def read_aspa(content: bytes, violations: list[Violation]) -> Providers:
     if 0 in providers and len(providers) > 1:
         violations.append(Violation(Rule.ASPA_PROVIDERS_AS0, "AS0 stands beside other providers, so it is left out"))
         providers = tuple(filter(None, providers))
-    return Providers(customer, providers)
+    return AspaPayload(customer, providers)
 
 
-class Aspa(PublishedObject):
+class Aspa(PublishedObject[AspaPayload]):
     content_type = oids.CONTENT_TYPE_ARC + bytes([49])
-    payload_type = "aspa"
-    payload: Providers
 
     @staticmethod
     def describe_payload(content: Content) -> list[str]:
         first, *rest = [f"AS{provider}" for provider in content["providers"]] or ["not listed"]
         return [f"the providers of AS{content['customer']} are {first}", *rest]
 
-    def read_payload(self, content: bytes, violations: list[Violation]) -> None:
-        self.payload = read_aspa(content, violations)
+    @staticmethod
+    def read_payload(content: bytes, violations: list[Violation]) -> AspaPayload:
+        return read_aspa(content, violations)
 
-    def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
-        customer, held = self.payload.customer, ee.resources[AS]
+    @staticmethod
+    def check_ee(payload: AspaPayload, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
+        customer, held = payload.customer, ee.resources[AS]
         if not covers(held or (), customer, customer):
             violations.append(
                 Violation(Rule.ASPA_EE_AS, f"the EE certificate does not list the customer, AS{customer}")
@@ -87,5 +89,5 @@ class Aspa(PublishedObject):
         if oids.IP_RESOURCES in ee.extensions.present:
             violations.append(Violation(Rule.ASPA_EE_IP, "the EE certificate has an IP resources extension"))
 
-    def summary(self, context: Context) -> str:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "ASPA"

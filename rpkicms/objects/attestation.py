@@ -1,14 +1,14 @@
 """Resource Tagged Attestations (draft-michaelson-rpki-rta)."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..asn1.schema import Schema, algorithm_among, octets, sequence, set_of
 from ..inputs.expected import Expected
 from ..profile import cms, keys, rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, check_role
-from ..profile.crl import UnverifiedCrl, read_crl
+from ..profile.crl import read_crl
 from ..repository.files import File, Origin
 from ..resources import NOTHING, ResourceSet, difference, format_resources, union
 from ..rules import limits
@@ -17,11 +17,11 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
 from ..support.text import join_first
-from ..trust.store import UntrustedCerts
 from ..trust.validated import Issuer
-from .base import Context, Description
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Embedded, Path
 from .block import BLOCK, match_one
-from .signed import SignedObject
+from .signed import Proof
 
 _KEYS = Rule.RTA_KEYS, "the list of key ids is empty, or has one twice"
 _DIGEST = Rule.RTA_DIGESTALG, "the attested digest is not a SHA-256"
@@ -58,26 +58,21 @@ def read_attestation(content: bytes, violations: list[Violation]) -> Attested:
         raise ValidationError.of(error.violation.reclassify(Rule.RTA_RESOURCES_FORM)) from None
 
 
-class Attestation(SignedObject):
+class Attestation(Proof):
     type = "rta"
     content_type = oids.RTA
-    is_proof = True
-    embedded: UntrustedCerts
 
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
-        self.signed = signed
+        super().__init__(signed, context, violations)
         self.key_ids, self.resources, self._digest = read_attestation(signed.content, violations)
-        self.embedded = UntrustedCerts()
-        self._cas: list[UnverifiedCertificate] = []
-        self._crls: dict[bytes, UnverifiedCrl] = {}  # by digest
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         signed = self.signed
         if not signed.signer_infos:
             raise ValidationError(Rule.RTA_SIGNERS, f"nobody has signed; it needs {_format_keys(self.key_ids)}")
-        self.certificates = ees = self._sort_certificates(signed, violations)
+        ees, embedded = _read_certificates(signed, violations)
         by_key = {ee.ski: ee for ee in ees}
-        signing = [signer_info[0] for signer_info in signed.signer_infos]
+        signing = [signer_info.key_id for signer_info in signed.signer_infos]
         if None in signing:
             raise ValidationError(Rule.CMS_SIGNER_SID, "a signer is not named by a key identifier")
         if len(by_key) != len(ees) or Counter(signing) != Counter(by_key.keys()):
@@ -88,7 +83,7 @@ class Attestation(SignedObject):
                 Rule.RTA_SIGNERS_EE, f"the signers and the EE certificates do not pair off{unfinished}"
             )
         for signer_info in signed.signer_infos:
-            signed.check_signer_info(signer_info, by_key[signer_info[0]], violations)
+            signed.check_signer_info(signer_info, by_key[signer_info.key_id], violations)
 
         if missing := [key for key in self.key_ids if key not in by_key]:
             violations.append(
@@ -100,37 +95,7 @@ class Attestation(SignedObject):
             )
         elif not any(None in ee.resources for ee in ees):
             self._check_equal((rfc3779.resolve_inherit(ee.resources, NOTHING) for ee in ees), violations)
-
-    def _sort_certificates(
-        self, signed: cms.UnverifiedSignedData, violations: list[Violation]
-    ) -> list[UnverifiedCertificate]:
-        """Gives the EE certificates, and puts the rest in `embedded`."""
-        ees = []
-        for der in signed.certificates:
-            inner: list[Violation] = []
-            certificate = UnverifiedCertificate(der, inner)
-            if certificate.extensions.is_ca:
-                check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, inner)
-                violations += (violation.with_context(f"the {certificate} (embedded)") for violation in inner)
-                self._cas.append(certificate)
-                self.embedded.add_certificate(File.of(der, "embedded", Origin.EMBEDDED), certificate)
-            else:
-                ees.append(cms.read_ee(der, Role.FREE_EE, violations))
-        for der in dict.fromkeys(signed.crls or ()):
-            inner = []
-            try:
-                crl = read_crl(der, inner)
-            except ValidationError as error:
-                raise ValidationError.of(
-                    error.violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT)
-                ) from None
-            violations += (
-                violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT) for violation in inner
-            )
-            file = File.of(der, "embedded", Origin.EMBEDDED)
-            self._crls[file.digest] = crl
-            self.embedded.add_crl(file, crl)
-        return ees
+        return Certificates(ees, embedded)
 
     def _check_equal(self, held: Iterable[ResourceSet], violations: list[Violation]) -> None:
         together = union(held)
@@ -143,59 +108,97 @@ class Attestation(SignedObject):
                 Violation(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out")
             )
 
-    def check_content(self, context: Context, violations: list[Violation]) -> None:
-        if not (links := self.links):
-            return
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        if path is None:
+            return Claims()
+        issuers = [link.issuer for link in path.links]
         unequal: list[Violation] = []
-        self._check_equal((link.resources for link in links), unequal)
+        self._check_equal((link.resources for link in path.links), unequal)
         # A signer that inherits has what its issuer has, and an issuer that has moved may be a stranger's double.
-        is_certain = not any(link.issuer.ca.detour for link in links)
+        is_certain = not any(issuer.ca.detour for issuer in issuers)
         violations += unequal if is_certain else [violation.as_indeterminate() for violation in unequal]
-        if not self.embedded:
-            return
-        issuers = [link.issuer for link in links]
-        if any(crl.origin is Origin.EMBEDDED for issuer in issuers for crl in issuer.crls):
-            message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
-            violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))
-        self._check_leftovers(issuers, violations)
+        if certificates.embedded:
+            if any(crl.origin is Origin.EMBEDDED for issuer in issuers for crl in issuer.crls):
+                message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
+                violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))
+            _check_unused(certificates.embedded, issuers, violations)
+        return Claims(self.resources)
 
-    def _check_leftovers(self, issuers: list[Issuer], violations: list[Violation]) -> None:
-        """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
-        used = dict.fromkeys(ca.der for issuer in issuers for ca in issuer.ca.chain.certificates)
-        used_crls = {crl.digest for issuer in issuers for crl in issuer.crls}
-        known = [UnverifiedCertificate(der, []) for der in used] + self._cas
-        # By name as well, so that damage to the key id does not hide whose signature it should bear.
-        spkis: dict[object, bytes] = {key: ca.spki for ca in reversed(known) for key in (ca.key_id, ca.subject)}
-
-        def is_forged(der: bytes, aki: bytes | None, issuer: Name) -> bool:
-            spki = spkis.get(aki) or spkis.get(issuer)
-            return spki is not None and not keys.signed_by(der, spki)
-
-        cas = [ca for ca in self._cas if ca.der not in used]
-        crls = [crl for digest, crl in self._crls.items() if digest not in used_crls]
-        for ca in cas:
-            if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
-                violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
-        if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
-            violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
-        if cas or crls:
-            message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
-            violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
-
-    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
-        self.files = match_one(expected, self._digest, expected.canon, Rule.RTA_DIGEST, violations)
-        if not self.files:
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
+        files = match_one(expected, self._digest, expected.canon, Rule.RTA_DIGEST, violations)
+        if not files:
             violations.append(
                 Violation(Rule.RTA_DIGEST_UNCHECKED, "no file was given, so the attested digest was not compared")
             )
+        return files
 
-    def summary(self, context: Context) -> str:
-        checked = "the file matches" if self.files else "no file was checked against it"
-        return f"{'attestation' if context.verifying else 'RTA'}; {checked}"
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
+        checked = "the file matches" if files else "no file was checked against it"
+        return f"{'attestation' if context.is_verifying else 'RTA'}; {checked}"
 
-    def describe_content(self) -> Description:
-        key_ids = [key.hex() for key in self.key_ids]
-        return {"resources": list(format_resources(self.resources)), "key_ids": key_ids, "digest": self._digest.hex()}
+    def describe(self, description: Description) -> None:
+        description.update(
+            resources=list(format_resources(self.resources)),
+            key_ids=[key.hex() for key in self.key_ids],
+            digest=self._digest.hex(),
+        )
+        super().describe(description)
+
+
+def _read_certificates(
+    signed: cms.UnverifiedSignedData, violations: list[Violation]
+) -> tuple[list[UnverifiedCertificate], Embedded]:
+    """Gives the EE certificates, and the CA certificates and CRLs that are embedded beside them."""
+    ees = []
+    embedded = Embedded()
+    for der in signed.certificates:
+        found: list[Violation] = []
+        certificate = UnverifiedCertificate(der, found)
+        if certificate.extensions.is_ca:
+            check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, found)
+            violations += (violation.with_context(f"the {certificate} (embedded)") for violation in found)
+            embedded.add_certificate(File.of(der, "embedded", Origin.EMBEDDED), certificate)
+        else:
+            ees.append(cms.read_ee(der, Role.FREE_EE, violations))
+    for der in dict.fromkeys(signed.crls or ()):
+        found = []
+        try:
+            crl = read_crl(der, found)
+        except ValidationError as error:
+            raise ValidationError.of(_about_an_embedded_crl(error.violation)) from None
+        violations += map(_about_an_embedded_crl, found)
+        embedded.add_crl(File.of(der, "embedded", Origin.EMBEDDED), crl)
+    return ees, embedded
+
+
+def _about_an_embedded_crl(violation: Violation) -> Violation:
+    return violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT)
+
+
+def _check_unused(embedded: Embedded, issuers: list[Issuer], violations: list[Violation]) -> None:
+    """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
+    used_cas = dict.fromkeys(ca.der for issuer in issuers for ca in issuer.ca.path)
+    used_crls = {crl.digest for issuer in issuers for crl in issuer.crls}
+    known = [UnverifiedCertificate(der, []) for der in used_cas] + embedded.all_certificates
+    # Keys are filed by name as well, so that damage to a key id does not hide whose signature a file should bear.
+    spkis: dict[object, bytes] = {key: ca.spki for ca in reversed(known) for key in (ca.key_id, ca.subject)}
+
+    def is_forged(der: bytes, aki: bytes | None, issuer: Name) -> bool:
+        spki = spkis.get(aki) or spkis.get(issuer)
+        return spki is not None and not keys.signed_by(der, spki)
+
+    cas = [ca for ca in embedded.all_certificates if ca.der not in used_cas]
+    crls = [crl for digest, crl in embedded.all_crls.items() if digest not in used_crls]
+    for ca in cas:
+        if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
+            violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
+    if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
+        violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
+    if cas or crls:
+        message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
+        violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
 
 
 def _format_keys(key_ids: Iterable[bytes]) -> str:

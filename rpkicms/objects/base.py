@@ -1,98 +1,159 @@
-"""What the pipeline needs of every kind of object."""
+"""What the pipeline needs of every kind of object, and what its stages hand to each other."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from .._ossl.crypto import CmsCheck, OpenSSLError, OpenSSLReason
-from ..inputs.expected import Expected
-from ..inputs.sources import Scope
+from .._ossl.crypto import CmsCheck, OpenSSLError
+from ..inputs.expected import NOTHING_EXPECTED, Expected
+from ..inputs.sources import HERE, Scope
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.crl import UnverifiedCrl
 from ..profile.extensions import IssuerRef
+from ..repository.files import File
 from ..resources import NOTHING, ResourceSet
-from ..rules.violations import Policy, Violation
+from ..rules.violations import Violation
 from ..settings import RsmScheme
+from ..support.times import FOREVER, ValidationTime
 from ..trust.finder import PathFinder
+from ..trust.loader import TrustState
 from ..trust.selection import Clock
+from ..trust.store import UntrustedCerts
 from ..trust.validated import Link
-from ..verdict import FileOutcome, Payload
+from ..verdict import FileOutcome
 from .siblings import SiblingFiles
 
-Description = dict[str, object]
-Content = Mapping[str, Any]  # a payload as it stands in a record
+Description = dict[str, object]  # what `inspect` gives
+Content = Mapping[str, Any]  # the payload of a ROA or an ASPA, as it stands in a record
 
 
-@dataclass(slots=True, kw_only=True)
-class Context:
-    """What is the same for a whole group of objects."""
+class Command(Enum):
+    VERIFY = auto()  # stops at the first stage that fails
+    CHECK = auto()  # collects everything
+    INSPECT = auto()  # only decodes
 
-    policy: Policy
-    at: int
-    clock: Clock  # for a file from a repository, which may have been issued since a live batch began
+
+class Task(NamedTuple):
+    """What is to be done with each input of a batch. It can be pickled, and so sent to a worker."""
+
+    command: Command
     rsm: RsmScheme
-    finder: PathFinder
-    siblings: SiblingFiles
-    scope: Scope
-    verifying: bool  # as against checking
-    with_path: bool
-    complete: bool  # whether to hash all that a manifest lists
+    with_path: bool = True  # False applies only the rules that need no issuer
+    complete: bool = False  # whether to hash all the files that a manifest lists
+    common: Expected = NOTHING_EXPECTED  # what is expected of every job, besides what the job itself says
+    scope: Scope = HERE
 
 
-class Vouched(NamedTuple):
-    """For an object that no certificate of its own links to an issuer: an anchor, or a CRL."""
+class Context:
+    """What the inputs of one group are validated with."""
 
-    until: int
-    manifests_checked: bool = False
+    def __init__(self, task: Task, trust: TrustState, validation_time: ValidationTime) -> None:
+        self.task = task
+        self.trust = trust
+        self.policy = trust.params.policy
+        self.is_verifying = task.command is Command.VERIFY
+        self.clock = Clock(validation_time)
+        self.finder = PathFinder(trust, validation_time)
+        self.siblings = SiblingFiles(trust.parse_cache)
 
 
-class RpkiObject:
-    """A decoded file. Each method is one stage of the pipeline, and appends what it finds.
+class Embedded(UntrustedCerts):
+    """The CA certificates and CRLs that an RTA carries. They are kept as decoded, to check those that no path uses."""
 
-    Nothing that it holds is believed unless every stage has passed.
-    """
+    def __init__(self) -> None:
+        super().__init__()
+        self.all_certificates: list[UnverifiedCertificate] = []
+        self.all_crls: dict[bytes, UnverifiedCrl] = {}  # by digest
 
-    type = ""  # in records
-    has_path = True  # False for a kind that has no issuer
-    cms_failure: OpenSSLError | None = OpenSSLError(OpenSSLReason.NONE_GIVEN, "CMS_verify was not called")
+    def add_certificate(self, file: File, certificate: UnverifiedCertificate) -> None:
+        super().add_certificate(file, certificate)
+        self.all_certificates.append(certificate)
 
-    # What a valid verdict proves. The stages fill these in.
-    certificates: Sequence[UnverifiedCertificate] = ()  # its own: itself, or one for each signer
-    links: Sequence[Link] = ()  # one for each of those, if all have a valid issuer
-    vouched: Vouched | None = None
+    def add_crl(self, file: File, crl: UnverifiedCrl) -> None:
+        super().add_crl(file, crl)
+        self.all_crls[file.digest] = crl
+
+
+class Certificates(NamedTuple):
+    """The result of the profile stage."""
+
+    own: Sequence[UnverifiedCertificate] = ()  # the object itself if it is a certificate, or one for each signer
+    embedded: Embedded | None = None
+
+
+class Path(NamedTuple):
+    """The result of the issuer stage. It holds only if that stage and the next report no error."""
+
+    links: Sequence[Link]  # one for each of its own certificates, one for a CRL, and none for an anchor
+    valid_until: int
+    manifests_checked: bool
+
+    @classmethod
+    def of_anchor(cls, valid_until: int) -> "Path":
+        return cls(links=(), valid_until=valid_until, manifests_checked=False)
+
+    @classmethod
+    def through(cls, links: Sequence[Link]) -> "Path":
+        valid_until, manifests_checked = FOREVER, True
+        for link in links:
+            valid_until = min(valid_until, link.issuer.valid_until)
+            manifests_checked = manifests_checked and link.issuer.manifests_checked
+        return cls(links, valid_until, manifests_checked)
+
+
+class Claims(NamedTuple):
+    """The result of the content stage: what a valid verdict says of the object."""
+
     resources: ResourceSet = NOTHING
-    until: int | None = None  # if it lapses before its path does
-    payload: Payload | None = None
-    files: tuple[FileOutcome, ...] = ()
+    valid_until: int = FOREVER  # if the content lapses before its path does
+    content_json: str | None = None  # the payload of a ROA or an ASPA
     purpose: str | None = None
     audience: str | None = None
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
-        """The rules that need neither an issuer nor the time."""
 
-    def issuer_ref(self) -> IssuerRef | None:
-        """The issuer that is worth validating for it beforehand, together with those of its group."""
+class RpkiObject(ABC):
+    """A decoded file. Nothing that it holds is believed unless every stage has passed, and no stage changes it.
+
+    Each abstract method below is one stage. It appends the violations that it finds, and returns what later stages
+    need. It raises ValidationError only if it cannot go on.
+    """
+
+    type: str  # as records name it
+    has_path = True  # False for a kind that has no issuer
+
+    @abstractmethod
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
+        """Applies the rules that need no issuer."""
+
+    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
+        """Names the issuer that is worth validating beforehand, together with those of the rest of the group."""
         return None
 
-    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
-        """Its dates, and with `context.with_path` its place below a validated issuer."""
+    @abstractmethod
+    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+        """Checks its dates, and finds its place below a validated issuer. It gives None if no path was sought."""
 
-    def cms_check(self) -> CmsCheck | None:
-        """What to ask of CMS_verify, if anything. The answer is put in `cms_failure`."""
+    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+        """Says what to ask of CMS_verify, if anything. `check_signatures` is given the answer."""
         return None
 
-    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
-        """Its chain as well, if an issuer was found."""
+    @abstractmethod
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        """Reports each of its own signatures that does not hold."""
 
-    def check_content(self, context: Context, violations: list[Violation]) -> None:
-        """The rules that need the validated path, or the files beside it."""
+    @abstractmethod
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        """Applies the rules that need the validated path, or the files beside it."""
 
-    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
-        """The caller's files, purpose and audience."""
+    @abstractmethod
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
+        """Says what is valid, as the rest of a sentence that begins with "valid"."""
 
-    def summary(self, context: Context) -> str:
-        """What is valid, as the rest of a sentence."""
-        raise NotImplementedError
-
-    def describe(self, record: Description) -> None:
-        """For `inspect`. Raises ValidationError at a part that cannot be decoded."""
-        raise NotImplementedError
+    @abstractmethod
+    def describe(self, description: Description) -> None:
+        """Adds what the file says of itself, for `inspect`. It raises ValidationError at a part that is undecodable."""

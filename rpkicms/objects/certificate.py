@@ -1,7 +1,9 @@
 """A certificate as an input."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
+from .._ossl.crypto import OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
 from ..profile.extensions import IssuerRef, manifest_uris
@@ -14,7 +16,8 @@ from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
 from ..trust.validated import Issuer, Link, link_published
-from .base import Context, Description, RpkiObject, Vouched
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import CERTIFICATE_TYPES, describe_certificate
 
 
@@ -22,43 +25,44 @@ class CertificateFile(RpkiObject):
     type = "certificate"
 
     def __init__(self, file: File, context: Context, violations: list[Violation]) -> None:
-        store = context.finder.trust.store
+        store = context.trust.store
         self._file = file
-        self._parsed = context.finder.trust.parse_cache.certificate(file, violations)
+        self._parsed = context.trust.parse_cache.certificate(file, violations)
         self._own = own = self._parsed.certificate
-        self.certificates = [own]
         self._role = apparent_role(own)
         has_tal = own.key_id in store.anchor_keys and any(tal.has_key(own.spki) for tal in store.tals)
         if has_tal and not (self._role is Role.CA and own.extensions.issuer_uris):
-            self._role = Role.ANCHOR  # however flawed: only a certificate that points to an issuer is not meant as one
+            self._role = Role.ANCHOR  # whatever is wrong with it, unless it points to an issuer
         self._is_configured = (has_tal and self._role is Role.ANCHOR) or file.digest in store.pinned_digests
         self.type = CERTIFICATE_TYPES[self._role][0]
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         check_role(self._own, self._role, violations)
+        return Certificates([self._own])
 
-    def issuer_ref(self) -> IssuerRef | None:
+    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
         if self._is_configured or self._role in (Role.ANCHOR, Role.REGISTRY_ROOT) or self._own.extensions.aki is None:
             return None
         return self._own.extensions.issuer_ref
 
-    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
+    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         own = self._own
         if not context.clock.is_current(own.not_before, own.not_after):
-            violations.append(own.date_violation(context.at))
-        if not context.with_path:
-            return
-        if self.issuer_ref():
+            violations.append(own.date_violation(context.clock.at))
+        if not context.task.with_path:
+            return None
+        if self.issuer_ref(certificates):
             link = context.finder.link(own, violations, self._link_to)
             violations += [*link.violations, *link.issuer.warnings]
-            self.links, self.resources = [link], link.resources
-        elif self._is_configured:
+            return Path.through([link])
+        if self._is_configured:
             with context.finder.new_context(violations) as store_context:
                 self._refuse_if_superseded(store_context)
-            self.vouched, self.resources = Vouched(own.not_after), rfc3779.resolve_inherit(own.resources, NOTHING)
-        elif self._role in (Role.ANCHOR, Role.REGISTRY_ROOT):
+            return Path.of_anchor(own.not_after)
+        if self._role in (Role.ANCHOR, Role.REGISTRY_ROOT):
             with context.finder.new_context(violations) as store_context:
-                self._find_enclosed(store_context)
+                return self._find_enclosed(store_context)
+        return None
 
     def _link_to(self, _: UnverifiedCertificate, issuer: Issuer) -> Link:
         return link_published(self._parsed, issuer)
@@ -83,17 +87,29 @@ class CertificateFile(RpkiObject):
                     aia_uris += context.parse_cache.manifest(file, []).signer.result([]).extensions.issuer_uris
         return aia_uris
 
-    def _find_enclosed(self, context: StoreContext) -> None:
+    def _find_enclosed(self, context: StoreContext) -> Path:
         """A self-signed certificate that is not configured itself may still be vouched for by a registry root."""
         enclosed = EnclosedAnchors(context)
         anchor = enclosed.with_key(self._own.key_id)
         if anchor is None or anchor.certificate.der != self._own.der:
             untrusted = anchors.untrusted_anchor(context, self._own, self._file.location)
             raise ValidationError.of(enclosed.failures[0] if enclosed.failures else untrusted)
-        self.vouched, self.resources = Vouched(anchor.valid_until), anchor.resources
+        return Path.of_anchor(anchor.valid_until)
 
-    def summary(self, context: Context) -> str:
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        """There is nothing left to do, because a certificate is linked to its issuer by its signature."""
+
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        if path and path.links:
+            return Claims(path.links[0].resources)
+        return Claims(rfc3779.resolve_inherit(self._own.resources, NOTHING))
+
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return CERTIFICATE_TYPES[self._role][1]
 
-    def describe(self, record: Description) -> None:
-        record |= describe_certificate(self._own)
+    def describe(self, description: Description) -> None:
+        description |= describe_certificate(self._own)

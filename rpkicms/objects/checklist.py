@@ -15,10 +15,11 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.text import join_first, quoted
+from ..verdict import FileOutcome
 from . import block
-from .base import Context, Description
+from .base import Certificates, Claims, Context, Description, Path
 from .block import outcome
-from .signed import SignedObject
+from .signed import Proof
 
 Entry = tuple[bytes | None, bytes]  # name, hash
 
@@ -58,29 +59,33 @@ def read_checklist(content: bytes, violations: list[Violation]) -> tuple[Resourc
     return resources, entries
 
 
-class Checklist(SignedObject):
+class Checklist(Proof):
     type = "rsc"
     content_type = oids.RSC
-    is_proof = True
 
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
-        self.signed = signed
+        super().__init__(signed, context, violations)
         self.resources, self.entries = read_checklist(signed.content, violations)
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         ee = self.signed.read_signer(block.ROLE, violations)
-        self.certificates = [ee]
         block.check_ee(ee, self.resources, violations)
+        return Certificates([ee])
 
-    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
-        """RFC 9323 §6. Names and nameless hashes are unique by now."""
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        return Claims(self.resources)
+
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
+        """Follows RFC 9323 §6. Earlier stages have shown that names and nameless hashes are unique."""
         files = self._with_folders(expected, context) if expected.folders else expected.files
         if not files:
             violations.append(_NO_FILE)
-            return
+            return ()
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
-        index = None
+        explainer = None  # made only if a file does not match
         outcomes = []
         for file in files:
             digest = violation = None
@@ -90,16 +95,16 @@ class Checklist(SignedObject):
                 if entry in listed:
                     unused.pop(entry, None)
                 else:
-                    index = index or _Index(self.entries, files)
-                    violation = index.explain(file, digest, violations)
+                    explainer = explainer or _MismatchExplainer(self.entries, files)
+                    violation = explainer.explain(file, digest, violations)
             except ValidationError as error:
                 violation = error.violation
             outcomes.append(outcome(file, digest, violation, violations))
-        self.files = tuple(outcomes)
         if unused:
             violations.append(
                 Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {join_first(map(_format, unused))}")
             )
+        return tuple(outcomes)
 
     def _with_folders(self, expected: Expected, context: Context) -> Sequence[SignedFile]:
         names = [name.decode() for name, _ in self.entries if name is not None]
@@ -108,19 +113,20 @@ class Checklist(SignedObject):
                 Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
             )
         sought = [(folder, name) for folder, given in expected.folders for name in names if name not in given]
-        return [*expected.files, *(in_folder(folder, name, context.scope) for folder, name in sought)]
+        return [*expected.files, *(in_folder(folder, name, context.task.scope) for folder, name in sought)]
 
-    def summary(self, context: Context) -> str:
-        if not self.files:
-            return f"{'checklist' if context.verifying else 'RSC'}; no file was checked against it"
-        return f"checklist; {'the file matches' if len(self.files) == 1 else f'all {len(self.files)} files match'}"
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
+        if not files:
+            return f"{'checklist' if context.is_verifying else 'RSC'}; no file was checked against it"
+        return f"checklist; {'the file matches' if len(files) == 1 else f'all {len(files)} files match'}"
 
-    def describe_content(self) -> Description:
+    def describe(self, description: Description) -> None:
         listed = [
             {"name": None if name is None else name.decode("latin-1"), "digest": digest.hex()}
             for name, digest in self.entries
         ]
-        return {"resources": list(format_resources(self.resources)), "checklist": listed}
+        description.update(resources=list(format_resources(self.resources)), checklist=listed)
+        super().describe(description)
 
 
 def _encoded(name: str | None) -> bytes | None:
@@ -131,8 +137,8 @@ def _format(entry: Entry) -> str:
     return f"the nameless entry {entry[1].hex()[:16]}" if entry[0] is None else quoted(entry[0])
 
 
-class _Index:
-    """Words the reason why a file does not match."""
+class _MismatchExplainer:
+    """Finds the reason why a file matches no entry."""
 
     def __init__(self, entries: tuple[Entry, ...], files: Sequence[SignedFile]) -> None:
         self._hashes = dict(entries)
@@ -165,7 +171,7 @@ class _Index:
 
 
 def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> None:
-    first: dict[Rule, Violation] = {}  # one fault for each rule
+    first: dict[Rule, Violation] = {}  # each rule is reported once
     seen: set[bytes | Entry] = set()
     for entry in entries:
         name = entry[0]

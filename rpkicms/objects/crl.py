@@ -1,40 +1,52 @@
 """A CRL as an input."""
 
+from collections.abc import Sequence
+
+from .._ossl.crypto import OpenSSLError
 from ..profile.extensions import IssuerRef
 from ..repository.files import File
+from ..resources import NOTHING
 from ..rules.catalogue import Rule
-from ..rules.violations import Violation
+from ..rules.violations import ValidationError, Violation
 from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
-from ..trust.validated import Issuer, PublicationPoint
-from .base import Context, Description, RpkiObject, Vouched
+from ..trust.validated import Issuer, Link, PublicationPoint
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import describe_crl
 
 
 class CrlFile(RpkiObject):
     type = "crl"
-    _issuer: Issuer | None = None
 
     def __init__(self, file: File, path: str | None, context: Context, violations: list[Violation]) -> None:
         self._file, self._digest = file, file.digest
-        self._parsed = context.finder.trust.parse_cache.crl(file, violations)
+        self._parsed = context.trust.parse_cache.crl(file, violations)
         self._crl = self._parsed.crl
         self._sibling_ref = None
-        if context.with_path and path and self._crl.aki:
+        if context.task.with_path and path and self._crl.aki:
             self._sibling_ref = context.siblings.issuer_ref(path, self._crl.aki)
         aia_uris = self._sibling_ref.aia_uris if self._sibling_ref else ()
         self._ref = IssuerRef(self._crl.aki or b"", aia_uris, crl_uris=None)
 
-    def issuer_ref(self) -> IssuerRef | None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
+        return Certificates()  # decoding has applied its rules
+
+    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
         """That of the files beside it, if there are any, since their issuer has to be validated anyway."""
         return self._sibling_ref or self._ref
 
-    def find_issuers(self, context: Context, violations: list[Violation]) -> None:
+    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         check_crl_dates(self._crl, context.clock, violations)
-        if context.with_path and self._crl.aki is not None:
-            self._issuer = self._find_issuer(context, violations)
-            if self._issuer.point.manifest is None:
-                self._refuse_if_superseded(context, self._issuer, violations)
+        if not context.task.with_path or self._crl.aki is None:
+            return None
+        issuer = self._find_issuer(context, violations)
+        if issuer.point.manifest is None:
+            try:
+                self._refuse_if_superseded(context, issuer, violations)
+            except ValidationError as error:  # its signature can be checked all the same
+                violations.append(error.violation)
+        return Path.through([Link(issuer=issuer, resources=NOTHING, violations=[])])
 
     def _refuse_if_superseded(self, context: Context, issuer: Issuer, violations: list[Violation]) -> None:
         crl_uris = self._sibling_ref.crl_uris if self._sibling_ref else None
@@ -61,14 +73,18 @@ class CrlFile(RpkiObject):
     def _is_current_for(self, issuer: Issuer) -> bool:
         return issuer.point.crl is None or issuer.point.crl.digest == self._digest
 
-    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
-        if self._issuer:
-            check_crl_issuer(self._parsed, self._issuer.ca, violations)
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        if path:
+            check_crl_issuer(self._parsed, path.links[0].issuer.ca, violations)
 
-    def check_content(self, context: Context, violations: list[Violation]) -> None:
-        issuer = self._issuer
-        if issuer is None:
-            return
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        if path is None:
+            return Claims()
+        issuer = path.links[0].issuer
         violations += issuer.warnings
         current = issuer.point.crl
         if current and current.digest != self._digest:
@@ -76,10 +92,10 @@ class CrlFile(RpkiObject):
             is_earlier = (self._crl.number or 0) < current.number and self._crl.this_update <= current.this_update
             message = f"this is not the CRL on the current manifest of the {issuer.ca}"
             violations.append(Violation(Rule.MFT_CRL, message, indeterminate=not is_earlier))
-        self.vouched = Vouched(min(issuer.valid_until, self._crl.next_update or 0), issuer.manifests_checked)
+        return Claims(valid_until=self._crl.next_update or 0)
 
-    def summary(self, context: Context) -> str:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "CRL"
 
-    def describe(self, record: Description) -> None:
-        record |= describe_crl(self._crl)
+    def describe(self, description: Description) -> None:
+        description |= describe_crl(self._crl)

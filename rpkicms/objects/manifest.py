@@ -1,8 +1,9 @@
 """A manifest as an input. The folder that it lies in comes before the caches, so that it can be checked unpublished."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
-from .._ossl.crypto import CmsCheck
+from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..profile import cms, uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import manifest_uris, rsync_uris
@@ -19,7 +20,8 @@ from ..trust.crls import check_crl_dates, check_crl_issuer
 from ..trust.manifests import check_manifest_dates, check_manifest_uri
 from ..trust.parsed import ParsedManifest
 from ..trust.validated import Issuer, Link, link_to
-from .base import Context, Description
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Path
 from .siblings import read_sibling
 from .signed import SignedObject
 
@@ -28,16 +30,18 @@ class Manifest(SignedObject):
     type = "manifest"
     content_type = oids.MANIFEST
 
-    def __init__(self, parsed: ParsedManifest, path: str | None) -> None:
-        self.signed, self._parsed, self._path = parsed.signed, parsed, path
+    def __init__(self, parsed: ParsedManifest, path: str | None, context: Context) -> None:
+        super().__init__(parsed.signed, context, [])
+        self._parsed, self._path = parsed, path
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         try:
             check_manifest_dates(self._parsed.content.result(violations), context.clock, violations)
         except ValidationError as error:  # the signer can be judged all the same
             violations.append(error.violation)
-        self.certificates = [self._parsed.signer.result(violations)]
-        check_manifest_ee(self.certificates[0], violations)
+        ee = self._parsed.signer.result(violations)
+        check_manifest_ee(ee, violations)
+        return Certificates([ee])
 
     def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
         """It must be the CA's current manifest or fit to follow it, with a CRL that is sound."""
@@ -59,10 +63,12 @@ class Manifest(SignedObject):
         if manifest.crl_name is not None:
             digest = manifest.files[manifest.crl_name]
             if issuer.point.crl is None or issuer.point.crl.digest != digest:
-                link.violations.extend(self._check_new_crl(manifest.crl_name.decode(), digest, issuer, context))
+                link.violations.extend(self._check_new_crl(manifest.crl_name.decode(), digest, ee, issuer, context))
         return link
 
-    def _check_new_crl(self, name: str, digest: bytes, issuer: Issuer, context: Context) -> list[Violation]:
+    def _check_new_crl(
+        self, name: str, digest: bytes, ee: UnverifiedCertificate, issuer: Issuer, context: Context
+    ) -> list[Violation]:
         file = read_sibling(self._path, name) if self._path else None
         if not isinstance(file, File) or file.digest != digest:
             problem = f": {file.problem}" if isinstance(file, Unusable) else ""
@@ -70,48 +76,58 @@ class Manifest(SignedObject):
             return [Violation(Rule.MFT_CRL, message, indeterminate=True)]
         violations: list[Violation] = []
         try:
-            parsed = context.finder.trust.parse_cache.crl(file, violations)
+            parsed = context.trust.parse_cache.crl(file, violations)
             check_crl_issuer(parsed, issuer.ca, violations)
             check_crl_dates(parsed.crl, context.clock, violations)
-            if self.certificates[0].serial in parsed.crl.revoked:
+            if ee.serial in parsed.crl.revoked:
                 violations.append(Violation(Rule.MFT_SIGNED, "it revokes the manifest's own EE certificate"))
         except ValidationError as error:
             violations.append(error.violation)
         return [violation.with_context(f"the listed CRL {name}") for violation in violations]
 
-    def cms_check(self) -> CmsCheck | None:
-        return None if self.links and self._is_simple else super().cms_check()  # a path may have asked it already
+    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+        return None if path and self.has_only_its_ee else super().cms_check(certificates, path)  # see below
 
-    def check_signatures(self, context: Context, violations: list[Violation]) -> None:
-        if not (self.links and self._is_simple):
-            super().check_signatures(context, violations)
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        if not (path and self.has_only_its_ee):
+            super().check_signatures(certificates, path, cms_error, violations)
             return
-        ca = self.links[0].issuer.ca
+        ca = path.links[0].issuer.ca
+        # The answer is kept with the parsed manifest, because validating its CA has usually asked for it already.
         failure = self._parsed.verify(ca.certificate.spki, ca.store)
         if failure:
             violations.append(cms.signature_violation(failure, f"the {ca}"))
 
-    def check_content(self, context: Context, violations: list[Violation]) -> None:
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
         manifest = self._parsed.content.value
         if manifest is None:
-            return
-        self.until = manifest.next_update
-        crl_uris = self.certificates[0].extensions.crl_uris
+            return Claims()
+        (ee,) = certificates.own
+        crl_uris = ee.extensions.crl_uris
         name = (manifest.crl_name or b"").decode()
         if name and crl_uris and name not in [uri.rpartition("/")[2] for uri in crl_uris]:
             violations.append(Violation(Rule.MFT_CRL, f"it lists {name}, which is not its EE certificate's CRL"))
-        if context.complete:
+        if context.task.complete:
             with context.finder.new_context(violations) as store_context:
-                self._check_complete(manifest, store_context.repository, violations)
+                self._check_complete(manifest, ee, store_context.repository, violations)
+        return Claims(valid_until=manifest.next_update)
 
     def _check_complete(
-        self, manifest: UnverifiedManifest, repository: Repository, violations: list[Violation]
+        self,
+        manifest: UnverifiedManifest,
+        ee: UnverifiedCertificate,
+        repository: Repository,
+        violations: list[Violation],
     ) -> None:
         """A file that is not the listed one shows nothing against the manifest, so all of this is indeterminate."""
         names_by_problem = defaultdict(list)
         for raw_name, digest in manifest.files.items():
             name = raw_name.decode()
-            copies = self._copies_of(name, repository)
+            copies = self._copies_of(name, ee, repository)
             if not copies:
                 names_by_problem["missing"].append(name)
             elif not any(isinstance(copy, File) and copy.digest == digest for copy in copies):
@@ -121,23 +137,24 @@ class Manifest(SignedObject):
             message = f"listed files {problem} ({len(names)}): {join_first(names, 20)}"
             violations.append(Violation(Rule.MFT_COMPLETE, message, indeterminate=True))
 
-    def _copies_of(self, name: str, repository: Repository) -> Copies:
+    def _copies_of(self, name: str, ee: UnverifiedCertificate, repository: Repository) -> Copies:
         """The repositories are asked only for a file that is absent from the manifest's own folder."""
         sibling = read_sibling(self._path, name) if self._path else None
         if sibling is not None:
             return [sibling]
-        own_uris = rsync_uris(self.certificates[0].sia, oids.SIGNED_OBJECT)[: limits.URIS_TRIED]
+        own_uris = rsync_uris(ee.sia, oids.SIGNED_OBJECT)[: limits.URIS_TRIED]
         wanted = [uris.directory(uri) + name for uri in own_uris]
         return repository.read([uri for uri in wanted if uris.problem(uri) is None])
 
-    def summary(self, context: Context) -> str:
-        return f"manifest; its files were {'all' if context.complete else 'not'} hashed"
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
+        return f"manifest; its files were {'all' if context.task.complete else 'not'} hashed"
 
-    def describe_content(self) -> Description:
+    def describe(self, description: Description) -> None:
         manifest = self._parsed.content.result([])
-        return {
+        description |= {
             "number": manifest.number,
             "this_update": rfc3339(manifest.this_update),
             "next_update": rfc3339(manifest.next_update),
             "files": [{"name": name.decode(), "digest": digest.hex()} for name, digest in manifest.files.items()],
         }
+        super().describe(description)

@@ -1,5 +1,6 @@
 """RPKI Signed Messages (draft-blahaj-sidrops-rsm)."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ from ..rules.violations import ValidationError, Violation
 from ..settings import RsmScheme
 from ..support import oids
 from ..support.text import join_first
+from ..verdict import FileOutcome
 from . import block
-from .base import Context, Description
+from .base import Certificates, Claims, Context, Description, Path
 from .block import match_one
-from .signed import SignedObject
+from .signed import Proof
 
 _MESSAGE = Schema(
     sequence(
@@ -68,33 +70,35 @@ def _unstated(rule: Rule, what: str) -> Violation:
     return Violation(rule, f"a signed message is valid only {what}", indeterminate=True)
 
 
-class Message(SignedObject):
+class Message(Proof):
     type = "rsm"
-    is_proof = True
 
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
-        self.signed = signed
+        super().__init__(signed, context, violations)
         self.resources, self._purpose, self._audience, self._digest = read_message(signed.content, violations)
-        self.purpose, self.audience = _dotted(self._purpose), _format_audience(context.rsm, self._audience)
-        if context.rsm.provisional:
+        self.purpose, self.audience = _dotted(self._purpose), _format_audience(context.task.rsm, self._audience)
+        if context.task.rsm.provisional:
             violations.append(_PROVISIONAL)
 
-    def check_profile(self, context: Context, violations: list[Violation]) -> None:
-        self.certificates = [self.signed.read_signer(block.ROLE, violations)]
-        inner: list[Violation] = []
-        block.check_ee(self.certificates[0], self.resources, inner)
-        for violation in inner:
-            violations.append(
-                violation.reclassify(Rule.RSM_RESOURCES if violation.rule is Rule.RSC_RESOURCES_SUBSET else Rule.RSM_EE)
-            )
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
+        ee = self.signed.read_signer(block.ROLE, violations)
+        ee_violations: list[Violation] = []
+        block.check_ee(ee, self.resources, ee_violations)
+        for violation in ee_violations:
+            rule = Rule.RSM_RESOURCES if violation.rule is Rule.RSC_RESOURCES_SUBSET else Rule.RSM_EE
+            violations.append(violation.reclassify(rule))
+        return Certificates([ee])
 
-    def check_content(self, context: Context, violations: list[Violation]) -> None:
-        if context.with_path and not context.verifying:
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        if context.task.with_path and not context.is_verifying:
             violations.append(
                 _unstated(Rule.RSM_PURPOSE, "with its message, purpose and audience: use `rpkicms verify`")
             )
+        return Claims(self.resources, purpose=self.purpose, audience=self.audience)
 
-    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> None:
+    def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
         if expected.purpose is None:
             violations.append(_unstated(Rule.RSM_PURPOSE, "for a stated purpose: give --purpose"))
         elif expected.purpose != self._purpose:
@@ -103,25 +107,26 @@ class Message(SignedObject):
         if not expected.audiences:
             violations.append(_unstated(Rule.RSM_AUDIENCE, "for a stated audience: give --audience"))
         elif self._audience not in expected.audiences:
-            if self._audience == context.rsm.everyone:
+            if self._audience == context.task.rsm.everyone:
                 message = "it is addressed to everyone, which counts only if --audience lists everyone"
                 violations.append(Violation(Rule.RSM_AUDIENCE_GLOBAL, message))
             else:
-                wanted = join_first(map(context.rsm.format_audience, expected.audiences))
+                wanted = join_first(map(context.task.rsm.format_audience, expected.audiences))
                 violations.append(Violation(Rule.RSM_AUDIENCE, f"it is addressed to {self.audience}, not to {wanted}"))
         if not expected.files:
             violations.append(_unstated(Rule.RSM_HASH, "with the message itself: give --file"))
-        self.files = match_one(expected, self._digest, "raw", Rule.RSM_HASH, violations)
+        return match_one(expected, self._digest, "raw", Rule.RSM_HASH, violations)
 
-    def summary(self, context: Context) -> str:
-        if context.verifying:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
+        if context.is_verifying:
             return "signed message; the message, purpose and audience match"
         return "RSM; no file was checked against it"
 
-    def describe_content(self) -> Description:
-        return {
-            "resources": list(format_resources(self.resources)),
-            "purpose": self.purpose,
-            "audience": self.audience,
-            "digest": self._digest.hex(),
-        }
+    def describe(self, description: Description) -> None:
+        description.update(
+            resources=list(format_resources(self.resources)),
+            purpose=self.purpose,
+            audience=self.audience,
+            digest=self._digest.hex(),
+        )
+        super().describe(description)

@@ -1,5 +1,6 @@
 """Route origin authorisations (RFC 9582)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._ossl.der import unpack
@@ -7,12 +8,13 @@ from ..asn1.schema import SKIP, Node, Schema, anything, integer, list_of, octets
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import AFIS, LAST_AS
-from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, format_address
+from ..resources import BITS, IPV4, IPV6, KIND_NAMES, covers, format_prefix
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..support.memo import Memo
+from ..verdict import FileOutcome
 from .base import Content, Context
 from .signed import PublishedObject
 
@@ -45,21 +47,24 @@ _ROA = Schema(
 )
 _MAPPED = 0xFFFF  # the upper 96 bits of ::ffff:0:0/96
 
-Prefix = tuple[int, int, int, int]  # kind, lowest address, length, maxLength
+
+class Prefix(NamedTuple):
+    kind: int  # IPV4 or IPV6
+    address: int
+    length: int
+    max_length: int
+
+    def __str__(self) -> str:
+        return format_prefix(self.kind, self.address, self.length)
 
 
-class Authorisation(NamedTuple):
+class RoaPayload(NamedTuple):
     asn: int
     prefixes: list[Prefix]  # in the order of the file
 
     def to_json(self) -> str:
-        listed = ", ".join([f'{{"prefix": "{_format(one)}", "max_length": {one[3]}}}' for one in self.prefixes])
+        listed = ", ".join([f'{{"prefix": "{one}", "max_length": {one.max_length}}}' for one in self.prefixes])
         return f'{{"type": "roa", "asn": {self.asn}, "prefixes": [{listed}]}}'
-
-
-def _format(entry: Prefix) -> str:
-    kind, low, length, _ = entry
-    return f"{format_address(kind, low)}/{length}"
 
 
 def _read_families(packed: bytes) -> tuple[list[int], list[Violation]]:
@@ -75,7 +80,7 @@ def _read_families(packed: bytes) -> tuple[list[int], list[Violation]]:
 _families = Memo(_read_families, 64)
 
 
-def read_roa(content: bytes, violations: list[Violation]) -> Authorisation:
+def read_roa(content: bytes, violations: list[Violation]) -> RoaPayload:
     asn, families, ipv4, ipv6 = _ROA.read(content, violations)
     kinds, repeated = _families[families]
     violations += repeated
@@ -85,7 +90,7 @@ def read_roa(content: bytes, violations: list[Violation]) -> Authorisation:
         width = BITS[kind]
         for low, high, longest in ipv4 if kind == IPV4 else ipv6:
             length = width - (high - low).bit_length()
-            entry = kind, low, length, length if longest is None else longest
+            entry = Prefix(kind, low, length, length if longest is None else longest)
             if longest == length:
                 first.setdefault(Rule.ROA_MAXLENGTH_SUPERFLUOUS, (entry, "has a maxLength that equals its length"))
             elif longest is not None and not length <= longest <= width:
@@ -98,18 +103,17 @@ def read_roa(content: bytes, violations: list[Violation]) -> Authorisation:
     if len(prefixes) > 1:
         seen = set()
         for entry in prefixes:
-            if entry[:3] in seen:
+            network = entry.kind, entry.address, entry.length
+            if network in seen:
                 first.setdefault(Rule.ROA_DUPLICATE, (entry, "is listed twice"))
-            seen.add(entry[:3])
+            seen.add(network)
     if first:
-        violations += [Violation(rule, f"{_format(entry)} {problem}") for rule, (entry, problem) in first.items()]
-    return Authorisation(asn, prefixes)
+        violations += [Violation(rule, f"{entry} {problem}") for rule, (entry, problem) in first.items()]
+    return RoaPayload(asn, prefixes)
 
 
-class Roa(PublishedObject):
+class Roa(PublishedObject[RoaPayload]):
     content_type = oids.ROA
-    payload_type = "roa"
-    payload: Authorisation
 
     @staticmethod
     def describe_payload(content: Content) -> list[str]:
@@ -119,24 +123,26 @@ class Roa(PublishedObject):
         ] or ["nothing"]
         return [f"AS{content['asn']}{'' if content['asn'] else ', which is nobody,'} may originate {first}", *rest]
 
-    def read_payload(self, content: bytes, violations: list[Violation]) -> None:
-        self.payload = read_roa(content, violations)
+    @staticmethod
+    def read_payload(content: bytes, violations: list[Violation]) -> RoaPayload:
+        return read_roa(content, violations)
 
-    def check_ee(self, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
+    @staticmethod
+    def check_ee(payload: RoaPayload, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
         _, ipv4, ipv6 = ee.resources
         if oids.IP_RESOURCES not in ee.extensions.present:
             violations.append(Violation(Rule.ROA_EE_IP, "the EE certificate has no IP resources extension"))
         elif ipv4 is None or ipv6 is None:
             violations.append(Violation(Rule.ROA_EE_INHERIT, "the EE certificate inherits IP resources"))
         else:
-            for entry in self.payload.prefixes:
-                kind, low, length, _ = entry
-                if not covers(ipv4 if kind == IPV4 else ipv6, low, low + (1 << BITS[kind] - length) - 1):
-                    message = f"the ROA claims {_format(entry)}, which the EE certificate lacks"
+            for entry in payload.prefixes:
+                last_address = entry.address + 2 ** (BITS[entry.kind] - entry.length) - 1
+                if not covers(ipv4 if entry.kind == IPV4 else ipv6, entry.address, last_address):
+                    message = f"the ROA claims {entry}, which the EE certificate lacks"
                     violations.append(Violation(Rule.ROA_RESOURCES_SUBSET, message))
                     break
         if oids.AS_RESOURCES in ee.extensions.present:
             violations.append(Violation(Rule.ROA_EE_AS, "the EE certificate has an AS resources extension"))
 
-    def summary(self, context: Context) -> str:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "ROA"

@@ -1,26 +1,50 @@
 """The inputs that no CA has signed: certificate requests and TALs."""
 
+from collections.abc import Sequence
+
+from .._ossl.crypto import OpenSSLError
 from ..profile import keys
 from ..profile.request import read_requests
 from ..profile.tal import parse_tal
 from ..rules.violations import Violation
 from ..support.names import format_name
-from .base import Context, Description, RpkiObject
+from ..verdict import FileOutcome
+from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import describe_sia
 
 
-class RequestFile(RpkiObject):
+class UnsignedFile(RpkiObject):
+    """Decoding applies all its rules. It has no issuer and proves nothing, so the later stages have nothing to do."""
+
     has_path = False
 
+    def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
+        return Certificates()
+
+    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+        return None
+
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        return None
+
+    def check_content(
+        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+    ) -> Claims:
+        return Claims()
+
+
+class RequestFile(UnsignedFile):
     def __init__(self, der: bytes, violations: list[Violation]) -> None:
         self._requests = read_requests(der, violations)
         self.type = self._requests[0].format
 
-    def summary(self, context: Context) -> str:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "certificate request"
 
-    def describe(self, record: Description) -> None:
-        record["requests"] = [
+    def describe(self, description: Description) -> None:
+        description["requests"] = [
             {
                 "subject": format_name(request.subject),
                 "key_id": keys.key_id(request.spki).hex(),
@@ -31,15 +55,14 @@ class RequestFile(RpkiObject):
         ]
 
 
-class TalFile(RpkiObject):
+class TalFile(UnsignedFile):
     type = "tal"
-    has_path = False
 
     def __init__(self, data: bytes) -> None:
         self._tal = parse_tal(data, "")
 
-    def summary(self, context: Context) -> str:
+    def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return "TAL; profile only: no issuer, path or revocation was checked"
 
-    def describe(self, record: Description) -> None:
-        record |= {"uris": list(self._tal.uris), "key_id": self._tal.key_id.hex()}
+    def describe(self, description: Description) -> None:
+        description |= {"uris": list(self._tal.uris), "key_id": self._tal.key_id.hex()}

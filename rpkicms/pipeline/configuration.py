@@ -38,7 +38,8 @@ class Configuration:
             "strict": self.policy.strict,
             "tolerate": self.policy.tolerated,
             "at": self.at,
-            "rsm_oids": self.rsm.oids,
+            "rsm_content_type": self.rsm.oids.content_type,
+            "rsm_arc": self.rsm.oids.arc,
             "caches": params.caches,
             "manifests": params.manifests,
             "fetch": params.fetch,
@@ -74,7 +75,8 @@ def without_trust(at: TimeLike | None, strict: bool, tolerate: str | Iterable[st
 
 def restored(settings: dict[str, Any]) -> Configuration:
     """The copy reads the trust files for itself, when it first needs them."""
-    base = without_trust(settings["at"], settings["strict"], settings["tolerate"], settings["rsm_oids"])
+    rsm_oids = RsmOids(settings["rsm_content_type"], settings["rsm_arc"])
+    base = without_trust(settings["at"], settings["strict"], settings["tolerate"], rsm_oids)
     params = ValidationParams(
         policy=base.policy,
         caches=tuple(sorted(settings["caches"])),

@@ -1,45 +1,74 @@
-"""From what the stages found to a verdict. This is the one place where a verdict becomes valid."""
+"""From what the stages gave to a verdict. This is the one place where a verdict becomes valid."""
 
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..objects.base import Context, RpkiObject
+from ..objects.base import Context
 from ..resources import resources_from_set
 from ..rules.catalogue import Rule
 from ..rules.violations import LENIENT, Policy, Violation
-from ..support.times import FOREVER
+from ..trust.validated import public_certificate
 from ..verdict import FileOutcome, Finding, Signer, Verdict
 from .validation import Validation
 
-# libcrypto refuses an object with one of these flaws whether or not its signature is sound.
-_HIDE_THE_SIGNATURE = frozenset(
+# libcrypto refuses an object that breaks one of these rules, whether or not its signature is sound.
+_RULES_THAT_HIDE_THE_SIGNATURE = frozenset(
     {
         *(rule for rule in Rule if rule.id.startswith("cms.attrs.")),
         *(Rule.CMS_SIGNER_COUNT, Rule.CMS_SIGNER_SID, Rule.CMS_SIGNER_DIGESTALG, Rule.CMS_SIGNER_SIGALG),
         *(Rule.CMS_DIGESTALGS, Rule.CMS_UNSIGNEDATTRS, Rule.CERT_KEY),
     }
 )
-_PROFILE_ONLY = "; profile only: no issuer, path or revocation was checked"
 _NO_PATH = Violation(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path")
+_MOST_VIOLATIONS_TO_MEMOISE = 7
 
 
 class _Findings(NamedTuple):
-    errors: tuple[Finding, ...] = ()  # with the cause first
-    warnings: tuple[Finding, ...] = ()
-    conclusive: bool = False
+    errors: tuple[Finding, ...]  # with the cause first
+    warnings: tuple[Finding, ...]
+    is_conclusive: bool  # whether the cause shows the object to be bad
 
 
-def _sort(policy: Policy, *violations: Violation) -> _Findings:
+def verdict_for(validation: Validation, context: Context) -> Verdict:
+    violations, policy = validation.violations, context.policy
+    if validation.internal_error:
+        error = f"{type(validation.internal_error).__name__}: {validation.internal_error}"
+        violations = [Violation(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {error}")]
+    elif len(violations) > 1 and not context.is_verifying:
+        violations = _without_consequences(violations, policy)
+
+    if len(violations) <= _MOST_VIOLATIONS_TO_MEMOISE:
+        findings = _memoised_findings(policy, *violations)
+    else:
+        findings = _findings(policy, *violations)
+    if findings.errors:
+        return _not_valid(validation, findings)
+
+    rpki_object = validation.rpki_object
+    if validation.passed_every_stage and rpki_object is not None:
+        needs_path = context.task.with_path and rpki_object.has_path
+        if validation.path_checked or not needs_path:
+            return _valid(validation, rpki_object.summary(validation.files, context), findings.warnings)
+    # Some rule should have said what is wrong. Fail closed all the same.
+    return _not_valid(validation, _findings(policy, *violations, _NO_PATH))
+
+
+def verdict_without_running(validation: Validation, violation: Violation) -> Verdict:
+    return _not_valid(validation, _findings(LENIENT, violation))
+
+
+def _findings(policy: Policy, *violations: Violation) -> _Findings:
+    """Sorts the violations into errors and warnings."""
     cause = policy.cause(violations)
-    errors = _distinct(violation for violation in (cause, *violations) if violation and policy.rejects(violation))
-    return _Findings(
-        errors, _distinct(f for f in violations if not policy.rejects(f)), bool(cause and cause.conclusive)
-    )
+    errors = [violation for violation in violations if policy.rejects(violation)]
+    warnings = [violation for violation in violations if not policy.rejects(violation)]
+    if cause is None:
+        return _Findings(errors=(), warnings=_distinct(warnings), is_conclusive=False)
+    return _Findings(_distinct([cause, *errors]), _distinct(warnings), is_conclusive=cause.conclusive)
 
 
-_sort_few = lru_cache(maxsize=256)(_sort)  # most objects of a batch earn the same warnings
-_NO_FINDINGS = _Findings()
+_memoised_findings = lru_cache(maxsize=256)(_findings)  # most objects of a batch earn the same warnings
 
 
 def _distinct(violations: Iterable[Violation]) -> tuple[Finding, ...]:
@@ -49,92 +78,98 @@ def _distinct(violations: Iterable[Violation]) -> tuple[Finding, ...]:
     return tuple(Finding(violation.rule.id, violation.message) for violation in first.values())
 
 
-def _without_echoes(violations: list[Violation], policy: Policy) -> list[Violation]:
+def _without_consequences(violations: list[Violation], policy: Policy) -> list[Violation]:
     """Leaves out libcrypto's refusal where an error that explains it is already named."""
-    errors = {violation.rule for violation in violations if policy.rejects(violation) and violation.conclusive}
-    echoes = {Rule.CERT_UNUSABLE} if errors - {Rule.CERT_UNUSABLE, Rule.CMS_SIGNATURE} else set()
-    if errors & _HIDE_THE_SIGNATURE:
-        echoes.add(Rule.CMS_SIGNATURE)
-    return [violation for violation in violations if violation.rule not in echoes]
+    broken = {violation.rule for violation in violations if policy.rejects(violation) and violation.conclusive}
+    consequences = set()
+    if broken - {Rule.CERT_UNUSABLE, Rule.CMS_SIGNATURE}:
+        consequences.add(Rule.CERT_UNUSABLE)
+    if broken & _RULES_THAT_HIDE_THE_SIGNATURE:
+        consequences.add(Rule.CMS_SIGNATURE)
+    return [violation for violation in violations if violation.rule not in consequences]
 
 
-def conclude(validation: Validation, context: Context) -> None:
-    violations, policy = validation.violations, context.policy
-    if validation.failure:
-        failure = f"{type(validation.failure).__name__}: {validation.failure}"
-        violations = [Violation(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {failure}")]
-    elif len(violations) > 1 and not context.verifying:
-        violations = _without_echoes(violations, policy)
-    findings = (_sort_few if len(violations) < 8 else _sort)(policy, *violations) if violations else _NO_FINDINGS
-    if not findings.errors:
-        subject = validation.rpki_object
-        if validation.finished and (subject.links or subject.vouched or not (context.with_path and subject.has_path)):
-            validation.verdict = _valid(validation, subject, findings.warnings, context)
-            return
-        findings = _sort(policy, *violations, _NO_PATH)  # some rule should have said so; fail closed all the same
-    validation.verdict = _not_valid(validation, findings, policy)
-
-
-def refused(validation: Validation, violation: Violation) -> Verdict:
-    return _not_valid(validation, _sort(LENIENT, violation), LENIENT)
-
-
-def _valid(validation: Validation, subject: RpkiObject, warnings: tuple[Finding, ...], context: Context) -> Verdict:
-    message = f"valid {subject.summary(context)}"
-    links, vouched = subject.links, subject.vouched
-    if not (links or vouched):
-        message += _PROFILE_ONLY * subject.has_path
+def _valid(validation: Validation, summary: str, warnings: tuple[Finding, ...]) -> Verdict:
+    claims, path = validation.claims, validation.path
+    assert claims is not None and validation.rpki_object is not None
+    if path is None:  # only its form was checked, so the verdict names no resources and no signer
+        if validation.rpki_object.has_path:
+            summary += "; profile only: no issuer, path or revocation was checked"
         return Verdict(
-            validation.label,
-            validation.id,
-            subject.type,
-            True,
-            None,
-            message,
-            (),
-            warnings,
+            object=validation.label,
+            id=validation.id,
+            type=validation.type,
+            valid=True,
             outcome="valid",
-            _payload=subject.payload,
+            message=f"valid {summary}",
+            warnings=warnings,
+            _content_json=claims.content_json,
         )
-    until, manifests = vouched or (subject.until or FOREVER, True)
-    expires = None
+
+    own = validation.certificates.own
+    expires = min([certificate.not_after for certificate in own], default=None)
+    valid_until = min(path.valid_until, claims.valid_until)
     signers = []
-    for number, own in enumerate(subject.certificates):
-        if expires is None or own.not_after < expires:
-            expires = own.not_after
-        if links:
-            issuer = links[number].issuer
-            signers.append(Signer(own.key_id.hex(), own.serial, own.der, own.subject, issuer.ca.chain))
-            until = min(until, expires, issuer.valid_until)
-            manifests = manifests and issuer.manifests_checked
-    return Verdict(
-        validation.label, validation.id, subject.type, True, None, message, (), warnings,
-        resources_from_set(subject.resources), subject.files, tuple(signers), manifests,
-        subject.purpose, subject.audience, until,
-        "valid", True, expires, subject.payload,
-    )  # fmt: skip
-
-
-def _not_valid(validation: Validation, findings: _Findings, policy: Policy) -> Verdict:
-    subject, cause = validation.rpki_object, findings.errors[0]
-    about_path = validation.violations[validation.before_path : validation.after_path]
-    path_checked = bool(subject.links or subject.vouched) and not validation.failure and not policy.cause(about_path)
-    files = subject.files if path_checked or any(not file.valid and file.digest for file in subject.files) else ()
-    if not path_checked:  # a match with content that is not authentic shows nothing
-        files = tuple(_unchecked(file.file, file.name) if file.valid else file for file in files)
+    # An anchor has a certificate but no link, and a CRL has a link but no certificate. Neither has a signer.
+    for certificate, link in zip(own, path.links, strict=False):
+        signer_certificate = public_certificate(certificate, "embedded")
+        signer = Signer(
+            key_id=signer_certificate.key_id,
+            serial=certificate.serial,
+            _certificate=signer_certificate,
+            _path=link.issuer.ca.path,
+            _trust_anchor=link.issuer.ca.anchor_name,
+        )
+        signers.append(signer)
     return Verdict(
         object=validation.label,
         id=validation.id,
-        type=subject.type or validation.type,
+        type=validation.type,
+        valid=True,
+        outcome="valid",
+        message=f"valid {summary}",
+        warnings=warnings,
+        resources=resources_from_set(claims.resources),
+        files=validation.files,
+        signers=tuple(signers),
+        path_checked=True,
+        manifests_checked=path.manifests_checked,
+        purpose=claims.purpose,
+        audience=claims.audience,
+        _valid_until=valid_until if expires is None else min(valid_until, expires),
+        _expires=expires,
+        _content_json=claims.content_json,
+    )
+
+
+def _not_valid(validation: Validation, findings: _Findings) -> Verdict:
+    cause = findings.errors[0]
+    path_checked = validation.path_checked and not validation.internal_error
+    return Verdict(
+        object=validation.label,
+        id=validation.id,
+        type=validation.type,
+        valid=False,
+        outcome="invalid" if findings.is_conclusive else "undetermined",
         reason=cause.reason,
         message=cause.message,
         errors=findings.errors,
         warnings=findings.warnings,
-        files=files or tuple(_unchecked(file.label, file.name) for file in validation.expected.files),
-        outcome="invalid" if findings.conclusive else "undetermined",
+        files=_files_of_a_refusal(validation, path_checked),
         path_checked=path_checked,
     )
 
 
+def _files_of_a_refusal(validation: Validation, path_checked: bool) -> tuple[FileOutcome, ...]:
+    """A match with content that is not authentic shows nothing, so then only a mismatch is reported."""
+    files = validation.files
+    if files and path_checked:
+        return files
+    has_a_mismatch = any(not file.valid and file.digest for file in files)
+    if has_a_mismatch:
+        return tuple(_unchecked(file.file, file.name) if file.valid else file for file in files)
+    return tuple(_unchecked(file.label, file.name) for file in validation.expected.files)
+
+
 def _unchecked(label: str, name: str | None) -> FileOutcome:
-    return FileOutcome(label, name, False, None, "not checked", None)
+    return FileOutcome(file=label, name=name, valid=False, reason=None, message="not checked", digest=None)

@@ -5,21 +5,18 @@ object makes both markedly slower than letting each run for a while.
 """
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from ..objects.base import Context
-from ..objects.siblings import SiblingFiles
+from ..objects.base import Command, Context, Task
 from ..rules.violations import LENIENT, ValidationError, Violation
 from ..settings import RsmScheme
 from ..support.times import ValidationTime
-from ..trust.finder import PathFinder
 from ..trust.loader import TrustState
-from ..trust.selection import Clock
 from ..verdict import Verdict
-from .result import conclude, refused
+from .result import verdict_for, verdict_without_running
 from .stages import STAGES, Stage
-from .validation import Command, Task, Validation
+from .validation import Validation
 
 _GROUP_BYTES = 500_000
 
@@ -27,94 +24,85 @@ _GROUP_BYTES = 500_000
 def validate(
     task: Task, trust: TrustState, validation_time: ValidationTime, items: Iterable[object]
 ) -> Iterator[list[Validation]]:
-    """Gives the cases in order, each with its verdict, a group at a time."""
-    first, *later = (stage for stage in STAGES if task.command in stage.commands)
+    """Gives the validations in order, each with its verdict, a group at a time."""
+    reading, *later_stages = [stage for stage in STAGES if task.command in stage.commands]
     remaining = iter(items)
     while True:
-        context = Context(
-            policy=trust.params.policy,
-            at=validation_time.at,
-            clock=Clock(validation_time),
-            rsm=task.rsm,
-            finder=PathFinder(trust, validation_time),
-            siblings=SiblingFiles(trust.parse_cache),
-            scope=task.scope,
-            verifying=task.command is Command.VERIFY,
-            with_path=task.with_path,
-            complete=task.complete,
-        )
+        context = Context(task, trust, validation_time)
         group: list[Validation] = []
-        going = _run(first, _until_full(remaining, task, group), task, context)
-        for stage in later:
-            if stage.before:
-                going = _together(stage.before, going, context)
-            going = _run(stage, going, task, context)
+        ongoing = _run_stage(reading, _fill_group(group, remaining, task), context)
         if not group:
             return
-        for validation in going:
-            validation.finished = True
+        for stage in later_stages:
+            ongoing = _run_stage(stage, _prepare_group(stage, ongoing, context), context)
+        for validation in ongoing:
+            validation.passed_every_stage = True
         if task.command is not Command.INSPECT:
             for validation in group:
-                conclude(validation, context)
+                validation.verdict = verdict_for(validation, context)
         yield group
 
 
-def _until_full(items: Iterator[object], task: Task, group: list[Validation]) -> Iterator[Validation]:
-    held = 0
+def _fill_group(group: list[Validation], items: Iterator[object], task: Task) -> Iterator[Validation]:
+    """Adds items to the group, and yields each to be read, until what has been read is enough for one group."""
+    size = 0
     for item in items:
-        group.append(validation := Validation(item, task))
+        validation = Validation(item, task)
+        group.append(validation)
         yield validation
-        held += len(validation.data)
-        if held > _GROUP_BYTES:
+        size += len(validation.data)
+        if size > _GROUP_BYTES:
             return
 
 
-def _run(stage: Stage, validations: Iterable[Validation], task: Task, context: Context) -> list[Validation]:
-    """Gives the cases that go on."""
-    run, stops, going = stage.run, stage.decisive and context.verifying, []
+def _prepare_group(stage: Stage, validations: list[Validation], context: Context) -> list[Validation]:
+    """Gives the validations that go on, which is none of them if we fail."""
+    if stage.prepare_group:
+        try:
+            stage.prepare_group(validations, context)
+        except Exception as error:
+            for validation in validations:
+                validation.internal_error = error
+            return []
+    return validations
+
+
+def _run_stage(stage: Stage, validations: Iterable[Validation], context: Context) -> list[Validation]:
+    """Gives the validations that go on."""
+    may_stop = stage.is_decisive and context.is_verifying
+    ongoing = []
     for validation in validations:
         try:
-            run(validation, task, context)
+            stage.run(validation, context)
         except ValidationError as error:
             validation.violations.append(error.violation)
-        except Exception as failure:
-            validation.failure = failure
+        except Exception as error:
+            validation.internal_error = error
         else:
-            if not (stops and validation.violations and context.policy.condemns(validation.violations)):
-                going.append(validation)
-    return going
-
-
-def _together(
-    work: Callable[[list[Validation], Context], None], validations: list[Validation], context: Context
-) -> list[Validation]:
-    try:
-        work(validations, context)
-    except Exception as failure:
-        for validation in validations:
-            validation.failure = failure
-        return []
-    return validations
+            is_decided = may_stop and validation.violations and context.policy.proves_invalid(validation.violations)
+            if not is_decided:
+                ongoing.append(validation)
+    return ongoing
 
 
 def validate_one(task: Task, trust: TrustState, validation_time: ValidationTime, item: object) -> Validation:
     """Raises our own failure, which in a batch would get a record."""
     (validation,) = next(validate(task, trust, validation_time, [item]))
-    if validation.failure:
-        raise validation.failure
+    if validation.internal_error:
+        raise validation.internal_error
     return validation
 
 
 def without_verdict(task: Task, item: object, violation: Violation) -> Validation:
-    """The record for an item that could not be run."""
+    """Makes the record for an item that could not be run."""
     validation = Validation(item, task)
     with suppress(ValidationError):
-        validation.open(task)
-    validation.verdict = refused(validation, violation)
+        validation.read_job(task)
+    validation.verdict = verdict_without_running(validation, violation)
     return validation
 
 
 def self_check(der: bytes, rsm: RsmScheme) -> Verdict:
-    """For a signer: the rules that need no issuer, now, with those of level LAB tolerated."""
+    """Applies the rules that need no issuer to what a signer has just made, with those of level LAB tolerated."""
     task = Task(Command.CHECK, rsm, with_path=False)
-    return validate_one(task, TrustState.empty(LENIENT), ValidationTime(int(time.time()), True), der).verdict
+    return validate_one(task, TrustState.empty(LENIENT), ValidationTime(int(time.time()), live=True), der).verdict

@@ -4,15 +4,16 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .. import objects
 from .._ossl.crypto import verify_cms
 from ..asn1.schema import SKIP, Schema, anything
 from ..inputs import armor, sources
-from ..inputs.expected import NOTHING_EXPECTED
-from ..objects.base import Context
+from ..inputs.expected import Expected
+from ..objects.base import Command, Context, RpkiObject
 from ..objects.certificate import CertificateFile
 from ..objects.crl import CrlFile
 from ..objects.manifest import Manifest
-from ..objects.signed import PublishedObject, SignedObject, describe_type
+from ..objects.signed import Proof, SignedObject, UnknownObject, describe_type
 from ..profile.cms import UnverifiedSignedData
 from ..profile.file_types import FileType, file_type_of
 from ..repository.files import File, Origin
@@ -20,176 +21,201 @@ from ..resources import difference, format_resources, within
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support import oids, text
+from ..support import oids
+from ..support.text import join_first
 from ..trust.parsed import ParsedManifest
-from .validation import Command, Task, Validation
+from .validation import Validation
 
 _ANYTHING = Schema(anything("the file", 0, SKIP))
-_WRONG_TYPE = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}
-_PRE_RFC = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
+_WRONG_TYPE_RULES = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}
 
 
-def read(validation: Validation, task: Task, context: Context) -> None:
-    validation.open(task)
-    if problem := context.finder.trust.generation.problem:
-        raise ValidationError(Rule.CONFIG_TRUST, problem)
-    limit = limits.OBJECT_BYTES if context.verifying else limits.REPOSITORY_FILE_BYTES
-    validation.data = sources.read(validation.source, 2 * limit, task.scope)  # room for base64
+def read(validation: Validation, context: Context) -> None:
+    """Reads the job, and the bytes of its object."""
+    validation.read_job(context.task)
+    if context.trust.generation.problem:
+        raise ValidationError(Rule.CONFIG_TRUST, context.trust.generation.problem)
+    limit = limits.OBJECT_BYTES if context.is_verifying else limits.REPOSITORY_FILE_BYTES
+    validation.data = sources.read(validation.source, 2 * limit, context.task.scope)  # base64 takes more room
 
 
-def decode(validation: Validation, task: Task, context: Context) -> None:
-    """Strict DER, with the constraints that stand in the schemas."""
-    if context.verifying:
-        der = sources.as_der(validation.data, limits.OBJECT_BYTES)
-        signed = UnverifiedSignedData(der, validation.violations, task.rsm.content_type)
-        validation.rpki_object = _kind_of(validation, signed, task, context)(signed, context, validation.violations)
-        return
+def decode(validation: Validation, context: Context) -> None:
+    """Decodes the bytes as strict DER, and applies the constraints that stand in the schemas."""
+    rpki_object = _decode_proof(validation, context) if context.is_verifying else _decode_any(validation, context)
+    validation.rpki_object = rpki_object
+    validation.type = rpki_object.type
+
+
+def _decode_proof(validation: Validation, context: Context) -> Proof:
+    rsm = context.task.rsm
+    der = sources.as_der(validation.data, limits.OBJECT_BYTES)
+    signed = validation.signed = UnverifiedSignedData(der, validation.violations, rsm.content_type)
+    object_class = objects.class_for(signed.content_type, rsm)
+    if issubclass(object_class, Proof):
+        validation.type = object_class.type
+    for wanted in _wanted_types(validation.expected):
+        if wanted != validation.type:
+            message = (
+                f"the job asks for an {wanted.upper()}, but the object is {describe_type(signed.content_type, rsm)}"
+            )
+            raise ValidationError(_WRONG_TYPE_RULES[wanted], message)
+    if not issubclass(object_class, Proof):
+        _refuse_pre_rfc_checklist(signed)
+        actual = describe_type(signed.content_type, rsm)
+        message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
+        raise ValidationError(Rule.CMS_ECONTENT_TYPE, message)
+    return object_class(signed, context, validation.violations)
+
+
+def _wanted_types(expected: Expected) -> list[str]:
+    """A purpose or an audience asks for a signed message, whatever else the job says."""
+    wanted = [expected.type] if expected.type else []
+    if expected.purpose is not None or expected.audiences is not None:
+        wanted.append("rsm")
+    return wanted
+
+
+def _refuse_pre_rfc_checklist(signed: UnverifiedSignedData) -> None:
+    if signed.content_type == oids.RSC_BEFORE_ASSIGNMENT:
+        message = "the object is a checklist from before RFC 9323, under a private content type; have it signed again"
+        raise ValidationError(Rule.RSC_TYPE, message)
+
+
+def _decode_any(validation: Validation, context: Context) -> RpkiObject:
     if armor.may_be_tal(validation.data):
         from ..objects.unsigned import TalFile  # rarely needed, and slow to load
 
-        validation.rpki_object = TalFile(validation.data)
-        return
+        return TalFile(validation.data)
     der = sources.as_der(validation.data, limits.REPOSITORY_FILE_BYTES)
     file = File.of(der, validation.label or "as given", Origin.GIVEN)
     file_type = file_type_of(der)
     if file_type is FileType.CMS:
-        validation.type = PublishedObject.type
-        validation.rpki_object = _decode_signed(validation, file, task, context)
-    elif file_type is FileType.CERTIFICATE:
-        validation.type = CertificateFile.type
-        validation.rpki_object = CertificateFile(file, context, validation.violations)
-    elif file_type is FileType.CRL:
+        validation.type = UnknownObject.type
+        return _decode_signed_object(validation, file, context)
+    if file_type is FileType.CERTIFICATE:
+        validation.type = "certificate"
+        return CertificateFile(file, context, validation.violations)
+    if file_type is FileType.CRL:
         validation.type = CrlFile.type
-        validation.rpki_object = CrlFile(file, _path(validation, task), context, validation.violations)
-    elif file_type is not None:
+        return CrlFile(file, _path_on_disk(validation, context), context, validation.violations)
+    if file_type is not None:
         from ..objects.unsigned import RequestFile
 
         validation.type = "pkcs10" if file_type is FileType.PKCS10 else "crmf"
-        validation.rpki_object = RequestFile(der, validation.violations)
-    else:
-        _ANYTHING.read(der, [])  # names the damage, if that is why
-        raise ValidationError(
-            Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request"
-        )
+        return RequestFile(der, validation.violations)
+    _ANYTHING.read(der, [])  # if damage is the reason, this names it
+    raise ValidationError(Rule.DER_SYNTAX, "the file is not a certificate, CRL, signed object or certificate request")
 
 
-def _path(validation: Validation, task: Task) -> str | None:
+def _decode_signed_object(validation: Validation, file: File, context: Context) -> SignedObject:
+    rsm = context.task.rsm
+    signed = context.trust.parse_cache.signed_object(file, validation.violations, rsm.content_type)
+    if isinstance(signed, ParsedManifest):
+        validation.signed = signed.signed
+        return Manifest(signed, _path_on_disk(validation, context), context)
+    object_class = objects.class_for(signed.content_type, rsm)
+    validation.signed = signed
+    validation.type = object_class.type
+    _refuse_pre_rfc_checklist(signed)
+    is_checked_as_a_proof = issubclass(object_class, Proof) and context.task.command is Command.CHECK
+    if is_checked_as_a_proof and len(file.der) > limits.OBJECT_BYTES:
+        raise ValidationError(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
+    return object_class(signed, context, validation.violations)
+
+
+def _path_on_disk(validation: Validation, context: Context) -> str | None:
     if validation.label is None or not sources.is_path(validation.source):
         return None
-    return os.path.join(task.scope.base, validation.label) if task.scope.base else validation.label
+    return os.path.join(context.task.scope.base, validation.label)
 
 
-def _decode_signed(validation: Validation, file: File, task: Task, context: Context) -> SignedObject:
-    parsed = context.finder.trust.parse_cache.signed_object(file, validation.violations, task.rsm.content_type)
-    if isinstance(parsed, ParsedManifest):
-        validation.signed, validation.type = parsed.signed, Manifest.type
-        return Manifest(parsed, _path(validation, task))
-    signed_object = _kind_of(validation, parsed, task, context)(parsed, context, validation.violations)
-    signed_object.digest = file.digest
-    return signed_object
-
-
-def _kind_of(validation: Validation, signed: UnverifiedSignedData, task: Task, context: Context) -> type[SignedObject]:
-    """Raises ValidationError for one that the command or the job does not take."""
-    validation.signed = signed
-    kind = task.content_types.get(signed.content_type, PublishedObject)
-    if kind.is_proof or not context.verifying:
-        validation.type = kind.type
-    if validation.expected is not NOTHING_EXPECTED:
-        _refuse_other_types(validation, signed, task)
-    if not kind.is_proof:
-        if signed.content_type == oids.RSC_BEFORE_ASSIGNMENT:
-            raise ValidationError(Rule.RSC_TYPE, _PRE_RFC)
-        if context.verifying:
-            actual = describe_type(signed.content_type, task.rsm)
-            message = f"the object is {actual}, not an RSC, RSM or RTA; `rpkicms check` takes others"
-            raise ValidationError(Rule.CMS_ECONTENT_TYPE, message)
-    elif len(signed.der) > limits.OBJECT_BYTES and task.command is Command.CHECK:
-        raise ValidationError(Rule.DER_LIMIT, f"the object is larger than the limit of {limits.OBJECT_BYTES:,} bytes")
-    return kind
-
-
-def _refuse_other_types(validation: Validation, signed: UnverifiedSignedData, task: Task) -> None:
-    expected = validation.expected
-    wants_message = expected.purpose is not None or expected.audiences is not None
-    for wanted in expected.type, "rsm" if wants_message else None:
-        if wanted and wanted != validation.type:
-            actual = describe_type(signed.content_type, task.rsm)
-            raise ValidationError(
-                _WRONG_TYPE[wanted], f"the job asks for an {wanted.upper()}, but the object is {actual}"
-            )
-
-
-def profile(validation: Validation, task: Task, context: Context) -> None:
-    """The rules that tie content, wrapper and certificates together."""
-    validation.rpki_object.check_profile(context, validation.violations)
+def profile(validation: Validation, context: Context) -> None:
+    """Applies the rules that tie the content, the wrapper and the certificates together."""
+    assert validation.rpki_object is not None
+    validation.certificates = validation.rpki_object.check_profile(context, validation.violations)
 
 
 def validate_cas(validations: list[Validation], context: Context) -> None:
-    """Those that the group needs, together."""
-    if context.with_path:
-        context.finder.prepare(filter(None, [validation.rpki_object.issuer_ref() for validation in validations]))
+    """Validates the CAs that the whole group needs."""
+    if context.task.with_path:
+        refs = [one.rpki_object.issuer_ref(one.certificates) for one in validations if one.rpki_object]
+        context.finder.prepare([ref for ref in refs if ref])
 
 
-def issuer(validation: Validation, task: Task, context: Context) -> None:
-    """Dates, and the path to an anchor. Without a path it goes on, for a fault that shows anyway comes first."""
-    validation.before_path = len(validation.violations)
+def issuer(validation: Validation, context: Context) -> None:
+    """Checks the dates, and finds the path to an anchor.
+
+    An object with no path goes on all the same, because a fault that shows without one is the better one to report.
+    """
+    assert validation.rpki_object is not None
+    violations: list[Violation] = []
     try:
-        validation.rpki_object.find_issuers(context, validation.violations)
+        validation.path = validation.rpki_object.find_path(validation.certificates, context, violations)
     except ValidationError as error:
-        validation.violations.append(error.violation)
+        violations.append(error.violation)
+    validation.violations += violations
+    validation.has_sound_path = validation.path is not None and not context.policy.rejects_any(violations)
 
 
 def cms_verify(validations: list[Validation], context: Context) -> None:
-    """For the whole group at once, each against its issuer's X509_STORE."""
-    asking = [
-        (validation.rpki_object, check) for validation in validations if (check := validation.rpki_object.cms_check())
-    ]
-    for (subject, _), failure in zip(asking, verify_cms([check for _, check in asking]), strict=True):
-        subject.cms_failure = failure
+    """Calls CMS_verify for the whole group at once, each object against its issuer's X509_STORE."""
+    asking, checks = [], []
+    for validation in validations:
+        assert validation.rpki_object is not None
+        check = validation.rpki_object.cms_check(validation.certificates, validation.path)
+        if check:
+            asking.append(validation)
+            checks.append(check)
+    for validation, error in zip(asking, verify_cms(checks), strict=True):
+        validation.cms_error = error
 
 
-def signature(validation: Validation, task: Task, context: Context) -> None:
-    """What libcrypto says of the signatures."""
-    validation.rpki_object.check_signatures(context, validation.violations)
-    validation.after_path = len(validation.violations)
+def signature(validation: Validation, context: Context) -> None:
+    """Reports what libcrypto says of the signatures."""
+    assert validation.rpki_object is not None
+    violations: list[Violation] = []
+    validation.rpki_object.check_signatures(validation.certificates, validation.path, validation.cms_error, violations)
+    validation.violations += violations
+    validation.path_checked = validation.has_sound_path and not context.policy.rejects_any(violations)
 
 
-def content(validation: Validation, task: Task, context: Context) -> None:
-    """What the content may claim, given the path."""
-    validation.rpki_object.check_content(context, validation.violations)
+def content(validation: Validation, context: Context) -> None:
+    """Checks what the content may claim, given the path."""
+    assert validation.rpki_object is not None
+    validation.claims = validation.rpki_object.check_content(
+        validation.certificates, validation.path, context, validation.violations
+    )
 
 
-def expected(validation: Validation, task: Task, context: Context) -> None:
-    """The caller's files, purpose, audience and resources."""
-    subject, wanted = validation.rpki_object, validation.expected.resources
-    violations = validation.violations if subject.links else []
-    subject.match(validation.expected, context, violations)
-    if wanted and not within(wanted, subject.resources):
-        lacking = text.join_first(format_resources(difference(wanted, subject.resources)))
+def expectations(validation: Validation, context: Context) -> None:
+    """Compares the object with the caller's files, purpose, audience and resources."""
+    assert isinstance(validation.rpki_object, Proof) and validation.claims is not None
+    violations = validation.violations if validation.path else []
+    validation.files = validation.rpki_object.match(validation.expected, context, violations)
+    wanted, signed_with = validation.expected.resources, validation.claims.resources
+    if wanted and not within(wanted, signed_with):
+        lacking = join_first(format_resources(difference(wanted, signed_with)))
         violations.append(Violation(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
-    if not subject.links:  # content that is not authentic can only count against itself
-        validation.violations += (
-            violation for violation in violations if violation.conclusive and context.policy.rejects(violation)
-        )
+    if not validation.path:  # content that is not authentic can only count against itself
+        validation.violations += [one for one in violations if one.conclusive and context.policy.rejects(one)]
 
 
 class Stage(NamedTuple):
-    run: Callable[[Validation, Task, Context], None]
+    run: Callable[[Validation, Context], None]  # if it raises ValidationError, no later stage runs for that input
     commands: tuple[Command, ...]
-    decisive: bool = False  # whether `verify` stops here once an object is shown to be bad
-    before: Callable[[list[Validation], Context], None] | None = None
+    is_decisive: bool = False  # whether `verify` stops after it, once an object is shown to be bad
+    prepare_group: Callable[[list[Validation], Context], None] | None = None  # runs first, for all the inputs at once
 
 
-_ALL, _JUDGING = tuple(Command), (Command.VERIFY, Command.CHECK)
+_EVERY_COMMAND = tuple(Command)
+_VERIFY_AND_CHECK = Command.VERIFY, Command.CHECK
 
-# A stage that cannot go on raises ValidationError, which ends the case whatever the command.
 STAGES = (
-    Stage(read, _ALL),
-    Stage(decode, _ALL),
-    Stage(profile, _JUDGING, decisive=True),
-    Stage(issuer, _JUDGING, before=validate_cas),
-    Stage(signature, _JUDGING, decisive=True, before=cms_verify),
-    Stage(content, _JUDGING, decisive=True),
-    Stage(expected, (Command.VERIFY,)),
+    Stage(read, _EVERY_COMMAND),
+    Stage(decode, _EVERY_COMMAND),
+    Stage(profile, _VERIFY_AND_CHECK, is_decisive=True),
+    Stage(issuer, _VERIFY_AND_CHECK, prepare_group=validate_cas),
+    Stage(signature, _VERIFY_AND_CHECK, is_decisive=True, prepare_group=cms_verify),
+    Stage(content, _VERIFY_AND_CHECK, is_decisive=True),
+    Stage(expectations, (Command.VERIFY,)),
 )

@@ -1,83 +1,78 @@
-"""What is asked of the pipeline, and one input on its way through."""
+"""One input on its way through the pipeline."""
 
-from enum import Enum, auto
 from typing import NamedTuple
 
-from .. import objects
+from .._ossl.crypto import OpenSSLError, OpenSSLReason
 from ..inputs import job_lines, sources
-from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
+from ..inputs.expected import Expected, expected_of
 from ..inputs.job_lines import BadJob, JobLine
-from ..inputs.sources import HERE, Scope
-from ..objects.base import RpkiObject
+from ..objects.base import Certificates, Claims, Path, RpkiObject, Task
 from ..profile.cms import UnverifiedSignedData
 from ..rules.violations import Violation
-from ..settings import RsmScheme
-from ..verdict import Verdict
+from ..verdict import FileOutcome, Verdict
 
-
-class Command(Enum):
-    VERIFY = auto()  # stops at the first stage that fails
-    CHECK = auto()  # collects everything
-    INSPECT = auto()  # only decodes
-
-
-class Task:
-    """What is to be done with each input of a batch. It can be pickled, and so sent to a worker."""
-
-    def __init__(
-        self,
-        command: Command,
-        rsm: RsmScheme,
-        *,
-        with_path: bool = True,
-        complete: bool = False,
-        common: Expected = NOTHING_EXPECTED,
-        scope: Scope = HERE,
-    ) -> None:
-        self.command, self.rsm, self.with_path, self.complete = command, rsm, with_path, complete
-        self.common, self.scope = common, scope
-        self.content_types = objects.content_types(rsm)
+_NOT_CALLED = OpenSSLError(OpenSSLReason.INTERNAL, "CMS_verify was not called")
+_NO_CERTIFICATES = Certificates()
 
 
 class PreparedJob(NamedTuple):
-    """A job whose demands have been read."""
+    """A job whose expectations have been read."""
 
     source: object
     expected: Expected
 
 
 class Validation:
-    """An item is a path or other source, a Prepared job, or a JobLine."""
+    """Holds what each stage gave. A field keeps its first value, which proves nothing, until its stage has run."""
 
-    label: str | None = None
-    id: object = None
-    data = b""
-    type: str | None = None  # known even if decoding then fails
-    signed: UnverifiedSignedData | None = None
-    rpki_object = RpkiObject()  # which is of no kind until the input has been decoded
-    before_path = after_path = 0  # between these places in `violations` lie the faults of the path and the signatures
-    finished = False  # whether every stage was run
-    failure: Exception | None = None  # our own
-    verdict: Verdict
+    verdict: Verdict  # set once the stages are over
 
     def __init__(self, item: object, task: Task) -> None:
-        self.source, self.expected = item, task.common
+        """`item` is a path or another source, a PreparedJob or a JobLine."""
         self.violations: list[Violation] = []
+        self.internal_error: Exception | None = None
+        self.passed_every_stage = False  # whether it reached the end, whatever the violations
 
-    def open(self, task: Task) -> None:
-        """Learns the source and demands. A malformed job raises ValidationError, and its record keeps what it can."""
+        # From `read`:
+        self.source = item
+        self.expected = task.common
+        self.label: str | None = None
+        self.id: object = None
+        self.data = b""
+        # From `decode`. The first two are known even if decoding then fails.
+        self.type: str | None = None
+        self.signed: UnverifiedSignedData | None = None
+        self.rpki_object: RpkiObject | None = None
+        # From `profile`:
+        self.certificates = _NO_CERTIFICATES
+        # From `issuer`:
+        self.path: Path | None = None
+        self.has_sound_path = False
+        # From `signature`:
+        self.cms_error: OpenSSLError | None = _NOT_CALLED
+        self.path_checked = False  # whether its path and its signatures both hold
+        # From `content`:
+        self.claims: Claims | None = None
+        # From `expectations`:
+        self.files: tuple[FileOutcome, ...] = ()
+
+    def read_job(self, task: Task) -> None:
+        """Learns the source and what is expected. If the job is malformed, its record still gets what can be read."""
         item = self.source
         if isinstance(item, str):
             self.label = item
         elif isinstance(item, JobLine):
             try:
                 job = job_lines.parse_line(item)
-            except BadJob as bad:
-                self.label, self.id = bad.label, bad.id
+            except BadJob as error:
+                self.label, self.id = error.label, error.id
                 raise
-            self.source, self.label, self.id = job.object, sources.label_of(job.object), job.id
+            self.source = job.object
+            self.label, self.id = sources.label_of(job.object), job.id
             self.expected = expected_of(job, task.rsm, task.scope, task.common)
+        elif isinstance(item, PreparedJob):
+            self.source = item.source
+            self.label = sources.label_of(item.source)
+            self.expected = item.expected
         else:
-            if isinstance(item, PreparedJob):
-                self.source, self.expected = item
-            self.label = sources.label_of(self.source)
+            self.label = sources.label_of(item)

@@ -1,6 +1,7 @@
 """The CMS wrapper of RFC 6488, and the trust anchor object of draft-ietf-sidr-res-certs-15 §6.3."""
 
 from hashlib import sha256
+from typing import Any, NamedTuple
 
 from .._ossl.crypto import OpenSSLError, OpenSSLReason
 from .._ossl.der import unpack
@@ -31,14 +32,36 @@ from ..support.times import rfc3339
 from .certificate import Role, UnverifiedCertificate, check_role
 from .file_types import FileType, file_type_of
 
-# Its key id; its attributes, packed; and the values of its content type, message digest and signing time.
-SignerInfo = tuple[
-    bytes | None,
-    bytes | None,
-    tuple[bytes, ...] | None,
-    tuple[bytes, ...] | None,
-    tuple[tuple[int | None, bytes | None], ...] | None,
-]
+
+class SignerInfo(NamedTuple):
+    """The last three are the values of signed attributes. Each is None if its attribute is absent."""
+
+    key_id: bytes | None  # None if the signer is named by issuer and serial number
+    attributes: bytes | None  # all the signed attributes, packed
+    content_types: tuple[bytes, ...] | None  # in DER
+    digests: tuple[bytes, ...] | None  # in DER
+    times: tuple[tuple[int | None, bytes | None], ...] | None  # each is a time, or else the DER of something else
+
+    @property
+    def signing_time(self) -> int | None:
+        if not self.times:
+            return None
+        seconds, _ = self.times[0]
+        return seconds
+
+
+class _SignedDataFields(NamedTuple):
+    """What the schema gives, in its order."""
+
+    cms_type: bytes
+    content_type: bytes
+    content: bytes
+    content_digest: bytes
+    content_pieces: tuple[bytes, ...] | None  # in place of the two before, if the content is BER
+    certificates: tuple[bytes, ...] | None
+    crls: tuple[bytes, ...] | None
+    signer_infos: tuple[tuple[Any, ...], ...]
+
 
 _ATTRIBUTE_NAMES = {
     oids.CONTENT_TYPE: "content-type",
@@ -135,109 +158,117 @@ _TYPE = oid("the CMS type").skipped.one_of(
 )
 _OBJECT = Schema(_wrapping(sequence("the object", _TYPE, _wrapping(explicit(0, _wrapping(_SIGNED_DATA))))))
 
-# Which of the schema's other rules apply depends on the content type, so they are held until that is known.
+# Which of the schema's other rules apply depends on the content type, so their violations are deferred.
 _FOR_EVERY_TYPE = Rule.CMS_TYPE, Rule.CMS_VERSION, Rule.CMS_DIGESTALGS
 _FOR_ONE_SIGNER = Rule.CMS_CRLS_PRESENT, Rule.CMS_SIGNER_COUNT, Rule.CMS_CERTS_COUNT
 _IGNORED_IN_ANCHOR_OBJECTS = Rule.CMS_ATTRS_SIGNINGTIME, Rule.CMS_ATTRS_BINARYTIME, Rule.CMS_ATTRS_UNKNOWN
+_OCTET_STRING_OF_32 = b"\x04\x20"  # the tag and length before a SHA-256
 _DIFFERS = "the content was changed after signing: its digest is not the signed one"
 
 
 class UnverifiedSignedData:
     """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
 
-    __slots__ = ("_digest", "_held", "certificates", "content", "content_type", "crls", "der", "signer_infos")
-
-    content_type: bytes
-    content: bytes
-    certificates: tuple[bytes, ...]
-    crls: tuple[bytes, ...] | None
-    signer_infos: tuple[SignerInfo, ...]
-
     def __init__(self, der: bytes, violations: list[Violation], rsm_type: bytes | None = None) -> None:
-        inner: list[Violation] = []
+        found: list[Violation] = []
         try:
-            _, self.content_type, content, self._digest, pieces, certificates, self.crls, self.signer_infos = (
-                _OBJECT.read(der, inner)
-            )
+            decoded = _SignedDataFields._make(_OBJECT.read(der, found))
         except ValidationError:
             _refuse_other_file_types(der)
-            violations += inner
+            violations += found
             raise
-        if pieces is not None:
-            content = b"".join(pieces)
-            self._digest = sha256(content).digest()
-            inner.append(Violation(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
-        self.der, self.content, self.certificates = der, content, certificates or ()
-        self._held = inner and self._weigh(inner, rsm_type, violations)
-        if not content:
-            raise ValidationError(
-                Rule.CMS_ECONTENT_MISSING, "the object has no content: it is empty, or a detached signature"
-            )
+        self.der = der
+        self.content_type = decoded.content_type
+        self.content, self._content_digest = decoded.content, decoded.content_digest
+        if decoded.content_pieces is not None:
+            self.content = b"".join(decoded.content_pieces)
+            self._content_digest = sha256(self.content).digest()
+            found.append(Violation(Rule.DER_INDEFINITE, "the content is BER, a string in pieces"))
+        self.certificates = decoded.certificates or ()
+        self.crls = decoded.crls
+        self.signer_infos = [SignerInfo._make(values) for values in decoded.signer_infos]
+        self._file_digest: bytes | None = None
 
-    def _weigh(self, inner: list[Violation], rsm_type: bytes | None, violations: list[Violation]) -> list[Violation]:
-        """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Gives the faults to hold."""
-        flaws: list[Violation] = []
+        self._deferred: list[Violation] = []  # until `read_signer` or `check_signer_info`
+        if found:
+            violations += self._encoding_violations(found, rsm_type)
+            for violation in found:
+                if violation.rule in _FOR_EVERY_TYPE:
+                    violations.append(violation)
+                elif violation.rule.group != "der":
+                    self._deferred.append(violation)
+        if not self.content:
+            message = "the object has no content: it is empty, or a detached signature"
+            raise ValidationError(Rule.CMS_ECONTENT_MISSING, message)
+
+    def file_digest(self) -> bytes:
+        """Gives the hash by which a manifest would list the object."""
+        if self._file_digest is None:
+            self._file_digest = sha256(self.der).digest()
+        return self._file_digest
+
+    def _encoding_violations(self, found: list[Violation], rsm_type: bytes | None) -> list[Violation]:
+        """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Any other breach is an error."""
+        violations: list[Violation] = []
         may_be_ber = self.content_type not in (oids.RSC, oids.RTA, rsm_type)
-        for violation in (violation for violation in inner if violation.rule.group == "der"):
+        for violation in found:
+            if violation.rule.group != "der":
+                continue
             if violation.rule is Rule.DER_SET_ORDER and not violation.fatal and self.content_type == oids.RTA:
-                flaws.append(violation._replace(rule=Rule.RTA_SET_ORDER))
+                violations.append(violation._replace(rule=Rule.RTA_SET_ORDER))
             elif violation.fatal or violation.rule is not Rule.DER_INDEFINITE or not may_be_ber:
-                flaws.append(violation._replace(fatal=True))
-            elif not any(other.rule is Rule.DER_INDEFINITE for other in flaws):
-                flaws.append(violation)
-        violations += flaws + [violation for violation in inner if violation.rule in _FOR_EVERY_TYPE]
-        return [
-            violation for violation in inner if violation.rule.group != "der" and violation.rule not in _FOR_EVERY_TYPE
-        ]
+                violations.append(violation._replace(fatal=True))
+            elif not any(other.rule is Rule.DER_INDEFINITE for other in violations):  # BER is reported once
+                violations.append(violation)
+        return violations
 
     def read_signer(self, role: Role, violations: list[Violation]) -> UnverifiedCertificate:
         """Applies the rules for an object with one signer, and gives its certificate."""
-        if self._held:
+        if self._deferred:
             for rule in _FOR_ONE_SIGNER:
-                violations += (violation for violation in self._held if violation.rule is rule)
-            if len(self.certificates) != 1:
-                raise ValidationError.of(violations.pop())
-        before = len(violations)
-        ee = read_ee(self.certificates[0], role, violations)
-        if ee.extensions.is_ca:
-            violations.insert(
-                before, Violation(Rule.CMS_CERTS_COUNT, "the object is signed with a CA certificate, not an EE")
-            )
+                violations += (violation for violation in self._deferred if violation.rule is rule)
+        if len(self.certificates) != 1:
+            raise ValidationError.of(violations.pop())  # the schema has said so, and that rule was the last above
+        ee_violations: list[Violation] = []
+        try:
+            ee = read_ee(self.certificates[0], role, ee_violations)
+            if ee.extensions.is_ca:  # this goes first, because it is the cause of the others
+                message = "the object is signed with a CA certificate, not an EE"
+                violations.append(Violation(Rule.CMS_CERTS_COUNT, message))
+        finally:
+            violations += ee_violations
         for signer_info in self.signer_infos:
             self.check_signer_info(signer_info, ee, violations)
         return ee
 
-    def check_signer_info(
-        self, signer_info: SignerInfo, ee: UnverifiedCertificate, violations: list[Violation]
-    ) -> None:
-        key_id, attributes, content_types, digests, times = signer_info
-        inner = []
-        if key_id is None or key_id != ee.ski:
-            inner.append(
-                Violation(Rule.CMS_SIGNER_SID, "the signer is not named by the EE certificate's key identifier")
-            )
-        if self._held:
-            inner += (violation for violation in self._held if violation.rule not in _FOR_ONE_SIGNER)
-        if attributes:
-            inner += _attribute_violations[attributes]
-        if content_types and content_types[0] != _encoded_oid[self.content_type]:
-            inner.append(Violation(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
-        if digests and digests[0] != b"\x04\x20" + self._digest:
-            inner.append(Violation(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
+    def check_signer_info(self, signer: SignerInfo, ee: UnverifiedCertificate, violations: list[Violation]) -> None:
+        """An attribute that is missing or repeated is among the deferred violations."""
+        found = []
+        if signer.key_id is None or signer.key_id != ee.ski:
+            message = "the signer is not named by the EE certificate's key identifier"
+            found.append(Violation(Rule.CMS_SIGNER_SID, message))
+        if self._deferred:
+            found += (violation for violation in self._deferred if violation.rule not in _FOR_ONE_SIGNER)
+        if signer.attributes:
+            found += _attribute_violations[signer.attributes]
+        if signer.content_types and signer.content_types[0] != _encoded_oid[self.content_type]:
+            found.append(Violation(Rule.CMS_ATTRS_CONTENTTYPE, "the signed content type is not the content's type"))
+        if signer.digests and signer.digests[0] != _OCTET_STRING_OF_32 + self._content_digest:
+            found.append(Violation(Rule.CMS_ATTRS_DIGEST, _DIFFERS))
         if self.content_type == oids.ANCHOR_OBJECT:
-            inner = [violation for violation in inner if violation.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
-        elif times:
-            signing_time = times[0][0]
+            found = [violation for violation in found if violation.rule not in _IGNORED_IN_ANCHOR_OBJECTS]
+        elif signer.times:
+            signing_time = signer.signing_time
             if signing_time is None:
-                inner.append(Violation(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
+                found.append(Violation(Rule.DER_TIME, "the signing-time attribute does not hold a time"))
             elif signing_time > ee.not_after:
                 message = f"the claimed signing time, {rfc3339(signing_time)}, is after the EE certificate's end"
-                inner.append(Violation(Rule.CMS_ATTRS_TIMEVALUE, message))
-        violations += inner
+                found.append(Violation(Rule.CMS_ATTRS_TIMEVALUE, message))
+        violations += found
 
 
-def _judge_attributes(packed: bytes) -> list[Violation]:
-    """Those that the schema did not pick: a second one of a kind, or one of another kind."""
+def _check_other_attributes(packed: bytes) -> list[Violation]:
+    """Checks those that the schema did not pick: a second one of a kind, or one of another kind."""
     violations, seen = [], set()
     for kind, values in unpack(packed):
         if values is not None and (kind in seen or len(values) != 1):
@@ -250,7 +281,7 @@ def _judge_attributes(packed: bytes) -> list[Violation]:
     return violations
 
 
-_attribute_violations = Memo(_judge_attributes, 64)
+_attribute_violations = Memo(_check_other_attributes, 64)
 _encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body, 64)
 
 
@@ -280,19 +311,19 @@ def read_ee(der: bytes, role: Role, violations: list[Violation]) -> UnverifiedCe
 
 def claims(signed: UnverifiedSignedData) -> list[tuple[bytes | None, int | None]]:
     """Each signer's key id and signing time, as it states them."""
-    return [(key_id, times[0][0] if times else None) for key_id, _, _, _, times in signed.signer_infos]
+    return [(signer.key_id, signer.signing_time) for signer in signed.signer_infos]
 
 
 def signature_violation(
     failure: OpenSSLError, issuer: str = "its issuer", subject: str = "the EE certificate"
 ) -> Violation:
     if failure.reason is OpenSSLReason.CHAIN:
-        return Violation(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.words})")
+        return Violation(Rule.PATH_SIGNATURE, f"{subject} was not signed by {issuer} ({failure.text})")
     if failure.reason is OpenSSLReason.CERTIFICATE:
-        return Violation(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.words})")
+        return Violation(Rule.CERT_UNUSABLE, f"libcrypto will not use {subject} ({failure.text})")
     if failure.reason is OpenSSLReason.DECODING:
-        return Violation(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.words})")
-    return Violation(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.words})")
+        return Violation(Rule.DER_SYNTAX, f"libcrypto cannot read the object ({failure.text})")
+    return Violation(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.text})")
 
 
 def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:

@@ -23,8 +23,8 @@ class Violation(NamedTuple):
     rule: Rule
     message: str
     fatal: bool = False  # an error here, even if the rule can be tolerated elsewhere
-    indeterminate: bool = False  # it lies in the data at hand, even if the rule can condemn an object elsewhere
-    topic: str = ""  # of the faults with one rule and one topic, only the first is reported
+    indeterminate: bool = False  # the trust data may be to blame, so it does not show the object to be bad
+    topic: str = ""  # of the violations with one rule and one topic, only the first is reported
 
     @property
     def conclusive(self) -> bool:
@@ -35,10 +35,10 @@ class Violation(NamedTuple):
         return self._replace(message=f"{subject}: {self.message}")
 
     def reclassify(self, rule: Rule) -> "Violation":
-        """The same fault as a breach of a broader rule. One that could pass as a warning keeps its id."""
+        """Reports it as a breach of a broader rule. One that could pass as a warning keeps its id."""
         if self.rule is rule or (not self.fatal and self.rule.level is not Level.ERROR):
             return self
-        return Violation(rule, f"{self.message} ({self.rule})", True, not self.conclusive)
+        return Violation(rule, f"{self.message} ({self.rule})", fatal=True, indeterminate=not self.conclusive)
 
     def as_indeterminate(self) -> "Violation":
         return self._replace(indeterminate=True)
@@ -49,7 +49,7 @@ class ValidationError(Exception):
 
     def __init__(self, rule: Rule, message: str, indeterminate: bool = False) -> None:
         super().__init__(rule, message)
-        self.violation = Violation(rule, message, True, indeterminate)
+        self.violation = Violation(rule, message, fatal=True, indeterminate=indeterminate)
 
     @classmethod
     def of(cls, violation: Violation) -> "ValidationError":
@@ -80,17 +80,20 @@ class Policy:
     def rejects(self, violation: Violation) -> bool:
         return violation.fatal or violation.rule not in self._warnings
 
-    def cause(self, violations: Iterable[Violation]) -> Violation | None:
-        """The first fault that rejects, preferring a conclusive one, and then one that no setting would excuse."""
-        errors = [violation for violation in violations if self.rejects(violation)]
-        return min(errors, key=lambda f: (not f.conclusive, not f.fatal and f.rule.level is Level.STRICT), default=None)
+    def rejects_any(self, violations: list[Violation]) -> bool:
+        return any(map(self.rejects, violations))
 
-    def condemns(self, violations: list[Violation]) -> bool:
-        """Whether any fault shows the object to be bad."""
-        for violation in violations:  # noqa: SIM110 (a generator would cost more than the few faults do)
-            if self.rejects(violation) and violation.conclusive:
-                return True
-        return False
+    def cause(self, violations: Iterable[Violation]) -> Violation | None:
+        """Gives the first that rejects. It prefers a conclusive one, and then one that no setting would excuse."""
+
+        def rank(violation: Violation) -> tuple[bool, bool]:
+            is_excusable = not violation.fatal and violation.rule.level is Level.STRICT
+            return not violation.conclusive, is_excusable
+
+        return min(filter(self.rejects, violations), key=rank, default=None)
+
+    def proves_invalid(self, violations: list[Violation]) -> bool:
+        return any(violation.conclusive for violation in filter(self.rejects, violations))
 
     def enforce(self, violations: list[Violation]) -> None:
         if violations and (violation := self.cause(violations)):

@@ -242,7 +242,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
         violations += check.violations
         context.policy.enforce(violations)
         parsed = context.parse_cache.certificate(File.of(anchor.der, file.location, file.origin), [])
-        enclosed = anchor_ca(parsed, file.location, file.origin, root.chain.anchor, tuple(violations))
+        enclosed = anchor_ca(parsed, file.location, file.origin, root.anchor_name, tuple(violations))
     except ValidationError as error:
         violation = error.violation
         if violation.rule.group != "tao":

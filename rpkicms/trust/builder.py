@@ -24,7 +24,6 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
-from ..verdict import Chain
 from . import anchors
 from .anchors import EnclosedAnchors
 from .caches import PathCache
@@ -33,7 +32,7 @@ from .manifests import authenticate_manifests
 from .parsed import ParsedCertificate
 from .publication import load_publication_point, read_manifests
 from .selection import UnusableCopyError
-from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published
+from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published, public_certificate
 
 
 @dataclass(slots=True, eq=False)
@@ -344,7 +343,8 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         store=parsed.store,
         size=parsed.size,
         resources=link.resources,
-        chain=Chain(certificate.der, certificate.subject, certificate.key_id, location, issuer.ca.chain),
+        path=(public_certificate(certificate, location), *issuer.ca.path),
+        anchor_name=issuer.ca.anchor_name,
         digests=(parsed.digest, *issuer.ca.digests),
         valid_until=min(certificate.not_after, issuer.valid_until),
         warnings=warnings,

@@ -75,7 +75,7 @@ class ParsedCertificate:
         if self.store is None:
             store = store_of(self.certificate.der)
             if isinstance(store, OpenSSLError):
-                raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {self.certificate} ({store.words})")
+                raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {self.certificate} ({store.text})")
             self.store = store
         return self.store
 

@@ -20,7 +20,7 @@ from ..rules.violations import Violation
 from ..support.names import format_name
 from ..support.text import join_first
 from ..support.times import FOREVER, rfc3339
-from ..verdict import Chain
+from ..verdict import Certificate
 from .parsed import ParsedCertificate
 
 WITHDRAWN = "withdrawn"  # the topic of a violation which says that a certificate is no longer published
@@ -45,7 +45,8 @@ class ValidatedCa:
     store: X509Store
     size: int  # in memory
     resources: ResourceSet  # with inherit resolved
-    chain: Chain
+    path: tuple[Certificate, ...]  # from itself up to the anchor
+    anchor_name: str  # that of the TAL, or the file in which the anchor was given
     digests: tuple[bytes, ...]  # of each certificate on the path, its own first
     valid_until: int
     warnings: tuple[Violation, ...]
@@ -212,6 +213,11 @@ def best_link(certificate: UnverifiedCertificate, issuers: Iterable[Issuer], mak
     return best
 
 
+def public_certificate(certificate: UnverifiedCertificate, location: str) -> Certificate:
+    """Gives the certificate as a verdict shows it."""
+    return Certificate(certificate.der, format_name(certificate.subject), certificate.key_id.hex(), location)
+
+
 def anchor_ca(
     parsed: ParsedCertificate, location: str, origin: Origin, name: str, warnings: tuple[Violation, ...]
 ) -> ValidatedCa:
@@ -224,7 +230,8 @@ def anchor_ca(
         store=parsed.anchor_store(),
         size=parsed.size,
         resources=rfc3779.resolve_inherit(certificate.resources, NOTHING),
-        chain=Chain(certificate.der, certificate.subject, certificate.key_id, location, name),
+        path=(public_certificate(certificate, location),),
+        anchor_name=name,
         digests=(parsed.digest,),
         valid_until=certificate.not_after,
         warnings=warnings,

@@ -83,11 +83,11 @@ def test_no_answer_from_libcrypto_is_no_verdict(monkeypatch, mishap):
     def verify_cms(checks):
         if mishap == "an exception":
             raise InternalError("out of memory")
-        return [OpenSSLError(OpenSSLReason.NONE_GIVEN, "out of memory")] * len(checks)
+        return [OpenSSLError(OpenSSLReason.INTERNAL, "out of memory")] * len(checks)
 
     monkeypatch.setattr(stages, "verify_cms", verify_cms)
     if mishap == "no call":
-        monkeypatch.setattr("rpkicms.objects.signed.SignedObject.cms_check", lambda _: None)
+        monkeypatch.setattr("rpkicms.objects.signed.SignedObject.cms_check", lambda *_: None)
     case = CASES["rsc/valid"]
     assert outcome(case_verifier(case), Job(**case_job(case))) == ("undetermined", "job.internal")
 
