@@ -76,7 +76,7 @@ def _described(error: object) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
-def _demand_version(who: str, found: object) -> None:
+def _check_version(who: str, found: object) -> None:
     if isinstance(found, ModuleNotFoundError) and found.name == "rpkicms":
         raise _Unusable(f"rpkicms is not installed on {who}")
     if isinstance(found, Exception):
@@ -114,7 +114,7 @@ class _Cluster(Executor):
 
     async def _until_lost(self) -> str:
         """Gives the cause. A cluster that has nothing to do may be without workers for any time."""
-        staffed = time.monotonic()
+        last_had_workers = time.monotonic()
         while self._client.status == "running":
             try:
                 threads = await asyncio.wait_for(self._threads(), ANSWER_SECONDS)
@@ -123,8 +123,8 @@ class _Cluster(Executor):
             except Exception:
                 break
             if threads or not self._unfinished:
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > NEXT_WORKER_SECONDS:
+                last_had_workers = time.monotonic()
+            elif time.monotonic() - last_had_workers > NEXT_WORKER_SECONDS:
                 return f"it lost every worker and none joined within {NEXT_WORKER_SECONDS:g} seconds"
             await asyncio.sleep(POLL_SECONDS)
         return _SCHEDULER_LOST
@@ -145,7 +145,7 @@ class _Cluster(Executor):
             found = await self._client.run_on_scheduler(pkgutil.resolve_name, _ITS_VERSION)  # type: ignore[no-untyped-call]
         except (ImportError, AttributeError) as error:
             found = error
-        _demand_version("its scheduler", found)
+        _check_version("its scheduler", found)
         deadline = time.monotonic() + FIRST_WORKER_SECONDS
         while not (threads := await self._threads()):
             if time.monotonic() > deadline:
@@ -155,13 +155,13 @@ class _Cluster(Executor):
         return threads
 
     async def _ask_workers(self, function: Callable[..., object], *arguments: object) -> dict[str, object]:
-        """Each one's result or exception. A worker that cannot be reached is leaving, which is no fault."""
+        """Each one's result or exception. A worker that cannot be reached is leaving, which does no harm."""
         answers: dict[str, object] = await self._client.run(function, *arguments, on_error="return")
         return {f"the worker {name}": answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
     async def _check_workers(self) -> None:
         for who, found in (await self._ask_workers(pkgutil.resolve_name, _ITS_VERSION)).items():
-            _demand_version(who, found)
+            _check_version(who, found)
         for who, error in (await self._ask_workers(_try_trust, *self._settings)).items():
             if isinstance(error, ConfigurationError):
                 raise _Unusable(f"on {who}, {error.message}", Rule.CONFIG_TRUST)

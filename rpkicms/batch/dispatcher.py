@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing
-from itertools import chain, repeat
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from itertools import repeat
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from ..errors import InternalError
-from ..pipeline import Task, Validation, validate, without_verdict
+from ..pipeline import Task, Validation, without_verdict
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
-from .feeds import CHUNK_ITEMS, Feed, ThreadedFeed, prepare
+from .feeds import CHUNK_ITEMS, Feed, prepare
 from .pool import WorkerPool
-from .worker import Chunk, Plan, Reply, WorkerConfig, run_chunk, this_process
-
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
+from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
 
 R = TypeVar("R")
 
@@ -34,7 +32,13 @@ _GIVEN_UP = f"the executor gave up its work, as Dask's does when it loses its sc
 _TRIES_ALONE = 2
 _CRASHED = Violation(Rule.JOB_CRASHED, "the job killed its worker each time it was run, so there is no verdict")
 
-_Sent = tuple[Chunk, Future[Reply | None]]
+_WORTH_WORKERS = 0.25  # seconds of unbroken work, after which starting workers pays
+_PAUSE = 0.002  # seconds without a job that count as a break in the work
+
+
+class _Sent(NamedTuple):
+    chunk: Chunk
+    future: Future[Reply | None]
 
 
 def _is_a(error: BaseException, *names: str) -> bool:
@@ -47,114 +51,27 @@ def is_death(error: BaseException) -> bool:
     return _is_a(error, "WorkerDied", "KilledWorker", "BrokenExecutor")
 
 
-class Spread(Generic[R]):
-    def __init__(
-        self,
-        task: Task,
-        trust: Callable[[], TrustState],
-        validation_time: Callable[[], ValidationTime],
-        finish: Callable[[Validation], R],
-        count: int,
-        executor: Executor | None,
-    ) -> None:
-        self._trust, self._moment, self._finish, self._count = trust, validation_time, finish, count
-        self._task = task
-        self._token = os.urandom(16)
-        self._window = 2 * count + 2
-        self._digest = b""  # of the trust files that were last sent
-        self._to_brief = 0  # how many more chunks go with a briefing
-        self._pool: WorkerPool | None = None
-        self._executor = executor or self._own_pool()
-
-    def _own_pool(self) -> Executor:
-        self._pool = self._pool or WorkerPool(self._count)
-        return self._pool
-
-    def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
-
-    def run(self, feed: Feed, sizes: Iterator[int]) -> Iterator[list[R]]:
-        pending: deque[_Sent] = deque()
-        try:
-            while pending or not feed.is_spent:
-                feed.woken.clear()
-                while len(pending) < self._window and (items := feed.take(next(sizes))):
-                    pending.append(self._send(items, self._moment()))
-                    pending[-1][1].add_done_callback(lambda _: feed.woken.set())
-                if pending and pending[0][1].done():
-                    yield self._collect(*pending.popleft())
-                elif any(future.cancelled() for _, future in pending) and not pending[0][1].done():
-                    raise InternalError(_GIVEN_UP)  # Dask never ends a future whose result was on its way
-                elif pending or not feed.is_spent:
-                    feed.woken.wait()
-        finally:
-            for _, future in pending:
-                future.cancel()
-
-    def _send(self, items: list[object], validation_time: ValidationTime) -> _Sent:
-        trust = self._trust()
-        if trust.generation.digest != self._digest:
-            self._digest, self._to_brief = trust.generation.digest, self._window
-        config = None
-        if self._to_brief:
-            self._to_brief -= 1
-            level = log.getEffectiveLevel()
-            config = WorkerConfig(Plan(self._task, trust.params, self._finish, level, this_process()), trust.files)
-        chunk = Chunk(self._token, trust.generation, validation_time, items)
-        try:
-            return chunk, self._executor.submit(run_chunk, chunk, config)
-        except BrokenExecutor:  # the caller's pool lost a worker and takes no more work
-            self._executor, self._digest = self._own_pool(), b""
-            return self._send(items, validation_time)
-        except Exception as error:
-            if not _is_a(error, "ClosedClientError"):
-                raise
-            refused: Future[Reply | None] = Future()  # so that it fails in its turn, after the verdicts before it
-            refused.cancel()
-            return chunk, refused
-
-    def _results(self, chunk: Chunk, future: Future[Reply | None]) -> list[R] | None:
-        """None if the worker died."""
-        try:
-            while (reply := future.result()) is None:
-                self._to_brief = self._window
-                _, future = self._send(chunk.items, chunk.validation_time)
-        except CancelledError as error:
-            raise InternalError(_GIVEN_UP) from error
-        except Exception as error:
-            if is_death(error):
-                return None
-            raise
-        for name, level, message in reply.logged:
-            logging.getLogger(name).log(level, "%s", message)
-        return cast("list[R]", reply.results)
-
-    def _collect(self, chunk: Chunk, future: Future[Reply | None]) -> list[R]:
-        return self._results(chunk, future) or [self._alone(item, chunk.validation_time) for item in chunk.items]
-
-    def _alone(self, item: object, validation_time: ValidationTime) -> R:
-        for _ in range(_TRIES_ALONE):
-            if results := self._results(*self._send([item], validation_time)):
-                return results[0]
-        return self._finish(without_verdict(self._task, item, _CRASHED))
-
-
-_WORTH_WORKERS = 0.25  # seconds of unbroken work, after which starting workers pays
-
-
 def usable_cores() -> int:
+    """Gives the number of cores that this process may run on, or its cgroup's quota if that is lower."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:
         with open("/sys/fs/cgroup/cpu.max") as file:
             quota, period = map(int, file.read().split())
-        return max(1, min(cores, -(-quota // period)))
-    except (OSError, ValueError):
+    except (OSError, ValueError):  # there is no such file, or the quota is "max"
         return cores
+    return max(1, min(cores, math.ceil(quota / period)))
+
+
+def _chunk_sizes() -> Iterator[int]:
+    """Chunks start small, so that the first verdict comes soon and a few slow jobs are spread too."""
+    size = 1
+    while True:
+        yield from repeat(size, 4)
+        size = min(2 * size, CHUNK_ITEMS)
 
 
 class Batch(Generic[R]):
-    """One run. `finish` turns each case into the result, in the worker.
+    """One run. `finish` turns each validation into the result, in the process that did the work.
 
     `trust` and `validation_time` are asked for each chunk as it is handed out. Items that `may_block` are taken in a
     thread of their own; but without `read_ahead`, a run in this process takes none before the last verdict is consumed.
@@ -178,37 +95,139 @@ class Batch(Generic[R]):
     ) -> Generator[list[R], None, None]:
         """Gives the results in groups. With `workers` None, processes start once the batch proves big enough."""
         count = workers or usable_cores()
-        alone = count == 1 and executor is None
-        one_by_one = alone and self._may_block and not self._read_ahead
+        stays_here = count == 1 and executor is None
+        one_by_one = stays_here and self._may_block and not self._read_ahead
         threaded = self._may_block and not one_by_one
-        prepared = (prepare(item, self.task, threaded or not alone) for item in items)
-        # Chunks start small, so that the first verdict comes soon and a few slow jobs are spread too.
-        growing = chain((1 << n // 4 for n in range(32)), repeat(CHUNK_ITEMS))
-        sizes = repeat(1) if one_by_one else growing
-        with closing(ThreadedFeed(prepared) if threaded else Feed(prepared)) as feed:
-            if executor is None and (alone or workers is None):
-                yield from self._inline(feed, sizes, float("inf") if alone else _WORTH_WORKERS)
-            if not feed.is_spent:
-                with closing(
-                    Spread(self.task, self.trust, self.validation_time, self.finish, count, executor)
-                ) as spread:
-                    yield from spread.run(feed, sizes)
+        if stays_here:
+            seconds_here = math.inf
+        elif executor is None and workers is None:
+            seconds_here = _WORTH_WORKERS
+        else:
+            seconds_here = None
+
+        prepared = (prepare(item, self.task, portable=threaded or not stays_here) for item in items)
+        sizes = repeat(1) if one_by_one else _chunk_sizes()
+        with closing(Feed(prepared, threaded)) as feed, closing(_Workers(self, count, executor)) as helpers:
+            yield from self._dispatch(feed, sizes, helpers, seconds_here)
         if feed.failure:  # only now, so that it costs none of the verdicts before it
             raise feed.failure
 
-    def _inline(self, feed: Feed, sizes: Iterator[int], seconds: float) -> Iterator[list[R]]:
-        """Stops early once it has been busy for `seconds`."""
+    def _dispatch(
+        self, feed: Feed, sizes: Iterator[int], workers: _Workers[R], seconds_here: float | None
+    ) -> Iterator[list[R]]:
+        """Runs chunks in this process until it has been busy for `seconds_here`, and sends the rest to the workers."""
         busy_since = None
-        while not feed.is_spent:
+        while workers.pending or not feed.is_spent:
             feed.woken.clear()
-            if not (items := feed.take(next(sizes))):
-                if not feed.is_spent and not feed.woken.wait(0.002):  # a writer that is a little slower is no pause
-                    busy_since = None
-                    feed.woken.wait()
-                continue
-            for group in validate(self.task, self.trust(), self.validation_time(), items):
-                yield list(map(self.finish, group))
-            now = time.monotonic()
-            busy_since = busy_since or now  # not counting the first, which validates the upper CAs
-            if now - busy_since > seconds:
-                return
+            items = feed.take(next(sizes)) if workers.has_room() else []
+            if items and seconds_here is not None:
+                yield from run_chunk(self.task, self.trust(), self.validation_time(), items, self.finish)
+                now = time.monotonic()
+                busy_since = busy_since or now  # the first chunk does not count, because it validates the upper CAs
+                if now - busy_since > seconds_here:
+                    seconds_here = None
+            elif items:
+                workers.send(items, self.validation_time(), on_done=feed.woken.set)
+            elif workers.has_results():
+                yield workers.next_results()
+            elif (workers.pending or not feed.is_spent) and not feed.woken.wait(_PAUSE):
+                busy_since = None
+                feed.woken.wait()
+
+
+class _Workers(Generic[R]):
+    """Sends chunks to the caller's executor, or to a pool that starts when first needed. Results come back in order."""
+
+    def __init__(self, batch: Batch[R], count: int, executor: Executor | None) -> None:
+        self.pending: deque[_Sent] = deque()
+        self._batch, self._count, self._executor = batch, count, executor
+        self._pool: WorkerPool | None = None
+        self._token = os.urandom(16)
+        self._most_pending = 2 * count + 2
+        self._sent_digest = b""  # of the trust files that were last sent
+        self._configs_to_send = 0  # how many more chunks go with a WorkerConfig
+
+    def has_room(self) -> bool:
+        return len(self.pending) < self._most_pending
+
+    def send(self, items: list[object], validation_time: ValidationTime, on_done: Callable[[], None]) -> None:
+        sent = self._submit(items, validation_time)
+        self.pending.append(sent)
+        sent.future.add_done_callback(lambda _: on_done())
+
+    def has_results(self) -> bool:
+        """Whether the oldest chunk is done."""
+        is_given_up = any(sent.future.cancelled() for sent in self.pending)
+        if self.pending and self.pending[0].future.done():
+            return True
+        if is_given_up:  # Dask never ends a future whose result was on its way
+            raise InternalError(_GIVEN_UP)
+        return False
+
+    def next_results(self) -> list[R]:
+        """If a worker died with the chunk, its items are run one at a time, to find the one that kills."""
+        sent = self.pending.popleft()
+        results = self._wait_for(sent)
+        if results is None:
+            results = [self._run_alone(item, sent.chunk.validation_time) for item in sent.chunk.items]
+        return results
+
+    def close(self) -> None:
+        for sent in self.pending:
+            sent.future.cancel()
+        if self._pool:
+            self._pool.shutdown()
+
+    def _submit(self, items: list[object], validation_time: ValidationTime) -> _Sent:
+        trust = self._batch.trust()
+        if trust.generation.digest != self._sent_digest:
+            self._sent_digest, self._configs_to_send = trust.generation.digest, self._most_pending
+        config = None
+        if self._configs_to_send:
+            self._configs_to_send -= 1
+            config = WorkerConfig(
+                task=self._batch.task,
+                params=trust.params,
+                files=trust.files,
+                finish=self._batch.finish,
+                log_level=log.getEffectiveLevel(),
+                caller=this_process(),
+            )
+        chunk = Chunk(self._token, trust.generation, validation_time, items)
+        if self._executor is None:
+            self._executor = self._pool = self._pool or WorkerPool(self._count)
+        try:
+            return _Sent(chunk, self._executor.submit(answer, chunk, config))
+        except BrokenExecutor:  # the caller's pool lost a worker and takes no more work, so our own takes over
+            self._executor, self._sent_digest = None, b""
+            return self._submit(items, validation_time)
+        except Exception as error:
+            if not _is_a(error, "ClosedClientError"):
+                raise
+            refused: Future[Reply | None] = Future()  # so that it fails in its turn, after the verdicts before it
+            refused.cancel()
+            return _Sent(chunk, refused)
+
+    def _wait_for(self, sent: _Sent) -> list[R] | None:
+        """Gives None if the worker died."""
+        try:
+            reply = sent.future.result()
+            while reply is None:  # that worker lacks the WorkerConfig
+                self._configs_to_send = self._most_pending
+                reply = self._submit(sent.chunk.items, sent.chunk.validation_time).future.result()
+        except CancelledError as error:
+            raise InternalError(_GIVEN_UP) from error
+        except Exception as error:
+            if is_death(error):
+                return None
+            raise
+        for name, level, message in reply.logged:
+            logging.getLogger(name).log(level, "%s", message)
+        return cast("list[R]", reply.results)
+
+    def _run_alone(self, item: object, validation_time: ValidationTime) -> R:
+        for _ in range(_TRIES_ALONE):
+            results = self._wait_for(self._submit([item], validation_time))
+            if results:
+                return results[0]
+        return self._batch.finish(without_verdict(self._batch.task, item, _CRASHED))

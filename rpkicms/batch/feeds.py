@@ -4,6 +4,7 @@ import contextvars
 import threading
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..inputs import sources
 from ..inputs.expected import expected_of, hold_iterators
@@ -17,7 +18,10 @@ from ..rules.violations import ValidationError, Violation
 
 
 def prepare(given: object, task: Task, portable: bool) -> object:
-    """To be `portable`, it has all that only this process can read, read. A failure is kept for its record."""
+    """Turns a job into an item. If that fails, the item holds the violation, so that the job still gets a record.
+
+    A `portable` item can go to another process, because streams and descriptors have been read into it.
+    """
     if isinstance(given, str) and not sources.names_a_descriptor(given):
         return given
     source = given.object if isinstance(given, Job) else given
@@ -54,109 +58,103 @@ _CHUNK_BYTES = 2_000_000
 
 
 def _size(item: object) -> int:
-    """Roughly what it adds to a message."""
+    """Gives roughly how many bytes the item adds to a message to a worker."""
     if isinstance(item, str):
         return 0
     if isinstance(item, JobLine):
         return len(item.text or b"")
     if isinstance(item, PreparedJob):
         return _size(item.source) + sum(file.bytes_held for file in item.expected.files)
-    return len(item.data) if isinstance(item, Labelled) else len(item) if isinstance(item, bytes) else 0
+    if isinstance(item, Labelled):
+        return len(item.data)
+    return len(item) if isinstance(item, bytes) else 0
 
 
 def _folder(item: object) -> str | None:
     return item.rpartition("/")[0] if isinstance(item, str) else None
 
 
-class Feed:
-    """For an iterable that never blocks. If it raises, the feed ends and keeps the exception in `failure`."""
+class _Ready(NamedTuple):
+    item: object
+    size: int
 
-    def __init__(self, items: Iterator[object]) -> None:
+
+class Feed:
+    """Cuts an iterable into chunks. If the iterable raises, the feed ends and keeps the exception in `failure`.
+
+    One that may block is `threaded`: a reader thread takes its items, so that verdicts come out while it waits.
+    """
+
+    def __init__(self, items: Iterator[object], threaded: bool) -> None:
         self.failure: BaseException | None = None
-        self.woken = threading.Event()  # by an item that was waited for, or by anyone else with news
-        self._items = items
-        self._ready: deque[tuple[object, int]] = deque()
-        self._bytes_in = self._bytes_out = 0  # each is changed by one thread only
-        self._ended = False
+        self.woken = threading.Event()  # set by an item that was waited for, or by anyone else with news
+        self._items, self._threaded = items, threaded
+        self._ready: deque[_Ready] = deque()
+        self._bytes_read = self._bytes_taken = 0  # each is changed by one thread only
+        self._ended = self._closed = False
+        self._is_awaited = False  # whether `take` has found nothing since the last item came
+        self._has_shrunk = threading.Event()
+        if threaded:
+            threading.Thread(target=contextvars.copy_context().run, args=[self._read_all], daemon=True).start()
 
     @property
     def is_spent(self) -> bool:
         return self._ended and not self._ready
 
-    def _has_room(self, most: int) -> bool:
-        return len(self._ready) < most and self._bytes_in - self._bytes_out <= _CHUNK_BYTES
+    def take(self, most: int) -> list[object]:
+        """Gives the next chunk, which is empty if no item is ready."""
+        if not (self._threaded or self._ended):
+            self._read(most)
+        self._is_awaited = True  # before we look, so that an item which comes meanwhile wakes the caller
+        taken = [self._ready.popleft() for _ in range(min(most, len(self._ready)))]
+        if len(taken) == CHUNK_ITEMS:
+            end = _end_of_last_whole_folder(taken)
+            self._ready.extendleft(reversed(taken[end:]))
+            del taken[end:]
+        if taken:
+            self._is_awaited = False
+            self._bytes_taken += sum(ready.size for ready in taken)
+            self._has_shrunk.set()
+        return [ready.item for ready in taken]
 
-    def _pull(self, most: int) -> None:
+    def close(self) -> None:
+        self._closed = True
+        self._has_shrunk.set()
+
+    def _read(self, most: int) -> None:
+        """Reads until that many items are ready, or a chunk's worth of bytes."""
         try:
-            while self._has_room(most):
-                self._ready.append((item := next(self._items), size := _size(item)))
-                self._bytes_in += size
-                self._arrived()
+            while len(self._ready) < most and self._bytes_read - self._bytes_taken <= _CHUNK_BYTES and not self._closed:
+                item = next(self._items)
+                size = _size(item)
+                self._ready.append(_Ready(item, size))
+                self._bytes_read += size
+                if self._is_awaited:
+                    self._is_awaited = False
+                    self.woken.set()
         except StopIteration:
             self._ended = True
         except Exception as error:
             self.failure, self._ended = error, True
 
-    def _arrived(self) -> None:
-        pass
-
-    def take(self, most: int) -> list[object]:
-        """The next chunk, or nothing if no item is ready."""
-        if not self._ended:
-            self._pull(most)
-        return self._cut(most)
-
-    def _cut(self, most: int) -> list[object]:
-        """A full chunk ends where a folder does, if one does, so that one CA's files go to one worker."""
-        taken = [self._ready.popleft() for _ in range(min(most, len(self._ready)))]
-        if len(taken) == CHUNK_ITEMS:
-            last = _folder(taken[-1][0])
-            kept = next((n for n in range(most - 1, most // 2, -1) if _folder(taken[n - 1][0]) != last), most)
-            self._ready.extendleft(reversed(taken[kept:]))
-            del taken[kept:]
-        self._bytes_out += sum([size for _, size in taken])
-        return [item for item, _ in taken]
-
-    def close(self) -> None:
-        pass
-
-
-class ThreadedFeed(Feed):
-    """For an iterable that may block. It is run in a thread of its own, so that verdicts come out while it waits."""
-
-    def __init__(self, items: Iterator[object]) -> None:
-        super().__init__(items)
-        self._room = threading.Event()
-        self._hungry = self._closed = False
-        threading.Thread(target=contextvars.copy_context().run, args=[self._run], daemon=True).start()
-
-    def _has_room(self, most: int) -> bool:
-        return not self._closed and super()._has_room(most)
-
-    def _run(self) -> None:
+    def _read_all(self) -> None:
+        """Is the reader thread."""
         try:
             while not (self._ended or self._closed):
-                self._room.clear()
-                self._pull(CHUNK_ITEMS)
+                self._has_shrunk.clear()
+                self._read(CHUNK_ITEMS)
                 if not (self._ended or self._closed):
-                    self._room.wait()
+                    self._has_shrunk.wait()
         except BaseException as error:  # such as SystemExit, which must still reach the caller
             self.failure = error
         self._ended = True
         self.woken.set()
 
-    def _arrived(self) -> None:
-        if self._hungry:
-            self._hungry = False
-            self.woken.set()
 
-    def take(self, most: int) -> list[object]:
-        self._hungry = True
-        if taken := self._cut(most):
-            self._hungry = False
-            self._room.set()
-        return taken
-
-    def close(self) -> None:
-        self._closed = True
-        self._room.set()
+def _end_of_last_whole_folder(chunk: list[_Ready]) -> int:
+    """A full chunk ends where a folder does, so that one CA's files go to one worker. It keeps at least half."""
+    last_folder = _folder(chunk[-1].item)
+    for end in range(len(chunk) - 1, len(chunk) // 2, -1):
+        if _folder(chunk[end - 1].item) != last_folder:
+            return end
+    return len(chunk)

@@ -19,21 +19,21 @@ from ..trust.store import Generation, TrustFiles
 K = TypeVar("K")
 V = TypeVar("V")
 
-_KEPT = 4  # plans, and generations
+R = TypeVar("R")
+
+_KEPT = 4  # the most batches, and the most generations of trust, that a worker remembers
 
 
-class Plan(NamedTuple):
-    """What is the same for a whole batch."""
-
-    task: Task
-    params: ValidationParams
-    finish: Callable[[Validation], object]
-    log_level: int
-    caller: tuple[str, int]  # its host and process
+def run_chunk(
+    task: Task, trust: TrustState, time: ValidationTime, items: list[object], finish: Callable[[Validation], R]
+) -> Iterator[list[R]]:
+    """Gives the results a group at a time. Every job of a batch comes through here, in whichever process."""
+    for group in validate(task, trust, time, items):
+        yield [finish(validation) for validation in group]
 
 
 class Chunk(NamedTuple):
-    token: bytes  # names the plan
+    token: bytes  # names the batch
     generation: Generation
     validation_time: ValidationTime
     items: list[object]
@@ -42,8 +42,12 @@ class Chunk(NamedTuple):
 class WorkerConfig(NamedTuple):
     """All else that a worker needs for a chunk. It is sent only while some worker may lack it."""
 
-    plan: Plan
+    task: Task
+    params: ValidationParams
     files: TrustFiles
+    finish: Callable[[Validation], object]
+    log_level: int
+    caller: tuple[str, int]  # its host and process
 
 
 class Reply(NamedTuple):
@@ -51,8 +55,8 @@ class Reply(NamedTuple):
     logged: list[tuple[str, int, str]]  # logger, level and message
 
 
-_plans: dict[bytes, Plan] = {}
-_trusts: dict[bytes, TrustState] = {}
+_configs: dict[bytes, WorkerConfig] = {}  # by token
+_trusts: dict[bytes, TrustState] = {}  # by the id of the generation
 
 
 def this_process() -> tuple[str, int]:
@@ -60,6 +64,7 @@ def this_process() -> tuple[str, int]:
 
 
 def _keep(kept: dict[K, V], key: K, value: V) -> V:
+    """Files the value as the most recently used, and forgets the least."""
     kept.pop(key, None)
     kept[key] = value
     while len(kept) > _KEPT:
@@ -67,36 +72,36 @@ def _keep(kept: dict[K, V], key: K, value: V) -> V:
     return value
 
 
-def adopt(token: bytes, generation: Generation, config: WorkerConfig | None) -> tuple[Plan, TrustState] | None:
-    """None if a briefing is needed. Raises ConfigurationError if the trust cannot be used on this machine."""
-    with KeyedLock(adopt):
-        if (plan := _plans.get(token) or (config and config.plan)) is None:
+def answer(chunk: Chunk, sent_config: WorkerConfig | None) -> Reply | None:
+    """Runs on a worker. It gives None to ask for the chunk again, with a WorkerConfig."""
+    with KeyedLock(answer):  # the workers may be threads
+        config = sent_config or _configs.get(chunk.token)
+        if config is None:
             return None
-        _keep(_plans, token, plan)
-        if generation.problem:
-            return plan, TrustState.unusable(plan.params, generation.problem)
-        if (trust := _trusts.get(generation.id)) is None:
-            alike = [one for one in _trusts.values() if one.params == plan.params]
-            holder = next((one for one in alike if one.generation.digest == generation.digest), config)
-            if holder is None:
-                return None
-            trust = TrustState(plan.params, generation, holder.files, alike[-1] if alike else None)
-        return plan, _keep(_trusts, generation.id, trust)
-
-
-def run_chunk(chunk: Chunk, config: WorkerConfig | None) -> Reply | None:
-    """None asks to be sent the chunk again, with a briefing."""
-    try:
-        adopted = adopt(chunk.token, chunk.generation, config)
-    except ConfigurationError as error:
-        problem = f"the trust settings are unusable on a worker: {error.message}"
-        adopted = adopt(chunk.token, chunk.generation._replace(problem=problem), config)
-    if adopted is None:
+        _keep(_configs, chunk.token, config)
+        trust = _trust_for(chunk.generation, config.params, sent_config.files if sent_config else None)
+    if trust is None:
         return None
-    plan, trust = adopted
-    with _collecting_logs(plan) as logged:
-        groups = validate(plan.task, trust, chunk.validation_time, chunk.items)
-        return Reply([result for group in groups for result in map(plan.finish, group)], logged)
+    with _collecting_logs(config) as logged:
+        groups = run_chunk(config.task, trust, chunk.validation_time, chunk.items, config.finish)
+        return Reply([result for group in groups for result in group], logged)
+
+
+def _trust_for(generation: Generation, params: ValidationParams, files: TrustFiles | None) -> TrustState | None:
+    """Gives None if this worker has never been sent the trust files of that generation."""
+    if generation.problem:
+        return TrustState.unusable(params, generation.problem)
+    if generation.id in _trusts:
+        return _keep(_trusts, generation.id, _trusts[generation.id])
+    earlier = [trust for trust in _trusts.values() if trust.params == params]
+    files = next((trust.files for trust in earlier if trust.generation.digest == generation.digest), files)
+    if files is None:
+        return None
+    try:
+        trust = TrustState(params, generation, files, earlier[-1] if earlier else None)
+    except ConfigurationError as error:
+        return TrustState.unusable(params, f"the trust settings are unusable on a worker: {error.message}")
+    return _keep(_trusts, generation.id, trust)
 
 
 class _Collector(logging.Handler):
@@ -111,20 +116,20 @@ class _Collector(logging.Handler):
 
 
 @contextmanager
-def _collecting_logs(plan: Plan) -> Iterator[list[tuple[str, int, str]]]:
-    """For the caller's handlers, if it is listening and is another process."""
-    logger, collector = log, _Collector()
-    if plan.log_level <= logging.INFO and plan.caller != this_process():
-        logger.setLevel(plan.log_level)
-        logger.propagate = False
-        logger.addHandler(collector)
+def _collecting_logs(config: WorkerConfig) -> Iterator[list[tuple[str, int, str]]]:
+    """Collects what is logged, for the caller's handlers, if the caller is listening and is another process."""
+    collector = _Collector()
+    if config.log_level <= logging.INFO and config.caller != this_process():
+        log.setLevel(config.log_level)
+        log.propagate = False
+        log.addHandler(collector)
     try:
         yield collector.logged
     finally:
-        logger.removeHandler(collector)
+        log.removeHandler(collector)
 
 
 def tune_collector() -> None:
-    """A group's objects live long enough to be walked, in vain, by the default settings."""
+    """Makes the garbage collector run rarely. By default it would walk each group's objects again and again."""
     gc.freeze()
     gc.set_threshold(50_000, 200, 100)
