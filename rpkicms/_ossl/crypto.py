@@ -57,7 +57,7 @@ def _error(outcome: int, text: object) -> OpenSSLError:
 
 
 def _last_error(outcome: int) -> OpenSSLError:
-    """Words this thread's latest refusal. Raises InternalError if libcrypto itself failed."""
+    """Gives this thread's latest refusal. It raises InternalError if libcrypto itself failed."""
     error = _error(outcome, lib.rpki_last_reason())
     error.raise_if_internal()
     return error

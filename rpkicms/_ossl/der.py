@@ -99,13 +99,22 @@ _OCTETS, _CHECKS, _NODES, _REPORT = map(ffi.typeof, ("unsigned char[]", "der_che
 _der_read = lib.der_read
 _CLEAN = lib.DER_CLEAN
 _ROOM = 16384
-_Scratch = tuple[Any, memoryview, object]  # a report, a view of its output, and the owner of that memory
+
+
+class _Scratch(NamedTuple):
+    """The memory in which the reader answers."""
+
+    report: Any  # a der_report of api.h
+    output: memoryview
+    owner: object  # keeps the output alive
+
+
 _idle: list[_Scratch] = []  # pop and append make it safe for threads and signals
 
 
 def _scratch(room: int) -> _Scratch:
     out = ffi.new(_OCTETS, room)
-    return ffi.new(_REPORT, (out, room)), memoryview(ffi.buffer(out)), out
+    return _Scratch(ffi.new(_REPORT, (out, room)), memoryview(ffi.buffer(out)), out)
 
 
 def unpack(packed: bytes | memoryview) -> Row:
@@ -124,59 +133,65 @@ class Reader(ABC):
         self._schema = self._own(_NODES, list(map(self._node, self.records())))
         return self._schema
 
-    def _node(self, record: NodeRecord) -> tuple[object, ...]:
-        checks = [(c.demand, c.least, c.most, self._own(_OCTETS, c.values), len(c.values)) for c in record.checks]
-        pointers = self._own(_CHECKS, checks), self._own(_OCTETS, record.key)
-        return (*record[:5], len(checks), len(record.key), record.span, record.width, record.most, *pointers)
+    def _node(self, record: NodeRecord) -> dict[str, object]:
+        checks = [
+            (check.demand, check.least, check.most, self._own(_OCTETS, check.values), len(check.values))
+            for check in record.checks
+        ]
+        return {
+            **record._asdict(),
+            "checks": self._own(_CHECKS, checks),
+            "check_count": len(checks),
+            "key": self._own(_OCTETS, record.key),
+            "key_size": len(record.key),
+        }
 
     def _own(self, kind: object, value: Sequence[object]) -> object:
         self._owned.append(made := ffi.new(kind, value))
         return made
 
     def read(self, data: bytes, violations: list[Violation]) -> Row:
-        """Appends the flaws that leave the data readable; else raises ValidationError."""
-        if (size := len(data)) > _ROOM:  # ample room spares it a second reading
-            scratch = _scratch(2 * size)
-            status = _der_read(self._schema or self._compile(), data, size, scratch[0])
-            return unpack(self._report(status, scratch, data, violations))
+        """Appends the violations that leave the data readable, and raises ValidationError at any other."""
+        is_small = len(data) <= _ROOM
         try:
-            scratch = _idle.pop()
+            scratch = _idle.pop() if is_small else _scratch(2 * len(data))  # ample room spares it a second reading
         except IndexError:
             scratch = _scratch(_ROOM)
-        status = _der_read(self._schema or self._compile(), data, size, scratch[0])
+        status = _der_read(self._schema or self._compile(), data, len(data), scratch.report)
         try:
-            row: Row = loads(scratch[1] if status == _CLEAN else self._report(status, scratch, data, violations))
+            output = scratch.output if status == _CLEAN else self._report(status, scratch, data, violations)
+            row: Row = loads(output)
         finally:
-            _idle.append(scratch)
+            if is_small:
+                _idle.append(scratch)
         return row
 
     def _report(self, status: int, scratch: _Scratch, data: bytes, violations: list[Violation]) -> memoryview:
-        """Words what was found: first the flaws of encoding, then the breaches. Gives the whole output."""
+        """Appends the errors of encoding and then the failed checks, and gives the whole output."""
         if status == lib.DER_NO_ROOM:
-            scratch = _scratch(scratch[0].needed)
-            status = _der_read(self._schema, data, len(data), scratch[0])
+            scratch = _scratch(scratch.report.needed)
+            status = _der_read(self._schema, data, len(data), scratch.report)
         if status in (lib.DER_NO_ROOM, lib.DER_FAULT):
             raise InternalError("the DER reader miscounted its output, or libcrypto could not compute a digest")
-        flaws: list[Violation] = []
-        breaches: list[Violation] = []
-        for one in scratch[0].found[0 : scratch[0].count]:
-            if one.problem == lib.DER_BREACH:
-                whole = data[one.offset : one.end] if one.end else None
-                latest, violation = (
-                    breaches,
-                    self.describe_failed_check(
-                        FailedCheck(one.node, one.check, whole, data[one.body : one.end], one.count)
-                    ),
-                )
-            else:
-                latest, violation = flaws, self.describe_encoding_error(_PROBLEMS[one.problem], one.node, one.offset)
-            latest.append(violation)
-        if status == lib.DER_STOPPED:
-            cause = latest.pop()
-            violations += flaws
-            raise ValidationError.of(cause)
-        violations += flaws + breaches
-        return scratch[1]
+        found = list(scratch.report.found[0 : scratch.report.count])
+        stopped_at = found.pop() if status == lib.DER_STOPPED else None
+        violations += [self._describe(one, data) for one in found if one.problem != lib.DER_BREACH]
+        if stopped_at is not None:
+            raise ValidationError.of(self._describe(stopped_at, data))
+        violations += [self._describe(one, data) for one in found if one.problem == lib.DER_BREACH]
+        return scratch.output
+
+    def _describe(self, found: Any, data: bytes) -> Violation:
+        if found.problem != lib.DER_BREACH:
+            return self.describe_encoding_error(_PROBLEMS[found.problem], found.node, found.offset)
+        failed = FailedCheck(
+            node=found.node,
+            check=found.check,
+            whole=data[found.offset : found.end] if found.end else None,
+            body=data[found.body : found.end],
+            length=found.count,
+        )
+        return self.describe_failed_check(failed)
 
     @abstractmethod
     def records(self) -> Sequence[NodeRecord]: ...

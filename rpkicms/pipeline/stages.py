@@ -145,7 +145,7 @@ def validate_cas(validations: list[Validation], context: Context) -> None:
 def issuer(validation: Validation, context: Context) -> None:
     """Checks the dates, and finds the path to an anchor.
 
-    An object with no path goes on all the same, because a fault that shows without one is the better one to report.
+    An object with no path goes on all the same, because a violation that shows without one is the better one to report.
     """
     assert validation.rpki_object is not None
     violations: list[Violation] = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum, auto
+from typing import NamedTuple
 
 from ..asn1.schema import (
     KEY_ID,
@@ -81,6 +82,28 @@ _NO_EXTENSIONS = Extensions(())
 _NO_SIA: Access = {}
 
 
+_OCTET_STRING_OF_20 = b"\x04\x14"  # the tag and length before a key identifier
+
+
+class _CertificateFields(NamedTuple):
+    """What the schema gives, in its order. What is packed is the same for many certificates, and is read only once."""
+
+    serial: int
+    inner_signature_algorithm: bytes
+    packed_issuer: bytes
+    not_before: int
+    not_after: int
+    subject: Name
+    spki: bytes
+    key_id: bytes
+    packed_extensions: bytes | None  # all but the four below, whose values are still in DER
+    ski: bytes | None
+    sia: bytes | None
+    as_resources: bytes | None
+    ip_resources: bytes | None
+    outer_signature_algorithm: bytes
+
+
 class UnverifiedCertificate:
     __slots__ = (
         "der",
@@ -109,58 +132,43 @@ class UnverifiedCertificate:
     resources: rfc3779.CertificateResources
 
     def __init__(self, der: bytes, violations: list[Violation]) -> None:
-        """The caller must also call roles.check_role."""
-        self.der = der
-        (
-            self.serial,
-            inner,
-            issuer,
-            self.not_before,
-            self.not_after,
-            self.subject,
-            self.spki,
-            key_id,
-            shared,
-            ski,
-            sia,
-            as_part,
-            ip_part,
-            outer,
-        ) = CERTIFICATE.read(der, violations)
-        self.extensions = extensions = _NO_EXTENSIONS if shared is None else shared_extensions[shared]
-        is_router = oids.BGPSEC_ROUTER in extensions.purposes
-        if inner != outer:  # before the fault that one of them may have caused
-            place = next(
-                (n for n, violation in enumerate(violations) if violation.rule is Rule.CERT_SIGALG), len(violations)
-            )
-            violations.insert(
-                place, Violation(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ")
-            )
-        self.issuer, inner_violations = issuer_names[issuer]
-        violations += inner_violations
+        """Applies the rules for every certificate. The caller must also call `check_role`."""
+        decoded = _CertificateFields._make(CERTIFICATE.read(der, violations))
+        self.der, self.serial, self.subject = der, decoded.serial, decoded.subject
+        self.not_before, self.not_after = decoded.not_before, decoded.not_after
+        self.spki, self.key_id = decoded.spki, decoded.key_id
+        packed = decoded.packed_extensions
+        self.extensions = _NO_EXTENSIONS if packed is None else shared_extensions[packed]
+        is_router = oids.BGPSEC_ROUTER in self.extensions.purposes
+
+        if decoded.inner_signature_algorithm != decoded.outer_signature_algorithm:
+            _report_algorithm_mismatch(violations)
+        self.issuer, issuer_violations = issuer_names[decoded.packed_issuer]
+        violations += issuer_violations
         check_name(self.subject, "subject", violations, is_router)  # RFC 8209 §3.1.1 lets a router's be a UTF8String
         if self.not_before > self.not_after:
             period = f"{rfc3339(self.not_before)} to {rfc3339(self.not_after)}"
             violations.append(Violation(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
-        violations += extensions.violations
+        violations += self.extensions.violations
 
         self.sia = _NO_SIA
         try:  # an extension that cannot be decoded does not end the reading of its certificate
-            if sia is not None:
-                self.sia = read_sia(sia, violations)
+            if decoded.sia is not None:
+                self.sia = read_sia(decoded.sia, violations)
         except ValidationError as error:
             violations.append(error.violation)
-        self.key_id = key_id
-        self.ski = key_id if ski == b"\x04\x14" + key_id else _other_ski(ski, key_id, violations)
-        inner_violations = []
+        is_expected_ski = decoded.ski == _OCTET_STRING_OF_20 + self.key_id
+        self.ski = self.key_id if is_expected_ski else _other_ski(decoded.ski, self.key_id, violations)
+        resource_violations: list[Violation] = []
         try:
-            self.resources = rfc3779.read_resources(as_part, ip_part, inner_violations)
+            self.resources = rfc3779.read_resources(decoded.as_resources, decoded.ip_resources, resource_violations)
         except ValidationError as error:
-            self.resources, inner_violations = NOTHING, [error.violation]
-        for violation in inner_violations:
-            violations.append(violation._replace(fatal=True))  # a certificate is excused nothing
-        if not is_router and (problem := keys.rsa_problem(self.spki)):  # a router's key is judged with its role
-            violations.append(Violation(Rule.CERT_KEY, problem))
+            self.resources, resource_violations = NOTHING, [error.violation]
+        for violation in resource_violations:
+            violations.append(violation._replace(fatal=True))  # these can be tolerated only in an object's content
+        key_problem = None if is_router else keys.rsa_problem(self.spki)  # `check_role` judges a router's key
+        if key_problem:
+            violations.append(Violation(Rule.CERT_KEY, key_problem))
 
     @property
     def self_issued(self) -> bool:
@@ -172,13 +180,20 @@ class UnverifiedCertificate:
         return oids.AS_RESOURCES in present or oids.IP_RESOURCES in present
 
     def date_violation(self, at: int) -> Violation:
-        """For a certificate known to be out of date."""
+        """Says why it is not valid at a time that the caller knows to lie outside its validity."""
         if self.not_after < at:
             return Violation(Rule.PATH_EXPIRED, f"the {self} expired at {rfc3339(self.not_after)}")
         return Violation(Rule.PATH_NOTYETVALID, f"the {self} is not valid until {rfc3339(self.not_before)}")
 
     def __str__(self) -> str:
         return f"{'CA' if self.extensions.is_ca else 'EE'} certificate {format_name(self.subject)}"
+
+
+def _report_algorithm_mismatch(violations: list[Violation]) -> None:
+    """It goes before any complaint about one of the two algorithms, because it is the likelier cause."""
+    rules = [violation.rule for violation in violations]
+    place = rules.index(Rule.CERT_SIGALG) if Rule.CERT_SIGALG in rules else len(rules)
+    violations.insert(place, Violation(Rule.CERT_SIGALG_MISMATCH, "the inner and outer signature algorithms differ"))
 
 
 def _other_ski(value: bytes | None, key_id: bytes, violations: list[Violation]) -> bytes | None:

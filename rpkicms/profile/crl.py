@@ -60,11 +60,13 @@ class UnverifiedCrl(NamedTuple):
 
 
 def read_crl(der: bytes, violations: list[Violation]) -> UnverifiedCrl:
-    inner, packed_issuer, this_update, next_update, entries, extensions, outer = _CRL.read(der, violations)
-    if inner != outer:
+    inner_algorithm, packed_issuer, this_update, next_update, entries, extensions, outer_algorithm = _CRL.read(
+        der, violations
+    )
+    if inner_algorithm != outer_algorithm:
         violations.append(Violation(*_SIGALG))
-    issuer, inner_violations = issuer_names[packed_issuer]
-    for violation in inner_violations:
+    issuer, issuer_violations = issuer_names[packed_issuer]
+    for violation in issuer_violations:
         violations.append(violation.reclassify(Rule.CRL_ISSUER))
     if next_update is not None and next_update < this_update:
         violations.append(Violation(*_NEXT_UPDATE))

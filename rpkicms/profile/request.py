@@ -132,7 +132,7 @@ def _read_pkcs10(der: bytes, violations: list[Violation]) -> UnverifiedRequest:
     if len(attributes) > 1 or len(requested) != len(attributes):
         violations.append(Violation(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
     extensions = _REQUESTED.read(requested[0], violations)[0] if requested else ()
-    request = _judge("pkcs10", subject, spki, extensions, violations)
+    request = _checked_request("pkcs10", subject, spki, extensions, violations)
     if _is_sha256_rsa(signature_algorithm, violations) and not keys.signed_by(der, spki):
         violations.append(Violation(Rule.REQ_SIGNATURE, "the request was not signed with the key it carries"))
     return request
@@ -145,7 +145,7 @@ def _read_crmf(der: bytes, violations: list[Violation]) -> list[UnverifiedReques
         if key is None:
             raise ValidationError(Rule.CRMF_KEY, "the template has no public key")
         spki = b"\x30" + key[1:]
-        requests.append(_judge("crmf", subject or (), spki, extensions or (), violations))
+        requests.append(_checked_request("crmf", subject or (), spki, extensions or (), violations))
         if any(control != oids.AUTHENTICATOR for control in controls or ()):
             violations.append(Violation(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
 
@@ -175,7 +175,7 @@ def _is_sha256_rsa(signature_algorithm: bytes, violations: list[Violation]) -> b
     return True
 
 
-def _judge(
+def _checked_request(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
     if subject:

@@ -122,7 +122,7 @@ def _mended(entries: Ranges, kind: int) -> Ranges:
     return merged((low, high) for low, high in entries if 0 <= low <= high < 1 << BITS[kind])
 
 
-def _judge_families(packed: bytes) -> tuple[Violation, ...]:
+def _check_families(packed: bytes) -> tuple[Violation, ...]:
     violations = []
     previous = AS
     for afi in unpack(packed):
@@ -138,4 +138,4 @@ def _judge_families(packed: bytes) -> tuple[Violation, ...]:
     return tuple(violations)
 
 
-_family_violations = Memo(_judge_families, 64)
+_family_violations = Memo(_check_families, 64)

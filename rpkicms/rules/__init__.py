@@ -1,1 +1,1 @@
-"""The catalogue of rules, the faults that breach them, the policy that weighs those, and the limits."""
+"""The catalogue of rules, their violations, the policy that says which of those reject, and the limits."""

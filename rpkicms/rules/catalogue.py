@@ -36,7 +36,7 @@ class Rule(Enum):
     def __str__(self) -> str:
         return self.id
 
-    __hash__ = object.__hash__  # Enum's own is written in Python, and faults are hashed for every object
+    __hash__ = object.__hash__  # Enum's own is written in Python, and violations are hashed for every object
 
     # fmt: off
     # Encoding

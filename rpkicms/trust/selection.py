@@ -100,7 +100,7 @@ def select(
 ) -> Version[T] | None:
     """The version that counts, or None if there is none. `missing` is the rule to name if a copy cannot be read.
 
-    The version counts even if it then proves stale or flawed: no older one stands in for it.
+    The version counts even if it then proves stale or malformed: no older one stands in for it.
     Nor does any stand in for an unusable copy, unless it has just come from the source.
     """
     versions = [copy for copy in copies if isinstance(copy, Version)]
