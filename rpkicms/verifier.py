@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from . import legacy
 from .batch.dispatcher import Batch
-from .batch.feeds import prepare
+from .batch.feeds import prepare_job
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
 from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
@@ -135,7 +135,7 @@ class Verifier:
             file_as=file_as,
         )
         task = Task(Command.VERIFY, self._configuration.rsm)
-        return _one(self._configuration, task, prepare(job, task, portable=False))
+        return _verdict_or_raise(self._configuration, task, prepare_job(job, task, portable=False))
 
     def verify_message(
         self,
@@ -173,7 +173,9 @@ class Verifier:
 
         `complete` hashes every file that a manifest lists.
         """
-        return _one(self._configuration, Task(Command.CHECK, self._configuration.rsm, complete=complete), object)
+        return _verdict_or_raise(
+            self._configuration, Task(Command.CHECK, self._configuration.rsm, complete=complete), object
+        )
 
     def check_many(
         self,
@@ -231,10 +233,12 @@ def check_profile(
 ) -> Verdict:
     """Like `Verifier.check`, with only the rules that need no issuer. It shows form, never authority."""
     configuration = without_trust(at, strict, tolerate, rsm_oids)
-    return _one(configuration, Task(Command.CHECK, configuration.rsm, with_path=False, complete=complete), object)
+    return _verdict_or_raise(
+        configuration, Task(Command.CHECK, configuration.rsm, with_path=False, complete=complete), object
+    )
 
 
-def _one(configuration: Configuration, task: Task, item: object) -> Verdict:
+def _verdict_or_raise(configuration: Configuration, task: Task, item: object) -> Verdict:
     verdict = validate_one(task, configuration.trust(), configuration.now(), item).verdict
     if not verdict.valid:
         raise Rejected(verdict)

@@ -46,7 +46,7 @@ def _make_contexts() -> tuple[object, object]:
     return plain, plain
 
 
-_PLAIN_CONTEXT, _CONTEXT = ffi.init_once(_make_contexts, "contexts")
+_PLAIN_CONTEXT, _RSA_CONTEXT = ffi.init_once(_make_contexts, "contexts")
 # These are parsed now, because parsing a type takes a lock, which a fork must not find held.
 _ISSUER_POINTER = ffi.typeof("rpki_issuer **")
 _RESULTS = ffi.typeof("rpki_result[]")
@@ -73,14 +73,14 @@ class X509Store:
 
     def verify_certificate(self, der: bytes, has_rsa_key: bool) -> OpenSSLError | None:
         """Checks that a certificate chains to this CA."""
-        context = _CONTEXT if has_rsa_key else _PLAIN_CONTEXT  # the narrow one cannot read a router's key
+        context = _RSA_CONTEXT if has_rsa_key else _PLAIN_CONTEXT  # the narrow one cannot read a router's key
         outcome = lib.rpki_verify_certificate(context, self._issuer, der, len(der), ffi.NULL)
         return None if outcome == lib.RPKI_OK else _last_error(outcome)
 
     def verify_ca(self, der: bytes) -> X509Store | OpenSSLError:
         """Checks that a CA certificate with an RSA key chains to this CA, and gives its own store."""
         issuer = ffi.new(_ISSUER_POINTER)
-        outcome = lib.rpki_verify_certificate(_CONTEXT, self._issuer, der, len(der), issuer)
+        outcome = lib.rpki_verify_certificate(_RSA_CONTEXT, self._issuer, der, len(der), issuer)
         return X509Store(issuer[0]) if outcome == lib.RPKI_OK else _last_error(outcome)
 
     def verify_cms(self, der: bytes, content: bytes) -> OpenSSLError | None:
@@ -98,7 +98,7 @@ class X509Store:
 def store_of(der: bytes) -> X509Store | OpenSSLError:
     """Makes the store of an anchor, whose certificate nobody vouches for."""
     issuer = ffi.new(_ISSUER_POINTER)
-    outcome = lib.rpki_issuer_new(_CONTEXT, der, len(der), issuer)
+    outcome = lib.rpki_issuer_new(_RSA_CONTEXT, der, len(der), issuer)
     return X509Store(issuer[0]) if outcome == lib.RPKI_OK else _last_error(outcome)
 
 
@@ -123,7 +123,7 @@ def verify_cms(checks: Sequence[CmsCheck]) -> list[OpenSSLError | None]:
     sizes = list(map(len, ders + contents + signers))
     results = ffi.new(_RESULTS, len(checks))
     failures = lib.rpki_verify_cms(
-        _CONTEXT, len(checks), issuers, b"".join(ders), b"".join(contents), b"".join(signers), sizes, results
+        _RSA_CONTEXT, len(checks), issuers, b"".join(ders), b"".join(contents), b"".join(signers), sizes, results
     )
     if failures == 0:
         return [None] * len(checks)
@@ -139,7 +139,9 @@ def _verify_signature(issuer: object, spki: bytes, data: bytes, bit_string: byte
     unused_bits, signature = bit_string[:1], bit_string[1:]
     if unused_bits != b"\0":
         return False
-    outcome = lib.rpki_verify_signature(_CONTEXT, issuer, spki, len(spki), data, len(data), signature, len(signature))
+    outcome = lib.rpki_verify_signature(
+        _RSA_CONTEXT, issuer, spki, len(spki), data, len(data), signature, len(signature)
+    )
     if outcome == lib.RPKI_FAULT:
         _error(outcome, lib.rpki_last_reason()).raise_if_internal()
     return bool(outcome == lib.RPKI_OK)

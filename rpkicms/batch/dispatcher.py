@@ -20,7 +20,7 @@ from ..rules.violations import Violation
 from ..support import log
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
-from .feeds import CHUNK_ITEMS, Feed, prepare
+from .feeds import CHUNK_ITEMS, Feed, prepare_job
 from .pool import WorkerPool
 from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
 
@@ -105,7 +105,7 @@ class Batch(Generic[R]):
         else:
             seconds_here = None
 
-        prepared = (prepare(item, self.task, portable=threaded or not stays_here) for item in items)
+        prepared = (prepare_job(item, self.task, portable=threaded or not stays_here) for item in items)
         sizes = repeat(1) if one_by_one else _chunk_sizes()
         with closing(Feed(prepared, threaded)) as feed, closing(_Workers(self, count, executor)) as helpers:
             yield from self._dispatch(feed, sizes, helpers, seconds_here)

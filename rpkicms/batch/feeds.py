@@ -17,7 +17,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 
 
-def prepare(given: object, task: Task, portable: bool) -> object:
+def prepare_job(given: object, task: Task, portable: bool) -> object:
     """Turns a job into an item. If that fails, the item holds the violation, so that the job still gets a record.
 
     A `portable` item can go to another process, because streams and descriptors have been read into it.

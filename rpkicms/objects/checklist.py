@@ -112,7 +112,9 @@ class Checklist(Proof):
             raise ValidationError(
                 Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
             )
-        sought = [(folder, name) for folder, given in expected.folders for name in names if name not in given]
+        sought = [
+            (folder, name) for folder, named_already in expected.folders for name in names if name not in named_already
+        ]
         return [*expected.files, *(in_folder(folder, name, context.task.scope) for folder, name in sought)]
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:

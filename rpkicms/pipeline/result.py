@@ -48,7 +48,7 @@ def verdict_for(validation: Validation, context: Context) -> Verdict:
     rpki_object = validation.rpki_object
     if validation.passed_every_stage and rpki_object is not None:
         needs_path = context.task.with_path and rpki_object.has_path
-        if validation.path_checked or not needs_path:
+        if validation.is_authenticated or not needs_path:
             return _valid(validation, rpki_object.summary(validation.files, context), findings.warnings)
     # Some rule should have said what is wrong. Fail closed all the same.
     return _not_valid(validation, _findings(policy, *violations, _NO_PATH))
@@ -144,7 +144,7 @@ def _valid(validation: Validation, summary: str, warnings: tuple[Finding, ...]) 
 
 def _not_valid(validation: Validation, findings: _Findings) -> Verdict:
     cause = findings.errors[0]
-    path_checked = validation.path_checked and not validation.internal_error
+    path_checked = validation.is_authenticated and not validation.internal_error
     return Verdict(
         object=validation.label,
         id=validation.id,

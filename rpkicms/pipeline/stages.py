@@ -154,7 +154,7 @@ def issuer(validation: Validation, context: Context) -> None:
     except ValidationError as error:
         violations.append(error.violation)
     validation.violations += violations
-    validation.has_sound_path = validation.path is not None and not context.policy.rejects_any(violations)
+    validation.issuer_stage_passed = validation.path is not None and not context.policy.rejects_any(violations)
 
 
 def cms_verify(validations: list[Validation], context: Context) -> None:
@@ -176,7 +176,7 @@ def signature(validation: Validation, context: Context) -> None:
     violations: list[Violation] = []
     validation.rpki_object.check_signatures(validation.certificates, validation.path, validation.cms_error, violations)
     validation.violations += violations
-    validation.path_checked = validation.has_sound_path and not context.policy.rejects_any(violations)
+    validation.is_authenticated = validation.issuer_stage_passed and not context.policy.rejects_any(violations)
 
 
 def content(validation: Validation, context: Context) -> None:

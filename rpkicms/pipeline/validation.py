@@ -47,10 +47,10 @@ class Validation:
         self.certificates = _NO_CERTIFICATES
         # From `issuer`:
         self.path: Path | None = None
-        self.has_sound_path = False
+        self.issuer_stage_passed = False
         # From `signature`:
         self.cms_error: OpenSSLError | None = _NOT_CALLED
-        self.path_checked = False  # whether its path and its signatures both hold
+        self.is_authenticated = False  # whether its path and its signatures both hold
         # From `content`:
         self.claims: Claims | None = None
         # From `expectations`:

@@ -49,7 +49,7 @@ _VERSION = Rule.CERT_VERSION, lambda version: f"the version is {(version or 0) +
 _SIGALG = Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"
 _UNIQUE_ID = Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"
 _VALUE = octets("its value")
-_OWN = {
+_PER_CERTIFICATE_EXTENSIONS = {
     oids.SKI: _VALUE,
     oids.SIA: _VALUE,
     oids.AS_RESOURCES: _VALUE,
@@ -71,7 +71,7 @@ CERTIFICATE = Schema(
             sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value", KEY_ID), capture=WHOLE),
             anything("issuerUniqueID", 0x81, SKIP).forbidden(*_UNIQUE_ID),
             anything("subjectUniqueID", 0x82, SKIP).forbidden(*_UNIQUE_ID),
-            explicit(3, EXTENSIONS.picking(_OWN).packed).optional,
+            explicit(3, EXTENSIONS.picking(_PER_CERTIFICATE_EXTENSIONS).packed).optional,
         ),
         signature_algorithm("the signature algorithm", *_SIGALG),
         bits("the signature", SKIP),
@@ -242,14 +242,14 @@ def apparent_role(certificate: UnverifiedCertificate) -> Role:
 
 def check_role(certificate: UnverifiedCertificate, role: Role, violations: list[Violation]) -> None:
     extensions = certificate.extensions
-    inner = extensions.role_violations.get(role)
-    if inner is None:
-        inner = extensions.role_violations[role] = tuple(_extension_violations(extensions, role))
+    role_violations = extensions.role_violations.get(role)
+    if role_violations is None:
+        role_violations = extensions.role_violations[role] = tuple(_extension_violations(extensions, role))
     if role in _SELF_SIGNED:
         violations += _self_signed_violations(certificate, role)
     elif extensions.aki == certificate.key_id:
         violations.append(Violation(Rule.CERT_AKI_SELF, "the certificate names its own key as its issuer's"))
-    violations += inner
+    violations += role_violations
     if role not in _SIA_JUDGED_ELSEWHERE:
         _check_sia(certificate, role, violations)
     if role is _ROUTER:

@@ -84,11 +84,11 @@ def _values(value: Node) -> Node:
     return set_of("its values", value, most=16)
 
 
-def _wrapping(node: Node) -> Node:
+def _maybe_indefinite(node: Node) -> Node:
     return node.excusing(Rule.DER_INDEFINITE)
 
 
-def _members(node: Node) -> Node:
+def _maybe_indefinite_or_unsorted(node: Node) -> Node:
     return node.excusing(Rule.DER_INDEFINITE, Rule.DER_SET_ORDER)
 
 
@@ -133,30 +133,34 @@ _SIGNER = sequence(
 _CONTENT = choice(
     "the content",
     octets("the content").with_sha256,
-    _wrapping(list_of("the content", octets("a piece of the content"), most=100_000, tag=0x24)),
+    _maybe_indefinite(list_of("the content", octets("a piece of the content"), most=100_000, tag=0x24)),
 )
 _SIGNED_DATA = sequence(
     "the signed data",
     integer("the version", SKIP).must_be(3, Rule.CMS_VERSION, "the signed data has version {}, not 3".format),
-    _wrapping(
+    _maybe_indefinite(
         set_of("the digest algorithms", algorithm_among("a digest algorithm", oids.SHA256_ALGORITHMS, *_DIGESTS))
     ).exactly_one(*_DIGESTS),
-    _wrapping(sequence("the content info", oid("the content type"), _wrapping(explicit(0, _CONTENT)).optional)),
-    _members(set_of("the certificates", opaque("a certificate", 0x30)))
+    _maybe_indefinite(
+        sequence("the content info", oid("the content type"), _maybe_indefinite(explicit(0, _CONTENT)).optional)
+    ),
+    _maybe_indefinite_or_unsorted(set_of("the certificates", opaque("a certificate", 0x30)))
     .implicit(0)
     .required(*_CERTIFICATES)
     .exactly_one(*_CERTIFICATES),
-    _members(set_of("the CRLs", opaque("a CRL", 0x30)))
+    _maybe_indefinite_or_unsorted(set_of("the CRLs", opaque("a CRL", 0x30)))
     .implicit(1)
     .forbidden(Rule.CMS_CRLS_PRESENT, "the object has a CRL field"),
-    _members(set_of("the signers", _SIGNER, limits.RTA_SIGNERS)).exactly_one(
+    _maybe_indefinite_or_unsorted(set_of("the signers", _SIGNER, limits.RTA_SIGNERS)).exactly_one(
         Rule.CMS_SIGNER_COUNT, "the object has {} signers, not one".format
     ),
 )
 _TYPE = oid("the CMS type").skipped.one_of(
     [oids.SIGNED_DATA], Rule.CMS_TYPE, lambda kind: f"the CMS type is {oids.dotted(kind)}, not signed data"
 )
-_OBJECT = Schema(_wrapping(sequence("the object", _TYPE, _wrapping(explicit(0, _wrapping(_SIGNED_DATA))))))
+_OBJECT = Schema(
+    _maybe_indefinite(sequence("the object", _TYPE, _maybe_indefinite(explicit(0, _maybe_indefinite(_SIGNED_DATA)))))
+)
 
 # Which of the schema's other rules apply depends on the content type, so their violations are deferred.
 _FOR_EVERY_TYPE = Rule.CMS_TYPE, Rule.CMS_VERSION, Rule.CMS_DIGESTALGS

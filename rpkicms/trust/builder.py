@@ -62,7 +62,7 @@ class Node:
     is_closed: bool = False  # whether it is a key for which no certificate from another CA will do
     candidates: dict[bytes, Candidate] = field(default_factory=dict)  # by digest
     unusable: list[Unusable] = field(default_factory=list)
-    has_hints: bool = False
+    was_sought_in_index: bool = False
     hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
     issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
@@ -111,7 +111,7 @@ class PathBuilder:
             trust.ski_index.ensure(trust.generation)
             hints: list[Candidate] = []
             for node in lost:
-                node.has_hints = True
+                node.was_sought_in_index = True
                 for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
                     node.hinted.append(copy)
                     if isinstance(copy, File):
@@ -123,7 +123,7 @@ class PathBuilder:
 
     def _highest_lost_nodes(self) -> list[Node]:
         """A node may be lost only because one above it is, so that one gets its hints first. A loop has no highest."""
-        lost = {ref: node for ref, node in self.nodes.items() if node.is_lost and not node.has_hints}
+        lost = {ref: node for ref, node in self.nodes.items() if node.is_lost and not node.was_sought_in_index}
         highest = [
             node for node in lost.values() if not any(one.issuer_ref in lost for one in node.candidates.values())
         ]
@@ -240,9 +240,9 @@ class PathBuilder:
             for node, issuer in sorted(found, key=lambda pair: pair[1].preference):
                 # Of the issuers that would judge every certificate alike, only a better one is worth adding.
                 # Going round a loop never gives a better one.
-                likeness = node, issuer.ca.resources, issuer.ca.certificate.subject, _sources_of(issuer.point)
-                if likeness not in best or issuer.preference < best[likeness].preference:
-                    best[likeness] = issuer
+                equivalence = node, issuer.ca.resources, issuer.ca.certificate.subject, _sources_of(issuer.point)
+                if equivalence not in best or issuer.preference < best[equivalence].preference:
+                    best[equivalence] = issuer
                     level[node].append(issuer)
                     node.issuers.append(issuer)
             arrivals = []

@@ -34,7 +34,7 @@ class Diagnosis:
         self._known_failures: dict[Node, list[Violation]] = {}
         self._trail: list[Node] = []  # the nodes whose failures are being worked out
 
-    def weigh(self, link: Link, ref: IssuerRef) -> list[Violation]:
+    def violations_of(self, link: Link, ref: IssuerRef) -> list[Violation]:
         """The violations of a link. Those that another path might cure are in doubt if one could not be ruled out."""
         is_curable = any(violation.rule in _CURED_BY_ANOTHER_PATH for violation in link.violations)
         if not is_curable or not self._may_have_another_path(ref):
@@ -116,7 +116,7 @@ class Diagnosis:
         own = self._context.policy.cause(candidate.violations)
         if link is None:
             return self._failure_above(candidate, own)
-        violation = (own or self.weigh(link, ref)[0]).with_context(file.location)
+        violation = (own or self.violations_of(link, ref)[0]).with_context(file.location)
         manifest = link.issuer.point.manifest
         if manifest and link.issuer.point.lists(file.digest):
             return violation
@@ -167,7 +167,7 @@ class Diagnosis:
 
     def _may_have_moved(self, node: Node, child: UnverifiedCertificate | None) -> bool:
         """Whether the certificate that failed may have a successor, which only damage keeps from giving a path."""
-        if not node.has_hints:
+        if not node.was_sought_in_index:
             return False
         if any(isinstance(node.points.get(hint.file.digest), Violation) for hint in self._likely_hints(node, child)):
             return True

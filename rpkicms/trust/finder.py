@@ -38,7 +38,7 @@ class Search:
         self._diagnosis = Diagnosis(builder)
         fetching = builder.context.fetching
         self.warnings = list(fetching.warnings) if fetching else []
-        self.has_lost_issuers = any(node.has_hints for node in builder.nodes.values())
+        self.used_ski_index = any(node.was_sought_in_index for node in builder.nodes.values())
 
     def issuers(self, ref: IssuerRef) -> list[Issuer]:
         return self._builder.nodes[ref].issuers
@@ -49,12 +49,12 @@ class Search:
         link = best_link(certificate, self.issuers(ref), make_link)
         if link is None:
             raise self.failure(ref, certificate)
-        return link._replace(violations=self._diagnosis.weigh(link, ref))
+        return link._replace(violations=self._diagnosis.violations_of(link, ref))
 
     def failure(self, ref: IssuerRef, child: UnverifiedCertificate | None) -> ValidationError:
         return ValidationError.of(self._diagnosis.explain(ref, child))
 
-    def holds(self, certificate: UnverifiedCertificate) -> bool:
+    def has_valid_link(self, certificate: UnverifiedCertificate) -> bool:
         link = best_link(certificate, self.issuers(certificate.extensions.issuer_ref), link_to)
         return link is not None and not link.violations
 
@@ -87,10 +87,10 @@ class PathFinder:
 
     def _take_cached(self, refs: Iterable[IssuerRef]) -> list[IssuerRef]:
         """Gives those that are not cached."""
-        issued, is_logging = self._time.latest_issue(time.time()), log.isEnabledFor(logging.INFO)
+        latest_issue, is_logging = self._time.latest_issue(time.time()), log.isEnabledFor(logging.INFO)
         missing = []
         for ref in refs:
-            cached = self.trust.path_cache.get(ref, self._time.at, issued)
+            cached = self.trust.path_cache.get(ref, self._time.at, latest_issue)
             if cached is None:
                 missing.append(ref)
                 continue
@@ -115,7 +115,7 @@ class PathFinder:
     def search_for(self, ref: IssuerRef, warnings: list[Violation], child: UnverifiedCertificate | None) -> Search:
         """The objects of a group that name one issuer share one search."""
         search = self._searches.get(ref) or self._search([ref], None)
-        if search.has_lost_issuers and not (search.holds(child) if child else search.issuers(ref)):
+        if search.used_ski_index and not (search.has_valid_link(child) if child else search.issuers(ref)):
             search = self._with_a_renewed_index([ref], None) or search
         self._searches[ref] = search
         warnings += search.warnings
@@ -127,7 +127,7 @@ class PathFinder:
         """For an object that has several signers, or embeds certificates or CRLs."""
         refs = [signer.extensions.issuer_ref for signer in signers]
         search = self._search(refs, embedded)
-        if search.has_lost_issuers and not all(map(search.holds, signers)):
+        if search.used_ski_index and not all(map(search.has_valid_link, signers)):
             search = self._with_a_renewed_index(refs, embedded) or search
         warnings += search.warnings
         return search
@@ -148,7 +148,7 @@ class PathFinder:
                 raise ValidationError(Rule.PATH_DEPTH, message, indeterminate=True) from None
             if context.fetching is None:
                 break
-            _keep_certificates(builder)
+            _store_fetched_certificates(builder)
             _refuse_if_cut_short(context)
             if not attempts_left or not context.fetching.is_unsettled:
                 break
@@ -185,7 +185,7 @@ def _refuse_if_cut_short(context: StoreContext) -> None:
         raise ValidationError(Rule.PATH_ISSUER_MISSING, message, indeterminate=True)
 
 
-def _keep_certificates(builder: PathBuilder) -> None:
+def _store_fetched_certificates(builder: PathBuilder) -> None:
     """Stores the fetched CA certificates that proved valid. One that is not on its manifest is fetched again."""
     fetching = builder.context.fetching
     assert fetching is not None
