@@ -34,7 +34,11 @@ class OpenSSLError(NamedTuple):
 
 
 def _make_contexts() -> tuple[object, object]:
-    """Gives the plain library context, and the one to use for RSA. csrc/context.c explains the narrow one."""
+    """Gives two private OSSL_LIB_CTXs: a plain one with the default provider, and the one to use for RSA.
+
+    The second is a narrow one on the versions where that is tested. It offers only the algorithms that the RPKI uses,
+    so that libcrypto decodes keys faster. See csrc/context.c.
+    """
     plain = lib.rpki_context_plain()
     if not plain or not lib.rpki_guard_forks():
         raise InternalError("libcrypto cannot load its default provider")

@@ -29,7 +29,7 @@ Content = Mapping[str, Any]  # the payload of a ROA or an ASPA, as it stands in 
 
 
 class Command(Enum):
-    VERIFY = auto()  # stops at the first stage that fails
+    VERIFY = auto()  # stops early once the object is shown to be invalid
     CHECK = auto()  # collects everything
     INSPECT = auto()  # only decodes
 

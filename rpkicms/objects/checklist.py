@@ -36,6 +36,9 @@ _CHECKLIST = Schema(
         ),
     )
 )
+# A field's first octet is its tag.
+_INTEGER, _BIT_STRING, _OCTET_STRING, _SEQUENCE = 0x02, 0x03, 0x04, 0x30
+_AS_ID, _IP_ADDR_BLOCKS = 0xA0, 0xA1
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
 _NO_FILE = Violation(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
 
@@ -107,6 +110,7 @@ class Checklist(Proof):
         return tuple(outcomes)
 
     def _with_folders(self, expected: Expected, context: Context) -> Sequence[SignedFile]:
+        """Adds each name on the checklist in each folder, unless the caller has given a file of that name."""
         names = [name.decode() for name, _ in self.entries if name is not None]
         if not names and not expected.files:
             raise ValidationError(
@@ -191,11 +195,13 @@ def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> N
 
 def _refuse_legacy_layout(content: bytes) -> None:
     """The early drafts had AS entries with no wrapper, and one bare prefix in each address family."""
-    resources = next((field for field in fields(content) if field[0] == 0x30), b"")
+    resources = next((field for field in fields(content) if field[0] == _SEQUENCE), b"")
     for part in fields(resources):
         for member in (member for listed in fields(part) for member in fields(listed)):
-            bare_prefix = part[0] == 0xA1 and [field[0] for field in fields(member)] == [0x04, 0x03]
-            if bare_prefix or (part[0] == 0xA0 and member[0] in (0x02, 0x30)):
+            member_tags = [field[0] for field in fields(member)]
+            has_bare_prefix = part[0] == _IP_ADDR_BLOCKS and member_tags == [_OCTET_STRING, _BIT_STRING]
+            has_bare_as_entry = part[0] == _AS_ID and member[0] in (_INTEGER, _SEQUENCE)
+            if has_bare_prefix or has_bare_as_entry:
                 raise ValidationError(
                     Rule.RSC_RESOURCES_LEGACY,
                     "the checklist has the pre-RFC layout of the drafts before May 2022; have it signed again",

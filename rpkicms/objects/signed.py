@@ -50,7 +50,8 @@ class SignedObject(RpkiObject):
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         """A subclass decodes its content here too, and applies the rules for the content on its own."""
         self.signed = signed
-        # Then one call to CMS_verify checks the chain too. Otherwise each signer's chain has a call of its own.
+        # If it carries one certificate and no CRL, as every valid RSC does, one call to CMS_verify checks both the CMS
+        # signature and the CA's signature on that certificate. Otherwise `_link_signers` checks each certificate.
         self.has_only_its_ee = len(signed.certificates) == 1 and signed.crls is None
 
     def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
@@ -147,7 +148,7 @@ def _link_signers(
 
 
 class Proof(SignedObject):
-    """An object that `verify` takes. Any other is public, so anyone could present it."""
+    """An RSC, RSM or RTA, which `verify` takes. Other objects are published, so presenting one proves nothing."""
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         return ee.not_before <= context.clock.at <= ee.not_after

@@ -12,7 +12,8 @@ from ..trust.validated import public_certificate
 from ..verdict import FileOutcome, Finding, Signer, Verdict
 from .validation import Validation
 
-# libcrypto refuses an object that breaks one of these rules, whether or not its signature is sound.
+# libcrypto may refuse an object that breaks one of these rules even if its signature is sound. So `check` does not also
+# report that refusal as a bad signature.
 _RULES_THAT_HIDE_THE_SIGNATURE = frozenset(
     {
         *(rule for rule in Rule if rule.id.startswith("cms.attrs.")),
@@ -165,7 +166,7 @@ def _files_of_a_refusal(validation: Validation, path_checked: bool) -> tuple[Fil
     files = validation.files
     if files and path_checked:
         return files
-    has_a_mismatch = any(not file.valid and file.digest for file in files)
+    has_a_mismatch = any(not file.valid and file.digest for file in files)  # one with no digest was unreadable
     if has_a_mismatch:
         return tuple(_unchecked(file.file, file.name) if file.valid else file for file in files)
     return tuple(_unchecked(file.label, file.name) for file in validation.expected.files)

@@ -29,6 +29,8 @@ def validate(
     remaining = iter(items)
     while True:
         context = Context(task, trust, validation_time)
+        # The group fills as its inputs are read, because only then is their size known. It keeps every input, while
+        # `ongoing` keeps those that go on to the next stage.
         group: list[Validation] = []
         ongoing = _run_stage(reading, _fill_group(group, remaining, task), context)
         if not group:

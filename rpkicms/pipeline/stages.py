@@ -190,13 +190,15 @@ def content(validation: Validation, context: Context) -> None:
 def expectations(validation: Validation, context: Context) -> None:
     """Compares the object with the caller's files, purpose, audience and resources."""
     assert isinstance(validation.rpki_object, Proof) and validation.claims is not None
+    # Without a path the content is not authenticated, so a match proves nothing. What is found is then held apart, and
+    # only a definite mismatch is reported, because that would reject the object whoever had signed it.
     violations = validation.violations if validation.path else []
     validation.files = validation.rpki_object.match(validation.expected, context, violations)
     wanted, signed_with = validation.expected.resources, validation.claims.resources
     if wanted and not within(wanted, signed_with):
         lacking = join_first(format_resources(difference(wanted, signed_with)))
         violations.append(Violation(Rule.JOB_RESOURCES, f"the object is not signed with {lacking}"))
-    if not validation.path:  # content that is not authentic can only count against itself
+    if not validation.path:
         validation.violations += [one for one in violations if one.conclusive and context.policy.rejects(one)]
 
 

@@ -208,6 +208,7 @@ def _other_ski(value: bytes | None, key_id: bytes, violations: list[Violation]) 
     return ski
 
 
+# These are the contents of a BIT STRING: keyCertSign and cRLSign for a CA, and digitalSignature for an EE.
 CA_KEY_USAGE = b"\x01\x06"
 EE_KEY_USAGE = b"\x07\x80"
 

@@ -85,6 +85,7 @@ def _values(value: Node) -> Node:
 
 
 def _maybe_indefinite(node: Node) -> Node:
+    """The reader reports BER here but goes on. `_encoding_violations` then decides by the content type."""
     return node.excusing(Rule.DER_INDEFINITE)
 
 
@@ -218,24 +219,28 @@ class UnverifiedSignedData:
         for violation in found:
             if violation.rule.group != "der":
                 continue
-            if violation.rule is Rule.DER_SET_ORDER and not violation.fatal and self.content_type == oids.RTA:
+            is_excusable = not violation.fatal
+            if is_excusable and violation.rule is Rule.DER_SET_ORDER and self.content_type == oids.RTA:
                 violations.append(violation._replace(rule=Rule.RTA_SET_ORDER))
-            elif violation.fatal or violation.rule is not Rule.DER_INDEFINITE or not may_be_ber:
+            elif is_excusable and violation.rule is Rule.DER_INDEFINITE and may_be_ber:
+                if not any(other.rule is Rule.DER_INDEFINITE for other in violations):  # BER is reported once
+                    violations.append(violation)
+            else:
                 violations.append(violation._replace(fatal=True))
-            elif not any(other.rule is Rule.DER_INDEFINITE for other in violations):  # BER is reported once
-                violations.append(violation)
         return violations
 
     def read_signer(self, role: Role, violations: list[Violation]) -> UnverifiedCertificate:
         """Applies the rules for an object with one signer, and gives its certificate."""
-        if self._deferred:
-            for rule in _FOR_ONE_SIGNER:
-                violations += (violation for violation in self._deferred if violation.rule is rule)
-        if len(self.certificates) != 1:
-            raise ValidationError.of(violations.pop())  # the schema has said so, and that rule was the last above
+        for violation in self._deferred:
+            if violation.rule in (Rule.CMS_CRLS_PRESENT, Rule.CMS_SIGNER_COUNT):
+                violations.append(violation)
+        for violation in self._deferred:
+            if violation.rule is Rule.CMS_CERTS_COUNT:  # nothing more can be checked without that one certificate
+                raise ValidationError.of(violation)
+        (ee_der,) = self.certificates
         ee_violations: list[Violation] = []
         try:
-            ee = read_ee(self.certificates[0], role, ee_violations)
+            ee = read_ee(ee_der, role, ee_violations)
             if ee.extensions.is_ca:  # this goes first, because it is the cause of the others
                 message = "the object is signed with a CA certificate, not an EE"
                 violations.append(Violation(Rule.CMS_CERTS_COUNT, message))
@@ -285,8 +290,14 @@ def _check_other_attributes(packed: bytes) -> list[Violation]:
     return violations
 
 
+def _encode_oid(body: bytes) -> bytes:
+    """Puts the DER tag and length before the contents of an OBJECT IDENTIFIER."""
+    length = bytes([len(body)]) if len(body) < 128 else bytes([0x81, len(body)])
+    return b"\x06" + length + body
+
+
 _attribute_violations = Memo(_check_other_attributes, 64)
-_encoded_oid: Memo[bytes] = Memo(lambda body: (b"\x06%c" if len(body) < 128 else b"\x06\x81%c") % len(body) + body, 64)
+_encoded_oid = Memo(_encode_oid, 64)
 
 
 def _refuse_other_file_types(der: bytes) -> None:

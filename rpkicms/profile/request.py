@@ -1,6 +1,7 @@
 """Certificate requests: PKCS#10 and CRMF, the latter bare or in a CMP message (RFC 6487 §6)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._ossl.crypto import verify_signature
 from ..asn1.schema import (
@@ -100,7 +101,9 @@ _CRMF = Schema(
 )
 _REQUESTED = Schema(EXTENSIONS)
 _CMP = Schema(anything("the CMP message", 0x30, SKIP))
-_CMP_REQUESTS = (0xA0, 0xA2, 0xA4, 0xA7)  # ir, cr, p10cr, kur
+_CMP_P10CR = 0xA4
+_CMP_REQUESTS = (0xA0, 0xA2, _CMP_P10CR, 0xA7)  # the tags of ir, cr, p10cr and kur
+_CERT_SIGN_OR_CRL_SIGN = 0x06  # in the first octet of the key usage bits
 _ALLOWED = frozenset({oids.BASIC_CONSTRAINTS, oids.KEY_USAGE, oids.EKU, oids.SIA})
 
 
@@ -122,7 +125,7 @@ def read_requests(der: bytes, violations: list[Violation]) -> list[UnverifiedReq
         if body[0] not in _CMP_REQUESTS or len(fields(body)) != 1:
             raise ValidationError(Rule.INPUT_FORMAT, "the CMP message holds no certificate request")
         (der,) = fields(body)
-        file_type = FileType.PKCS10 if body[0] == 0xA4 else FileType.CRMF
+        file_type = FileType.PKCS10 if body[0] == _CMP_P10CR else FileType.CRMF
     return _read_crmf(der, violations) if file_type is FileType.CRMF else [_read_pkcs10(der, violations)]
 
 
@@ -138,34 +141,54 @@ def _read_pkcs10(der: bytes, violations: list[Violation]) -> UnverifiedRequest:
     return request
 
 
+class _CrmfFields(NamedTuple):
+    """What the schema gives for one request, in its order."""
+
+    cert_request: bytes
+    subject: Name | None
+    public_key: bytes | None
+    extensions: tuple[Extension, ...] | None
+    controls: tuple[bytes, ...] | None
+    ra_verified: bytes | None
+    proof_input: bytes | None
+    proof_algorithm: bytes
+    signature: bytes | None
+
+
+def _as_sequence(implicitly_tagged: bytes) -> bytes:
+    return b"\x30" + implicitly_tagged[1:]
+
+
 def _read_crmf(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
     requests = []
-    for row in _CRMF.read(der, violations)[0]:
-        signed, subject, key, extensions, controls, ra_verified, proof_input, proof_algorithm, signature = row
-        if key is None:
+    (rows,) = _CRMF.read(der, violations)
+    for crmf in map(_CrmfFields._make, rows):
+        if crmf.public_key is None:
             raise ValidationError(Rule.CRMF_KEY, "the template has no public key")
-        spki = b"\x30" + key[1:]
-        requests.append(_checked_request("crmf", subject or (), spki, extensions or (), violations))
-        if any(control != oids.AUTHENTICATOR for control in controls or ()):
+        spki = _as_sequence(crmf.public_key)
+        requests.append(_checked_request("crmf", crmf.subject or (), spki, crmf.extensions or (), violations))
+        if any(control != oids.AUTHENTICATOR for control in crmf.controls or ()):
             violations.append(Violation(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
-
-        if ra_verified is not None:
-            violations.append(Violation(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
-        elif signature is None:
-            violations.append(Violation(Rule.CRMF_POP_ABSENT, "there is no signature to prove possession of the key"))
-        elif (proof_input is None) == (subject is None):
-            violations.append(
-                Violation(Rule.CRMF_POP, "poposkInput must be there exactly when the template has no subject")
-            )
-        elif proof_input is not None and fields(proof_input)[1:] != (spki,):
-            violations.append(Violation(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
-        elif _is_sha256_rsa(proof_algorithm, violations) and not verify_signature(
-            spki, b"\x30" + proof_input[1:] if proof_input else signed, signature
-        ):
-            violations.append(Violation(Rule.CRMF_POP, "the proof was not signed with the requested key"))
+        _check_proof_of_possession(crmf, spki, violations)
     if not requests:
         raise ValidationError(Rule.DER_SYNTAX, "the CRMF message holds no request")
     return requests
+
+
+def _check_proof_of_possession(crmf: _CrmfFields, spki: bytes, violations: list[Violation]) -> None:
+    if crmf.ra_verified is not None:
+        violations.append(Violation(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
+    elif crmf.signature is None:
+        violations.append(Violation(Rule.CRMF_POP_ABSENT, "there is no signature to prove possession of the key"))
+    elif (crmf.proof_input is None) == (crmf.subject is None):
+        message = "poposkInput must be there exactly when the template has no subject"
+        violations.append(Violation(Rule.CRMF_POP, message))
+    elif crmf.proof_input is not None and fields(crmf.proof_input)[1:] != (spki,):
+        violations.append(Violation(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
+    elif _is_sha256_rsa(crmf.proof_algorithm, violations):
+        signed = _as_sequence(crmf.proof_input) if crmf.proof_input else crmf.cert_request
+        if not verify_signature(spki, signed, crmf.signature):
+            violations.append(Violation(Rule.CRMF_POP, "the proof was not signed with the requested key"))
 
 
 def _is_sha256_rsa(signature_algorithm: bytes, violations: list[Violation]) -> bool:
@@ -201,6 +224,6 @@ def _checked_request(
             violations.append(Violation(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
         violations += (Violation(Rule.REQ_SIA_EE, violation.message) for violation in unfit)
-        if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & 0x06:
+        if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & _CERT_SIGN_OR_CRL_SIGN:
             violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
     return UnverifiedRequest(form, subject, spki, extensions, sia or {})

@@ -6,12 +6,12 @@ These six statements always hold. Each names the one place that keeps it.
    is no such file. (`repository/files.py`)
 2. Damage revives nothing. Of an anchor, a manifest or a CRL only the newest copy counts, and an unusable copy may be
    the newest. Only a sound copy from the source settles that. (`selection.select`)
-3. Damage condemns nothing. A file from a repository counts against an object only once its signature, or its hash on a
+3. Damage proves nothing. A file from a repository counts against an object only once its signature, or its hash on a
    manifest, shows it to be the issuer's. (`diagnosis.py`)
 4. Every revocation that the CA signed counts, whichever CRL is the current one. On a live clock it counts even if it
    is dated ahead. (`crls.py`)
 5. A verdict depends on the files and the time alone. Only success is ever cached, and before anything is refused, the
-   files are read again in a search of its own. (`finder.py`)
+   files are read again in a second search. (`finder.py`)
 6. Memory and descriptors are bounded. Both caches are bounded by size, no entry holds on to the manifest or CRL of
    another, and a thread keeps at most one folder of each cache open. (`caches.py`)
 

@@ -328,6 +328,8 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         if manifest:
             location = f"{manifest.folder}{manifest.listed_name(parsed.digest, location.rpartition('/')[2])}"
         pointed_to = node.ref.aia_uris[0]
+        # A certificate from the SKI index costs 1, and 1 for each character of the AIA URI that its location does not
+        # share. The path with the lowest total is preferred.
         detour += 1 + len(pointed_to) - len(commonprefix([pointed_to, location]))  # noqa: RUF071 (these are URIs)
         if location not in node.ref.aia_uris:
             message = f"the issuer is at {location}, not at {pointed_to} as its child says"

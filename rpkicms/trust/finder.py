@@ -1,8 +1,9 @@
 """How the pipeline asks for paths.
 
 A certificate is first tried under the issuers that are cached, or that were built for its whole group. That can only
-accept. Whatever it does not accept gets a search of its own, which uses no cached issuer and reads the files again.
-So no refusal rests on an old file, on an error that has passed, or on what else is in the batch.
+accept. Whatever it does not accept gets a second search, which uses no cached issuer and reads the files again. The
+objects of a group that name the same issuer share that search. So no refusal rests on a file as it was before the
+group began, or on what else is in the batch.
 """
 
 import logging
@@ -86,8 +87,9 @@ class PathFinder:
                 self._issuers.update({ref: builder.nodes[ref].issuers for ref in missing})
 
     def _take_cached(self, refs: Iterable[IssuerRef]) -> list[IssuerRef]:
-        """Gives those that are not cached."""
-        latest_issue, is_logging = self._time.latest_issue(time.time()), log.isEnabledFor(logging.INFO)
+        """Takes the cached issuers of these references into the group, and gives the references that had none."""
+        latest_issue = self._time.latest_issue(time.time())
+        is_logging = log.isEnabledFor(logging.INFO)
         missing = []
         for ref in refs:
             cached = self.trust.path_cache.get(ref, self._time.at, latest_issue)
@@ -115,6 +117,7 @@ class PathFinder:
     def search_for(self, ref: IssuerRef, warnings: list[Violation], child: UnverifiedCertificate | None) -> Search:
         """The objects of a group that name one issuer share one search."""
         search = self._searches.get(ref) or self._search([ref], None)
+        # If no valid issuer was at an AIA URI and the SKI index led to none either, the index may be stale.
         if search.used_ski_index and not (search.has_valid_link(child) if child else search.issuers(ref)):
             search = self._with_a_renewed_index([ref], None) or search
         self._searches[ref] = search
@@ -198,4 +201,5 @@ def _store_fetched_certificates(builder: PathBuilder) -> None:
             if file.origin is Origin.FETCHED and link and not candidate.is_valid:
                 point = link.issuer.point
                 if point.manifest and point.crl_uri and not point.lists(file.digest):
+                    # The CA may have published between the downloads, so the next attempt fetches all three again.
                     fetching.mismatched.append([file.location, point.manifest.uri, point.crl_uri])

@@ -109,3 +109,18 @@ def test_a_pickled_verifier_names_only_public_classes(verifiers):
     assert named <= set(rpkicms.__all__)
     assert [copy.__getstate__() for copy in copies.values()] == [one.__getstate__() for one in verifiers.values()]
     assert copies["paths"].verify("loa.sig") and copies["contents"].verify("loa.sig")
+
+
+def test_a_pickled_verdict_names_only_public_classes():
+    named = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(name)
+            return super().find_class(module, name)
+
+    kept = unpickled("0.2.0")
+    copies = Noting(io.BytesIO(pickle.dumps(kept["verdicts"]))).load()
+    assert named <= {*rpkicms.__all__, "datetime", "timezone", "timedelta"}
+    assert [copy.to_json() for copy in copies] == kept["records"]
+    assert [copy.valid_until for copy in copies] == [verdict.valid_until for verdict in kept["verdicts"]]
