@@ -112,7 +112,7 @@ class Attestation(Proof):
         self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
     ) -> Claims:
         if path is None:
-            return Claims()
+            return Claims(self.resources)
         issuers = [link.issuer for link in path.links]
         unequal: list[Violation] = []
         self._check_equal((link.resources for link in path.links), unequal)

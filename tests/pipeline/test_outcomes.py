@@ -5,13 +5,13 @@ import ssl
 
 import pytest
 
-from rpkicms import InternalError, Job, Verifier
+from rpkicms import InternalError, Job, Verifier, inspect
 from rpkicms._ossl.crypto import OpenSSLError, OpenSSLReason
 from rpkicms.pipeline import stages
 from rpkicms.support import oids
 from vectors import lab
 
-from ..support import CASES, case_job, case_verifier, reasons, refusal
+from ..support import CASES, EXAMPLE, case_job, case_verifier, reasons, refusal
 
 
 def outcome(verifier, job):
@@ -135,3 +135,11 @@ def test_a_narrower_certificate_condemns_nothing_while_a_wider_one_cannot_be_rul
     assert outcome(verifier, der) == ("valid", None)
     world.path(other_parent.crl_uri).write_bytes(b"")
     assert outcome(verifier, der) == ("undetermined", "path.resources")
+
+
+@pytest.mark.parametrize("name", ["loa.sig", "loa.rta"])
+def test_without_a_path_the_wanted_resources_are_held_against_the_content(name, tmp_path):
+    verifier = Verifier(tals=EXAMPLE / "example.tal", caches=tmp_path)
+    claimed = inspect(EXAMPLE / name)["resources"]
+    assert outcome(verifier, Job(EXAMPLE / name, resources=claimed)) == ("undetermined", "path.issuer.missing")
+    assert outcome(verifier, Job(EXAMPLE / name, resources="AS1")) == ("invalid", "job.resources")
