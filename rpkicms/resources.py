@@ -20,7 +20,7 @@ NOTHING: ResourceSet = ((), (), ())
 
 _FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
 _ABOVE_ALL = 1 << 128
-_AS_NUMBER = re.compile(r"(?:ASN?)?([0-9]{1,10})|ASN?([0-9]{1,5})\.([0-9]{1,5})", re.IGNORECASE)
+_AS_NUMBER = re.compile(r"(?:ASN?)?(?P<plain>[0-9]{1,10})|ASN?(?P<high>[0-9]{1,5})\.(?P<low>[0-9]{1,5})", re.IGNORECASE)
 
 
 def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
@@ -34,16 +34,21 @@ def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
 
 
 def covers(ranges: Ranges, low: int, high: int) -> bool:
-    index = bisect_right(ranges, (low, _ABOVE_ALL))
-    return index > 0 and ranges[index - 1][1] >= high
+    """Ranges never touch, so only the last one that begins at or below `low` can cover it."""
+    index = bisect_right(ranges, (low, _ABOVE_ALL)) - 1
+    if index < 0:
+        return False
+    _, end = ranges[index]
+    return end >= high
 
 
 def within(inner: ResourceSet, outer: ResourceSet) -> bool:
     for kind in AS, IPV4, IPV6:
-        if (own := inner[kind]) and own is not (ranges := outer[kind]):
-            for low, high in own:
-                if not covers(ranges, low, high):
-                    return False
+        if inner[kind] is outer[kind]:  # it was inherited, and may be very long
+            continue
+        for low, high in inner[kind]:
+            if not covers(outer[kind], low, high):
+                return False
     return True
 
 
@@ -62,9 +67,10 @@ def _without(ranges: Ranges, holes: Ranges) -> Iterator[tuple[int, int]]:
     for low, high in ranges:
         index = max(bisect_right(holes, (low, _ABOVE_ALL)) - 1, 0)
         while index < len(holes) and holes[index][0] <= high:
-            if holes[index][0] > low:
-                yield low, holes[index][0] - 1
-            low = max(low, holes[index][1] + 1)
+            hole_low, hole_high = holes[index]
+            if hole_low > low:
+                yield low, hole_low - 1
+            low = max(low, hole_high + 1)
             index += 1
         if low <= high:
             yield low, high
@@ -72,8 +78,10 @@ def _without(ranges: Ranges, holes: Ranges) -> Iterator[tuple[int, int]]:
 
 def host_bits(low: int, high: int) -> int | None:
     """How many low bits vary, if the range is exactly a prefix."""
-    span = high - low
-    return None if span < 0 or span & (span + 1 | low) else span.bit_length()
+    host_mask = high - low
+    is_all_ones = host_mask >= 0 and host_mask & (host_mask + 1) == 0
+    is_aligned = low & host_mask == 0
+    return host_mask.bit_length() if is_all_ones and is_aligned else None
 
 
 def format_address(kind: int, address: int) -> str:
@@ -98,10 +106,10 @@ def format_resources(sets: ResourceSet) -> Iterator[str]:
 
 def _point(text: str) -> tuple[int, int]:
     if match := _AS_NUMBER.fullmatch(text):
-        if match[1] and int(match[1]) >> 32 == 0:
-            return AS, int(match[1])
-        if match[2] and (int(match[2]) | int(match[3])) >> 16 == 0:
-            return AS, int(match[2]) << 16 | int(match[3])
+        if match["plain"] and int(match["plain"]) < 2**32:
+            return AS, int(match["plain"])
+        if match["high"] and int(match["high"]) < 2**16 and int(match["low"]) < 2**16:  # the asdot form of RFC 5396
+            return AS, int(match["high"]) * 2**16 + int(match["low"])
         raise ValueError("AS numbers end at 4294967295")
     kind = IPV6 if ":" in text else IPV4
     try:
@@ -116,7 +124,7 @@ def _entry(text: str) -> tuple[int, int, int]:
         kind, low = _point(first)
         if kind == AS or not re.fullmatch("[0-9]{1,3}", length) or int(length) > BITS[kind]:
             raise ValueError("a prefix is a whole address, a slash and a length that fits it")
-        span = (1 << BITS[kind] - int(length)) - 1
+        span = 2 ** (BITS[kind] - int(length)) - 1
         if low & span:
             raise ValueError(f"it has host bits set; the prefix is {format_range(kind, low & ~span, low | span)}")
         return kind, low, low | span
@@ -131,8 +139,10 @@ def _entry(text: str) -> tuple[int, int, int]:
 def _parse(items: Iterable[object]) -> ResourceSet:
     ranges: tuple[list[tuple[int, int]], ...] = [], [], []
     for item in items:
-        text = re.sub(r" ?([-\u2013/]) ?", r"\1", " ".join(str(item).split())).replace("\u2013", "-")
-        for word in re.findall(r"[^ ,;]+", re.sub(r"(?i)\b(ASN?) (?=[0-9])", r"\1", text)):
+        text = " ".join(str(item).split()).replace("\N{EN DASH}", "-")
+        text = re.sub(r" ?([-/]) ?", r"\1", text)  # "AS1 - AS2" is one range
+        text = re.sub(r"(?i)\b(ASN?) (?=[0-9])", r"\1", text)  # "AS 1" is one number
+        for word in re.findall(r"[^ ,;]+", text):
             try:
                 kind, low, high = _entry(word)
             except ValueError as error:

@@ -44,10 +44,21 @@ def check_ee(ee: UnverifiedCertificate, resources: ResourceSet, violations: list
         message = "the EE certificate has subject information access, as if the object were in a repository"
         violations.append(Violation(Rule.RSC_EE_SIA, message))
     asns, ipv4, ipv6 = held
-    sound = _check_extension("AS", bool(resources[AS]), oids.AS_RESOURCES in present, asns is None, violations)
-    needed = bool(resources[IPV4] or resources[IPV6])
-    sound &= _check_extension("IP", needed, oids.IP_RESOURCES in present, ipv4 is None or ipv6 is None, violations)
-    if sound and resources != held:
+    can_compare_as = _check_extension(
+        "AS",
+        needed=bool(resources[AS]),
+        present=oids.AS_RESOURCES in present,
+        inherits=asns is None,
+        violations=violations,
+    )
+    can_compare_ip = _check_extension(
+        "IP",
+        needed=bool(resources[IPV4] or resources[IPV6]),
+        present=oids.IP_RESOURCES in present,
+        inherits=ipv4 is None or ipv6 is None,
+        violations=violations,
+    )
+    if can_compare_as and can_compare_ip and resources != held:
         lacking = difference(resources, rfc3779.resolve_inherit(held, NOTHING))
         if excess := join_first(format_resources(lacking)):
             violations.append(
@@ -56,7 +67,7 @@ def check_ee(ee: UnverifiedCertificate, resources: ResourceSet, violations: list
 
 
 def _check_extension(label: str, needed: bool, present: bool, inherits: bool, violations: list[Violation]) -> bool:
-    """False if the content's resources cannot be compared with it."""
+    """Checks one resource extension of the EE certificate, and says whether the content can be compared with it."""
     if needed and not present:
         violations.append(Violation(Rule.RSC_EE_EXTENSION, f"the EE certificate has no {label} resources extension"))
     elif inherits:
@@ -76,11 +87,14 @@ def digest_algorithm(rule: Rule) -> Node:
 def outcome(
     file: SignedFile, digest: bytes | None, violation: Violation | None, violations: list[Violation]
 ) -> FileOutcome:
+    """Records how one file fared. A violation is also appended to those of the object."""
     shown = digest.hex() if digest else None
     if violation is None:
-        return FileOutcome(file.label, file.name, True, None, "matches", shown)
+        return FileOutcome(file=file.label, name=file.name, valid=True, reason=None, message="matches", digest=shown)
     violations.append(violation.with_context(file.label))
-    return FileOutcome(file.label, file.name, False, violation.rule.id, violation.message, shown)
+    return FileOutcome(
+        file=file.label, name=file.name, valid=False, reason=violation.rule.id, message=violation.message, digest=shown
+    )
 
 
 def match_one(
@@ -93,14 +107,16 @@ def match_one(
         )
     if len(expected.files) > 1:
         raise ValidationError(Rule.JOB_FILES, f"the object signs one file, but {len(expected.files)} were given")
-    for file in expected.files:
-        digest = violation = None
-        try:
-            if (digest := file.digest(form)) != signed:
-                other = file.form_matching(signed) if rule is Rule.RTA_DIGEST else None
-                hint = f"; it would match with --canon {other}" if other else file.explain_mismatch([signed])
-                violation = Violation(rule, f"is not the data that was signed{hint}")
-        except ValidationError as error:
-            violation = error.violation
-        return (outcome(file, digest, violation, violations),)
-    return ()
+    if not expected.files:
+        return ()
+    (file,) = expected.files
+    digest = violation = None
+    try:
+        digest = file.digest(form)
+        if digest != signed:
+            other = file.form_matching(signed) if rule is Rule.RTA_DIGEST else None
+            hint = f"; it would match with --canon {other}" if other else file.explain_mismatch([signed])
+            violation = Violation(rule, f"is not the data that was signed{hint}")
+    except ValidationError as error:
+        violation = error.violation
+    return (outcome(file, digest, violation, violations),)

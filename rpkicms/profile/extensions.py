@@ -39,17 +39,20 @@ ACCESS = Schema(list_of("the access list", sequence("an access description", oid
 
 
 def read_uri(raw: bytes | None, violations: list[Violation]) -> tuple[str, ...]:
-    """The URI, if it is well formed."""
+    """Gives the URI if it is well formed, and otherwise nothing."""
+    if raw is None:
+        return ()
     try:
-        return () if raw is None else (uris.parse(raw.decode("latin-1")),)
+        return (uris.parse(raw.decode("latin-1")),)
     except ValueError as problem:
-        violations.append(Violation(Rule.CERT_URI, f"the URI {quoted(raw or b'')} {problem}"))
+        violations.append(Violation(Rule.CERT_URI, f"the URI {quoted(raw)} {problem}"))
         return ()
 
 
 def read_access(value: bytes, violations: list[Violation]) -> Access:
     access: Access = {}
-    for method, raw in (ACCESS.read(value, violations))[0]:
+    (descriptions,) = ACCESS.read(value, violations)
+    for method, raw in descriptions:
         access[method] = access.get(method, ()) + read_uri(raw, violations)
     return access
 
@@ -67,7 +70,7 @@ def rsync_uris(access: Access, method: bytes) -> list[str]:
 
 
 def manifest_uris(sia: Access) -> list[str]:
-    """Those that lie directly in one of the CA's repositories."""
+    """Gives the manifest URIs that name a file directly in one of the CA's repositories."""
     repositories = [uri.rstrip("/") + "/" for uri in rsync_uris(sia, oids.CA_REPOSITORY)]
     return [
         uri for uri in rsync_uris(sia, oids.RPKI_MANIFEST) if uris.directory(uri) in repositories and uri[-1] != "/"
@@ -88,15 +91,12 @@ def check_ca_sia(sia: Access, violations: list[Violation]) -> None:
 
 
 def check_ee_sia(sia: Access, violations: list[Violation]) -> None:
-    for uri in sia.get(oids.SIGNED_OBJECT, ()):
-        if uri.startswith("rsync://"):
-            break
-    else:
+    if not rsync_uris(sia, oids.SIGNED_OBJECT):
         violations.append(Violation(Rule.CERT_SIA_EE, "there is no signedObject rsync URI"))
     for method in sia:
         if method != oids.SIGNED_OBJECT:
             message = f"the subject information access has method {oids.dotted(method)}"
-            violations.append(Violation(Rule.CERT_SIA_EE_METHOD, message, method != oids.RPKI_NOTIFY))
+            violations.append(Violation(Rule.CERT_SIA_EE_METHOD, message, fatal=method != oids.RPKI_NOTIFY))
 
 
 T = TypeVar("T")
@@ -157,6 +157,7 @@ _CRLDP = Schema(
         Rule.CERT_CRLDP_FORM, lambda count: f"there are {count} CRL distribution points"
     )
 )
+_IA5_STRING = b"\x16"  # its tag
 _QUALIFIER = sequence("a qualifier", oid("its OID"), anything("its value"))
 _POLICIES = Schema(
     list_of("the policies", sequence("a policy", oid("its OID"), list_of("qualifiers", _QUALIFIER).optional))
@@ -195,14 +196,14 @@ class Extensions:
                 violations.append(Violation(Rule.CERT_EXT_DUPLICATE, f"the {label_of(kind)} extension occurs twice"))
                 continue
             values[kind] = value
-            if (kind, flag) not in _SOUND_FLAGS:
-                _word_flag(kind, flag, violations)
+            if (kind, flag) not in _CORRECT_FLAGS:
+                _check_critical_flag(kind, flag, violations)
 
         def read(kind: bytes, memo: Memo[tuple[T | None, list[Violation]]]) -> T | None:
             if (value := values.get(kind)) is None:
                 return None
-            decoded, inner = memo[value]
-            violations.extend(inner)
+            decoded, found = memo[value]
+            violations.extend(found)
             return decoded
 
         self.is_ca = bool(read(oids.BASIC_CONSTRAINTS, _is_ca))
@@ -215,18 +216,18 @@ class Extensions:
         self.issuer_ref = IssuerRef(self.aki or b"", self.issuer_uris, self.crl_uris)
         self.present = tuple(values)
         self.violations = tuple(violations)
-        self.role_violations: dict[int, tuple[Violation, ...]] = {}  # a memo for roles.py
+        self.role_violations: dict[int, tuple[Violation, ...]] = {}  # `check_role` keeps its answers here
 
 
 shared_extensions: Memo[Extensions] = Memo(lambda packed: Extensions(unpack(packed)), 12_000)
-_SOUND_FLAGS = {(kind, b"\xff" if critical else None) for kind, (_, critical) in KNOWN.items()}
+_CORRECT_FLAGS = {(kind, b"\xff" if critical else None) for kind, (_, critical) in KNOWN.items()}
 
 
 def label_of(kind: bytes) -> str:
     return KNOWN[kind][0] if kind in KNOWN else oids.dotted(kind)
 
 
-def _word_flag(kind: bytes, flag: bytes | None, violations: list[Violation]) -> None:
+def _check_critical_flag(kind: bytes, flag: bytes | None, violations: list[Violation]) -> None:
     label = label_of(kind)
     is_critical = read_flag(flag, f"the critical flag of {label}", violations)
     if kind in oids.RFC_8360:
@@ -240,7 +241,7 @@ def _word_flag(kind: bytes, flag: bytes | None, violations: list[Violation]) -> 
 
 
 def read_flag(flag: bytes | None, label: str, violations: list[Violation]) -> bool:
-    """A BOOLEAN whose default is FALSE."""
+    """Reads a BOOLEAN whose default is FALSE."""
     if flag == b"\0":
         violations.append(Violation(Rule.DER_DEFAULT, f"{label} is written out as FALSE"))
     return flag not in (None, b"\0")
@@ -271,8 +272,10 @@ def _is_ca(value: bytes, violations: list[Violation]) -> bool:
 @_memoised
 def _key_usage(value: bytes, violations: list[Violation]) -> bytes:
     usage: bytes = _KEY_USAGE.read(value, violations)[0]
-    if len(usage) > 1 and not usage[-1] >> usage[0] & 1:
-        violations.append(Violation(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
+    if len(usage) > 1:
+        unused_bits, last_octet = usage[0], usage[-1]
+        if not last_octet & (1 << unused_bits):  # in DER, the last bit that is written must be set
+            violations.append(Violation(Rule.DER_BITSTRING, "the key usage ends in zero bits"))
     return usage
 
 
@@ -290,7 +293,7 @@ def _aki(value: bytes, violations: list[Violation]) -> bytes | None:
 @_memoised
 def _crl_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
     (points,) = _CRLDP.read(value, violations)
-    names = (points and points[0]) or ()
+    names = points[0] if points and points[0] else ()
     crl_uris = _rsync_files([uri for raw in names for uri in read_uri(raw, violations)])
     if None in names:
         violations.append(Violation(*_MORE_THAN_URIS))
@@ -317,7 +320,14 @@ def _policies(value: bytes, violations: list[Violation]) -> None:
         violations.append(Violation(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))
     elif [policy for policy, _ in policies] != [oids.RPKI_POLICY]:
         violations.append(Violation(Rule.CERT_POLICY, "the policies are not just the RPKI policy, 1.3.6.1.5.5.7.14.2"))
-    elif (qualifiers := policies[0][1]) is not None and [(kind, text[0]) for kind, text in qualifiers] != [
-        (oids.CPS_QUALIFIER, 22)
-    ]:
-        violations.append(Violation(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))
+    else:
+        ((_, qualifiers),) = policies
+        if qualifiers is not None and not _is_one_cps_pointer(qualifiers):
+            violations.append(Violation(Rule.CERT_POLICY_QUALIFIER, "the policy's qualifiers are not one CPS pointer"))
+
+
+def _is_one_cps_pointer(qualifiers: tuple[tuple[bytes, bytes], ...]) -> bool:
+    if len(qualifiers) != 1:
+        return False
+    ((qualifier_id, der),) = qualifiers
+    return qualifier_id == oids.CPS_QUALIFIER and der.startswith(_IA5_STRING)

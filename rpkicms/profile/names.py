@@ -8,22 +8,22 @@ from ..support import oids
 from ..support.memo import Memo
 from ..support.names import Name, format_name
 
-_OLD_STRINGS = (20, 22, 30)  # Teletex, IA5 and BMP
+_PRINTABLE_STRING, _UTF8_STRING = 19, 12
+_OLD_STRINGS = (20, 22, 30)  # the tags of TeletexString, IA5String and BMPString
 
 
 def name(role: str) -> Node:
-    value = choice(role, primitive(role, 19), primitive(role, 12), anything(role))
+    value = choice(role, primitive(role, _PRINTABLE_STRING), primitive(role, _UTF8_STRING), anything(role))
     return list_of(role, set_of(role, sequence(role, oid(role), value), most=16), most=16)
 
 
 def check_name(checked: Name, role: str, violations: list[Violation], may_be_utf8: bool = False) -> None:
     common = serials = others = 0
     for rdn in checked:
-        others += not rdn
+        if not rdn:
+            others += 1
         for kind, as_printable, as_utf8, other in rdn:
-            if kind == oids.COMMON_NAME and (
-                as_printable or as_utf8 or (other and other[0] in _OLD_STRINGS and other[1])
-            ):
+            if kind == oids.COMMON_NAME and (as_printable or as_utf8 or _is_old_string(other)):
                 common += 1
                 if not (as_printable or (as_utf8 and may_be_utf8)):
                     violations.append(
@@ -41,6 +41,14 @@ def check_name(checked: Name, role: str, violations: list[Violation], may_be_utf
                 "with at most one serialNumber",
             )
         )
+
+
+def _is_old_string(der: bytes | None) -> bool:
+    """Whether it is text in a string type that RFC 5280 discourages, and is not empty."""
+    if not der:
+        return False
+    tag, first_length_octet = der[0], der[1]
+    return tag in _OLD_STRINGS and first_length_octet != 0
 
 
 def _read_issuer(packed: bytes) -> tuple[Name, list[Violation]]:

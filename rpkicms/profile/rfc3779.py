@@ -24,7 +24,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.memo import Memo
 
-CertificateResources = tuple[Ranges | None, Ranges | None, Ranges | None]  # like Sets, with None for inherit
+CertificateResources = tuple[Ranges | None, Ranges | None, Ranges | None]  # like ResourceSet, with None for inherit
 
 AFIS = {b"\0\1": IPV4, b"\0\2": IPV6}
 LAST_AS = (1 << 32) - 1
@@ -83,8 +83,8 @@ FAMILIES = Schema(
 )
 
 
-def resolve_inherit(holdings: CertificateResources, issuer: ResourceSet) -> ResourceSet:
-    asns, ipv4, ipv6 = holdings
+def resolve_inherit(resources: CertificateResources, issuer: ResourceSet) -> ResourceSet:
+    asns, ipv4, ipv6 = resources
     return (
         issuer[AS] if asns is None else asns,
         issuer[IPV4] if ipv4 is None else ipv4,
@@ -98,8 +98,8 @@ def read_resources(
     violations: list[Violation],
     as_schema: Schema = AS_IDENTIFIERS,
 ) -> CertificateResources:
-    """Takes what the nodes that hold the two schemas have captured."""
-    before = len(violations)
+    """Decodes the AS part and the IP part, either of which may be absent."""
+    found_before = len(violations)
     inherit_as = asns = inherit_4 = ipv4 = inherit_6 = ipv6 = None
     if as_part is not None:
         inherit_as, asns = as_schema.read(as_part, violations)
@@ -109,8 +109,8 @@ def read_resources(
     asns, ipv4, ipv6 = asns or (), ipv4 or (), ipv6 or ()
     if len(asns) + len(ipv4) + len(ipv6) > limits.RESOURCE_ENTRIES:
         raise ValidationError(Rule.DER_LIMIT, f"there are more than {limits.RESOURCE_ENTRIES:,} resource entries")
-    if len(violations) > before:
-        asns, ipv4, ipv6 = _mended(asns, AS), _mended(ipv4, IPV4), _mended(ipv6, IPV6)
+    if len(violations) > found_before:  # the entries may be out of order or overlap, which set arithmetic cannot take
+        asns, ipv4, ipv6 = _normalised(asns, AS), _normalised(ipv4, IPV4), _normalised(ipv6, IPV6)
     return (
         asns if inherit_as is None else None,
         ipv4 if inherit_4 is None else None,
@@ -118,13 +118,13 @@ def read_resources(
     )
 
 
-def _mended(entries: Ranges, kind: int) -> Ranges:
-    return merged((low, high) for low, high in entries if 0 <= low <= high < 1 << BITS[kind])
+def _normalised(entries: Ranges, kind: int) -> Ranges:
+    return merged((low, high) for low, high in entries if 0 <= low <= high < 2 ** BITS[kind])
 
 
 def _check_families(packed: bytes) -> tuple[Violation, ...]:
     violations = []
-    previous = AS
+    previous = AS  # which is lower than any address family
     for afi in unpack(packed):
         kind = AFIS.get(afi)
         if kind is None:

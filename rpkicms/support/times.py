@@ -8,9 +8,11 @@ FOREVER = 1 << 62
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _LAST = 253402300799  # the end of year 9999
+# Before Python 3.11, datetime.fromisoformat takes only a few of these forms.
 _WRITTEN = re.compile(
-    r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d):?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?"
-    r" ?(?:Z|UTC|GMT|([+-])(\d\d):?([0-5]\d)?)?",
+    r"(?P<year>\d{4})-?(?P<month>\d\d)-?(?P<day>\d\d)"
+    r"(?:[T ]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,]\d+)?)?)?"
+    r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>[0-5]\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
 
@@ -60,10 +62,11 @@ def _from_text(text: str) -> datetime | float:
     match = _WRITTEN.fullmatch(text)
     if not match:
         raise ValueError(f"{text!r} is not a time; write 2026-06-01T12:00:00Z, 2026-06-01 or epoch seconds")
-    year, month, day, hour, minute, second = (int(field or 0) for field in match.groups()[:6])
-    offset = timedelta(hours=int(match[8] or 0), minutes=int(match[9] or 0))
+    written = match.group("year", "month", "day", "hour", "minute", "second")
+    year, month, day, hour, minute, second = (int(field or 0) for field in written)
+    offset = timedelta(hours=int(match["zone_hours"] or 0), minutes=int(match["zone_minutes"] or 0))
     try:
-        zone = timezone(-offset if match[7] == "-" else offset)
+        zone = timezone(-offset if match["sign"] == "-" else offset)
         return datetime(year, month, day, hour, minute, second, tzinfo=zone)
     except ValueError as error:
         raise ValueError(f"{text!r} is not a time: {error}") from None
