@@ -28,7 +28,7 @@ NO_MORE = "so the remaining jobs have no verdict"
 
 # Python that makes a process one of another installation, and what must then be said about it.
 LACKING = "import sys; sys.modules['rpkicms'] = None"
-OLDER = "import rpkicms; rpkicms.__version__ = rpkicms.support.version.VERSION = '0.0.1'"
+OLDER = "import rpkicms; rpkicms.__version__ = rpkicms.support.VERSION = '0.0.1'"
 REARRANGED = "import sys; sys.modules['rpkicms.batch.cluster'] = None"
 FLAWS = {
     LACKING: "rpkicms is not installed on {}",
@@ -53,6 +53,7 @@ class Cluster:
         self.folder, self.processes = folder, []
         try:
             self.scheduler = self.start(flaw, "scheduler", "--port", "0")
+            wait_until((folder / "at.json").exists)  # the client would wait for it for ever
             self.workers = [self.start_worker() for _ in range(workers)]
             self.client = distributed.Client(scheduler_file=str(folder / "at.json"), timeout=60, set_as_default=False)
             self.address = self.client.scheduler.address

@@ -89,7 +89,7 @@ def test_each_file_of_a_repository_is_decoded_and_verified_once(world, members, 
     for name in "verify_ca", "verify_certificate", "verify_cms", "verify_signature":
         count(name)
     group = stages.verify_cms
-    monkeypatch.setattr(stages, "verify_cms", lambda checks: verified.update(c[1] for c in checks) or group(checks))
+    monkeypatch.setattr(stages, "verify_cms", lambda checks: verified.update(c.der for c in checks) or group(checks))
     assert all(world.verifier().check_many(sorted(str(world.path(uri)) for uri in files)[::order]))
     assert {decoded[der] for der in files.values()} == {1}
     assert len(verified) == len(files) and set(verified.values()) == {1}
