@@ -185,7 +185,7 @@ def test_hints_that_no_manifest_lists_cost_no_signature_and_none_of_an_objects_b
     junk = [double_of(line[2], line[1], lab.HELD, end=lab.END - n) for n in range(1, 31)]
     for number, der in enumerate(junk):
         lab.write(world.cache / "junk.example" / f"{number}.cer", der)
-    tried, certify = [], X509Store.certify
-    monkeypatch.setattr(X509Store, "verify_ca", lambda store, der: tried.append(der) or certify(store, der))
+    tried, verify_ca = [], X509Store.verify_ca
+    monkeypatch.setattr(X509Store, "verify_ca", lambda store, der: tried.append(der) or verify_ca(store, der))
     assert world.verifier().verify(lab.rta(line[2], crls=[line[2].crl()]))
     assert tried and not set(tried) & set(junk)
