@@ -135,7 +135,7 @@ class Ca:
             serial=self.serial,
             start=start,
             end=end,
-            holdings=holdings(resources),
+            resources=holdings(resources),
             ca=True,
             sia=sia,
         )
@@ -158,7 +158,14 @@ class Ca:
     def ee(self, key, resources=SIGNED, *, serial=None, edit=None, start=START, end=END, sia=()):
         serial = serial or _number(key.key_id.hex())
         der = encode.certificate(
-            self.issuing, key.spki, serial=serial, start=start, end=end, holdings=holdings(resources), ca=False, sia=sia
+            self.issuing,
+            key.spki,
+            serial=serial,
+            start=start,
+            end=end,
+            resources=holdings(resources),
+            ca=False,
+            sia=sia,
         )
         return signed_again(der, self.key, edit)
 

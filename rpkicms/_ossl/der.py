@@ -33,7 +33,7 @@ class Capture(IntEnum):
     KEY_ID = lib.DER_KEY_ID  # the SHA-1 of a bit string
 
 
-class Demand(IntEnum):
+class CheckKind(IntEnum):
     PRESENT = lib.DER_PRESENT
     ABSENT = lib.DER_ABSENT
     ONE_OF = lib.DER_ONE_OF
@@ -63,7 +63,7 @@ NUMBER_OCTETS: int = lib.DER_NUMBER_OCTETS
 class Check(NamedTuple):
     """A der_check of api.h."""
 
-    demand: Demand
+    kind: CheckKind
     least: int = 0
     most: int = 0
     values: bytes = b""
@@ -135,7 +135,7 @@ class Reader(ABC):
 
     def _node(self, record: NodeRecord) -> dict[str, object]:
         checks = [
-            (check.demand, check.least, check.most, self._own(_OCTETS, check.values), len(check.values))
+            (check.kind, check.least, check.most, self._own(_OCTETS, check.values), len(check.values))
             for check in record.checks
         ]
         return {

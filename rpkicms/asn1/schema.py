@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .._ossl import der
-from .._ossl.der import Capture, Check, Demand, FailedCheck, NodeKind, NodeRecord
+from .._ossl.der import Capture, Check, CheckKind, FailedCheck, NodeKind, NodeRecord
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -76,36 +76,36 @@ class Node(NamedTuple):
 
     # Constraints
 
-    def demanding(self, check: Check, rule: Rule, message: Message) -> Node:
+    def constrained(self, check: Check, rule: Rule, message: Message) -> Node:
         return self._replace(constraints=(*self.constraints, Constraint(check, rule, message)))
 
     def required(self, rule: Rule, message: Message) -> Node:
         """The syntax lets it be absent, but the rule does not."""
-        return self.optional.demanding(Check(Demand.PRESENT), rule, message)
+        return self.optional.constrained(Check(CheckKind.PRESENT), rule, message)
 
     def forbidden(self, rule: Rule, message: Message) -> Node:
-        return self.optional.demanding(Check(Demand.ABSENT), rule, message)
+        return self.optional.constrained(Check(CheckKind.ABSENT), rule, message)
 
     def one_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
-        return self.demanding(Check(Demand.ONE_OF, values=_joined(contents)), rule, message)
+        return self.constrained(Check(CheckKind.ONE_OF, values=_joined(contents)), rule, message)
 
     def none_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
-        return self.demanding(Check(Demand.NONE_OF, values=_joined(contents)), rule, message)
+        return self.constrained(Check(CheckKind.NONE_OF, values=_joined(contents)), rule, message)
 
     def between(self, least: int, most: int, rule: Rule, message: Message) -> Node:
         """For an integer, or an interval of them."""
         values = b"".join(bound.to_bytes(der.NUMBER_OCTETS, "big", signed=True) for bound in (least, most))
-        demand = Demand.WITHIN if self.kind is NodeKind.INTERVAL else Demand.BETWEEN
-        return self.demanding(Check(demand, values=values), rule, message)
+        check_kind = CheckKind.WITHIN if self.kind is NodeKind.INTERVAL else CheckKind.BETWEEN
+        return self.constrained(Check(check_kind, values=values), rule, message)
 
     def must_be(self, value: int, rule: Rule, message: Message) -> Node:
         return self.between(value, value, rule, message)
 
     def of_size(self, octets: int, rule: Rule, message: Message) -> Node:
-        return self.demanding(Check(Demand.SIZE, octets, octets), rule, message)
+        return self.constrained(Check(CheckKind.SIZE, octets, octets), rule, message)
 
     def counting(self, least: int, most: int, rule: Rule, message: Message) -> Node:
-        return self.demanding(Check(Demand.COUNT, least, most), rule, message)
+        return self.constrained(Check(CheckKind.COUNT, least, most), rule, message)
 
     def exactly_one(self, rule: Rule, message: Message) -> Node:
         return self.counting(1, 1, rule, message)
@@ -204,7 +204,7 @@ def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node
 
 def prefix(name: str, width: int, rule: Rule, message: Message) -> Node:
     """The leading bits of an address, as the lowest and highest that begin so. Reading stops if they are too many."""
-    return Node(name, NodeKind.INTERVAL, 3, type=3, most=width).demanding(Check(Demand.FITS), rule, message)
+    return Node(name, NodeKind.INTERVAL, 3, type=3, most=width).constrained(Check(CheckKind.FITS), rule, message)
 
 
 def number(name: str) -> Node:
@@ -257,7 +257,7 @@ class Schema(der.Reader):
     def describe_failed_check(self, breach: FailedCheck) -> Violation:
         node = self._nodes[breach.node]
         check, rule, message = node.constraints[breach.check]
-        return Violation(rule, message if isinstance(message, str) else message(_value(node, check.demand, breach)))
+        return Violation(rule, message if isinstance(message, str) else message(_value(node, check.kind, breach)))
 
 
 def _records(node: Node) -> list[NodeRecord]:
@@ -273,10 +273,10 @@ def _records(node: Node) -> list[NodeRecord]:
     return [own, *(record for records in below for record in records)]
 
 
-def _value(node: Node, demand: Demand, breach: FailedCheck) -> object:
+def _value(node: Node, check_kind: CheckKind, breach: FailedCheck) -> object:
     if breach.whole is None:
         return None
-    if node.kind is NodeKind.LIST or demand is Demand.FITS:
+    if node.kind is NodeKind.LIST or check_kind is CheckKind.FITS:
         return breach.length
     if node.kind is NodeKind.INTERVAL:
         return Schema(node._replace(constraints=())).read(breach.whole, [])

@@ -32,7 +32,7 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         expected = expected_of(given, task.rsm, task.scope._replace(remote=False), task.common)
         for file in expected.files if portable else ():
             if file.is_local:
-                file.settle(expected.canon)
+                file.hash_now(expected.canon)
         return PreparedJob(_source(source) if portable else source, expected)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)

@@ -161,7 +161,7 @@ def sampled_snapshot(names: list[str], configuration: Configuration) -> str | No
     """Find a snapshot from the first few inputs, for a run that did not look for one with each verdict."""
     task = Task(Command.CHECK, configuration.rsm, with_path=False)
     folders = named_folders(names)
-    paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_fleeting(path))
+    paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_read_once(path))
     trust = configuration.trust()
     validations = (validate_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE_FILES))
     for validation in validations:
@@ -236,7 +236,7 @@ def checking_command(label: str | None, names: Sequence[str | None] | None, repe
     `names` are the names on its checklist, with None for a nameless entry. It is None if the object has no checklist.
     """
     signature = "OBJECT"  # This placeholder stands for an input that cannot be read a second time.
-    if label and label != "-" and not sources.is_fleeting(label):
+    if label and label != "-" and not sources.is_read_once(label):
         signature = label
     folder = os.path.dirname(signature)
     named = [name for name in names or () if name is not None]

@@ -254,11 +254,11 @@ def _revoke(options: argparse.Namespace) -> None:
 
 
 def _publish(options: argparse.Namespace) -> None:
-    from ..signing.transaction import changing
+    from ..signing.transaction import in_transaction
 
     cas = [_open(options, folder) for folder in options.inputs]  # All are opened before any publishes.
     for ca in cas:
-        with changing():  # Each CA has its own transaction, so that a failure does not undo those before it.
+        with in_transaction():  # Each CA has its own transaction, so that a failure does not undo those before it.
             number = ca.publish(options.cache, replace=options.force, **issuing.lifetime(options))
             issuing.report(options, {"published": ca.path, "number": number})
 

@@ -57,9 +57,9 @@ def add_command(
     """
 
     def main(options: argparse.Namespace) -> int:
-        from ..signing.transaction import changing
+        from ..signing.transaction import in_transaction
 
-        with changing() if atomic else nullcontext():
+        with in_transaction() if atomic else nullcontext():
             run(options)
         return 0
 
@@ -183,9 +183,9 @@ def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
     """Write a file as part of the command's transaction, or standard output for "-", which cannot be taken back."""
-    from ..signing.transaction import changing
+    from ..signing.transaction import in_transaction
 
-    with changing() as change:
+    with in_transaction() as change:
         if path == "-":
             change.keep_record()
             sys.stdout.buffer.write(data)

@@ -121,6 +121,6 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
     )
     configuration.refresh()
     if not options.verbose:  # They are logged too, so --verbose has already printed them.
-        for sentence in configuration.remarks:
+        for sentence in configuration.notices:
             print_notice(options, sentence)
     return configuration

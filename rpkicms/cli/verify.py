@@ -149,7 +149,7 @@ def _expected(options: argparse.Namespace, configuration: Configuration, scope: 
         raise UsageError(error.violation.message) from None
     if options.scheduler or options.jobs != 1:
         for file in common.files:
-            file.settle(common.canon)  # The file is hashed once here, rather than in each worker.
+            file.hash_now(common.canon)  # The file is hashed once here, rather than in each worker.
     return NOTHING_EXPECTED if common == NOTHING_EXPECTED else common
 
 

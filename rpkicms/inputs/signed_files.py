@@ -77,7 +77,7 @@ class SignedFile:
         self._read_error = message
         self._source = None
 
-    def settle(self, form: str = "raw") -> None:
+    def hash_now(self, form: str = "raw") -> None:
         """Reads the file now, so that it can be sent to another process. An error is stored for `digest` to raise."""
         with suppress(ValidationError):
             self.digest(form)

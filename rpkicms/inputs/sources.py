@@ -127,7 +127,7 @@ def names_a_descriptor(path: str) -> bool:
     return path.startswith(_DESCRIPTOR_PATHS)
 
 
-def is_fleeting(path: str) -> bool:
+def is_read_once(path: str) -> bool:
     """Returns whether what was just read from this path may not be there to be read again."""
     return names_a_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
 

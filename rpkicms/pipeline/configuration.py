@@ -15,7 +15,7 @@ from ..settings import Fetch, RsmOids, RsmScheme, scheme_of
 from ..support import log
 from ..support.times import TimeLike, ValidationTime, parse_time
 from ..trust.loader import TrustState, TrustStoreLoader, ValidationParams
-from ..trust.store import TrustSources, blaming, listed_sources
+from ..trust.store import TrustSources, configuration_errors_of, listed_sources
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Configuration:
     at: int | None
     rsm: RsmScheme
     loader: TrustStoreLoader | None = None  # None: only the rules that need no issuer can be applied
-    remarks: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
+    notices: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
 
     def trust(self) -> TrustState:
         return self.loader.current() if self.loader else TrustState.empty(self.policy)
@@ -109,22 +109,22 @@ def configure(
             Rule.CONFIG_VALUE, "manifests and registries must be True or False, and fetch that or a Fetch"
         )
     taken: list[str] = []
-    remarks: list[str] = []
+    notices: list[str] = []
     unreadable: list[str] = []
     if tals is None and anchors is None and not registries:
         tals, closed = cache.tals()
         if closed and not tals:  # someone has chosen anchors, and the built-in ones must not widen that choice
             raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; name the anchors with --tal or --registries")
         taken, unreadable, registries = list(tals), closed, not tals
-        remarks += ["using the built-in anchors of the five registries"] * registries
+        notices += ["using the built-in anchors of the five registries"] * registries
     if caches is None and certificates is None and crls is None and not fetch:
         caches, closed = cache.caches()
         taken, unreadable = taken + caches, unreadable + closed
-    remarks += [f"using the system's {', '.join(taken)}"] * bool(taken) + unreadable
-    for remark in remarks:
+    notices += [f"using the system's {', '.join(taken)}"] * bool(taken) + unreadable
+    for remark in notices:
         log.info("%s", remark)
 
-    with blaming("the caches"):
+    with configuration_errors_of("the caches"):
         folders = [sources.label_of(folder) for folder in sources.listed(caches)]
     if not all(folders):
         raise ConfigurationError(Rule.CONFIG_TRUST, "a cache must be the path of a directory")
@@ -137,7 +137,7 @@ def configure(
         manifests=manifests,
         fetch=options,
         registries=registries,
-        remarks=tuple(unreadable),
+        notices=tuple(unreadable),
     )
     trust_sources = TrustSources(
         tals=listed_sources(tals, "TAL"),
@@ -146,4 +146,4 @@ def configure(
         crls=listed_sources(crls, "CRL"),
     )
     loader = TrustStoreLoader(params, trust_sources, refresh_interval)
-    return replace(base, loader=loader, remarks=tuple(remarks))
+    return replace(base, loader=loader, notices=tuple(notices))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._ossl.der import Check, Demand, unpack
+from .._ossl.der import Check, CheckKind, unpack
 from ..asn1.schema import (
     SKIP,
     Node,
@@ -34,15 +34,15 @@ def _entry(kind: int, problem: str) -> Callable[[tuple[int, int]], str]:
     return lambda ends: f"{format_range(kind, *ends)} {problem}"
 
 
-def _canonical(kind: int, name: str, entry: Node, *expected: tuple[Demand, Rule, str]) -> Node:
+def _canonical(kind: int, name: str, entry: Node, *expected: tuple[CheckKind, Rule, str]) -> Node:
     """Inherit, or a list of entries in the one form that RFC 3779 allows for their set."""
-    for demand, rule, problem in (
+    for check_kind, rule, problem in (
         *expected,
-        (Demand.ASCENDING, Rule.RES_ORDER, "is out of order"),
-        (Demand.DISJOINT, Rule.RES_OVERLAP, "overlaps the entry before it"),
-        (Demand.APART, Rule.RES_ADJACENT, "should be merged with the entry before it"),
+        (CheckKind.ASCENDING, Rule.RES_ORDER, "is out of order"),
+        (CheckKind.DISJOINT, Rule.RES_OVERLAP, "overlaps the entry before it"),
+        (CheckKind.APART, Rule.RES_ADJACENT, "should be merged with the entry before it"),
     ):
-        entry = entry.demanding(Check(demand), rule, _entry(kind, problem))
+        entry = entry.constrained(Check(check_kind), rule, _entry(kind, problem))
     entries = list_of(name, or_range(entry), limits.RESOURCE_ENTRIES)
     return choice(name, null("inherit"), entries.not_empty(Rule.RES_EMPTY, f"the {KIND_NAMES[kind]} list is empty"))
 
@@ -52,9 +52,9 @@ def _addresses(kind: int) -> Node:
         kind,
         "the address list",
         prefix("a prefix", BITS[kind], Rule.RES_IP_LENGTH, lambda n: f"an {KIND_NAMES[kind]} address is {n} bits long"),
-        (Demand.UPWARD, Rule.RES_RANGE_ORDER, "is a range that does not run upward"),
-        (Demand.NO_PREFIX, Rule.RES_IP_RANGE_PREFIX, "is written as a range, not as a prefix"),
-        (Demand.TRIMMED, Rule.RES_IP_RANGE_BITS, "has an end written with spare bits"),
+        (CheckKind.UPWARD, Rule.RES_RANGE_ORDER, "is a range that does not run upward"),
+        (CheckKind.NO_PREFIX, Rule.RES_IP_RANGE_PREFIX, "is written as a range, not as a prefix"),
+        (CheckKind.TRIMMED, Rule.RES_IP_RANGE_BITS, "has an end written with spare bits"),
     )
 
 
@@ -62,7 +62,7 @@ _ASNS = _canonical(
     AS,
     "the AS list",
     number("an AS number").between(0, LAST_AS, Rule.RES_AS_VALUE, _entry(AS, f"lies outside 0 to {LAST_AS}")),
-    (Demand.UPWARD, Rule.RES_RANGE_ORDER, "is written as a range that does not run upward"),
+    (CheckKind.UPWARD, Rule.RES_RANGE_ORDER, "is written as a range that does not run upward"),
 )
 BARE_AS_LIST = Schema(_ASNS)
 AS_IDENTIFIERS = Schema(

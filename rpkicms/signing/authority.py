@@ -44,7 +44,7 @@ from .signers import (
     validity_for,
 )
 from .status import CaStatus, status_of
-from .transaction import LogWriter, Transaction, changing, committed_state
+from .transaction import LogWriter, Transaction, committed_state, in_transaction
 
 _TEN_YEARS = timedelta(days=3653)
 _ONE_WEEK = timedelta(days=7)
@@ -123,7 +123,7 @@ class CertificateAuthority:
         )
         sia = _sia(state, key.spki, registry_root)
         files = {folder.KEY: keys.as_pem(private, passphrase), folder.REQUEST: encode.request(key, ca=True, sia=sia)}
-        with changing() as transaction:
+        with in_transaction() as transaction:
             if parent and resources is not None:
                 issued = parent.issue(files[folder.REQUEST], resources, lifetime=validity.not_after)
                 files[folder.CERTIFICATE] = issued.der
@@ -196,7 +196,7 @@ class CertificateAuthority:
         A renewal may leave the URI as it was. It warns if it ends sooner, or no longer covers what this CA issued.
         """
         issued = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
-        with changing() as transaction:
+        with in_transaction() as transaction:
             state = transaction.lock(self._folder)
             uri = uri or state.certificate_uri
             if not uri:
@@ -239,7 +239,7 @@ class CertificateAuthority:
         Whoever issued the certificate must then publish.
         """
         resource_set = None if resources is None else resources_of(resources)
-        with changing() as transaction:
+        with in_transaction() as transaction:
             if self._certificate().self_issued:
                 if parent:
                     raise SigningError(Rule.SIGN_VALUE, f"{self.path} signs its own certificate, so it has no parent")
@@ -275,7 +275,7 @@ class CertificateAuthority:
         is_ca = requested.extensions.is_ca
         name = folder.child_file(key_id(requested.spki))
         sia = [(method, uri) for method, uris in requested.sia.items() for uri in uris]
-        with changing() as transaction:
+        with in_transaction() as transaction:
             # An EE certificate only goes into the issuance log, which needs no lock.
             ca_key = self._ca_key(transaction if is_ca else None)
             resource_set = resources_of(resources)
@@ -303,7 +303,7 @@ class CertificateAuthority:
         certificate = ca_key.issue(key.spki, NOTHING, validity_for(anchor_certificate.not_after), sia=sia)
         der = wrap(oids.ANCHOR_OBJECT, anchor_certificate.der, key, certificate)
         self_check(der)
-        with changing() as transaction:
+        with in_transaction() as transaction:
             revocation.store(transaction, self._folder, folder.ANCHOR_OBJECT, der, replace)
             return ca_key.finish(der, certificate, "anchor-object", f"anchor {anchor_certificate.key_id.hex()}")
 
@@ -318,7 +318,7 @@ class CertificateAuthority:
         serials = Revoked(target if isinstance(target, int) else target.serial for target in targets)
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
             raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
-        with changing() as transaction:
+        with in_transaction() as transaction:
             serials.warnings = findings(revocation.revoke(transaction, self._folder, targets))
         return serials
 
@@ -329,6 +329,6 @@ class CertificateAuthority:
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
-        with changing() as transaction:
+        with in_transaction() as transaction:
             ca_key = self._ca_key(transaction)
             return publication.publish(transaction, self._folder, ca_key, Path(cache), lifetime, replace)

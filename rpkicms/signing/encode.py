@@ -187,7 +187,7 @@ def certificate(
     serial: int,
     start: int,
     end: int,
-    holdings: CertificateResources,
+    resources: CertificateResources,
     ca: bool,
     sia: Access = (),
 ) -> bytes:
@@ -203,10 +203,10 @@ def certificate(
             _access_extension(oids.AIA, [(oids.CA_ISSUERS, issuer.certificate_uri)]),
         ]
     extensions.append(_extension(oids.POLICIES, policies, critical=True))
-    ip_resources = _families(holdings)
+    ip_resources = _families(resources)
     if ip_resources is not None:
         extensions.append(_extension(oids.IP_RESOURCES, ip_resources, critical=True))
-    as_resources = _as_identifiers(holdings)
+    as_resources = _as_identifiers(resources)
     if as_resources is not None:
         extensions.append(_extension(oids.AS_RESOURCES, as_resources, critical=True))
     body = x509.TbsCertificate(

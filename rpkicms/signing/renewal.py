@@ -44,7 +44,7 @@ def self_signed(key: Key, resources: ResourceSet, validity: Validity, sia: encod
         serial=encode.random_serial(),
         start=validity.not_before,
         end=validity.not_after,
-        holdings=resources,
+        resources=resources,
         ca=True,
         sia=sia,
     )

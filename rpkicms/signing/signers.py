@@ -230,7 +230,7 @@ class CaKey(SigningKey):
             serial=encode.random_serial(),
             start=validity.not_before,
             end=validity.not_after,
-            holdings=resources,
+            resources=resources,
             ca=ca,
             sia=sia,
         )

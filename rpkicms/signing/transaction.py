@@ -86,7 +86,7 @@ class Journal:
 
 
 class Transaction:
-    """The writes of one command. Get one from `changing`.
+    """The writes of one command. Get one from `in_transaction`.
 
     What a publication depends on goes through a journal, and so is rolled back after a failure or a kill. The rest is
     undone after a failure only. So after a kill the issuance log can list a certificate that nobody received, but
@@ -217,7 +217,7 @@ _current: ContextVar[Transaction | None] = ContextVar("transaction", default=Non
 
 
 @contextmanager
-def changing() -> Iterator[Transaction]:
+def in_transaction() -> Iterator[Transaction]:
     """Begin a transaction, or join the one under way, so that a command's output commits with the library's work."""
     if transaction := _current.get():
         yield transaction
@@ -255,7 +255,7 @@ class LogWriter:
         if not os.access(self._folder.path, os.W_OK):  # A folder that is mounted read-only can still sign.
             message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
             return [Violation(Rule.CA_SERIAL_UNKNOWN, message)]
-        with changing() as transaction:
+        with in_transaction() as transaction:
             if self._needs_upgrade:
                 transaction.upgrade(self._folder)
                 self._needs_upgrade = False

@@ -65,5 +65,5 @@ class StoreContext:
             clauses = [f"sought {join_first(wanted)}, but no cache is configured; {advice}"]
         else:
             clauses = self.repository.describe_search(wanted)
-        details = "; ".join([*clauses, *self.trust.params.remarks])
+        details = "; ".join([*clauses, *self.trust.params.notices])
         return ValidationError(rule, f"{what} was not found: {details}", indeterminate=True)

@@ -35,7 +35,7 @@ class ValidationParams(NamedTuple):
     manifests: bool = True
     fetch: Fetch | None = None
     registries: bool = False
-    remarks: tuple[str, ...] = ()  # on what of the system's could not be used, for the message that a file is missing
+    notices: tuple[str, ...] = ()  # on what of the system's could not be used, for the message that a file is missing
 
 
 class TrustState:

@@ -71,7 +71,7 @@ Source = tuple[str, str | bytes]
 
 
 @contextmanager
-def blaming(label: str) -> Iterator[None]:
+def configuration_errors_of(label: str) -> Iterator[None]:
     """Turns a ValidationError into a ConfigurationError that names the file."""
     try:
         yield
@@ -84,14 +84,14 @@ def blaming(label: str) -> Iterator[None]:
 
 def listed_sources(given: object, what: str) -> list[Source]:
     """From an argument of Verifier. What has no path is read at once."""
-    with blaming(f"each {what}"):
+    with configuration_errors_of(f"each {what}"):
         arguments = sources.listed(given)
     listed: list[Source] = []
     for number, argument in enumerate(arguments, 1):
         label = sources.label_of(argument)
         if label is None:
             label = f"{what} {number}"
-            with blaming(label):
+            with configuration_errors_of(label):
                 listed.append((label, sources.read(argument, limits.REPOSITORY_FILE_BYTES)))
         else:
             listed.append((label, os.path.abspath(label) if label else ""))
@@ -141,10 +141,10 @@ class TrustSources:
     def _read_file(self, label: str, path: str) -> bytes:
         data = self._pipes.get(path)
         if data is None:
-            with blaming(label):
+            with configuration_errors_of(label):
                 data = sources.read(path, limits.REPOSITORY_FILE_BYTES)
             log.info("read the trust file %s", label)
-            if sources.is_fleeting(path):
+            if sources.is_read_once(path):
                 self._pipes[path] = data
         return data
 
@@ -209,7 +209,7 @@ class TrustStore:
 
         for bundle in files.tals:
             for tal in bundle:
-                with blaming(tal.label):
+                with configuration_errors_of(tal.label):
                     self.tals.append(parse_tal(tal.data, os.path.basename(tal.label).removesuffix(".tal")))
         self.tals.sort()
         if registries:
@@ -218,11 +218,11 @@ class TrustStore:
             self._add_anchors(bundle)
         for bundle in files.certificates:
             for file in self._files_of(bundle, FileType.CERTIFICATE):
-                with blaming(file.location):
+                with configuration_errors_of(file.location):
                     self.untrusted.add_certificate(file, parse_cache.certificate(file, []).certificate)
         for bundle in files.crls:
             for file in self._files_of(bundle, FileType.CRL):
-                with blaming(file.location):
+                with configuration_errors_of(file.location):
                     self._add_crl(file)
 
         self.pinned.sort(key=lambda pinned: pinned.file)
@@ -234,7 +234,7 @@ class TrustStore:
     def _files_of(self, bundle: Bundle, wanted: FileType) -> Iterator[File]:
         """Signed objects that come with certificates are kept too, since they may be trust anchor objects."""
         for trust_file in bundle:
-            with blaming(trust_file.label):
+            with configuration_errors_of(trust_file.label):
                 contents = _contents(trust_file, wanted)
             matching = [file for file, file_type in contents if file_type is wanted]
             objects = [file for file, file_type in contents if file_type is FileType.CMS]
@@ -255,14 +255,14 @@ class TrustStore:
         """A certificate whose issuer is in the same bundle is no anchor, for that issuer may have revoked it."""
         members = []
         for file in self._files_of(bundle, FileType.CERTIFICATE):
-            with blaming(file.location):
+            with configuration_errors_of(file.location):
                 members.append((file, self._parse_cache.certificate(file, [])))
         certificates = [parsed.certificate for _, parsed in members]
         for file, parsed in members:
             if _has_issuer_among(parsed.certificate, certificates):
                 self.untrusted.add_certificate(file, parsed.certificate)
             else:
-                with blaming(file.location):
+                with configuration_errors_of(file.location):
                     self._pin(file, parsed)
 
     def _pin(self, file: File, parsed: ParsedCertificate) -> None:

@@ -57,14 +57,14 @@ enum der_flag {
     DER_OPTIONAL = 1, DER_SORTED = 2, DER_X509_TIME = 4, DER_PACKED = 8,
     DER_SHA256 = 16 /* also gives the digest of the contents */
 };
-enum der_demand {
+enum der_check_kind {
     DER_PRESENT, DER_ABSENT, DER_ONE_OF, DER_NONE_OF, DER_BETWEEN, DER_COUNT, DER_SIZE,
     /* Of an interval, alone and then beside the one before it. */
     DER_FITS, DER_WITHIN, DER_UPWARD, DER_NO_PREFIX, DER_TRIMMED, DER_ASCENDING, DER_DISJOINT, DER_APART
 };
 enum { DER_NUMBER_OCTETS = 22 };
 typedef struct {
-    int demand;
+    int kind;
     uint32_t least, most;        /* a count or size */
     const unsigned char *values; /* two bounds; or the allowed contents, each after one octet of length */
     size_t size;

@@ -45,8 +45,8 @@ static int holds(const der_check *check, const element *e, uint32_t count)
     number n;
 
     if (e == NULL)
-        return check->demand != DER_PRESENT;
-    switch (check->demand) {
+        return check->kind != DER_PRESENT;
+    switch (check->kind) {
     case DER_ABSENT:
         return 0;
     case DER_ONE_OF:
@@ -74,10 +74,10 @@ void apply_checks(reader *r, const der_node *node, const element *e, uint32_t co
 
 /* Intervals: an INTEGER, the leading bits of an address, or a range between two of either (RFC 3779) */
 
-static void fail(reader *r, const der_node *node, int demand, const element *e, uint32_t count)
+static void fail(reader *r, const der_node *node, int kind, const element *e, uint32_t count)
 {
     for (int i = 0; i < node->check_count; i++)
-        if (node->checks[i].demand == demand)
+        if (node->checks[i].kind == kind)
             breach(r, node, &node->checks[i], e, count);
 }
 
@@ -131,7 +131,7 @@ static int read_numbers(reader *r, const der_node *node, const element *e, const
     if (low != high && compare(range->low.octets, range->high.octets) >= 0)
         range->sound = 0, fail(r, node, DER_UPWARD, e, 0);
     for (int i = 0; range->sound && i < node->check_count; i++)
-        if (node->checks[i].demand == DER_WITHIN && !is_between(&range->low, &range->high, &node->checks[i]))
+        if (node->checks[i].kind == DER_WITHIN && !is_between(&range->low, &range->high, &node->checks[i]))
             range->sound = breach(r, node, &node->checks[i], e, 0);
     put_integer(r, low->body, low->body_end);
     put_integer(r, high->body, high->body_end);
