@@ -6,13 +6,11 @@ from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import read_anchor_object
-from ..profile.extensions import IssuerRef
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
 from ..trust import anchors
-from ..trust.validated import Issuer, Link
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path
 from .records import describe_certificate
@@ -30,9 +28,6 @@ class AnchorObject(SignedObject):
 
     def _anchor(self) -> UnverifiedCertificate:
         return UnverifiedCertificate(self.signed.content, [])
-
-    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
-        return None  # its issuer is a registry root, which is configured
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         (ee,) = certificates.own
@@ -53,9 +48,6 @@ class AnchorObject(SignedObject):
             if not certificate.not_before <= context.clock.at <= certificate.not_after:
                 violations.append(certificate.date_violation(context.clock.at).reclassify(rule))
         return None
-
-    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
-        raise NotImplementedError("a registry root has no manifest, so `find_path` never asks for this")
 
     def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
         return None if path else super().cms_check(certificates, path)

@@ -23,10 +23,10 @@ from ..trust.validated import Issuer, Link, link_to
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path
 from .siblings import read_sibling
-from .signed import SignedObject
+from .signed import IssuedObject
 
 
-class Manifest(SignedObject):
+class Manifest(IssuedObject):
     type = "manifest"
     content_type = oids.MANIFEST
 

@@ -54,6 +54,40 @@ class SignedObject(RpkiObject):
         # signature and the CA's signature on that certificate. Otherwise `_link_signers` checks each certificate.
         self.has_only_its_ee = len(signed.certificates) == 1 and signed.crls is None
 
+    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+        der, content = self.signed.der, self.signed.content
+        if path and self.has_only_its_ee:
+            return CmsCheck(der, content, issuer=path.links[0].issuer.ca.store)
+        return CmsCheck(der, content, signers=b"".join([ee.der for ee in certificates.own]))
+
+    def check_signatures(
+        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+    ) -> None:
+        if cms_error is None:
+            return
+        cms_error.raise_if_internal()
+        if path and self.has_only_its_ee:
+            violations.append(cms.signature_violation(cms_error, f"the {path.links[0].issuer.ca}"))
+        elif len(certificates.own) > 1:
+            violations.append(cms.signature_violation(cms_error).reclassify(Rule.RTA_SIGNERS))
+        else:
+            violations.append(cms.signature_violation(cms_error))
+
+    def describe(self, description: Description) -> None:
+        """A subclass describes its content first."""
+        signed = self.signed
+        signers = [
+            {"key_id": hex_or_none(signer.key_id), "signing_time": time_or_none(signer.signing_time)}
+            for signer in signed.signer_infos
+        ]
+        certificates = [describe_certificate(UnverifiedCertificate(der, [])) for der in signed.certificates]
+        crls = [describe_crl(read_crl(der, [])) for der in signed.crls or ()]
+        description.update(signers=signers, certificates=certificates, crls=crls)
+
+
+class IssuedObject(SignedObject):
+    """A signed object whose EE certificates were issued by RPKI CAs, which is every kind but the anchor object."""
+
     def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
         extensions = certificates.own[0].extensions
         return extensions.issuer_ref if extensions.aki and self.has_only_its_ee else None
@@ -88,36 +122,6 @@ class SignedObject(RpkiObject):
     def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
         """Is `link_to` for the command `check`, which also holds the object against its issuer's manifest."""
 
-    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
-        der, content = self.signed.der, self.signed.content
-        if path and self.has_only_its_ee:
-            return CmsCheck(der, content, issuer=path.links[0].issuer.ca.store)
-        return CmsCheck(der, content, signers=b"".join([ee.der for ee in certificates.own]))
-
-    def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
-    ) -> None:
-        if cms_error is None:
-            return
-        cms_error.raise_if_internal()
-        if path and self.has_only_its_ee:
-            violations.append(cms.signature_violation(cms_error, f"the {path.links[0].issuer.ca}"))
-        elif len(certificates.own) > 1:
-            violations.append(cms.signature_violation(cms_error).reclassify(Rule.RTA_SIGNERS))
-        else:
-            violations.append(cms.signature_violation(cms_error))
-
-    def describe(self, description: Description) -> None:
-        """A subclass describes its content first."""
-        signed = self.signed
-        signers = [
-            {"key_id": hex_or_none(signer.key_id), "signing_time": time_or_none(signer.signing_time)}
-            for signer in signed.signer_infos
-        ]
-        certificates = [describe_certificate(UnverifiedCertificate(der, [])) for der in signed.certificates]
-        crls = [describe_crl(read_crl(der, [])) for der in signed.crls or ()]
-        description.update(signers=signers, certificates=certificates, crls=crls)
-
 
 def _link_signers(
     signers: Sequence[UnverifiedCertificate], search: Search, make_link: LinkMaker, context: Context
@@ -147,7 +151,7 @@ def _link_signers(
     return links
 
 
-class Proof(SignedObject):
+class Proof(IssuedObject):
     """An RSC, RSM or RTA, which `verify` takes. Other objects are published, so presenting one proves nothing."""
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
@@ -174,7 +178,7 @@ class Payload(Protocol):
 P = TypeVar("P", bound=Payload | None)
 
 
-class PublishedObject(SignedObject, Generic[P]):
+class PublishedObject(IssuedObject, Generic[P]):
     """An object that counts only while its issuer's manifest lists it."""
 
     type = "signed-object"
