@@ -9,7 +9,7 @@ group began, or on what else is in the batch.
 import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
@@ -75,16 +75,21 @@ class PathFinder:
         missing = self._take_cached(dict.fromkeys(refs))
         if not missing or self.trust.fetch_cache:
             return
-        path_cache = self.trust.path_cache
-        with KeyedLock((path_cache, *missing)):  # another thread may be at the same work
+        with KeyedLock((self.trust.path_cache, *missing)):  # another thread may be at the same work
             missing = self._take_cached(missing)
-            # If we fail on one CA's files, that must not cost the others a verdict. Its own search will show it.
-            with suppress(Exception), closing(OpenFolders()) as folders:
-                repository = Repository(self.trust.caches(), folders)
-                builder = PathBuilder(StoreContext(self.trust, self._time, repository), path_cache)
-                builder.build(missing)
-                builder.save(path_cache)
-                self._issuers.update({ref: builder.nodes[ref].issuers for ref in missing})
+            try:
+                self._build_together(missing)
+            except Exception as error:
+                # If we fail on one CA's files, that must not cost the others a verdict. Its own search will show it.
+                log.info("the group's CAs will be validated one at a time, after %r", error)
+
+    def _build_together(self, refs: list[IssuerRef]) -> None:
+        with closing(OpenFolders()) as folders:
+            repository = Repository(self.trust.caches(), folders)
+            builder = PathBuilder(StoreContext(self.trust, self._time, repository), self.trust.path_cache)
+            builder.build(refs)
+        builder.save(self.trust.path_cache)
+        self._issuers.update({ref: builder.nodes[ref].issuers for ref in refs})
 
     def _take_cached(self, refs: Iterable[IssuerRef]) -> list[IssuerRef]:
         """Takes the cached issuers of these references into the group, and gives the references that had none."""
