@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal
@@ -68,13 +69,13 @@ class Signer:
 
     key_id: str
     serial: int
-    _certificate: Certificate
+    _make_certificate: Callable[[], Certificate]  # few callers want it, so it is made on demand
     _path: tuple[Certificate, ...]
     _trust_anchor: str
 
     @property
     def certificate(self) -> Certificate:
-        return self._certificate
+        return self._make_certificate()
 
     @property
     def path(self) -> tuple[Certificate, ...]:
@@ -96,7 +97,8 @@ class Signer:
         if isinstance(state, tuple):
             state = legacy.signer_state(state, Certificate)
         self.key_id, self.serial = state["key_id"], state["serial"]
-        self._certificate, self._path, self._trust_anchor = state["certificate"], state["path"], state["trust_anchor"]
+        self._path, self._trust_anchor = state["path"], state["trust_anchor"]
+        self._make_certificate = lambda: state["certificate"]
 
 
 Outcome = Literal["valid", "invalid", "undetermined"]

@@ -61,7 +61,7 @@ def test_text_stays_text_in_every_field(text):
         errors=(rpkicms.Finding("rsc.file.hash", text),) * 2,
         warnings=(rpkicms.Finding("rsc.entry.unused", text),),
         files=(rpkicms.FileOutcome(text, text, False, "rsc.file.hash", text, "00"),) * 2,
-        signers=(rpkicms.Signer("00", 255, ca, (ca, ca), text),) * 2,
+        signers=(rpkicms.Signer("00", 255, lambda: ca, (ca, ca), text),) * 2,
         purpose=text,
         audience=text,
     )

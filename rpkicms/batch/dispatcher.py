@@ -21,7 +21,6 @@ from ..support import log
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from .feeds import CHUNK_ITEMS, Feed, prepare_job
-from .pool import WorkerPool
 from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
 
 R = TypeVar("R")
@@ -141,7 +140,7 @@ class _Workers(Generic[R]):
     def __init__(self, batch: Batch[R], count: int, executor: Executor | None) -> None:
         self.pending: deque[_Sent] = deque()
         self._batch, self._count, self._executor = batch, count, executor
-        self._pool: WorkerPool | None = None
+        self._pool: Executor | None = None
         self._token = os.urandom(16)
         self._most_pending = 2 * count + 2
         self._sent_digest = b""  # of the trust files that were last sent
@@ -195,6 +194,8 @@ class _Workers(Generic[R]):
             )
         chunk = Chunk(self._token, trust.generation, validation_time, items)
         if self._executor is None:
+            from .pool import WorkerPool  # slow to load
+
             self._executor = self._pool = self._pool or WorkerPool(self._count)
         try:
             return _Sent(chunk, self._executor.submit(answer, chunk, config))

@@ -1,7 +1,7 @@
 """From what the stages gave to a verdict. This is the one place where a verdict becomes valid."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from ..objects.base import Context
@@ -113,11 +113,10 @@ def _valid(validation: Validation, summary: str, warnings: tuple[Finding, ...]) 
     signers = []
     # An anchor has a certificate but no link, and a CRL has a link but no certificate. Neither has a signer.
     for certificate, link in zip(own, path.links, strict=False):
-        signer_certificate = public_certificate(certificate, "embedded")
         signer = Signer(
-            key_id=signer_certificate.key_id,
+            key_id=certificate.key_id.hex(),
             serial=certificate.serial,
-            _certificate=signer_certificate,
+            _make_certificate=partial(public_certificate, certificate, "embedded"),
             _path=link.issuer.ca.path,
             _trust_anchor=link.issuer.ca.anchor_name,
         )
