@@ -116,13 +116,16 @@ def configure(
         if closed and not tals:  # someone has chosen anchors, and the built-in ones must not widen that choice
             raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; name the anchors with --tal or --registries")
         taken, unreadable, registries = list(tals), closed, not tals
-        notices += ["using the built-in anchors of the five registries"] * registries
+        if registries:
+            notices.append("using the built-in anchors of the five registries")
     if caches is None and certificates is None and crls is None and not fetch:
         caches, closed = cache.caches()
         taken, unreadable = taken + caches, unreadable + closed
-    notices += [f"using the system's {', '.join(taken)}"] * bool(taken) + unreadable
-    for remark in notices:
-        log.info("%s", remark)
+    if taken:
+        notices.append(f"using the system's {', '.join(taken)}")
+    notices += unreadable
+    for notice in notices:
+        log.info("%s", notice)
 
     with configuration_errors_of("the caches"):
         folders = [sources.label_of(folder) for folder in sources.listed(caches)]
