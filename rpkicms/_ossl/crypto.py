@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..errors import InternalError
 from ._binding import ffi, lib
 
-_NARROW_CONTEXT_IS_TESTED_ON = ((3, 0), (3, 5))
+_NARROW_CONTEXT_IS_TESTED_ON = ((3, 0), (3, 5), (3, 6), (4, 0))
 
 
 class OpenSSLReason(Enum):
