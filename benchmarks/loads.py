@@ -87,10 +87,10 @@ def _object(arguments):
 
 
 @once
-def signed(folder, kind, members):
+def signed(folder, kind, members, objects=OBJECTS):
     """Objects under anchor > registry > region > members, shuffled, with their files and a job list."""
     anchor, region = _upper()
-    indexes = list(range(OBJECTS))
+    indexes = list(range(objects))
     random.Random(1).shuffle(indexes)
     files = {}
     with ProcessPoolExecutor() as pool:

@@ -9,13 +9,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import rpkicms as package
 from rpkicms.profile import uris
 
 RPKICMS = str(Path(sys.executable).with_name("rpkicms"))
+SID = Path(__file__).absolute().parent.parent / "build" / "sid"  # what .ci/unpack-sid has made
+RPKI_CLIENT = str(SID / "bin" / "rpki-client")
 
 
 @dataclass
@@ -28,19 +30,14 @@ class Contender:
     accepted: Callable[[Path], int] = lambda _: 0
     one_core: bool = True
     feed: list[str] | None = None  # a command whose output is piped in
-    environment: dict[str, str] = field(default_factory=dict)
     watch_memory: bool = False
     peak_mb: float = 0
-
-    def on(self, environment):
-        self.environment = environment
-        return self
 
     def run(self):
         outputs = [self.folder / f"output-{n}" for n in range(len(self.commands))]
         core = {max(os.sched_getaffinity(0))}
         pin = (lambda: os.sched_setaffinity(0, core)) if self.one_core else None
-        settings = {"cwd": self.folder, "preexec_fn": pin, "env": os.environ | self.environment}
+        settings = {"cwd": self.folder, "preexec_fn": pin}
         began = time.perf_counter()
         feeder = self.feed and subprocess.Popen(self.feed, stdout=subprocess.PIPE, cwd=self.folder)
         running = []
@@ -93,18 +90,13 @@ def rpkicms(folder, expected, *arguments, jobs=1, command="verify", **options):
     return Contender([words], folder, expected, _valid_records, jobs == 1, **options)
 
 
-def rpki_client(folder, processes=1):
-    names = sorted(f"objects/{name}" for name in os.listdir(folder / "objects"))
-    commands = [
-        ["rpki-client", "-j", "-d", "cache", "-t", "ta.tal", "-f", *names[n::processes]] for n in range(processes)
-    ]
-    return Contender(
-        commands, folder, len(names), lambda out: out.read_bytes().count(b'"validation": "OK"'), processes == 1
-    )
+def rpki_client(folder, objects):
+    command = [RPKI_CLIENT, "-j", "-d", "cache", "-t", "ta.tal", "-f", *objects]
+    return Contender([command], folder, len(objects), lambda out: out.read_bytes().count(b'"validation": "OK"'))
 
 
-def rpki_client_offline(folder, roas):
-    """A whole run with no network. It tidies its cache, so it gets a copy. Its processes may use every core."""
+def rpki_client_offline(folder, roas, cores, **options):
+    """A whole run with no network. It tidies its cache, so it gets a copy."""
     if not (folder / "theirs").exists():
         shutil.copytree(folder / "cache", folder / "theirs.draft" / "cache")
         (folder / "theirs.draft" / "out").mkdir()
@@ -118,8 +110,8 @@ def rpki_client_offline(folder, roas):
         result.unlink()
         return counts["roas"] - counts["failedroas"] - counts["invalidroas"]
 
-    command = ["rpki-client", "-n", "-j", "-d", "theirs/cache", "-t", "ta.tal", "theirs/out"]
-    return Contender([command], folder, roas, accepted, one_core=False)
+    command = [RPKI_CLIENT, "-n", "-p", str(cores), "-j", "-d", "theirs/cache", "-t", "ta.tal", "theirs/out"]
+    return Contender([command], folder, roas, accepted, one_core=cores == 1, **options)
 
 
 def bare_loop(folder):

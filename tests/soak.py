@@ -16,7 +16,7 @@ from pathlib import Path
 from random import Random
 
 import rpkicms
-from rpkicms.profile.extensions import shared_extensions
+from rpkicms.profile.extensions import issuer_extensions
 from rpkicms.trust import caches
 
 from .fuzz.mutate import mutate_bytes
@@ -74,7 +74,7 @@ def outcomes():
 def fill_bounded_memos():
     """The memo of extensions would take most of the run to fill, and its growth would look like a leak."""
     der = vector("rsc/valid").read_bytes()
-    for number in range(shared_extensions.most):
+    for number in range(issuer_extensions.most):
         rpkicms.inspect(der.replace(b"member.cer", b"%06d.cer" % number))
 
 

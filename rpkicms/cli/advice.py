@@ -207,7 +207,7 @@ def _expected_files(validation: Validation, path: str, parents: list[str]) -> It
     below any folder that is named like a host.
     """
     for certificate in validation.certificates.own:
-        for uri in *certificate.extensions.issuer_uris[:1], *certificate.extensions.crl_uris[:1]:
+        for uri in *certificate.aia_uris[:1], *certificate.crl_uris[:1]:
             with suppress(ValueError):
                 yield uris.segments(uri)
     if not validation.certificates.own:

@@ -33,7 +33,7 @@ class AnchorObject(SignedObject):
         (ee,) = certificates.own
         anchor = self._anchor()
         for root in context.trust.store.roots:
-            if root.parsed.certificate.key_id == ee.extensions.aki:
+            if root.parsed.certificate.key_id == ee.aki:
                 with context.finder.new_context(violations) as store_context:
                     ca = anchors.validate_root(store_context, root)
                     check = anchors.check_anchor_object(store_context, ca, self.signed, ee, anchor)

@@ -192,7 +192,7 @@ def _check_unused(embedded: Embedded, issuers: list[Issuer], violations: list[Vi
     cas = [ca for ca in embedded.all_certificates if ca.der not in used_cas]
     crls = [crl for digest, crl in embedded.all_crls.items() if digest not in used_crls]
     for ca in cas:
-        if is_forged(ca.der, ca.extensions.aki or ca.key_id, ca.issuer):
+        if is_forged(ca.der, ca.aki or ca.key_id, ca.issuer):
             violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
     if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
         violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))

@@ -31,7 +31,7 @@ class CertificateFile(RpkiObject):
         self._own = own = self._parsed.certificate
         self._role = apparent_role(own)
         has_tal = own.key_id in store.anchor_keys and any(tal.has_key(own.spki) for tal in store.tals)
-        if has_tal and not (self._role is Role.CA and own.extensions.issuer_uris):
+        if has_tal and not (self._role is Role.CA and own.aia_uris):
             self._role = Role.ANCHOR  # whatever is wrong with it, unless it points to an issuer
         self._is_configured = (has_tal and self._role is Role.ANCHOR) or file.digest in store.pinned_digests
         self.type = CERTIFICATE_TYPES[self._role][0]
@@ -41,9 +41,9 @@ class CertificateFile(RpkiObject):
         return Certificates([self._own])
 
     def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
-        if self._is_configured or self._role in (Role.ANCHOR, Role.REGISTRY_ROOT) or self._own.extensions.aki is None:
+        if self._is_configured or self._role in (Role.ANCHOR, Role.REGISTRY_ROOT) or self._own.aki is None:
             return None
-        return self._own.extensions.issuer_ref
+        return self._own.issuer_ref
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         own = self._own
@@ -84,7 +84,7 @@ class CertificateFile(RpkiObject):
         for file in context.repository.lookup_held(manifest_uris(self._own.sia)):
             with suppress(ValidationError):
                 if isinstance(file, File):
-                    aia_uris += context.parse_cache.manifest(file, []).signer.result([]).extensions.issuer_uris
+                    aia_uris += context.parse_cache.manifest(file, []).signer.result([]).aia_uris
         return aia_uris
 
     def _find_enclosed(self, context: StoreContext) -> Path:

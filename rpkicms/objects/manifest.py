@@ -107,7 +107,7 @@ class Manifest(IssuedObject):
         if manifest is None:
             return Claims()
         (ee,) = certificates.own
-        crl_uris = ee.extensions.crl_uris
+        crl_uris = ee.crl_uris
         name = (manifest.crl_name or b"").decode()
         if name and crl_uris and name not in [uri.rpartition("/")[2] for uri in crl_uris]:
             violations.append(Violation(Rule.MFT_CRL, f"it lists {name}, which is not its EE certificate's CRL"))

@@ -38,7 +38,6 @@ def describe_sia(sia: Access) -> Description:
 
 
 def describe_certificate(certificate: UnverifiedCertificate) -> Description:
-    extensions = certificate.extensions
     held = list(enumerate(certificate.resources))
     return {
         "type": CERTIFICATE_TYPES[apparent_role(certificate)][0],
@@ -48,9 +47,9 @@ def describe_certificate(certificate: UnverifiedCertificate) -> Description:
         "not_before": rfc3339(certificate.not_before),
         "not_after": rfc3339(certificate.not_after),
         "key_id": certificate.key_id.hex(),
-        "authority_key_id": hex_or_none(extensions.aki),
-        "issuer_uris": list(extensions.issuer_uris),
-        "crl_uris": list(extensions.crl_uris),
+        "authority_key_id": hex_or_none(certificate.aki),
+        "issuer_uris": list(certificate.aia_uris),
+        "crl_uris": list(certificate.crl_uris),
         "sia": describe_sia(certificate.sia),
         "resources": [format_range(kind, *entry) for kind, ranges in held for entry in ranges or ()],
         "inherits": [KIND_NAMES[kind] for kind, ranges in held if ranges is None],

@@ -63,7 +63,7 @@ class SiblingFiles:
             certificate = self._certificate_in(file)
         except ValidationError:
             return None
-        return certificate.extensions.issuer_ref if certificate and certificate.extensions.issuer_uris else None
+        return certificate.issuer_ref if certificate and certificate.aia_uris else None
 
     def _certificate_in(self, file: File) -> UnverifiedCertificate | None:
         if file_type_of(file.der) is not FileType.CMS:

@@ -89,13 +89,13 @@ class IssuedObject(SignedObject):
     """A signed object whose EE certificates were issued by RPKI CAs, which is every kind but the anchor object."""
 
     def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
-        extensions = certificates.own[0].extensions
-        return extensions.issuer_ref if extensions.aki and self.has_only_its_ee else None
+        ee = certificates.own[0]
+        return ee.issuer_ref if ee.aki and self.has_only_its_ee else None
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         names_its_issuers = True
         for ee in certificates.own:
-            if ee.extensions.aki is None:
+            if ee.aki is None:
                 names_its_issuers = False  # the profile stage has reported that
             # With several certificates, `verify` leaves the dates to `_link_signers`, which says whose they are.
             if (self.has_only_its_ee or not context.is_verifying) and not self.is_in_date(ee, context):

@@ -32,7 +32,9 @@ from .extensions import (
     Extensions,
     check_ca_sia,
     check_ee_sia,
+    issuer_extensions,
     read_sia,
+    read_value,
     rsync_uris,
     shared_extensions,
 )
@@ -48,13 +50,10 @@ def signature_algorithm(name: str, rule: Rule, message: str) -> Node:
 _VERSION = Rule.CERT_VERSION, lambda version: f"the version is {(version or 0) + 1}, not 3"
 _SIGALG = Rule.CERT_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"
 _UNIQUE_ID = Rule.CERT_UNIQUEID, "the certificate has a unique identifier field"
-_VALUE = octets("its value")
-_PER_CERTIFICATE_EXTENSIONS = {
-    oids.SKI: _VALUE,
-    oids.SIA: _VALUE,
-    oids.AS_RESOURCES: _VALUE,
-    oids.IP_RESOURCES: _VALUE,
-}
+# The values of these extensions are picked out. What is left is then the same for nearly all certificates of a kind.
+_PICKED_EXTENSIONS = dict.fromkeys(
+    (oids.SKI, oids.SIA, oids.AS_RESOURCES, oids.IP_RESOURCES, oids.AKI, oids.CRLDP, oids.AIA), octets("its value")
+)
 CERTIFICATE = Schema(
     sequence(
         "the certificate",
@@ -71,7 +70,7 @@ CERTIFICATE = Schema(
             sequence("the public key", anything("its algorithm", 0x30, SKIP), bits("its value", KEY_ID), capture=WHOLE),
             anything("issuerUniqueID", 0x81, SKIP).forbidden(*_UNIQUE_ID),
             anything("subjectUniqueID", 0x82, SKIP).forbidden(*_UNIQUE_ID),
-            explicit(3, EXTENSIONS.picking(_PER_CERTIFICATE_EXTENSIONS).packed).optional,
+            explicit(3, EXTENSIONS.picking(_PICKED_EXTENSIONS).packed).optional,
         ),
         signature_algorithm("the signature algorithm", *_SIGALG),
         bits("the signature", SKIP),
@@ -96,19 +95,26 @@ class _CertificateFields(NamedTuple):
     subject: Name
     spki: bytes
     key_id: bytes
-    packed_extensions: bytes | None  # all but the four below, whose values are still in DER
+    packed_extensions: bytes | None  # all but the seven below, whose values are still in DER
     ski: bytes | None
     sia: bytes | None
     as_resources: bytes | None
     ip_resources: bytes | None
+    aki: bytes | None
+    crldp: bytes | None
+    aia: bytes | None
     outer_signature_algorithm: bytes
 
 
 class UnverifiedCertificate:
     __slots__ = (
+        "aia_uris",
+        "aki",
+        "crl_uris",
         "der",
         "extensions",
         "issuer",
+        "issuer_ref",
         "key_id",
         "not_after",
         "not_before",
@@ -150,13 +156,12 @@ class UnverifiedCertificate:
             period = f"{rfc3339(self.not_before)} to {rfc3339(self.not_after)}"
             violations.append(Violation(Rule.CERT_VALIDITY_ORDER, f"the validity runs backwards, from {period}"))
         violations += self.extensions.violations
+        of_issuer = issuer_extensions[decoded.aki, decoded.crldp, decoded.aia]
+        self.aki, self.crl_uris, self.aia_uris = of_issuer.aki, of_issuer.crl_uris, of_issuer.aia_uris
+        self.issuer_ref = of_issuer.ref
+        violations += of_issuer.violations
 
-        self.sia = _NO_SIA
-        try:  # an extension that cannot be decoded does not end the reading of its certificate
-            if decoded.sia is not None:
-                self.sia = read_sia(decoded.sia, violations)
-        except ValidationError as error:
-            violations.append(error.violation)
+        self.sia = read_value(read_sia, decoded.sia, violations) or _NO_SIA
         is_expected_ski = decoded.ski == _OCTET_STRING_OF_20 + self.key_id
         self.ski = self.key_id if is_expected_ski else _other_ski(decoded.ski, self.key_id, violations)
         resource_violations: list[Violation] = []
@@ -172,7 +177,7 @@ class UnverifiedCertificate:
 
     @property
     def self_issued(self) -> bool:
-        return self.extensions.aki in (None, self.ski) and same_name(self.issuer, self.subject)
+        return self.aki in (None, self.ski) and same_name(self.issuer, self.subject)
 
     @property
     def has_resources(self) -> bool:
@@ -248,7 +253,7 @@ def check_role(certificate: UnverifiedCertificate, role: Role, violations: list[
         role_violations = extensions.role_violations[role] = tuple(_extension_violations(extensions, role))
     if role in _SELF_SIGNED:
         violations += _self_signed_violations(certificate, role)
-    elif extensions.aki == certificate.key_id:
+    elif certificate.aki == certificate.key_id:
         violations.append(Violation(Rule.CERT_AKI_SELF, "the certificate names its own key as its issuer's"))
     violations += role_violations
     if role not in _SIA_JUDGED_ELSEWHERE:
@@ -269,7 +274,7 @@ def check_anchor_resources(certificate: UnverifiedCertificate, violations: list[
 
 def _self_signed_violations(certificate: UnverifiedCertificate, role: Role) -> list[Violation]:
     violations = []
-    if certificate.extensions.aki not in (None, certificate.ski):
+    if certificate.aki not in (None, certificate.ski):
         violations.append(Violation(Rule.CERT_AKI_SELF, "the authority key identifier is not the certificate's own"))
     if not same_name(certificate.issuer, certificate.subject):
         violations.append(Violation(Rule.TA_SELFSIGNED, "the issuer name differs from the subject name"))

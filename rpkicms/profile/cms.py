@@ -376,6 +376,6 @@ def read_anchor_object(
             error.violation.with_context("the enclosed anchor").reclassify(Rule.TAO_CONTENT)
         ) from None
     violations += (violation.with_context("the enclosed anchor").reclassify(Rule.TAO_CONTENT) for violation in content)
-    if anchor.key_id == ee.extensions.aki:
+    if anchor.key_id == ee.aki:
         violations.append(Violation(Rule.TAO_KEY, "the enclosed anchor has the same key as the registry root"))
     return ee, anchor

@@ -1,11 +1,11 @@
 """Certificate extensions (RFC 6487 §4.8).
 
-The key identifier, the SIA and the resources differ in every certificate. The rest are alike in all the certificates
-of one kind from one issuer, so they are decoded and judged once.
+They fall into three groups, by how often they recur. The subject key identifier, the SIA and the resources differ in
+every certificate. The three that point to the issuer are alike in all that one CA issues. The rest are alike in nearly
+all certificates of one kind. The last two groups are decoded and judged once.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 from .._ossl.der import unpack
@@ -172,21 +172,32 @@ class IssuerRef(NamedTuple):
     crl_uris: tuple[str, ...] | None  # None if it is the issuer's CRL itself that asks
 
 
-class Extensions:
-    """Shared between certificates, so never changed once read."""
+class IssuerExtensions(NamedTuple):
+    """The authority key identifier, the CRL distribution point and the AIA. Only rsync URIs are kept."""
 
-    __slots__ = (
-        "aki",
-        "crl_uris",
-        "is_ca",
-        "issuer_ref",
-        "issuer_uris",
-        "key_usage",
-        "present",
-        "purposes",
-        "role_violations",
-        "violations",
-    )
+    aki: bytes | None
+    crl_uris: tuple[str, ...]
+    aia_uris: tuple[str, ...]
+    ref: IssuerRef
+    violations: tuple[Violation, ...]
+
+
+def _read_issuer_extensions(values: tuple[bytes | None, bytes | None, bytes | None]) -> IssuerExtensions:
+    encoded_aki, encoded_crldp, encoded_aia = values
+    violations: list[Violation] = []
+    aki = read_value(_read_aki, encoded_aki, violations)
+    crl_uris = read_value(_read_crldp, encoded_crldp, violations) or ()
+    aia_uris = read_value(_read_aia, encoded_aia, violations) or ()
+    return IssuerExtensions(aki, crl_uris, aia_uris, IssuerRef(aki or b"", aia_uris, crl_uris), tuple(violations))
+
+
+issuer_extensions = Memo(_read_issuer_extensions, 12_000, length=lambda values: len(b"".join(filter(None, values))))
+
+
+class Extensions:
+    """Which extensions there are, and the values of the third group. Certificates share it, so it never changes."""
+
+    __slots__ = ("is_ca", "key_usage", "present", "purposes", "role_violations", "violations")
 
     def __init__(self, listed: Iterable[Extension]) -> None:
         violations: list[Violation] = []
@@ -199,27 +210,16 @@ class Extensions:
             if (kind, flag) not in _CORRECT_FLAGS:
                 _check_critical_flag(kind, flag, violations)
 
-        def read(kind: bytes, memo: Memo[tuple[T | None, list[Violation]]]) -> T | None:
-            if (value := values.get(kind)) is None:
-                return None
-            decoded, found = memo[value]
-            violations.extend(found)
-            return decoded
-
-        self.is_ca = bool(read(oids.BASIC_CONSTRAINTS, _is_ca))
-        self.key_usage = read(oids.KEY_USAGE, _key_usage)
-        self.purposes = read(oids.EKU, _purposes) or ()
-        self.aki = read(oids.AKI, _aki)
-        self.crl_uris = read(oids.CRLDP, _crl_uris) or ()  # these two hold only rsync URIs
-        self.issuer_uris = read(oids.AIA, _issuer_uris) or ()
-        read(oids.POLICIES, _policies)
-        self.issuer_ref = IssuerRef(self.aki or b"", self.issuer_uris, self.crl_uris)
+        self.is_ca = bool(read_value(_read_basic_constraints, values.get(oids.BASIC_CONSTRAINTS), violations))
+        self.key_usage = read_value(_read_key_usage, values.get(oids.KEY_USAGE), violations)
+        self.purposes = read_value(_read_purposes, values.get(oids.EKU), violations) or ()
+        read_value(_check_policies, values.get(oids.POLICIES), violations)
         self.present = tuple(values)
         self.violations = tuple(violations)
         self.role_violations: dict[int, tuple[Violation, ...]] = {}  # `check_role` keeps its answers here
 
 
-shared_extensions: Memo[Extensions] = Memo(lambda packed: Extensions(unpack(packed)), 12_000)
+shared_extensions: Memo[bytes, Extensions] = Memo(lambda packed: Extensions(unpack(packed)), 256)
 _CORRECT_FLAGS = {(kind, b"\xff" if critical else None) for kind, (_, critical) in KNOWN.items()}
 
 
@@ -247,30 +247,28 @@ def read_flag(flag: bytes | None, label: str, violations: list[Violation]) -> bo
     return flag not in (None, b"\0")
 
 
-def read_value(reader: Callable[[bytes, list[Violation]], T], value: bytes) -> tuple[T | None, list[Violation]]:
-    """An extension that cannot be decoded does not end the reading of its certificate."""
-    violations: list[Violation] = []
+def read_value(
+    reader: Callable[[bytes, list[Violation]], T], value: bytes | None, violations: list[Violation]
+) -> T | None:
+    """Gives None for an extension that is absent or cannot be decoded, so that the rest can still be read."""
+    if value is None:
+        return None
     try:
-        return reader(value, violations), violations
+        return reader(value, violations)
     except ValidationError as error:
-        return None, [*violations, error.violation]
-
-
-def _memoised(reader: Callable[[bytes, list[Violation]], T]) -> Memo[tuple[T | None, list[Violation]]]:
-    return Memo(partial(read_value, reader), 256)
+        violations.append(error.violation)
+        return None
 
 
 def _rsync_files(listed: Iterable[str]) -> tuple[str, ...]:
     return tuple([uri for uri in listed if uri.startswith("rsync://") and uri[-1] != "/"])
 
 
-@_memoised
-def _is_ca(value: bytes, violations: list[Violation]) -> bool:
+def _read_basic_constraints(value: bytes, violations: list[Violation]) -> bool:
     return read_flag(_BASIC_CONSTRAINTS.read(value, violations)[0], "cA", violations)
 
 
-@_memoised
-def _key_usage(value: bytes, violations: list[Violation]) -> bytes:
+def _read_key_usage(value: bytes, violations: list[Violation]) -> bytes:
     usage: bytes = _KEY_USAGE.read(value, violations)[0]
     if len(usage) > 1:
         unused_bits, last_octet = usage[0], usage[-1]
@@ -279,19 +277,16 @@ def _key_usage(value: bytes, violations: list[Violation]) -> bytes:
     return usage
 
 
-@_memoised
-def _purposes(value: bytes, violations: list[Violation]) -> tuple[bytes, ...]:
+def _read_purposes(value: bytes, violations: list[Violation]) -> tuple[bytes, ...]:
     return tuple(_PURPOSES.read(value, violations)[0])
 
 
-@_memoised
-def _aki(value: bytes, violations: list[Violation]) -> bytes | None:
+def _read_aki(value: bytes, violations: list[Violation]) -> bytes | None:
     key_id: bytes | None = _AKI.read(value, violations)[0]
     return key_id
 
 
-@_memoised
-def _crl_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
+def _read_crldp(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
     (points,) = _CRLDP.read(value, violations)
     names = points[0] if points and points[0] else ()
     crl_uris = _rsync_files([uri for raw in names for uri in read_uri(raw, violations)])
@@ -302,8 +297,7 @@ def _crl_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
     return crl_uris
 
 
-@_memoised
-def _issuer_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
+def _read_aia(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
     access = read_access(value, violations)
     issuer_uris = _rsync_files(access.pop(oids.CA_ISSUERS, ()))
     if not issuer_uris:
@@ -313,8 +307,7 @@ def _issuer_uris(value: bytes, violations: list[Violation]) -> tuple[str, ...]:
     return issuer_uris
 
 
-@_memoised
-def _policies(value: bytes, violations: list[Violation]) -> None:
+def _check_policies(value: bytes, violations: list[Violation]) -> None:
     (policies,) = _POLICIES.read(value, violations)
     if any(policy in oids.RFC_8360 for policy, _ in policies):
         violations.append(Violation(Rule.CERT_POLICY_V2, "the certificate policy asks for RFC 8360 validation"))

@@ -210,7 +210,8 @@ def _checked_request(
 
     extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
     requested_sia = next((value for kind, _, value in listed if kind == oids.SIA), None)
-    sia, in_sia = (None, []) if requested_sia is None else read_value(read_sia, requested_sia)
+    in_sia: list[Violation] = []
+    sia = read_value(read_sia, requested_sia, in_sia)
     sia_rule = Rule.REQ_SIA_CA if extensions.is_ca else Rule.REQ_EXT
     renamed = {Rule.CERT_EXT_DUPLICATE: Rule.REQ_EXT, Rule.CERT_BC_PATHLEN: Rule.REQ_BC, Rule.CERT_SIA_NOTIFY: sia_rule}
     for violation in (*extensions.violations, *in_sia):

@@ -163,7 +163,7 @@ def _effective_resources(certificate: UnverifiedCertificate, parents: list[Unver
     inherits = None in certificate.resources
     if inherits:
         for parent in parents:
-            if parent.key_id == certificate.extensions.aki and signed_by(certificate.der, parent.spki):
+            if parent.key_id == certificate.aki and signed_by(certificate.der, parent.spki):
                 ancestors = [other for other in parents if other is not parent]
                 return rfc3779.resolve_inherit(certificate.resources, _effective_resources(parent, ancestors))
     return listed_resources(certificate)

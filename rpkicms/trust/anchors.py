@@ -115,7 +115,7 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
             return _without_the_key(tal, file, is_unrelated=True)
         return Unusable(file.location, file.origin, f"{file.location} is damaged: {error.violation.message}")
     certificate = parsed.certificate
-    is_subordinate = bool(certificate.extensions.issuer_uris) and not certificate.self_issued
+    is_subordinate = bool(certificate.aia_uris) and not certificate.self_issued
     # A certificate states its key twice, so damage to one of the two cannot make it pass for another's.
     if is_subordinate or tal.key_id not in (certificate.key_id, certificate.ski):
         return _without_the_key(tal, file, is_unrelated=True)
@@ -234,7 +234,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
         violations = [violation.reclassify(Rule.TAO_CMS) for violation in violations]
         if len(signed.certificates) == 1:
             signer = UnverifiedCertificate(signed.certificates[0], [])
-            is_unrelated = is_from_another_ca(signer.der, signer.extensions.aki, root.certificate)
+            is_unrelated = is_from_another_ca(signer.der, signer.aki, root.certificate)
         ee, anchor = read_anchor_object(signed, violations)
         context.policy.enforce(violations)
         check = check_anchor_object(context, root, signed, ee, anchor)
@@ -261,7 +261,7 @@ def check_anchor_object(
     anchor: UnverifiedCertificate,
 ) -> AnchorObjectCheck:
     """The rules that need the root."""
-    if ee.extensions.aki != root.certificate.key_id:
+    if ee.aki != root.certificate.key_id:
         raise ValidationError(Rule.TAO_EE, f"the {ee} was not issued by the {root}")
     violations = []
     failure = root.store.verify_cms(signed.der, signed.content)
@@ -275,7 +275,7 @@ def check_anchor_object(
             violations.append(certificate.date_violation(context.clock.at).reclassify(rule))
             is_retired = True
     try:  # a root has no manifest, and no object may supply its CRL
-        issuer = Issuer(root, from_crls_alone(context, root, ee.extensions.crl_uris, may_embed=False))
+        issuer = Issuer(root, from_crls_alone(context, root, ee.crl_uris, may_embed=False))
     except ValidationError as error:
         no_crl = error.violation.as_indeterminate().reclassify(Rule.TAO_CRL)
         raise ValidationError.of(context.policy.cause(violations) or no_crl) from None

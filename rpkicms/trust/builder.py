@@ -48,7 +48,7 @@ class Candidate:
 
     @property
     def issuer_ref(self) -> IssuerRef:
-        return self.parsed.certificate.extensions.issuer_ref
+        return self.parsed.certificate.issuer_ref
 
 
 @dataclass(slots=True, eq=False)
@@ -209,7 +209,7 @@ class PathBuilder:
 
         candidate = node.candidates[file.digest] = Candidate(file, parsed, violations, is_hint)
         if not certificate.self_issued:
-            self._children[certificate.extensions.issuer_ref][node].append(candidate)
+            self._children[certificate.issuer_ref][node].append(candidate)
         return [candidate]
 
     def _is_superseded(self, node: Node) -> bool:

@@ -108,7 +108,7 @@ class Diagnosis:
 
     def _failure_of(self, candidate: Candidate) -> Violation:
         file, certificate, link = candidate.file, candidate.parsed.certificate, candidate.failed_link
-        ref = certificate.extensions.issuer_ref
+        ref = certificate.issuer_ref
         if certificate.self_issued and certificate.extensions.is_ca:
             violation = anchors.untrusted_anchor(self._context, certificate, file.location)
             return violation if keys.signed_by(file.der, certificate.spki) else violation.as_indeterminate()
@@ -134,7 +134,7 @@ class Diagnosis:
     def _failure_above(self, candidate: Candidate, own: Violation | None) -> Violation:
         """For a candidate that has no valid issuer itself."""
         file, certificate = candidate.file, candidate.parsed.certificate
-        ref = certificate.extensions.issuer_ref
+        ref = certificate.issuer_ref
         if own and (certificate.self_issued or not ref.key_id):
             return own.with_context(file.location).as_indeterminate()
         above = self.explain(ref, certificate)
@@ -242,7 +242,7 @@ class Diagnosis:
         for file in context.repository.read_held(held[:_MOST_MANIFESTS]):
             with suppress(ValidationError):
                 if isinstance(file, File):
-                    refs.append(context.parse_cache.manifest(file, []).signer.result([]).extensions.issuer_ref)
+                    refs.append(context.parse_cache.manifest(file, []).signer.result([]).issuer_ref)
         builder = PathBuilder(context.without_embedded())
         builder.build(refs)
         manifests = [issuer.point.manifest for ref in refs for issuer in builder.nodes[ref].issuers]

@@ -46,7 +46,7 @@ class Search:
 
     def link(self, certificate: UnverifiedCertificate, make_link: LinkMaker = link_to) -> Link:
         """Raises ValidationError if the certificate has no valid issuer."""
-        ref = certificate.extensions.issuer_ref
+        ref = certificate.issuer_ref
         link = best_link(certificate, self.issuers(ref), make_link)
         if link is None:
             raise self.failure(ref, certificate)
@@ -56,7 +56,7 @@ class Search:
         return ValidationError.of(self._diagnosis.explain(ref, child))
 
     def has_valid_link(self, certificate: UnverifiedCertificate) -> bool:
-        link = best_link(certificate, self.issuers(certificate.extensions.issuer_ref), link_to)
+        link = best_link(certificate, self.issuers(certificate.issuer_ref), link_to)
         return link is not None and not link.violations
 
 
@@ -113,7 +113,7 @@ class PathFinder:
         self, certificate: UnverifiedCertificate, warnings: list[Violation], make_link: LinkMaker = link_to
     ) -> Link:
         """Raises ValidationError if the certificate has no valid issuer. `warnings` gets those about fetching."""
-        ref = certificate.extensions.issuer_ref
+        ref = certificate.issuer_ref
         link = best_link(certificate, self._issuers.get(ref, ()), make_link)
         if link and not link.violations:
             return link
@@ -133,7 +133,7 @@ class PathFinder:
         self, signers: Sequence[UnverifiedCertificate], embedded: UntrustedCerts | None, warnings: list[Violation]
     ) -> Search:
         """For an object that has several signers, or embeds certificates or CRLs."""
-        refs = [signer.extensions.issuer_ref for signer in signers]
+        refs = [signer.issuer_ref for signer in signers]
         search = self._search(refs, embedded)
         if search.used_ski_index and not all(map(search.has_valid_link, signers)):
             search = self._with_a_renewed_index(refs, embedded) or search

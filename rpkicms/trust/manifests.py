@@ -49,8 +49,8 @@ def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> Manifes
     try:
         parsed = context.parse_cache.manifest(file, violations)
         ee = parsed.signer.result(violations)
-        if ee.extensions.aki != ca.certificate.key_id:
-            is_unrelated = is_from_another_ca(ee.der, ee.extensions.aki, ca.certificate)
+        if ee.aki != ca.certificate.key_id:
+            is_unrelated = is_from_another_ca(ee.der, ee.aki, ca.certificate)
             raise ValidationError(Rule.MFT_SIGNED, f"it was not issued by the {ca}")
         failure = parsed.verify(ca.certificate.spki, ca.store)
         if failure:

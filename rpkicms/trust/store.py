@@ -286,7 +286,7 @@ def _has_issuer_among(certificate: UnverifiedCertificate, others: list[Unverifie
     """By key id or by name, so that damage to one of them cannot turn a CA into an anchor."""
     if certificate.self_issued:
         return False
-    aki = certificate.extensions.aki
+    aki = certificate.aki
     for other in others:
         if other.key_id != certificate.key_id and aki in (other.key_id, other.ski):
             return True

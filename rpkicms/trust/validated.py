@@ -156,7 +156,7 @@ def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
             message = f"the {certificate}, serial {certificate.serial:x}, is revoked by {source}"
             violations.append(Violation(Rule.PATH_REVOKED, message))
             break
-    crl_uris = certificate.extensions.crl_uris
+    crl_uris = certificate.crl_uris
     if point.crl_uri and crl_uris and point.crl_uri not in crl_uris:
         message = f"the {certificate} points to {crl_uris[0]}, but the manifest lists {point.crl_uri}"
         violations.append(Violation(Rule.MFT_CRL, message))
