@@ -6,7 +6,7 @@ from contextlib import suppress
 from .._ossl.crypto import OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
-from ..profile.extensions import IssuerRef, manifest_uris
+from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
@@ -81,7 +81,7 @@ class CertificateFile(RpkiObject):
     def _pointers_to_it(self, context: StoreContext) -> list[str]:
         """Where its children say that the anchor is. Its manifest's EE certificate is one of them."""
         aia_uris: list[str] = []
-        for file in context.repository.lookup_held(manifest_uris(self._own.sia)):
+        for file in context.repository.lookup_held(self._own.sia.manifests):
             with suppress(ValidationError):
                 if isinstance(file, File):
                     aia_uris += context.parse_cache.manifest(file, []).signer.result([]).aia_uris

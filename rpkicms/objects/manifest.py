@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..profile import cms, uris
 from ..profile.certificate import UnverifiedCertificate
-from ..profile.extensions import manifest_uris, rsync_uris
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.files import Copies, File, Unusable
 from ..repository.lookup import Repository
@@ -49,7 +48,7 @@ class Manifest(IssuedObject):
         manifest, current = self._parsed.content.value, issuer.point.manifest
         if manifest is None:
             return link
-        check_manifest_uri(ee, manifest_uris(issuer.ca.certificate.sia), link.violations)
+        check_manifest_uri(ee, issuer.ca.certificate.sia.manifests, link.violations)
         if current and current.digest != self._parsed.digest:
             has_higher_number = manifest.number > current.content.number
             has_later_time = manifest.this_update > current.content.this_update
@@ -142,7 +141,7 @@ class Manifest(IssuedObject):
         sibling = read_sibling(self._path, name) if self._path else None
         if sibling is not None:
             return [sibling]
-        own_uris = rsync_uris(ee.sia, oids.SIGNED_OBJECT)[: limits.URIS_TRIED]
+        own_uris = ee.sia.signed_objects[: limits.URIS_TRIED]
         wanted = [uris.directory(uri) + name for uri in own_uris]
         return repository.read([uri for uri in wanted if uris.problem(uri) is None])
 

@@ -2,7 +2,7 @@
 
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
 from ..profile.crl import UnverifiedCrl
-from ..profile.extensions import Access
+from ..profile.extensions import Sia
 from ..resources import KIND_NAMES, format_range
 from ..support import oids
 from ..support.names import format_name
@@ -33,8 +33,8 @@ def time_or_none(seconds: int | None) -> str | None:
     return None if seconds is None else rfc3339(seconds)
 
 
-def describe_sia(sia: Access) -> Description:
-    return {_METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in sia.items()}
+def describe_sia(sia: Sia) -> Description:
+    return {_METHODS.get(method) or oids.dotted(method): list(uris) for method, uris in sia.by_method.items()}
 
 
 def describe_certificate(certificate: UnverifiedCertificate) -> Description:

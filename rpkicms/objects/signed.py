@@ -11,7 +11,7 @@ from ..inputs.expected import Expected
 from ..profile import cms, keys
 from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
-from ..profile.extensions import IssuerRef, rsync_uris
+from ..profile.extensions import IssuerRef
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -209,7 +209,7 @@ class PublishedObject(IssuedObject, Generic[P]):
 
     def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         ee = self.signed.read_signer(Role.PUBLISHED_EE, violations)
-        for uri in rsync_uris(ee.sia, oids.SIGNED_OBJECT):
+        for uri in ee.sia.signed_objects:
             if uri.endswith(".mft"):
                 actual = describe_type(self.signed.content_type, context.task.rsm)
                 violations.append(Violation(Rule.CMS_ECONTENT_TYPE, f"it is published as a manifest, but is {actual}"))
@@ -228,7 +228,7 @@ class PublishedObject(IssuedObject, Generic[P]):
     def _check_listing(self, ee: UnverifiedCertificate, manifest: CurrentManifest, violations: list[Violation]) -> None:
         """The name under which the user keeps the file plays no part."""
         folder = manifest.folder
-        own_uris = [uri for uri in ee.sia.get(oids.SIGNED_OBJECT, ()) if uri.startswith(folder)]
+        own_uris = [uri for uri in ee.sia.signed_objects if uri.startswith(folder)]
         own_name = own_uris[0].rpartition("/")[2] if own_uris else ""
         name = manifest.listed_name(self.signed.file_digest(), own_name)
         if name is None:

@@ -28,14 +28,14 @@ from ..support.times import rfc3339
 from . import keys, rfc3779
 from .extensions import (
     EXTENSIONS,
-    Access,
+    NO_SIA,
     Extensions,
+    Sia,
     check_ca_sia,
     check_ee_sia,
     issuer_extensions,
     read_sia,
     read_value,
-    rsync_uris,
     shared_extensions,
 )
 from .names import check_name, issuer_names, name, same_name
@@ -78,7 +78,6 @@ CERTIFICATE = Schema(
 )
 _KEY_ID = Schema(octets("the subject key identifier"))
 _NO_EXTENSIONS = Extensions(())
-_NO_SIA: Access = {}
 
 
 _OCTET_STRING_OF_20 = b"\x04\x14"  # the tag and length before a key identifier
@@ -134,7 +133,7 @@ class UnverifiedCertificate:
     spki: bytes
     key_id: bytes  # computed from the key
     ski: bytes | None  # as the certificate states it
-    sia: Access
+    sia: Sia
     resources: rfc3779.CertificateResources
 
     def __init__(self, der: bytes, violations: list[Violation]) -> None:
@@ -161,7 +160,7 @@ class UnverifiedCertificate:
         self.issuer_ref = of_issuer.ref
         violations += of_issuer.violations
 
-        self.sia = read_value(read_sia, decoded.sia, violations) or _NO_SIA
+        self.sia = read_value(read_sia, decoded.sia, violations) or NO_SIA
         is_expected_ski = decoded.ski == _OCTET_STRING_OF_20 + self.key_id
         self.ski = self.key_id if is_expected_ski else _other_ski(decoded.ski, self.key_id, violations)
         resource_violations: list[Violation] = []
@@ -321,7 +320,7 @@ def _extension_violations(extensions: Extensions, role: Role) -> Iterator[Violat
 
 def _check_sia(certificate: UnverifiedCertificate, role: Role, violations: list[Violation]) -> None:
     if role is Role.REGISTRY_ROOT:
-        if not rsync_uris(certificate.sia, oids.CA_REPOSITORY):
+        if not certificate.sia.repositories:
             violations.append(Violation(Rule.TAO_ROOT, "the registry root gives no rsync URI for its repository"))
     elif role in _CAS:
         check_ca_sia(certificate.sia, violations)

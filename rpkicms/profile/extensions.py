@@ -5,7 +5,7 @@ every certificate. The three that point to the issuer are alike in all that one 
 all certificates of one kind. The last two groups are decoded and judged once.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from .._ossl.der import unpack
@@ -57,32 +57,46 @@ def read_access(value: bytes, violations: list[Violation]) -> Access:
     return access
 
 
-def read_sia(value: bytes, violations: list[Violation]) -> Access:
-    sia = read_access(value, violations)
-    notify = sia.get(oids.RPKI_NOTIFY)
-    if notify is not None and not (notify and all(uri.startswith("https://") for uri in notify)):
-        violations.append(Violation(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))
-    return sia
+class Sia(NamedTuple):
+    """The subject information access. The last three fields hold only rsync URIs."""
+
+    by_method: Access
+    repositories: Sequence[str]
+    manifests: Sequence[str]  # only those that name a file directly in one of the repositories
+    signed_objects: Sequence[str]
 
 
-def rsync_uris(access: Access, method: bytes) -> list[str]:
-    return [uri for uri in access.get(method, ()) if uri.startswith("rsync://")]
+NO_SIA = Sia(by_method={}, repositories=(), manifests=(), signed_objects=())
 
 
-def manifest_uris(sia: Access) -> list[str]:
-    """Gives the manifest URIs that name a file directly in one of the CA's repositories."""
-    repositories = [uri.rstrip("/") + "/" for uri in rsync_uris(sia, oids.CA_REPOSITORY)]
-    return [
-        uri for uri in rsync_uris(sia, oids.RPKI_MANIFEST) if uris.directory(uri) in repositories and uri[-1] != "/"
-    ]
+def read_sia(value: bytes, violations: list[Violation]) -> Sia:
+    by_method = read_access(value, violations)
+    repositories, manifests, signed_objects = [], [], []
+    for method, listed in by_method.items():
+        if method == oids.CA_REPOSITORY:
+            repositories = _rsync_uris(listed)
+        elif method == oids.RPKI_MANIFEST:
+            manifests = _rsync_uris(listed)
+        elif method == oids.SIGNED_OBJECT:
+            signed_objects = _rsync_uris(listed)
+        elif method == oids.RPKI_NOTIFY and not (listed and all(uri.startswith("https://") for uri in listed)):
+            violations.append(Violation(Rule.CERT_SIA_NOTIFY, "the RRDP notification URI is not https"))
+    if manifests:
+        folders = [uri.rstrip("/") + "/" for uri in repositories]
+        manifests = [uri for uri in manifests if uris.directory(uri) in folders and not uri.endswith("/")]
+    return Sia(by_method, repositories, manifests, signed_objects)
 
 
-def check_ca_sia(sia: Access, violations: list[Violation]) -> None:
-    if manifest_uris(sia):
+def _rsync_uris(listed: Iterable[str]) -> list[str]:
+    return [uri for uri in listed if uri.startswith("rsync://")]
+
+
+def check_ca_sia(sia: Sia, violations: list[Violation]) -> None:
+    if sia.manifests:
         return
-    if not rsync_uris(sia, oids.CA_REPOSITORY):
+    if not sia.repositories:
         violations.append(Violation(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its repository"))
-    elif not rsync_uris(sia, oids.RPKI_MANIFEST):
+    elif not _rsync_uris(sia.by_method.get(oids.RPKI_MANIFEST, ())):
         violations.append(Violation(Rule.CERT_SIA_CA, "the CA gives no rsync URI for its manifest"))
     else:
         violations.append(
@@ -90,10 +104,10 @@ def check_ca_sia(sia: Access, violations: list[Violation]) -> None:
         )
 
 
-def check_ee_sia(sia: Access, violations: list[Violation]) -> None:
-    if not rsync_uris(sia, oids.SIGNED_OBJECT):
+def check_ee_sia(sia: Sia, violations: list[Violation]) -> None:
+    if not sia.signed_objects:
         violations.append(Violation(Rule.CERT_SIA_EE, "there is no signedObject rsync URI"))
-    for method in sia:
+    for method in sia.by_method:
         if method != oids.SIGNED_OBJECT:
             message = f"the subject information access has method {oids.dotted(method)}"
             violations.append(Violation(Rule.CERT_SIA_EE_METHOD, message, fatal=method != oids.RPKI_NOTIFY))

@@ -29,9 +29,10 @@ from ..support.names import Name, format_name
 from . import keys
 from .extensions import (
     EXTENSIONS,
-    Access,
+    NO_SIA,
     Extension,
     Extensions,
+    Sia,
     check_ca_sia,
     check_ee_sia,
     label_of,
@@ -113,7 +114,7 @@ class UnverifiedRequest:
     subject: Name
     spki: bytes
     extensions: Extensions
-    sia: Access
+    sia: Sia
 
 
 def read_requests(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
@@ -211,14 +212,14 @@ def _checked_request(
     extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
     requested_sia = next((value for kind, _, value in listed if kind == oids.SIA), None)
     in_sia: list[Violation] = []
-    sia = read_value(read_sia, requested_sia, in_sia)
+    sia = read_value(read_sia, requested_sia, in_sia) or NO_SIA
     sia_rule = Rule.REQ_SIA_CA if extensions.is_ca else Rule.REQ_EXT
     renamed = {Rule.CERT_EXT_DUPLICATE: Rule.REQ_EXT, Rule.CERT_BC_PATHLEN: Rule.REQ_BC, Rule.CERT_SIA_NOTIFY: sia_rule}
     for violation in (*extensions.violations, *in_sia):
         if violation.rule != Rule.CERT_EXT_CRITICAL:  # the issuer sets the flags
             violations.append(violation._replace(rule=renamed.get(violation.rule, violation.rule)))
     unfit: list[Violation] = []
-    (check_ca_sia if extensions.is_ca else check_ee_sia)(sia or {}, unfit)
+    (check_ca_sia if extensions.is_ca else check_ee_sia)(sia, unfit)
     if extensions.is_ca:
         violations += (Violation(Rule.REQ_SIA_CA, violation.message) for violation in unfit)
         if oids.EKU in extensions.present:
@@ -227,4 +228,4 @@ def _checked_request(
         violations += (Violation(Rule.REQ_SIA_EE, violation.message) for violation in unfit)
         if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & _CERT_SIGN_OR_CRL_SIGN:
             violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
-    return UnverifiedRequest(form, subject, spki, extensions, sia or {})
+    return UnverifiedRequest(form, subject, spki, extensions, sia)

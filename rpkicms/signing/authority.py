@@ -13,7 +13,6 @@ from ..errors import SigningError
 from ..inputs import sources
 from ..jobs import Source
 from ..profile.certificate import NUMBER_LIMIT, Role, UnverifiedCertificate, apparent_role
-from ..profile.extensions import manifest_uris
 from ..profile.file_types import FileType
 from ..profile.keys import key_id, signed_by
 from ..profile.request import read_requests
@@ -206,7 +205,7 @@ class CertificateAuthority:
                 spki = read_requests(self._folder.read(folder.REQUEST), [])[0].spki
             if issued.spki != spki:
                 raise SigningError(Rule.SIGN_KEY, f"the certificate is not for the key of {self.path}")
-            keeps_sia = _object_uri(state, spki, "mft") in manifest_uris(issued.sia)
+            keeps_sia = _object_uri(state, spki, "mft") in issued.sia.manifests
             inherits = None in issued.resources
             if not keeps_sia or inherits:
                 raise SigningError(Rule.SIGN_CERTIFICATE, "it must keep the requested SIA, and list all its resources")
@@ -274,7 +273,7 @@ class CertificateAuthority:
                 raise ValueError("it holds several requests; give one at a time")
         is_ca = requested.extensions.is_ca
         name = folder.child_file(key_id(requested.spki))
-        sia = [(method, uri) for method, uris in requested.sia.items() for uri in uris]
+        sia = [(method, uri) for method, uris in requested.sia.by_method.items() for uri in uris]
         with in_transaction() as transaction:
             # An EE certificate only goes into the issuance log, which needs no lock.
             ca_key = self._ca_key(transaction if is_ca else None)

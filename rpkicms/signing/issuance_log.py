@@ -64,7 +64,7 @@ def listed_resources(certificate: UnverifiedCertificate) -> ResourceSet:
 def entry_for(certificate: UnverifiedCertificate, use: CertificateUse, about: str = "") -> IssuedCertificate:
     """Build the log entry for a certificate. `about` defaults to its repository URI, if it has one."""
     if not about:
-        about = next(iter(certificate.sia.get(oids.CA_REPOSITORY, ())), "")
+        about = next(iter(certificate.sia.by_method.get(oids.CA_REPOSITORY, ())), "")
     return IssuedCertificate(
         serial=certificate.serial,
         kind=use,

@@ -53,7 +53,7 @@ def self_signed(key: Key, resources: ResourceSet, validity: Validity, sia: encod
 
 
 def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
-    return [(method, uri) for method, uris in certificate.sia.items() for uri in uris]
+    return [(method, uri) for method, uris in certificate.sia.by_method.items() for uri in uris]
 
 
 def renew_self_signed(

@@ -6,13 +6,11 @@ from typing import NamedTuple
 from ..profile import cms, keys, uris
 from ..profile.certificate import Role, UnverifiedCertificate, check_role
 from ..profile.cms import read_anchor_object
-from ..profile.extensions import rsync_uris
 from ..profile.tal import REGISTRIES, Tal
 from ..repository.files import Copies, File, Origin, Unusable
 from ..repository.lookup import read_places
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support import oids
 from .context import StoreContext
 from .crls import from_crls_alone
 from .parsed import ParsedCertificate
@@ -207,10 +205,10 @@ def _open_objects(context: StoreContext, root: Pinned) -> list[EnclosedCopy]:
 
 def _published_objects(context: StoreContext, root: UnverifiedCertificate) -> Copies:
     """The draft gives the object no name, so unless the root points to it, it is any file of its publication point."""
-    copies = list(context.repository.lookup(rsync_uris(root.sia, oids.SIGNED_OBJECT)))
+    copies = list(context.repository.lookup(root.sia.signed_objects))
     if copies:
         return copies
-    for folder in rsync_uris(root.sia, oids.CA_REPOSITORY):
+    for folder in root.sia.repositories:
         for uri in context.repository.list_files(folder):
             if isinstance(uri, Unusable):
                 copies.append(uri)
@@ -221,7 +219,7 @@ def _published_objects(context: StoreContext, root: UnverifiedCertificate) -> Co
 
 def _no_object(context: StoreContext, root: Pinned) -> ValidationError:
     certificate = root.parsed.certificate
-    sought = rsync_uris(certificate.sia, oids.SIGNED_OBJECT) or rsync_uris(certificate.sia, oids.CA_REPOSITORY)
+    sought = certificate.sia.signed_objects or certificate.sia.repositories
     what = f"the trust anchor object of the {certificate} ({root.file.location})"
     return context.not_found(Rule.TAO_CMS, what, sought, "--cert")
 

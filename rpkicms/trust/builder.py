@@ -57,6 +57,7 @@ class Node:
 
     ref: IssuerRef
     cached: list[Issuer] = field(default_factory=list)
+    supplied: Sequence[File] = ()  # the certificates with this key that were given, or that the object embeds
     anchor: ValidatedCa | None = None
     anchor_failure: Violation | None = None
     is_closed: bool = False  # whether it is a key for which no certificate from another CA will do
@@ -138,17 +139,17 @@ class PathBuilder:
     # Upward
 
     def _collect(self, refs: Iterable[IssuerRef], lookup: Callable[[Sequence[str]], Copies]) -> None:
+        given, embedded = self.context.store.untrusted, self.context.embedded
         while level := [Node(ref) for ref in dict.fromkeys(refs) if ref not in self.nodes]:
             for node in level:
                 self.nodes[node.ref] = node
+                node.supplied = given.certificates_with(node.ref.key_id) + embedded.certificates_with(node.ref.key_id)
                 self._find_top(node)
             open_nodes = [node for node in level if not node.is_closed]
             lookups = [lookup(node.ref.aia_uris) for node in open_nodes]
             candidates: list[Candidate] = []
             for node, published in zip(open_nodes, lookups, strict=True):
-                given = self.context.store.untrusted.certificates_with(node.ref.key_id)
-                embedded = self.context.embedded.certificates_with(node.ref.key_id)
-                for copy in (*published, *given, *embedded):
+                for copy in (*published, *node.supplied):
                     if isinstance(copy, Unusable):
                         node.unusable.append(copy)
                     else:
@@ -169,7 +170,7 @@ class PathBuilder:
                 node.anchor = anchors.validate_anchor(context, key_id, node.ref.aia_uris[: limits.URIS_TRIED])
             elif context.store.roots:
                 node.anchor = self.enclosed_anchors().with_key(key_id)
-            elif not (context.store.untrusted.certificates_with(key_id) or context.embedded.certificates_with(key_id)):
+            elif not node.supplied:
                 node.anchor_failure = anchors.untrusted_registry(key_id)
             node.is_closed = bool(node.anchor or node.anchor_failure)
         except ValidationError as error:

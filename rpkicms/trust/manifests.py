@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 from ..profile import cms, uris
 from ..profile.certificate import UnverifiedCertificate
-from ..profile.extensions import rsync_uris
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.files import Copies, File, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support import log, oids
+from ..support import log
 from .context import StoreContext
 from .crls import ListedCrl, authenticate_crls, select_listed_crl, validate_crl
 from .selection import Clock, Version, highest_number, is_from_another_ca, select
@@ -34,7 +33,7 @@ def check_manifest_dates(manifest: UnverifiedManifest, clock: Clock, violations:
 
 
 def check_manifest_uri(ee: UnverifiedCertificate, expected: Sequence[str], violations: list[Violation]) -> None:
-    if expected and set(expected).isdisjoint(rsync_uris(ee.sia, oids.SIGNED_OBJECT)):
+    if expected and set(expected).isdisjoint(ee.sia.signed_objects):
         violations.append(Violation(Rule.MFT_EE_SIA, f"its EE certificate does not give its URI as {expected[0]}"))
 
 

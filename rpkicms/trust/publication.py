@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ..profile import uris
-from ..profile.extensions import IssuerRef, manifest_uris
+from ..profile.extensions import IssuerRef
 from ..repository.files import Copies, File, Origin, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
@@ -28,7 +28,7 @@ def read_manifests(context: StoreContext, ca: ValidatedCa, crl_uris: Sequence[st
     """The copies of the CA's manifest. `crl_uris` only say what is worth fetching along with it."""
     if not context.uses_manifests:
         return []
-    wanted = manifest_uris(ca.certificate.sia)
+    wanted = ca.certificate.sia.manifests
     along = []
     if context.fetching and wanted and crl_uris:
         along = [uri for uri in crl_uris if uris.directory(uri) == uris.directory(wanted[0])][:1]
@@ -47,7 +47,7 @@ def load_publication_point(
     if point:
         return point
     if context.uses_manifests and not _may_do_without_manifest(context, ca, ref):
-        sought = manifest_uris(ca.certificate.sia)
+        sought = ca.certificate.sia.manifests
         raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
     if ref.crl_uris is None:
         return PublicationPoint(revocations=(), crl=None)
