@@ -161,7 +161,7 @@ class Proof(IssuedObject):
         """A proof need not be on the manifest. If it is there, it must not pass for another kind of file."""
         link = link_to(ee, issuer)
         manifest = issuer.point.manifest
-        name = manifest.listed_name(self.signed.file_digest(), "") if manifest else None
+        name = manifest.listed_name(self.signed.file_digest, "") if manifest else None
         if name:
             _check_extension(name, self.signed.content_type, link.violations)
         return link
@@ -230,7 +230,7 @@ class PublishedObject(IssuedObject, Generic[P]):
         folder = manifest.folder
         own_uris = [uri for uri in ee.sia.signed_objects if uri.startswith(folder)]
         own_name = own_uris[0].rpartition("/")[2] if own_uris else ""
-        name = manifest.listed_name(self.signed.file_digest(), own_name)
+        name = manifest.listed_name(self.signed.file_digest, own_name)
         if name is None:
             violations.append(unlisted(Rule.MFT_OBJECT_LISTED, "the object", ee.not_before, manifest))
             return

@@ -174,7 +174,10 @@ _DIFFERS = "the content was changed after signing: its digest is not the signed 
 class UnverifiedSignedData:
     """The wrapper. Its signers are left to `read_signer`, or for an RTA to its own rules."""
 
-    def __init__(self, der: bytes, violations: list[Violation], rsm_type: bytes | None = None) -> None:
+    def __init__(
+        self, der: bytes, violations: list[Violation], rsm_type: bytes | None = None, file_digest: bytes = b""
+    ) -> None:
+        """`file_digest` is the SHA-256 of `der`. Only an object that is to be sought on a manifest needs it."""
         found: list[Violation] = []
         try:
             decoded = _SignedDataFields._make(_OBJECT.read(der, found))
@@ -182,7 +185,7 @@ class UnverifiedSignedData:
             _refuse_other_file_types(der)
             violations += found
             raise
-        self.der = der
+        self.der, self.file_digest = der, file_digest
         self.content_type = decoded.content_type
         self.content, self._content_digest = decoded.content, decoded.content_digest
         if decoded.content_pieces is not None:
@@ -192,7 +195,6 @@ class UnverifiedSignedData:
         self.certificates = decoded.certificates or ()
         self.crls = decoded.crls
         self.signer_infos = [SignerInfo._make(values) for values in decoded.signer_infos]
-        self._file_digest: bytes | None = None
 
         self._deferred: list[Violation] = []  # until `read_signer` or `check_signer_info`
         if found:
@@ -205,12 +207,6 @@ class UnverifiedSignedData:
         if not self.content:
             message = "the object has no content: it is empty, or a detached signature"
             raise ValidationError(Rule.CMS_ECONTENT_MISSING, message)
-
-    def file_digest(self) -> bytes:
-        """Gives the hash by which a manifest would list the object."""
-        if self._file_digest is None:
-            self._file_digest = sha256(self.der).digest()
-        return self._file_digest
 
     def _encoding_violations(self, found: list[Violation], rsm_type: bytes | None) -> list[Violation]:
         """Old repository objects are excused a BER wrapper, and RTAs unsorted sets. Any other breach is an error."""

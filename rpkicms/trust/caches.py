@@ -109,7 +109,7 @@ class ParseCache:
             violations += known.violations
             return cast(ParsedManifest, known)
         before = len(violations)
-        signed = cms.UnverifiedSignedData(file.der, violations, rsm_type)
+        signed = cms.UnverifiedSignedData(file.der, violations, rsm_type, file.digest)
         if signed.content_type != oids.MANIFEST:
             return signed
         return cast(ParsedManifest, self.entries.add(key, ParsedManifest(signed, file.digest, violations[before:])))
