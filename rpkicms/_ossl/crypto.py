@@ -100,7 +100,7 @@ class X509Store:
 
 
 def store_of(der: bytes) -> X509Store | OpenSSLError:
-    """Makes the store of an anchor, whose certificate nobody vouches for."""
+    """Makes the store of a CA certificate without verifying it."""
     issuer = ffi.new(_ISSUER_POINTER)
     outcome = lib.rpki_issuer_new(_RSA_CONTEXT, der, len(der), issuer)
     return X509Store(issuer[0]) if outcome == lib.RPKI_OK else _last_error(outcome)

@@ -321,7 +321,6 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
     """For a candidate that meets all the conditions under this link."""
     parsed, issuer, location = candidate.parsed, link.issuer, candidate.file.location
     certificate = parsed.certificate
-    assert parsed.store is not None, "libcrypto has verified it as a CA"
 
     warnings, detour = issuer.warnings, issuer.ca.detour
     if candidate.is_hint:
@@ -343,7 +342,7 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         certificate=certificate,
         location=location,
         origin=candidate.file.origin,
-        store=parsed.store,
+        store=parsed.store(),
         size=parsed.size,
         resources=link.resources,
         path=(public_certificate(certificate, location), *issuer.ca.path),

@@ -5,7 +5,7 @@ The PathCache holds validated issuers, and is dropped at each refresh.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 from ..profile import cms
@@ -14,13 +14,14 @@ from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
-from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest
+from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest, SignedBy
 from .selection import Window
 from .validated import Issuer
 
-# Each is enough for some 7,000 ordinary CAs. As a rule both hold the same certificates, which they then share.
-PARSE_CACHE_BYTES = 160_000_000
-PATH_CACHE_BYTES = 100_000_000
+# Each is enough for some 6,000 ordinary CAs. As a rule both hold the same certificates, which they then share.
+PARSE_CACHE_BYTES = 140_000_000
+PATH_CACHE_BYTES = 85_000_000
+_SIGNATURE_BYTES = 24_000_000  # for 80,000 certificates
 
 _ENTRY_BYTES = 400
 
@@ -32,7 +33,6 @@ class Sized(Protocol):
 
 
 V = TypeVar("V", bound=Sized)
-P = TypeVar("P", ParsedCertificate, ParsedCrl)
 
 
 class LruCache(Generic[V]):
@@ -84,20 +84,27 @@ class ParseCache:
 
     def __init__(self) -> None:
         self.entries: LruCache[ParsedCertificate | ParsedCrl | ParsedManifest] = LruCache(PARSE_CACHE_BYTES)
+        # In a snapshot, a CA's certificate lies far from its files, so `check` meets it again much later.
+        self._signatures: LruCache[SignedBy] = LruCache(_SIGNATURE_BYTES)
 
     def certificate(self, file: File, violations: list[Violation]) -> ParsedCertificate:
-        return self._parse(ParsedCertificate, file, violations)
-
-    def crl(self, file: File, violations: list[Violation]) -> ParsedCrl:
-        return self._parse(ParsedCrl, file, violations)
-
-    def _parse(self, kind: Callable[[File, list[Violation]], P], file: File, violations: list[Violation]) -> P:
-        key = kind, file.digest
+        key = ParsedCertificate, file.digest
         known = self.entries.get(key)
         if known is None:
-            return cast(P, self.entries.add(key, kind(file, violations)))
-        violations += known.violations
-        return cast(P, known)
+            signed_by = self._signatures.add(file.digest, SignedBy())
+            known = self.entries.add(key, ParsedCertificate(file, violations, signed_by))
+        else:
+            violations += known.violations
+        return cast(ParsedCertificate, known)
+
+    def crl(self, file: File, violations: list[Violation]) -> ParsedCrl:
+        key = ParsedCrl, file.digest
+        known = self.entries.get(key)
+        if known is None:
+            known = self.entries.add(key, ParsedCrl(file, violations))
+        else:
+            violations += known.violations
+        return cast(ParsedCrl, known)
 
     def signed_object(
         self, file: File, violations: list[Violation], rsm_type: bytes | None = None

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # Bytes of memory, as measured.
 _CERTIFICATE_BYTES = 7500  # in Python and in libcrypto, with its store
+_SIGNED_BY_BYTES = 300  # siblings share their issuer's key
 _RANGE_BYTES = 400
 _CRL_BYTES = 1200
 _SERIAL_BYTES = 130
@@ -32,22 +33,32 @@ def _resources_size(certificate: UnverifiedCertificate) -> int:
     return _RANGE_BYTES * (len(asns or ()) + len(ipv4 or ()) + len(ipv6 or ()))
 
 
-class ParsedCertificate:
-    __slots__ = ("_refusal", "_signed_by", "certificate", "digest", "size", "store", "violations")
+class SignedBy:
+    """The issuer's key under which a certificate has passed X509_verify_cert. It outlives the decoded certificate."""
 
-    def __init__(self, file: File, violations: list[Violation]) -> None:
+    __slots__ = ("key",)
+    size = _SIGNED_BY_BYTES
+
+    def __init__(self) -> None:
+        self.key: bytes | None = None
+
+
+class ParsedCertificate:
+    __slots__ = ("_refusal", "_signed_by", "_store", "certificate", "digest", "size", "violations")
+
+    def __init__(self, file: File, violations: list[Violation], signed_by: SignedBy) -> None:
         before = len(violations)
         self.certificate = UnverifiedCertificate(file.der, violations)
         self.violations = tuple(violations[before:])
         self.digest = file.digest
         self.size = _CERTIFICATE_BYTES + 3 * len(file.der) + _resources_size(self.certificate)
-        self.store: X509Store | None = None  # for what it issued, once libcrypto has taken it as a CA
-        self._signed_by: bytes | None = None
+        self._store: X509Store | None = None
+        self._signed_by = signed_by
         self._refusal: tuple[bytes, OpenSSLError] | None = None
 
     def verify(self, issuer_key: bytes, issuer_store: X509Store) -> OpenSSLError | None:
         """X509_verify_cert, against the store of an issuer that has this SubjectPublicKeyInfo."""
-        if self._signed_by == issuer_key:
+        if self._signed_by.key == issuer_key:
             return None
         refusal = self._refusal
         if refusal and refusal[0] == issuer_key:
@@ -56,7 +67,7 @@ class ParsedCertificate:
         if failure:
             self._refusal = issuer_key, failure
         else:
-            self._signed_by = issuer_key
+            self._signed_by.key = issuer_key
         return failure
 
     def _verify(self, issuer_store: X509Store) -> OpenSSLError | None:
@@ -67,17 +78,17 @@ class ParsedCertificate:
         store = issuer_store.verify_ca(certificate.der)
         if isinstance(store, OpenSSLError):
             return store
-        self.store = store
+        self._store = store
         return None
 
-    def anchor_store(self) -> X509Store:
-        """For an anchor, which no issuer vouches for."""
-        if self.store is None:
+    def store(self) -> X509Store:
+        """For what it issued. Only ask this of an anchor, or of a CA certificate that `verify` has accepted."""
+        if self._store is None:
             store = store_of(self.certificate.der)
             if isinstance(store, OpenSSLError):
                 raise ValidationError(Rule.DER_SYNTAX, f"libcrypto cannot read the {self.certificate} ({store.text})")
-            self.store = store
-        return self.store
+            self._store = store
+        return self._store
 
 
 class ParsedCrl:

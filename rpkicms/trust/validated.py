@@ -227,7 +227,7 @@ def anchor_ca(
         certificate=certificate,
         location=location,
         origin=origin,
-        store=parsed.anchor_store(),
+        store=parsed.store(),
         size=parsed.size,
         resources=rfc3779.resolve_inherit(certificate.resources, NOTHING),
         path=(public_certificate(certificate, location),),

@@ -14,7 +14,7 @@ from rpkicms.support import oids
 from rpkicms.trust import caches
 from vectors import lab
 
-from ..support import tool
+from ..support import refusal, tool
 
 
 @pytest.fixture
@@ -93,3 +93,16 @@ def test_each_file_of_a_repository_is_decoded_and_verified_once(world, members, 
     assert all(world.verifier().check_many(sorted(str(world.path(uri)) for uri in files)[::order]))
     assert {decoded[der] for der in files.values()} == {1}
     assert len(verified) == len(files) and set(verified.values()) == {1}
+
+
+def test_a_certificate_is_verified_once_however_small_the_caches_are(world, members, monkeypatch):
+    monkeypatch.setattr(caches, "PARSE_CACHE_BYTES", 1)
+    monkeypatch.setattr(caches, "PATH_CACHE_BYTES", 1)
+    verified, real = Counter(), X509Store.verify_ca
+    monkeypatch.setattr(X509Store, "verify_ca", lambda self, der: verified.update([der]) or real(self, der))
+    verifier = world.verifier()
+    for member in members * 2:
+        assert verifier.verify(member.rsc()) and verifier.check(member.der)
+    assert {verified[member.der] for member in members} == {1}
+    forged = members[0].der[:-1] + bytes([members[0].der[-1] ^ 1])
+    assert refusal(verifier.check, forged).reason == "path.signature"
