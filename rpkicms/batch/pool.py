@@ -128,7 +128,8 @@ def serve(descriptor: int) -> None:
     threading.Thread(target=_end_with_parent, args=[connection], daemon=True).start()
     reply: object = True
     with connection, connection.makefile("rb") as requests:
-        with contextlib.suppress(EOFError, ConnectionError, pickle.UnpicklingError):  # the parent has gone
+        # The parent has ended this worker, or has gone.
+        with contextlib.suppress(SystemExit, EOFError, ConnectionError, pickle.UnpicklingError):
             while True:
                 connection.sendall(pickle.dumps(reply))
                 function, args, kwargs = pickle.load(requests)
@@ -136,4 +137,4 @@ def serve(descriptor: int) -> None:
                     reply = True, function(*args, **kwargs)
                 except Exception as error:
                     reply = False, error
-        os._exit(0)
+        os._exit(0)  # at once, since the parent would wait while Python took the caches apart

@@ -177,7 +177,7 @@ def run(
         context = context_of(options, configuration, task, non_objects, corrected is not None)
         reports = TextReports(context, advice_at_end)
         tally = run_batch(reports)
-    gc.freeze()  # Otherwise Python would take apart all that was validated, piece by piece, when it exits.
+    _never_free(configuration)
     if not tally.total:
         raise UsageError("there are no inputs")
     if not options.quiet:
@@ -191,6 +191,13 @@ def run(
 
             explain_non_objects(non_objects, corrected, as_text=reports is not None)
     return tally.status
+
+
+def _never_free(value: object) -> None:
+    """Keep Python from taking the value apart when it exits, which takes long for all that a batch has validated."""
+    cycle = [value]
+    cycle.append(cycle)
+    gc.freeze()
 
 
 def _suggest_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
