@@ -3,13 +3,18 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/*)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
-# Today's OpenSSL without building it: this wheel carries libcrypto 3.5.
+SID := $(CURDIR)/build/sid
+OPENSSL_TESTS := --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
+# This wheel carries libcrypto 3.5.
 OPENSSL_35 := $(CURDIR)/build/openssl-3.5
 ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
+# Other bindings are built in a copy, so that the ordinary one stays as it is.
+COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
+IN_A_COPY = RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD"
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test test-3.5 lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo test sid test-3.5 test-sid test-newest lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -35,7 +40,24 @@ test: .venv/developed
 
 test-3.5: .venv/developed $(OPENSSL_35)/libcrypto.so.3
 	$(ON_35) $(BIN)/rpkicms --version | grep 'OpenSSL 3\.5\.'
-	$(ON_35) $(BIN)/pytest --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
+	$(ON_35) $(BIN)/pytest $(OPENSSL_TESTS)
+
+# `make sid` unpacks today's packages again. The targets that need them take those that are there.
+sid: .venv/developed
+	.ci/unpack-sid .venv $(SID)
+
+$(SID)/unpacked: | .venv/developed
+	.ci/unpack-sid .venv $(SID)
+
+test-sid: $(SID)/unpacked
+	$(SID)/bin/python -m pytest $(OPENSSL_TESTS)
+
+test-newest: $(SID)/unpacked
+	$(call COPY,build/newest)
+	cd build/newest && CFLAGS='-O2 -I$(SID)/include' LDFLAGS='-L$(SID)/newest' $(BIN)/python setup.py -q build_ext -i -f
+	$(BIN)/python -m compileall -q build/newest/rpkicms
+	cd build/newest && $(SID)/bin/python -m rpkicms --version | grep -F "$$(cat $(SID)/newest/version)"
+	cd build/newest && $(IN_A_COPY) $(SID)/bin/python -m pytest $(OPENSSL_TESTS)
 
 lint: .venv/developed
 	$(BIN)/ruff check .
@@ -43,8 +65,8 @@ lint: .venv/developed
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
 
-benchmark: .venv/developed $(OPENSSL_35)/libcrypto.so.3
-	PATH="$$PATH:/usr/sbin" $(BIN)/python -m benchmarks --openssl-3.5 $(OPENSSL_35) $(ROWS)
+benchmark: sid
+	$(SID)/bin/python -m benchmarks $(ROWS)
 
 wheel: .venv/developed
 	rm -rf dist
@@ -53,8 +75,6 @@ wheel: .venv/developed
 portable-wheel: wheel
 	PATH="$(BIN):$$PATH" $(BIN)/auditwheel repair --wheel-dir wheelhouse dist/*.whl
 
-# Instrumented bindings are built in a copy, so that the ordinary one stays as it is.
-COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
 # Python does not free everything at exit, so it is `soak` that looks for leaks.
 UNDER_ASAN := PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 
@@ -62,8 +82,7 @@ sanitize: .venv/developed
 	$(call COPY,build/sanitized)
 	cd build/sanitized && CFLAGS='-g -O1 $(SANITIZERS)' LDFLAGS='$(SANITIZERS)' $(BIN)/python setup.py -q build_ext -i -f
 	$(BIN)/python -m compileall -q build/sanitized/rpkicms
-	cd build/sanitized && RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD" \
-		$(UNDER_ASAN) LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
+	cd build/sanitized && $(IN_A_COPY) $(UNDER_ASAN) LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
 		$(BIN)/pytest --quiet --numprocesses auto
 
 fuzz: .venv/developed

@@ -2,8 +2,7 @@
 
 import argparse
 import compileall
-import os
-import shutil
+import cProfile
 import statistics
 import subprocess
 import sys
@@ -16,55 +15,67 @@ from vectors import lab
 
 from . import loads
 from .loads import OBJECTS
-from .timing import RPKICMS, Contender, bare_loop, medians, rpki_client, rpki_client_offline, rpkicms, warm
+from .timing import RPKI_CLIENT, RPKICMS, Contender, bare_loop, medians, rpki_client, rpki_client_offline, rpkicms, warm
 
-ON_35 = {"OPENSSL_CONF": os.devnull}  # `main` adds the folder of the library
+
+def _against_rpki_client(theirs, ours):
+    return f"{ours:.2f} s; rpki-client {theirs:.2f} s; {theirs / ours:.2f} times its rate"
 
 
 def bulk(work, rounds):
     folder = loads.signed(work, "rsc", 100)
-    for version, environment in ("the system's OpenSSL", {}), ("OpenSSL 3.5", ON_35):
-        runs = [rpki_client(folder), *(rpkicms(folder, OBJECTS, "objects", jobs=n) for n in (1, 2)), bare_loop(folder)]
-        theirs, one, two, loop = medians(rounds, *(run.on(environment) for run in runs))
-        yield f"20,000 RSCs on {version}: rpki-client {theirs:.2f} s"
-        for name, seconds in ("--jobs 1", one), ("--jobs 2", two), ("a bare C loop", loop):
-            yield f"  {name}: {seconds:.2f} s; {theirs / seconds:.2f} times its rate"
-        yield f"  --jobs 1 takes {one / loop:.2f} times as long as the loop"
-
-
-def _checking(work, cas, roas, **options):
-    files = cas * (roas + 3) + 6
-    return rpkicms(loads.repository(work, cas, roas), files, "cache/rpki.example", command="check", **options).on(ON_35)
-
-
-def repository(work, rounds):
-    ours = [_checking(work, 5500, 7, jobs=jobs) for jobs in (1, 2)]
-    theirs, *seconds = medians(min(rounds, 3), rpki_client_offline(ours[0].folder, 5500 * 7).on(ON_35), *ours)
-    yield f"5,500 CAs with 7 ROAs each on OpenSSL 3.5: rpki-client -n {theirs:.2f} s"
-    for jobs, took in enumerate(seconds, 1):
-        yield f"  --jobs {jobs}: {took:.2f} s; {theirs / took:.2f} times its rate"
-
-
-def world(work, rounds):
-    small, large = (_checking(work, cas, 1, watch_memory=True) for cas in (5500, 55_000))
-    before, took, after, theirs = medians(1, small, large, small, rpki_client_offline(large.folder, 55_000).on(ON_35))
-    yield f"55,000 CAs with one ROA each on OpenSSL 3.5, --jobs 1: {took:.1f} s in {large.peak_mb:.0f} MB"
-    tenth = (before + after) / 2
-    yield f"  5,500 CAs: {tenth:.1f} s in {small.peak_mb:.0f} MB; ratio {took / tenth:.1f}"
-    yield f"  rpki-client -n: {theirs:.1f} s; {theirs / took:.2f} times its rate"
+    ours = [rpkicms(folder, OBJECTS, "objects", jobs=jobs) for jobs in (1, 2)]
+    theirs, one, two, loop = medians(rounds, rpki_client(folder), *ours, bare_loop(folder))
+    for name, seconds in ("--jobs 1", one), ("--jobs 2", two), ("a bare C loop", loop):
+        yield f"20,000 RSCs under 100 CAs, {name}: {_against_rpki_client(theirs, seconds)}"
 
 
 def issuers(work, rounds):
-    folder = loads.signed(work, "rsc", 5000)
-    ours, theirs = medians(min(rounds, 3), rpkicms(folder, OBJECTS, "objects"), rpki_client(folder))
-    yield f"5,000 issuers, --jobs 1: {ours:.2f} s; rpki-client {theirs:.2f} s; {theirs / ours:.2f} times its rate"
+    folder = loads.signed(work, "rsc", 3000, 3000)
+    theirs, ours = medians(rounds, rpki_client(folder), rpkicms(folder, 3000, "objects"))
+    yield f"3,000 RSCs under 3,000 CAs, --jobs 1: {_against_rpki_client(theirs, ours)}"
+
+
+def _checking(work, cas, roas, cores, **options):
+    """Gives rpki-client and rpkicms, each with that many cores."""
+    folder, files = loads.repository(work, cas, roas), cas * (roas + 3) + 6
+    ours = rpkicms(folder, files, "cache/rpki.example", command="check", jobs=cores, **options)
+    return rpki_client_offline(folder, cas * roas, cores, **options), ours
+
+
+def repository(work, rounds):
+    for cores in 1, 2:
+        theirs, ours = medians(min(rounds, 3), *_checking(work, 5500, 7, cores))
+        yield f"5,500 CAs with 7 ROAs each, --jobs {cores} and -p {cores}: {_against_rpki_client(theirs, ours)}"
+
+
+def world(work, rounds):
+    peer, check = _checking(work, 55_000, 1, cores=1, watch_memory=True)
+    theirs, ours = medians(1, peer, check)
+    yield f"55,000 CAs with one ROA each, --jobs 1 and -p 1: {_against_rpki_client(theirs, ours)}"
+    yield f"  largest process {check.peak_mb:.0f} MB; rpki-client {peer.peak_mb:.0f} MB"
+
+
+def calls(work, rounds):
+    """Unlike times, these do not vary. The second batch finds its CAs validated already."""
+    folder = loads.signed(work, "rsc", 3000, 3000)
+    paths = sorted(map(str, (folder / "objects").iterdir()))
+    verifier = package.Verifier(tals=folder / "ta.tal", caches=folder / "cache", refresh_interval=1e9)
+    counts = []
+    for _ in range(2):
+        with cProfile.Profile() as profile:
+            assert all(verifier.verify_many(paths))
+        in_python = [entry.callcount for entry in profile.getstats() if not isinstance(entry.code, str)]
+        counts.append(sum(in_python) / len(paths))
+    with_ca, without_ca = counts
+    yield f"Python calls: {without_ca:.0f} for an RSC, and {with_ca - without_ca:.0f} more for a CA"
 
 
 def refresh(work, rounds):
     """Inside one process: what each CA adds to a batch, when it is new and when a refresh has found no change."""
-    folder = loads.signed(work, "rsc", 5000)
+    folder = loads.signed(work, "rsc", 3000, 3000)
     warm(folder)
-    paths, shares = sorted(map(str, (folder / "objects").iterdir()))[:5000], []
+    paths, shares = sorted(map(str, (folder / "objects").iterdir())), []
     for _ in range(rounds):
         verifier = package.Verifier(tals=folder / "ta.tal", caches=folder / "cache", refresh_interval=1e9)
         seconds = []
@@ -77,7 +88,7 @@ def refresh(work, rounds):
         cold, refreshed, warm_run = seconds
         shares.append(((refreshed - warm_run) / cold, (refreshed - warm_run) / (cold - warm_run), refreshed / cold))
     added, of_cas, whole = (statistics.median(column) for column in zip(*shares, strict=True))
-    yield f"A refresh that finds no change adds {added:.0%} of a cold start to 5,000 RSCs over 5,000 issuers"
+    yield f"A refresh that finds no change adds {added:.0%} of a cold start to 3,000 RSCs under 3,000 CAs"
     yield f"  the CAs alone then take {of_cas:.0%} of what they took at first, and the whole batch {whole:.0%}"
 
 
@@ -89,7 +100,7 @@ def rsm(work, rounds):
 
 def cold(work, rounds):
     folder = loads.big_parent(work)
-    bare = Contender([[sys.executable, "-I", "-c", "import argparse, json, hashlib"]], folder)
+    bare = Contender([sys.executable, "-I", "-c", "import argparse, json, hashlib"], folder)
     ours, python = medians(3 * rounds, rpkicms(folder, 1, "object.sig"), bare)
     yield f"Cold start under a large parent: {ours:.3f} s; bare Python {python:.3f} s; ratio {ours / python:.1f}"
 
@@ -110,7 +121,7 @@ def million(work, rounds):
 def file(work, rounds):
     folder = loads.big_file(work)
     run = rpkicms(folder, 1, "object.sig", "--file", "big.bin")
-    ours, theirs = medians(rounds, run, Contender([["openssl", "dgst", "-sha256", "big.bin"]], folder))
+    ours, theirs = medians(rounds, run, Contender(["openssl", "dgst", "-sha256", "big.bin"], folder))
     run.watch_memory = True
     run.run()
     yield f"A 2 GB file: {ours:.2f} s in {run.peak_mb:.0f} MB; openssl dgst {theirs:.2f} s; ratio {ours / theirs:.2f}"
@@ -143,16 +154,18 @@ def scaling(work, rounds):
 def stages(work, rounds):
     for name, folder, *arguments in (
         ("An RSC", loads.signed(work, "rsc", 100), "verify", "objects"),
+        ("An RSC with a CA of its own", loads.signed(work, "rsc", 3000, 3000), "verify", "objects"),
         ("A repository file", loads.repository(work, 5500, 7), "check", "cache/rpki.example"),
     ):
         command = [sys.executable, Path(__file__).with_name("breakdown.py"), *arguments]
         warm(folder)
-        printed = subprocess.check_output(command, cwd=folder, env=os.environ | ON_35, text=True)
-        yield f"{name} on OpenSSL 3.5, in µs: {printed.strip()}"
+        printed = subprocess.check_output(command, cwd=folder, text=True)
+        yield f"{name}, in µs: {printed.strip()}"
 
 
 ROWS = {
-    row.__name__: row for row in (bulk, repository, world, issuers, refresh, rsm, cold, million, file, scaling, stages)
+    row.__name__: row
+    for row in (bulk, issuers, repository, world, calls, refresh, rsm, cold, million, file, scaling, stages)
 }
 
 
@@ -162,16 +175,14 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     # rpki-client gives up root before it reads, so the folder must be one that anybody can enter.
     parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "rpkicms-benchmarks"))
-    parser.add_argument("--openssl-3.5", dest="library", required=True, help="a folder with that libcrypto.so.3")
     options = parser.parse_args()
-    ON_35["LD_LIBRARY_PATH"] = os.path.abspath(options.library)
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(unknown)}")
-    if not shutil.which("rpki-client") and {"bulk", "repository", "world", "issuers"} & set(options.rows or ROWS):
-        parser.error("rpki-client is not on the PATH; Debian's package puts it in /usr/sbin")
+    if Path(RPKICMS).parent != Path(RPKI_CLIENT).parent:
+        parser.error("run this with `make benchmark`, which puts both programs on the same OpenSSL")
     compileall.compile_dir(Path(package.__file__).parent, quiet=1)  # as an installation would have
-    for environment in {}, ON_35:
-        subprocess.run([RPKICMS, "--version"], env=os.environ | environment, check=True)
+    for command in [RPKI_CLIENT, "-V"], [RPKICMS, "--version"], [sys.executable, "--version"]:
+        subprocess.run(command, check=True)
     for name in options.rows or ROWS:
         for line in ROWS[name](options.work.absolute(), options.rounds):
             print(line, flush=True)

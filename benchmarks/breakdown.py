@@ -12,6 +12,7 @@ from rpkicms import Verifier
 from rpkicms.batch.worker import tune_collector
 from rpkicms.inputs import sources
 from rpkicms.pipeline import running, stages
+from rpkicms.trust.finder import PathFinder
 
 INPUTS = 18_000
 
@@ -31,6 +32,7 @@ def main(command, path):
     run = running._run_stage
     running._run_stage = lambda stage, *more: timed(stage.run.__name__, run)(stage, *more)
     stages.verify_cms = timed("CMS_verify", stages.verify_cms)
+    PathFinder.prepare = timed("CAs", PathFinder.prepare)
     paths = list(islice(sources.walk(path), INPUTS))
     verdicts = getattr(Verifier(tals="ta.tal", caches="cache"), f"{command}_many")(paths)
     tune_collector()

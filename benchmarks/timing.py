@@ -22,9 +22,9 @@ RPKI_CLIENT = str(SID / "bin" / "rpki-client")
 
 @dataclass
 class Contender:
-    """Its commands run at the same time. `accepted` counts the objects that an output file calls valid."""
+    """`accepted` counts the objects that the command's output calls valid."""
 
-    commands: list[list[str]]
+    command: list[str]
     folder: Path
     expected: int = 0
     accepted: Callable[[Path], int] = lambda _: 0
@@ -34,32 +34,27 @@ class Contender:
     peak_mb: float = 0
 
     def run(self):
-        outputs = [self.folder / f"output-{n}" for n in range(len(self.commands))]
+        output, errors = self.folder / "output", self.folder / "errors"
         core = {max(os.sched_getaffinity(0))}
         pin = (lambda: os.sched_setaffinity(0, core)) if self.one_core else None
-        settings = {"cwd": self.folder, "preexec_fn": pin}
         began = time.perf_counter()
         feeder = self.feed and subprocess.Popen(self.feed, stdout=subprocess.PIPE, cwd=self.folder)
-        running = []
-        for command, output in zip(self.commands, outputs, strict=True):
-            with open(output, "wb") as out, open(output.with_suffix(".err"), "wb") as err:
-                stdin = feeder.stdout if feeder else subprocess.DEVNULL
-                running.append(subprocess.Popen(command, stdin=stdin, stdout=out, stderr=err, **settings))
-        peaks = [0.0]
-        for process in running:
-            while self.watch_memory and process.poll() is None:  # only in the long runs
-                peaks.append(_peak_mb(process.pid))
-                time.sleep(0.05)
-            if process.wait():
-                raise SystemExit(f"{process.args[:3]} failed: see {outputs[0].with_suffix('.err')}")
+        stdin = feeder.stdout if feeder else subprocess.DEVNULL
+        with open(output, "wb") as out, open(errors, "wb") as err:
+            process = subprocess.Popen(
+                self.command, stdin=stdin, stdout=out, stderr=err, cwd=self.folder, preexec_fn=pin
+            )
+        while self.watch_memory and process.poll() is None:  # only in the long runs
+            self.peak_mb = max(self.peak_mb, _peak_mb(process.pid))
+            time.sleep(0.05)
+        if process.wait():
+            raise SystemExit(f"{self.command[:3]} failed: see {errors}")
         seconds = time.perf_counter() - began
         if feeder:
             feeder.communicate()
-        self.peak_mb = max(self.peak_mb, *peaks)
-        if (count := sum(map(self.accepted, outputs))) != self.expected:
-            raise SystemExit(f"{self.commands[0][:3]} accepted {count} objects of {self.expected}")
-        for output in outputs:
-            output.unlink()
+        if (count := self.accepted(output)) != self.expected:
+            raise SystemExit(f"{self.command[:3]} accepted {count} objects of {self.expected}")
+        output.unlink()
         return seconds
 
 
@@ -87,12 +82,13 @@ def _valid_records(output):
 
 def rpkicms(folder, expected, *arguments, jobs=1, command="verify", **options):
     words = [RPKICMS, command, "--json", "--tal", "ta.tal", "--cache", "cache", "--jobs", str(jobs), *arguments]
-    return Contender([words], folder, expected, _valid_records, jobs == 1, **options)
+    return Contender(words, folder, expected, _valid_records, jobs == 1, **options)
 
 
-def rpki_client(folder, objects):
+def rpki_client(folder):
+    objects = sorted(f"objects/{name}" for name in os.listdir(folder / "objects"))
     command = [RPKI_CLIENT, "-j", "-d", "cache", "-t", "ta.tal", "-f", *objects]
-    return Contender([command], folder, len(objects), lambda out: out.read_bytes().count(b'"validation": "OK"'))
+    return Contender(command, folder, len(objects), lambda out: out.read_bytes().count(b'"validation": "OK"'))
 
 
 def rpki_client_offline(folder, roas, cores, **options):
@@ -111,7 +107,7 @@ def rpki_client_offline(folder, roas, cores, **options):
         return counts["roas"] - counts["failedroas"] - counts["invalidroas"]
 
     command = [RPKI_CLIENT, "-n", "-p", str(cores), "-j", "-d", "theirs/cache", "-t", "ta.tal", "theirs/out"]
-    return Contender([command], folder, roas, accepted, one_core=cores == 1, **options)
+    return Contender(command, folder, roas, accepted, one_core=cores == 1, **options)
 
 
 def bare_loop(folder):
@@ -124,8 +120,10 @@ def bare_loop(folder):
         issuers = (package.inspect(folder / "objects" / name)["certificates"][0]["issuer_uris"][0] for name in names)
         lines = [f"cache/{'/'.join(uris.segments(uri))} objects/{n}\n" for uri, n in zip(issuers, names, strict=True)]
         pairs.write_text("".join(lines))
+    (loader,) = SID.glob("root/usr/lib/*/ld-linux*.so.*")
+    command = [str(loader), "--library-path", str(loader.parent), str(program)]
     return Contender(
-        [[str(program)]], folder, len(names), lambda out: out.read_text().split().count("valid"), feed=["cat", "pairs"]
+        command, folder, len(names), lambda out: out.read_text().split().count("valid"), feed=["cat", "pairs"]
     )
 
 
