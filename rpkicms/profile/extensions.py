@@ -205,7 +205,7 @@ def _read_issuer_extensions(values: tuple[bytes | None, bytes | None, bytes | No
     return IssuerExtensions(aki, crl_uris, aia_uris, IssuerRef(aki or b"", aia_uris, crl_uris), tuple(violations))
 
 
-issuer_extensions = Memo(_read_issuer_extensions, 12_000, length=lambda values: len(b"".join(filter(None, values))))
+issuer_extensions = Memo(_read_issuer_extensions, 6000, length=lambda values: len(b"".join(filter(None, values))))
 
 
 class Extensions:

@@ -58,7 +58,7 @@ def _read_issuer(packed: bytes) -> tuple[Name, list[Violation]]:
     return issuer, violations
 
 
-issuer_names = Memo(_read_issuer, 12_000)
+issuer_names = Memo(_read_issuer, 6000)
 
 
 def same_name(first: Name, second: Name) -> bool:

@@ -18,9 +18,9 @@ from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest, SignedBy
 from .selection import Window
 from .validated import Issuer
 
-# Each is enough for some 6,000 ordinary CAs. As a rule both hold the same certificates, which they then share.
-PARSE_CACHE_BYTES = 140_000_000
-PATH_CACHE_BYTES = 85_000_000
+# Each is enough for some 5,500 ordinary CAs. As a rule both hold the same certificates, which they then share.
+PARSE_CACHE_BYTES = 125_000_000
+PATH_CACHE_BYTES = 75_000_000
 _SIGNATURE_BYTES = 24_000_000  # for 80,000 certificates
 
 _ENTRY_BYTES = 400
