@@ -32,7 +32,7 @@ from vectors import lab
 from .repository.servers import RsyncServer
 from .support import DATA, EXAMPLE, ROOT, run, serving, spawn, tool, vector
 from .test_docs import DOCS, PAGES
-from .test_interop import RPKI_CLIENT
+from .test_interop import RPKI_CLIENTS
 
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 PROMPTED = re.compile(r"^\$ (.*<<END\n(?:.*\n)*?END\n|(?:.*\\\n)*.*\n)", re.MULTILINE)
@@ -128,7 +128,7 @@ def scheduler(monkeypatch):
 def test_every_block_runs(page, desk, request):
     found = [(kind, body) for kind, body in blocks(page.read_text()) if not is_installing(page, body)]
     text = "".join(body for _, body in found)
-    for word, program in ("--fetch", shutil.which("rsync")), ("rpki-client", RPKI_CLIENT):
+    for word, program in ("--fetch", shutil.which("rsync")), ("rpki-client", RPKI_CLIENTS["system"]):
         if word in text and not program and not os.environ.get("CI"):
             pytest.skip(f"needs a program for {word}")
     for word, fixture in ("--fetch", "loopback"), ("$SCHEDULER", "scheduler"):

@@ -16,10 +16,17 @@ from vectors import lab
 from vectors.lab import HELD, LETTER, SIGNED
 
 from .fuzz import targets
-from .support import CASES, DATA, needs, spawn, tool, vector
+from .support import CASES, DATA, ROOT, needs, spawn, tool, vector
 
-RPKI_CLIENT = shutil.which("rpki-client", path=os.environ["PATH"] + ":/usr/sbin")
-with_rpki_client = needs(RPKI_CLIENT, "rpki-client")
+RPKI_CLIENTS = {
+    "system": shutil.which("rpki-client", path=os.environ["PATH"] + ":/usr/sbin"),
+    "current": shutil.which("rpki-client", path=ROOT / "build" / "sid" / "bin"),  # from `make sid`
+}
+
+
+def with_rpki_client(*names):
+    marks = {name: needs(RPKI_CLIENTS[name], f"the {name} rpki-client") for name in names or RPKI_CLIENTS}
+    return pytest.mark.parametrize("peer", [pytest.param(RPKI_CLIENTS[n], id=n, marks=m) for n, m in marks.items()])
 
 
 @pytest.fixture
@@ -31,11 +38,11 @@ def public(monkeypatch):
         yield Path(folder)
 
 
-def rpki_client_accepts(paths):
+def rpki_client_accepts(peer, paths):
     """Which of the files it calls valid."""
-    outcome = spawn("-j", "-d", "cache", "-t", "ta.tal", "-f", *paths, command=[RPKI_CLIENT])
+    outcome = spawn("-j", "-d", "cache", "-t", "ta.tal", "-f", *paths, command=[peer])
     if outcome.status != 0 and len(paths) > 1:  # some inputs end it altogether
-        return rpki_client_accepts(paths[: len(paths) // 2]) | rpki_client_accepts(paths[len(paths) // 2 :])
+        return rpki_client_accepts(peer, paths[: len(paths) // 2]) | rpki_client_accepts(peer, paths[len(paths) // 2 :])
     reports = re.split(r'(?=\t"file": )', outcome.out)[1:]
     return {json.loads(re.match(r'\t"file": (".*")', r)[1]) for r in reports if '"validation": "OK"' in r}
 
@@ -50,19 +57,19 @@ def member(public):
     return member
 
 
-@with_rpki_client
+@with_rpki_client()
 @pytest.mark.parametrize("resources", [HELD, "AS64496", "192.0.2.1-192.0.2.6, 2001:db8::1-2001:db8::9"])
-def test_rpki_client_accepts_what_we_sign_until_we_revoke_it(member, resources):
+def test_rpki_client_accepts_what_we_sign_until_we_revoke_it(peer, member, resources):
     made = signing.sign_checklist(member.issuer(), resources, files={"loa.txt": LETTER}, nameless=b"more")
     Path("a.sig").write_bytes(made.der)
     published = [str(path) for path in Path("cache/rpki.example").rglob("*") if path.suffix in (".cer", ".mft")]
     assert len(published) == 4
     for path in "a.sig", *published:
-        assert "Validation: OK" in tool(RPKI_CLIENT, "-d", "cache", "-t", "ta.tal", "-f", path).out
+        assert re.search("Validation: +OK", tool(peer, "-d", "cache", "-t", "ta.tal", "-f", path).out)
     member.revoke(made.der)
     member.publish("cache")
-    outcome = spawn("-d", "cache", "-t", "ta.tal", "-f", "a.sig", command=[RPKI_CLIENT])
-    assert "Validation: Failed" in outcome.out and "revoked" in outcome.out
+    outcome = spawn("-d", "cache", "-t", "ta.tal", "-f", "a.sig", command=[peer])
+    assert re.search("Validation: +Failed", outcome.out) and "revoked" in outcome.out + outcome.err
 
 
 def test_openssl_verifies_everything_that_we_sign(member):
@@ -102,7 +109,7 @@ def test_we_verify_what_openssl_signs(world, here):
     assert [verdict.reason for verdict in world.verifier(strict=True).verify_many(made)] == [None, "cms.attrs.unknown"]
 
 
-def looser_than_rpki_client(public, objects, verifier):
+def looser_than_rpki_client(peer, public, objects, verifier):
     """Of the objects that we accept with no warning, those that it refuses."""
     verdicts = verifier.verify_many(list(objects.values()))
     clean = [
@@ -111,21 +118,43 @@ def looser_than_rpki_client(public, objects, verifier):
         if v and [w.reason for w in v.warnings] == ["rsc.entry.unused"]
     ]
     names = {str(lab.write(public / f"{number}.sig", objects[name]).name): name for number, name in enumerate(clean)}
-    accepted = rpki_client_accepts(list(names))
+    accepted = rpki_client_accepts(peer, list(names))
     assert len(accepted) > 10
     return {name for file, name in names.items() if file not in accepted}
 
 
-@with_rpki_client
-def test_where_we_accept_a_vector_that_rpki_client_refuses_the_docs_say_why(public, verifier):
+@with_rpki_client()
+def test_where_we_accept_a_vector_that_rpki_client_refuses_the_docs_say_why(peer, public, verifier):
     shutil.copytree(DATA / "cache", "cache")
     shutil.copy(DATA / "ta.tal", "ta.tal")
     objects = {n: vector(n).read_bytes() for n in CASES if vector(n).suffix == ".sig"}
-    assert looser_than_rpki_client(public, objects, verifier) == {"path/longest", "path/inherit"}
+    only_this_one = "cert/subject-of-issuer" if peer == RPKI_CLIENTS["current"] else "path/inherit"
+    assert looser_than_rpki_client(peer, public, objects, verifier) == {"path/longest", only_this_one}
 
 
-@with_rpki_client
-def test_rpki_client_accepts_the_mutants_that_we_accept(public, world):
+@with_rpki_client("current")
+def test_where_we_differ_on_a_roa_or_an_aspa_the_docs_say_why(peer, public, verifier):
+    shutil.copytree(DATA / "cache", "cache")
+    shutil.copy(DATA / "ta.tal", "ta.tal")
+    names = [n for n, case in CASES.items() if case["command"] == "check" and vector(n).suffix in (".roa", ".asa")]
+    files = {name: shutil.copy(vector(name), f"{number}{vector(name).suffix}") for number, name in enumerate(names)}
+    theirs = rpki_client_accepts(peer, list(files.values()))
+    differences = {
+        name: (verdict.reason, [warning.reason for warning in verdict.warnings])
+        for name, verdict in zip(files, verifier.check_many(list(files.values())), strict=True)
+        if verdict.valid != (files[name] in theirs)
+    }
+    assert files["aspa/valid"] in theirs
+    assert differences == {
+        "aspa/as0": (None, ["aspa.providers.as0"]),
+        "aspa/most": (None, []),
+        "aspa/ee-range": ("aspa.ee.exact", []),
+        "roa/mapped": ("roa.prefix.mapped", []),
+    }
+
+
+@with_rpki_client()
+def test_rpki_client_accepts_the_mutants_that_we_accept(peer, public, world):
     world.anchor.write("cache")
     shutil.copy(world.tal, "ta.tal")
     random, seeds = Random(1), [seed for seed in targets.resigned_seeds() if seed[0] % 3 == 0]
@@ -134,6 +163,6 @@ def test_rpki_client_accepts_the_mutants_that_we_accept(public, world):
         data = targets.mutate_part(random.choice(seeds), random)
         mutants[data] = targets.signed_anew(data)[1]
     verifier = rpkicms.Verifier(tals="ta.tal", caches="cache")
-    looser = looser_than_rpki_client(public, mutants, verifier)
+    looser = looser_than_rpki_client(peer, public, mutants, verifier)
     certificates = [rpkicms.inspect(mutants[data])["certificates"][0] for data in looser]
     assert [ee for ee in certificates if len(ee["issuer_uris"]) == 1] == []  # see docs/standards.md
