@@ -50,11 +50,13 @@ $(SID)/unpacked: | .venv/developed
 	.ci/unpack-sid .venv $(SID)
 
 test-sid: $(SID)/unpacked
+	$(SID)/bin/rpkicms --version
 	$(SID)/bin/python -m pytest $(OPENSSL_TESTS)
 
 test-newest: $(SID)/unpacked
 	$(call COPY,build/newest)
-	cd build/newest && CFLAGS='-O2 -I$(SID)/include' LDFLAGS='-L$(SID)/newest' $(BIN)/python setup.py -q build_ext -i -f
+	cd build/newest && CFLAGS='-O2 -I$(SID)/include' LDFLAGS='-L$(SID)/newest -Wl,-rpath,$(SID)/newest' \
+		$(BIN)/python setup.py -q build_ext -i -f
 	$(BIN)/python -m compileall -q build/newest/rpkicms
 	cd build/newest && $(SID)/bin/python -m rpkicms --version | grep -F "$$(cat $(SID)/newest/version)"
 	cd build/newest && $(IN_A_COPY) $(SID)/bin/python -m pytest $(OPENSSL_TESTS)

@@ -56,6 +56,11 @@ def world(work, rounds):
     yield f"  largest process {check.peak_mb:.0f} MB; rpki-client {peer.peak_mb:.0f} MB"
 
 
+def _verify_all(verifier, paths):
+    if sum(map(bool, verifier.verify_many(paths))) != len(paths):
+        raise SystemExit("the benchmark's objects are not all valid")
+
+
 def calls(work, rounds):
     """Unlike times, these do not vary. The second batch finds its CAs validated already."""
     folder = loads.signed(work, "rsc", 3000, 3000)
@@ -64,7 +69,7 @@ def calls(work, rounds):
     counts = []
     for _ in range(2):
         with cProfile.Profile() as profile:
-            assert all(verifier.verify_many(paths))
+            _verify_all(verifier, paths)
         in_python = [entry.callcount for entry in profile.getstats() if not isinstance(entry.code, str)]
         counts.append(sum(in_python) / len(paths))
     with_ca, without_ca = counts
@@ -83,7 +88,7 @@ def refresh(work, rounds):
             if refreshing:
                 verifier.refresh()
             began = time.perf_counter()
-            assert all(verifier.verify_many(paths))
+            _verify_all(verifier, paths)
             seconds.append(time.perf_counter() - began)
         cold, refreshed, warm_run = seconds
         shares.append(((refreshed - warm_run) / cold, (refreshed - warm_run) / (cold - warm_run), refreshed / cold))
@@ -180,6 +185,8 @@ def main():
         parser.error(f"no such row: {', '.join(unknown)}")
     if Path(RPKICMS).parent != Path(RPKI_CLIENT).parent:
         parser.error("run this with `make benchmark`, which puts both programs on the same OpenSSL")
+    if b"libcrypto.so.3" not in Path(RPKI_CLIENT).read_bytes():
+        parser.error("rpki-client now needs another libcrypto than the binding does, so the two cannot be compared")
     compileall.compile_dir(Path(package.__file__).parent, quiet=1)  # as an installation would have
     for command in [RPKI_CLIENT, "-V"], [RPKICMS, "--version"], [sys.executable, "--version"]:
         subprocess.run(command, check=True)

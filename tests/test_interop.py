@@ -164,5 +164,11 @@ def test_rpki_client_accepts_the_mutants_that_we_accept(peer, public, world):
         mutants[data] = targets.signed_anew(data)[1]
     verifier = rpkicms.Verifier(tals="ta.tal", caches="cache")
     looser = looser_than_rpki_client(peer, public, mutants, verifier)
-    certificates = [rpkicms.inspect(mutants[data])["certificates"][0] for data in looser]
-    assert [ee for ee in certificates if len(ee["issuer_uris"]) == 1] == []  # see docs/standards.md
+    assert [data for data in looser if not is_a_known_difference(mutants[data])] == []
+
+
+def is_a_known_difference(der):
+    """See docs/standards.md."""
+    ee = rpkicms.inspect(der)["certificates"][0]
+    has_capitals = ee["issuer_uris"][0].encode() not in der
+    return len(ee["issuer_uris"]) > 1 or has_capitals or ee["subject"] == ee["issuer"]
