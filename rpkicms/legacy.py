@@ -66,6 +66,7 @@ def slots(state: tuple[None, dict[str, Any]]) -> dict[str, Any]:
 
 def verdict_state(state: Any, format_prefix: Callable[[int, int, int], str]) -> dict[str, Any]:
     fields = slots(state)
+    fields["retryable"] = fields.get("outcome") == "undetermined" and not str(fields["reason"]).startswith("job.")
     fields.setdefault("outcome", "valid" if fields["valid"] else "undetermined")
     for old_name, name in ("_until", "valid_until"), ("_expires", "expires"):
         seconds = fields.pop(old_name, None)

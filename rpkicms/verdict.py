@@ -113,7 +113,7 @@ class Verdict:
 
     What the object claims (resources, signers, purpose, audience, content, the two times) is filled in only then.
     `outcome` tells an input that was shown to be bad from one that could not be judged. A sender can cause
-    "undetermined", so it is never a reason to accept.
+    "undetermined", so it is never a reason to accept. It is `retryable` if the same job may succeed later.
     """
 
     object: str | None = None
@@ -135,6 +135,7 @@ class Verdict:
     path_checked: bool = False
     _expires: int | None = field(default=None, repr=False)
     _content_json: str | None = field(default=None, repr=False)
+    retryable: bool = False
 
     def __bool__(self) -> bool:
         return self.valid

@@ -13,7 +13,7 @@ from .batch.dispatcher import Batch
 from .batch.feeds import prepare_job
 from .errors import ConfigurationError, Rejected
 from .inputs import sources
-from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Source
+from .jobs import Audiences, Canon, Data, Digests, Files, Job, Nameless, ObjectType, Path, Requirement, Source
 from .pipeline import Command, Task, Validation, validate_one
 from .pipeline.configuration import Configuration, configure, restored, without_trust
 from .resources import ResourcesLike
@@ -58,7 +58,8 @@ class Verifier:
     Only `tals`, `anchors` and `registries` confer trust. With none of them the system's TALs do, or if it has none,
     the five registries' anchors. `caches`, `certificates` and `crls` only supply material; with none of them and no
     `fetch`, the system's validator cache does. A validated CA is reused for at most `refresh_interval` seconds
-    before the files behind it are read again.
+    before the files behind it are read again. `require` names "files", "resources" or both, and refuses a job that
+    would check no file, or that demands no resources.
     Raises ConfigurationError if the settings cannot be used.
     """
 
@@ -78,6 +79,7 @@ class Verifier:
         rsm_oids: RsmOids = PROVISIONAL_OIDS,
         refresh_interval: float = 60,
         registries: bool = False,
+        require: Requirement | Iterable[Requirement] = (),
     ) -> None:
         self._configuration = configure(
             without_trust(at, strict, tolerate, rsm_oids),
@@ -90,6 +92,7 @@ class Verifier:
             manifests=manifests,
             fetch=fetch,
             refresh_interval=refresh_interval,
+            require=require,
         )
         self._configuration.refresh()
 
@@ -134,7 +137,7 @@ class Verifier:
             files_in=files_in,
             file_as=file_as,
         )
-        task = Task(Command.VERIFY, self._configuration.rsm)
+        task = self._configuration.task(Command.VERIFY)
         return _verdict_or_raise(self._configuration, task, prepare_job(job, task, portable=False))
 
     def verify_message(
@@ -174,7 +177,7 @@ class Verifier:
         `complete` hashes every file that a manifest lists.
         """
         return _verdict_or_raise(
-            self._configuration, Task(Command.CHECK, self._configuration.rsm, complete=complete), object
+            self._configuration, self._configuration.task(Command.CHECK, complete=complete), object
         )
 
     def check_many(
@@ -212,7 +215,7 @@ class Verifier:
         configuration = self._configuration
         scope = sources.Scope(sources.working_directory(), remote=True) if executor else sources.HERE
         batch = Batch(
-            Task(command, configuration.rsm, complete=complete, scope=scope),
+            configuration.task(command, complete=complete, scope=scope),
             configuration.trust,
             configuration.clock(follow_clock),
             _verdict_of,

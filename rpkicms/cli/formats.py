@@ -17,6 +17,7 @@ from ..verdict import Outcome
 _COLUMNS = (
     *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
     *("files", "content", "purpose", "audience", "trust_anchor", "path_checked", "expires", "valid_until"),
+    "retryable",
 )
 _MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row.
 # This finds where a spreadsheet would start a formula: at the start of a cell, and also after a semicolon, which is the
@@ -120,6 +121,7 @@ class Csv:
             str(verdict.path_checked).lower(),
             _format_time(verdict.expires),
             _format_time(verdict.valid_until),
+            str(verdict.retryable).lower(),
         )
         return Result(verdict.outcome, verdict.reason, ",".join(map(_format_cell, cells)) + "\r\n")
 

@@ -68,6 +68,7 @@ def _register_verify(commands: Subparsers) -> None:
     add("--nameless", action="append", metavar="PATH", help="a signed file or -, matched by hash alone")
     add("--digest", action="append", metavar="HEX", help="the SHA-256 of a signed file, matched by hash alone")
     add("--resources", action="append", metavar="LIST", help="demand at least these, such as AS64496,192.0.2.0/24")
+    add("--require", action="append", choices=("files", "resources"), help="refuse a job that demands none of these")
     add("--type", choices=("rsc", "rsm", "rta"), help="demand this type of object")
     add("--purpose", metavar="OID", help="demand an RSM for this purpose")
     add("--audience", action="append", metavar="WHO", help="demand an RSM for an OID, AS64496 or everyone")
@@ -116,7 +117,7 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:
     scope = running.scope_of(options, *reserved)
-    return Task(Command.VERIFY, configuration.rsm, common=_expected(options, configuration, scope), scope=scope)
+    return configuration.task(Command.VERIFY, common=_expected(options, configuration, scope), scope=scope)
 
 
 def _expected(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:

@@ -91,6 +91,14 @@ def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: E
         raise ValidationError(Rule.JOB_SYNTAX, str(error)) from None
 
 
+def check_required(expected: Expected, required: frozenset[str]) -> None:
+    """Raises ValidationError for a job that leaves out what is required of every job."""
+    if "files" in required and not (expected.files or expected.folders):
+        raise ValidationError(Rule.JOB_REQUIRED, "no file was given to be checked, and one is required")
+    if "resources" in required and not (expected.resources and any(expected.resources)):
+        raise ValidationError(Rule.JOB_REQUIRED, "no resources were demanded, and some are required")
+
+
 def _check_string(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError("a purpose or an audience must be a string")

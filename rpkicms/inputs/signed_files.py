@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import chain
 
 from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError
+from ..rules.violations import ValidationError, Violation
 from . import canon, sources
 from .sources import CHUNK, HERE, Scope, chunks_of
 
@@ -47,7 +47,7 @@ class SignedFile:
         self._scope = scope
         self._size = 0
         self._digests: dict[str, bytes] = {}
-        self._read_error = ""
+        self._read_error: Violation | None = None
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
@@ -68,13 +68,13 @@ class SignedFile:
             try:
                 self._read(form)
             except (OSError, ValueError) as error:
-                self.mark_unreadable(sources.unreadable_error(error, None).violation.message)
-        if form not in self._digests:
-            raise ValidationError(Rule.INPUT_UNREADABLE, self._read_error)
+                self.mark_unreadable(sources.unreadable_error(error, None))
+        if form not in self._digests and self._read_error:
+            raise ValidationError.of(self._read_error)
         return self._digests[form]
 
-    def mark_unreadable(self, message: str) -> None:
-        self._read_error = message
+    def mark_unreadable(self, error: ValidationError) -> None:
+        self._read_error = error.violation
         self._source = None
 
     def hash_now(self, form: str = "raw") -> None:
@@ -230,10 +230,10 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
         top = os.path.realpath(os.path.join(scope.base, folder))
         real = os.path.realpath(os.path.join(top, name))
     except (OSError, ValueError) as error:
-        file.mark_unreadable(sources.unreadable_error(error, None).violation.message)
+        file.mark_unreadable(sources.unreadable_error(error, None))
         return file
     if real == top or os.path.commonpath([top, real]) != top:
-        file.mark_unreadable(f"leads outside {folder}")
+        file.mark_unreadable(sources.unreadable(f"leads outside {folder}"))
     elif os.path.exists(real) and not os.path.isfile(real):
-        file.mark_unreadable("is not a regular file")
+        file.mark_unreadable(sources.unreadable("is not a regular file"))
     return file

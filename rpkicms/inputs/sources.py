@@ -33,6 +33,10 @@ _streams_read: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDicti
 _WRITER_WAIT_MS = 2000
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 _DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
+# These show that the job names the wrong thing. Any other error is the machine's, and may pass.
+_ERRORS_OF_THE_JOB = frozenset(
+    {errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP, errno.ENODEV, errno.ENXIO, errno.EBUSY}
+)
 _ENCODED_OBJECT = r"(?s).*-----BEGIN .*|\s*MI[A-Za-z0-9+/_=\s-]{100,}"
 
 
@@ -153,11 +157,16 @@ def listed(value: object) -> list[object]:
     return drain(value)
 
 
+def unreadable(problem: str, lasting: bool = True) -> ValidationError:
+    return ValidationError.of(Violation(Rule.INPUT_UNREADABLE, problem, lasting=lasting))
+
+
 def unreadable_error(error: Exception, source: object) -> ValidationError:
     if isinstance(source, str) and re.fullmatch(_ENCODED_OBJECT, source):
         advice = "a str is taken for a path, but this is the object itself: pass it as bytes, with .encode()"
-        return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {advice}, or in a job list as object_base64")
-    return ValidationError(Rule.INPUT_UNREADABLE, f"cannot be read: {getattr(error, 'strerror', None) or error}")
+        return unreadable(f"cannot be read: {advice}, or in a job list as object_base64")
+    lasting = not isinstance(error, OSError) or error.errno in _ERRORS_OF_THE_JOB
+    return unreadable(f"cannot be read: {getattr(error, 'strerror', None) or error}", lasting)
 
 
 def _locate(path: str, scope: Scope) -> str:

@@ -43,7 +43,7 @@ class AnchorObject(SignedObject):
                 return Path.of_anchor(check.valid_until)
         if context.task.with_path:
             message = "the registry root that issued it is not given with --ta"
-            violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True))
+            violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True, lasting=True))
         for certificate, rule in (ee, Rule.TAO_EE), (anchor, Rule.TAO_CONTENT):
             if not certificate.not_before <= context.clock.at <= certificate.not_after:
                 violations.append(certificate.date_violation(context.clock.at).reclassify(rule))

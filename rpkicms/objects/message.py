@@ -67,7 +67,7 @@ def read_message(content: bytes, violations: list[Violation]) -> Addressed:
 
 
 def _unstated(rule: Rule, what: str) -> Violation:
-    return Violation(rule, f"a signed message is valid only {what}", indeterminate=True)
+    return Violation(rule, f"a signed message is valid only {what}", indeterminate=True, lasting=True)
 
 
 class Message(Proof):

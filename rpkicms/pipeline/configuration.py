@@ -4,10 +4,12 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 from ..errors import ConfigurationError
 from ..inputs import sources
+from ..jobs import Requirement
+from ..objects.base import Command, Task
 from ..repository import cache
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy
@@ -25,6 +27,11 @@ class Configuration:
     rsm: RsmScheme
     loader: TrustStoreLoader | None = None  # None: only the rules that need no issuer can be applied
     notices: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
+    required: frozenset[str] = frozenset()  # of every job
+
+    def task(self, command: Command, **options: Any) -> Task:
+        required = self.required if command is Command.VERIFY else frozenset()
+        return Task(command, self.rsm, required=required, **options)
 
     def trust(self) -> TrustState:
         return self.loader.current() if self.loader else TrustState.empty(self.policy)
@@ -45,6 +52,7 @@ class Configuration:
             "fetch": params.fetch,
             "registries": params.registries,
             "refresh_interval": self.loader.interval,
+            "require": sorted(self.required),
         }
 
     def refresh(self) -> None:
@@ -85,7 +93,8 @@ def restored(settings: dict[str, Any]) -> Configuration:
         registries=settings["registries"],
     )
     trust_sources = TrustSources(**{name: settings[name] for name in ("tals", "anchors", "certificates", "crls")})
-    return replace(base, loader=TrustStoreLoader(params, trust_sources, settings["refresh_interval"]))
+    loader = TrustStoreLoader(params, trust_sources, settings["refresh_interval"])
+    return replace(base, loader=loader, required=frozenset(settings.get("require", ())))
 
 
 def configure(
@@ -100,6 +109,7 @@ def configure(
     manifests: bool,
     fetch: bool | Fetch,
     refresh_interval: float,
+    require: object,
 ) -> Configuration:
     """The arguments are those of Verifier. No file is read yet."""
     if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
@@ -149,4 +159,12 @@ def configure(
         crls=listed_sources(crls, "CRL"),
     )
     loader = TrustStoreLoader(params, trust_sources, refresh_interval)
-    return replace(base, loader=loader, notices=tuple(notices))
+    return replace(base, loader=loader, notices=tuple(notices), required=_required(require))
+
+
+def _required(require: object) -> frozenset[str]:
+    with configuration_errors_of("the requirements"):
+        names = sources.listed(require)
+    if not all(name in get_args(Requirement) for name in names):
+        raise ConfigurationError(Rule.CONFIG_VALUE, 'only "files" and "resources" can be required')
+    return frozenset(map(str, names))

@@ -21,7 +21,7 @@ _RULES_THAT_HIDE_THE_SIGNATURE = frozenset(
         *(Rule.CMS_DIGESTALGS, Rule.CMS_UNSIGNEDATTRS, Rule.CERT_KEY),
     }
 )
-_NO_PATH = Violation(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path")
+_NO_PATH = Violation(Rule.PATH_ISSUER_MISSING, "no issuer is named, so there is no path", lasting=True)
 _MOST_VIOLATIONS_TO_MEMOISE = 7
 
 
@@ -29,6 +29,7 @@ class _Findings(NamedTuple):
     errors: tuple[Finding, ...]  # with the cause first
     warnings: tuple[Finding, ...]
     is_conclusive: bool  # whether the cause shows the object to be bad
+    is_retryable: bool  # whether each error may pass
 
 
 def verdict_for(validation: Validation, context: Context) -> Verdict:
@@ -65,8 +66,13 @@ def _findings(policy: Policy, *violations: Violation) -> _Findings:
     errors = [violation for violation in violations if policy.rejects(violation)]
     warnings = [violation for violation in violations if not policy.rejects(violation)]
     if cause is None:
-        return _Findings(errors=(), warnings=_distinct(warnings), is_conclusive=False)
-    return _Findings(_distinct([cause, *errors]), _distinct(warnings), is_conclusive=cause.conclusive)
+        return _Findings(errors=(), warnings=_distinct(warnings), is_conclusive=False, is_retryable=False)
+    return _Findings(
+        errors=_distinct([cause, *errors]),
+        warnings=_distinct(warnings),
+        is_conclusive=cause.conclusive,
+        is_retryable=all(error.may_pass for error in errors),
+    )
 
 
 _memoised_findings = lru_cache(maxsize=256)(_findings)  # most objects of a batch earn the same warnings
@@ -151,6 +157,7 @@ def _not_valid(validation: Validation, findings: _Findings) -> Verdict:
         type=validation.type,
         valid=False,
         outcome="invalid" if findings.is_conclusive else "undetermined",
+        retryable=findings.is_retryable,
         reason=cause.reason,
         message=cause.message,
         errors=findings.errors,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._ossl.crypto import OpenSSLError, OpenSSLReason
 from ..inputs import job_lines, sources
-from ..inputs.expected import Expected, expected_of
+from ..inputs.expected import Expected, check_required, expected_of
 from ..inputs.job_lines import BadJob, JobLine
 from ..objects.base import Certificates, Claims, Path, RpkiObject, Task
 from ..profile.cms import UnverifiedSignedData
@@ -76,3 +76,6 @@ class Validation:
             self.expected = item.expected
         else:
             self.label = sources.label_of(item)
+        # An item that could not be prepared has a problem of its own, which says more.
+        if task.required and not (isinstance(item, sources.Labelled) and item.problem):
+            check_required(self.expected, task.required)

@@ -14,7 +14,7 @@ _INCONCLUSIVE = frozenset(
     {
         *(Rule.PATH_ISSUER_MISSING, Rule.PATH_CRL_MISSING, Rule.MFT_MISSING, Rule.TAL_KEY),
         *(Rule.INPUT_UNREADABLE, Rule.JOB_SYNTAX, Rule.JOB_FILES, Rule.JOB_CRASHED, Rule.JOB_INTERNAL),
-        Rule.CONFIG_TRUST,
+        *(Rule.JOB_REQUIRED, Rule.CONFIG_TRUST),
     }
 )
 
@@ -25,11 +25,17 @@ class Violation(NamedTuple):
     fatal: bool = False  # an error here, even if the rule can be tolerated elsewhere
     indeterminate: bool = False  # the trust data may be to blame, so it does not show the object to be bad
     topic: str = ""  # of the violations with one rule and one topic, only the first is reported
+    lasting: bool = False  # the job or the settings are to blame, so it is of no use to try again
 
     @property
     def conclusive(self) -> bool:
         """Whether it shows the object to be bad, rather than keeping us from telling."""
         return not self.indeterminate and self.rule not in _INCONCLUSIVE
+
+    @property
+    def may_pass(self) -> bool:
+        """Whether the same job may get past it later."""
+        return not (self.conclusive or self.lasting or self.rule.group == "job")
 
     def with_context(self, subject: str) -> "Violation":
         return self._replace(message=f"{subject}: {self.message}")
@@ -38,7 +44,8 @@ class Violation(NamedTuple):
         """Reports it as a breach of a broader rule. One that could pass as a warning keeps its id."""
         if self.rule is rule or (not self.fatal and self.rule.level is not Level.ERROR):
             return self
-        return Violation(rule, f"{self.message} ({self.rule})", fatal=True, indeterminate=not self.conclusive)
+        message = f"{self.message} ({self.rule})"
+        return Violation(rule, message, fatal=True, indeterminate=not self.conclusive, lasting=self.lasting)
 
     def as_indeterminate(self) -> "Violation":
         return self._replace(indeterminate=True)

@@ -145,7 +145,7 @@ def untrusted_registry(key_id: bytes) -> Violation | None:
         if tal.key_id == key_id:
             message = f"the path ends at the anchor of the registry {tal.name.upper()}, which is not configured"
             advice = "add --registries, or its TAL with --tal"
-            return Violation(Rule.PATH_ANCHOR, f"{message}; {advice}", indeterminate=True)
+            return Violation(Rule.PATH_ANCHOR, f"{message}; {advice}", indeterminate=True, lasting=True)
     return None
 
 
