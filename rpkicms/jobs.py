@@ -55,7 +55,8 @@ class Job:
     id: Any = None
     files_in: Path | None = None
     file_as: Mapping[str, Data] | None = None
+    file_digests: Mapping[str, str | bytes] | None = None
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        """A pickle from release 0.1.0 lacks the later fields."""
+        """A pickle from an earlier release lacks the later fields."""
         Job.__init__(self, **state[1])

@@ -116,11 +116,13 @@ class Verifier:
         type: ObjectType | None = None,
         files_in: Path | None = None,
         file_as: Mapping[str, Data] | None = None,
+        file_digests: Mapping[str, str | bytes] | None = None,
     ) -> Verdict:
         """Gives a valid verdict for an RSC, RSM or RTA, or raises Rejected.
 
         A `str` is always a path. `files` are matched by name and hash, `nameless` and `digests` by hash alone.
         `files_in` is a folder that must hold every file that a checklist names, and `file_as` gives files other names.
+        `file_digests` maps names to SHA-256 digests, which stand in for the files.
         With none of them, an RSC or RTA can be valid although no file was checked. The caller must still decide
         whether the verdict's resources are the right ones, or demand them with `resources`.
         """
@@ -136,6 +138,7 @@ class Verifier:
             type=type,
             files_in=files_in,
             file_as=file_as,
+            file_digests=file_digests,
         )
         task = self._configuration.task(Command.VERIFY)
         return _verdict_or_raise(self._configuration, task, prepare_job(job, task, portable=False))

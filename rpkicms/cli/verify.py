@@ -5,6 +5,7 @@ import contextlib
 import os
 import stat
 import sys
+from functools import partial
 
 from ..inputs import armor, sources
 from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
@@ -61,6 +62,7 @@ def _register_verify(commands: Subparsers) -> None:
     parser.set_defaults(run=_verify)
     parser.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
     parser.add_argument("--batch", metavar="JOBS", help="a job list, or -: JSON, CSV or one path a line")
+    parser.add_argument("--ignore-column", action="append", metavar="NAME", help="pass over this column of a CSV list")
     add = parser.add_argument_group("what the objects must sign").add_argument
     add("--file", action="append", metavar="PATH", help="a signed file, matched by name and hash")
     add("--files-in", metavar="DIR", help="every file on the checklist must be here, and match")
@@ -79,6 +81,8 @@ def _register_verify(commands: Subparsers) -> None:
 def _verify(options: argparse.Namespace) -> int:
     if bool(options.inputs) == (options.batch is not None):
         raise UsageError("name the objects to verify, or a job list with --batch, but not both")
+    if options.ignore_column and options.batch is None:
+        raise UsageError("--ignore-column goes with --batch")
     renamed = (path for _, path in options.file_as or ())
     refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed)
     with verbosity(options):
@@ -105,14 +109,15 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"the job list {options.batch} is a directory")
     endless = not stat.S_ISREG(status.st_mode)
+    read_jobs = partial(read_job_list, descriptor, options.ignore_column or ())
     total = None
     if not endless and running.shows_progress(options):
         # A regular file can be read twice, so its jobs are counted first for the progress bar.
         start = os.lseek(descriptor, 0, os.SEEK_CUR)
-        total = sum(1 for _ in read_job_list(descriptor))
+        total = sum(1 for _ in read_jobs())
         os.lseek(descriptor, start, os.SEEK_SET)
     task = _task(options, configuration, (status.st_dev, status.st_ino))
-    return running.run(options, configuration, task, read_job_list(descriptor), total, endless=endless)
+    return running.run(options, configuration, task, read_jobs(), total, endless=endless)
 
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:

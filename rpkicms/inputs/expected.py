@@ -63,6 +63,8 @@ def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: E
         files = signed_files.gather(job.files, job.nameless, job.digests, scope)
         if job.file_as is not None:
             files += signed_files.named(job.file_as, scope)
+        if job.file_digests is not None:
+            files += signed_files.named_digests(job.file_digests)
         folders = common.folders
         if job.files_in is not None:
             folder = sources.label_of(job.files_in)

@@ -18,7 +18,7 @@ from ..rules.violations import ValidationError
 from ..support import text
 from ..support.text import quoted
 from . import armor
-from .sources import CHUNK
+from .sources import CHUNK, listed
 
 COMMENTS = (b"#", b"//")
 
@@ -27,9 +27,11 @@ Line: TypeAlias = tuple[int, bytes | None, bool]
 
 NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
 
-_LIST_KEYS = ("files", "nameless", "digests", "audience", "resources")
+_LIST_KEYS = ("files", "nameless", "nameless_base64", "digests", "audience", "resources")
 _STRING_KEYS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
-KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, "id", "file_as"))
+# Each of these maps the names of files to strings. This says what those strings are.
+MAPPING_KEYS = {"file_as": "PATH", "files_base64": "BASE64", "file_digests": "SHA256"}
+KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, *MAPPING_KEYS, "id"))
 
 
 def _detect_encoding(start: bytes) -> str:
@@ -229,7 +231,9 @@ def parse_line(line: JobLine) -> Job:
     try:
         fields = decode_json(line.text.decode())
     except UnicodeDecodeError:
-        raise BadJob(f"{where} {NOT_UTF8}") from None
+        # Bytes that are not UTF-8 are written as escapes, so that the record still shows which job it is.
+        escaped = re.sub("[\udc80-\udcff]", _json_escape, line.text.decode(errors="surrogateescape"))
+        raise BadJob(f"{where} {NOT_UTF8}", *_label_and_id(escaped.encode())) from None
     except (ValueError, RecursionError) as error:
         raise BadJob(f"{where} is not usable JSON: {error}") from None
     if not isinstance(fields, dict):
@@ -240,6 +244,11 @@ def parse_line(line: JobLine) -> Job:
         return _job_of(fields)
     except ValueError as error:
         raise BadJob(f"{where}: {error}", *_label_and_id(line.text)) from None
+
+
+def _json_escape(surrogate: re.Match[str]) -> str:
+    """Spells an undecodable byte as it must stand in JSON, so that it reads like \\xfc."""
+    return f"\\\\x{ord(surrogate[0]) - 0xDC00:02x}"
 
 
 def _label_and_id(text: bytes) -> tuple[str | None, object]:
@@ -255,15 +264,15 @@ def _label_and_id(text: bytes) -> tuple[str | None, object]:
 
 def _job_of(fields: dict[str, Any]) -> Job:
     """Checks the keys and the types of a JSON object, and builds the job. Raises ValueError."""
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for key, value in fields.items():
         if key not in KEYS:
             raise ValueError(f"unknown key {quoted(key, 40)}; the keys are {', '.join(sorted(KEYS))}")
-        if value is None:
+        if value is None or (key in MAPPING_KEYS and value == []):  # PHP writes an empty mapping as a list.
             continue
-        if key == "file_as":
-            if not isinstance(value, dict) or not all(isinstance(path, str) for path in value.values()):
-                raise ValueError('file_as must map names to paths, such as {"loa.pdf": "loa (1).pdf"}')
+        if key in MAPPING_KEYS:
+            if not isinstance(value, dict) or not all(isinstance(item, str) for item in value.values()):
+                raise ValueError(f'{key} must map names to strings, as in {{"NAME": "{MAPPING_KEYS[key]}"}}')
         elif key != "id" and not isinstance(value, str):
             if key in _STRING_KEYS:
                 raise ValueError(f"{key} must be a string")
@@ -274,11 +283,24 @@ def _job_of(fields: dict[str, Any]) -> Job:
         raise ValueError("a job needs either object or object_base64")
     if "object_base64" in arguments:
         encoded = arguments.pop("object_base64")
-        try:
-            arguments["object"] = encoded.encode() if "-----BEGIN " in encoded else armor.from_base64(encoded)
-        except ValueError as error:
-            raise ValueError(f"object_base64 cannot be decoded: {error}") from None
+        arguments["object"] = encoded.encode() if "-----BEGIN " in encoded else _decoded("object_base64", encoded)
+    for name, encoded in arguments.pop("files_base64", {}).items():
+        files = arguments.setdefault("file_as", {})
+        if name in files:
+            raise ValueError(f"{quoted(name, 60)} is in both file_as and files_base64")
+        files[name] = _decoded("files_base64", encoded) if encoded else b""
+    if "nameless_base64" in arguments:
+        encoded_files = listed(arguments.pop("nameless_base64"))
+        contents = [_decoded("nameless_base64", str(encoded)) if encoded else b"" for encoded in encoded_files]
+        arguments["nameless"] = listed(arguments.get("nameless")) + contents
     return Job(**arguments)
+
+
+def _decoded(key: str, encoded: str) -> bytes:
+    try:
+        return armor.from_base64(encoded)
+    except ValueError as error:
+        raise ValueError(f"{key} cannot be decoded: {error}") from None
 
 
 def exists(path: bytes) -> bool:

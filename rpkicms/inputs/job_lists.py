@@ -5,7 +5,7 @@ nothing of its object, so paths are never the fallback: a line in no known forma
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 
 from ..rules.catalogue import Rule
@@ -27,22 +27,22 @@ _MEMBER = re.compile(rb'"[^"]*"\s*:')
 _MAX_DEPTH = 1000  # This is deeper than the JSON decoder accepts.
 
 
-def read_job_list(descriptor: int) -> Iterator[JobLine]:
+def read_job_list(descriptor: int, ignored_columns: Sequence[str] = ()) -> Iterator[JobLine]:
     """Yields the jobs of a list in any format. Raises ValidationError for a list that is unusable as a whole."""
     source = JobInput(descriptor)
     source.read()
     if opens_an_object(source.ahead):
         yield from json_lines(source.lines())
     else:
-        yield from _detect_and_read(source)
+        yield from _detect_and_read(source, ignored_columns)
 
 
-def _detect_and_read(source: JobInput) -> Iterator[JobLine]:
+def _detect_and_read(source: JobInput, ignored_columns: Sequence[str]) -> Iterator[JobLine]:
     """Reports lines in no known format as bad jobs until a format shows, and reads the rest in that format."""
     may_be_paths = True
     while source.ahead or not source.ended:
         lines = _peek_lines(source)
-        jobs = _choose_reader(source, lines, may_be_paths)
+        jobs = _choose_reader(source, lines, may_be_paths, ignored_columns)
         if jobs is not None:
             yield from jobs
             return
@@ -74,7 +74,9 @@ def _peek_lines(source: JobInput) -> list[bytes]:
     return list(islice(significant, _PEEK_LINES))
 
 
-def _choose_reader(source: JobInput, lines: list[bytes], may_be_paths: bool) -> Iterator[JobLine] | None:
+def _choose_reader(
+    source: JobInput, lines: list[bytes], may_be_paths: bool, ignored_columns: Sequence[str]
+) -> Iterator[JobLine] | None:
     """Returns the jobs in the format that the first `lines` show, or None if they show none."""
     if lines and not job_lines.exists(lines[0].partition(b"\0")[0]):
         if lines[0].startswith(b"{"):
@@ -86,7 +88,7 @@ def _choose_reader(source: JobInput, lines: list[bytes], may_be_paths: bool) -> 
     # A quoted cell may hold a line of JSON, but not straight after the header.
     possible_headers = before_json[:-1] if has_json else lines
     if any(map(job_tables.begins_table, possible_headers)):
-        return job_tables.rows(source.lines())
+        return job_tables.rows(source.lines(), ignored_columns)
     if has_json:
         return json_lines(source.lines())
     if source.number == 1:

@@ -2,7 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from ..rules import limits
@@ -10,15 +11,20 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support.text import quoted
 from . import job_lines
-from .job_lines import COMMENTS, KEYS, NOT_UTF8, JobLine, Line, decode_json, trimmed
+from .job_lines import COMMENTS, KEYS, MAPPING_KEYS, NOT_UTF8, JobLine, Line, decode_json, trimmed
 
 _SEPARATORS = ",;\t|"
 _SEP_LINE = re.compile(rb'(?i)"?sep=([!#-~\t])"?[,;\s]*')
 _OBJECT_KEYS = frozenset(("object", "object_base64"))
-_LABEL_KEYS = frozenset(("object", "id"))
+_LABEL_KEYS = ("object", "id")
 _LIKE_AN_OBJECT = re.compile(r"(?i).*\.(sig|sme|rsc|rsm|rta|der|pem|cms|p7s|b64)|MI[\w+/=-]{60,}")
 _TITLE_LINES = 1000
-_VALUE_SEPARATORS = {"files": "\n", "nameless": "\n", "resources": "\n", "digests": "[\n,;]", "audience": "[\n,;]"}
+_LONGEST_KEY = 40  # characters, with room for spaces
+_VALUE_SEPARATORS = {
+    **dict.fromkeys(("files", "nameless", "resources"), "\n"),
+    **dict.fromkeys(("digests", "audience"), "[\n,;]"),
+    "nameless_base64": "[,;]",  # base64 may be wrapped, so a line end parts nothing
+}
 
 
 def _decode(line: bytes) -> str:
@@ -85,13 +91,17 @@ def _may_be_a_job(line: bytes, separator: str) -> bool:
     return False
 
 
-def _columns(number: int, cells: list[str]) -> list[str]:
+def _columns(number: int, cells: list[str], ignored: frozenset[str]) -> list[str]:
     """Checks the header, and returns the key of each column, or "" for a column with no name."""
     keys = list(map(_key, cells))
     for index, key in enumerate(keys):
-        if key and key not in KEYS:
-            problem = f"the unknown column {quoted(cells[index], 40)}; the columns are {', '.join(sorted(KEYS))}"
-        elif key and key in keys[:index]:
+        if not key or key in ignored:
+            continue
+        if key not in KEYS:
+            advice = f"if it demands nothing, add `--ignore-column {shlex.quote(cells[index][:40])}`"
+            columns = f"The columns of a job are {', '.join(sorted(KEYS))}"
+            problem = f"the unknown column {quoted(cells[index], 40)}; {advice}. {columns}"
+        elif key in keys[:index]:
             problem = f"the column {key} twice; put several values in one cell, each on a line of its own"
         else:
             continue
@@ -99,8 +109,9 @@ def _columns(number: int, cells: list[str]) -> list[str]:
     return keys
 
 
-def rows(lines: Iterator[Line]) -> Iterator[JobLine]:
+def rows(lines: Iterator[Line], ignored_columns: Iterable[str]) -> Iterator[JobLine]:
     """Finds the header, below any titles and `sep=` line, and yields a job for each row after it."""
+    ignored = frozenset(map(_key, ignored_columns))
     separators = _SEPARATORS
     titles: list[tuple[int, bytes]] = []
     for number, line, _ in lines:
@@ -113,11 +124,11 @@ def rows(lines: Iterator[Line]) -> Iterator[JobLine]:
         is_comment = trimmed(line).startswith(COMMENTS)
         separator = None if is_comment else _separator_of_header(line, separators)
         if separator:
-            columns = _columns(number, _cells(line, separator))
+            columns = _columns(number, _cells(line, separator), ignored)
             for title_number, title in titles:
                 if _may_be_a_job(title, separator):
                     yield JobLine(title_number, b"", f"looks like a job, but stands above the header on line {number}")
-            yield from _Rows(lines, separator, columns).jobs()
+            yield from _Rows(lines, separator, columns, ignored).jobs()
             return
         if line.strip():
             titles.append((number, line))
@@ -127,10 +138,11 @@ def rows(lines: Iterator[Line]) -> Iterator[JobLine]:
 class _Rows:
     """Reads the rows that follow the header."""
 
-    def __init__(self, lines: Iterator[Line], separator: str, columns: list[str]) -> None:
+    def __init__(self, lines: Iterator[Line], separator: str, columns: list[str], ignored: frozenset[str]) -> None:
         self._lines = lines
         self._separator = separator
         self._columns = columns
+        self._ignored = {index for index, key in enumerate(columns) if key in ignored}
         self._is_exhausted = False
         # These describe the row being read, which spans several lines if a quoted cell does.
         self._first_line = 0
@@ -169,17 +181,23 @@ class _Rows:
                 yield JobLine(self._first_line, b"", unclosed if self._is_exhausted else f"is not usable CSV: {error}")
             else:
                 if any(cells) and not self._repeats_header(cells):
-                    yield self._job(cells)
+                    yield self._job(self._without_ignored(cells))
+
+    def _without_ignored(self, cells: list[str]) -> list[str]:
+        """Empties the cells of the ignored columns, so that nothing in them can matter."""
+        if not self._ignored:
+            return cells
+        return ["" if index in self._ignored else cell for index, cell in enumerate(cells)]
 
     def _repeats_header(self, cells: list[str]) -> bool:
         """Returns whether a row is the header again, as in lists that were joined.
 
         A different header raises ValidationError, because the cells below it would be taken for other keys.
         """
-        keys = [_key(cell) for cell in cells if len(cell) < 20]
+        keys = [_key(cell[:_LONGEST_KEY]) for cell in self._without_ignored(cells)]
         if len(self._columns) == 1 or _OBJECT_KEYS.isdisjoint(keys):
             return False
-        if keys == self._columns:
+        if keys == self._without_ignored(self._columns):
             return True
         has_several_keys = len(KEYS.intersection(keys)) > 1
         repeats_object_column = any(
@@ -198,7 +216,7 @@ class _Rows:
                 return JobLine.of(self._first_line, {key: _value(key, cell) for key, cell in fields.items()})
             except ValueError as error:
                 problem = str(error)
-        known = {key: cell for key, cell in fields.items() if key in _LABEL_KEYS and _is_utf8(cell)}
+        known = {key: _encode(fields[key]).decode(errors="backslashreplace") for key in _LABEL_KEYS if key in fields}
         return JobLine.of(self._first_line, known, problem)
 
     def _problem(self, cells: list[str]) -> str | None:
@@ -210,7 +228,8 @@ class _Rows:
             return f"has {counts}; put quotes around a value that contains {quoted(self._separator)}"
         if any(columns[len(cells) :]):
             return f"has {counts}; give every cell, even an empty one"
-        if not self._has_line_end and not cells[-1] and columns[len(cells) - 1]:
+        last = len(cells) - 1
+        if not self._has_line_end and not cells[last] and columns[last] and last not in self._ignored:
             return "ends with an empty cell and no line end, so the list may be cut short; if not, add a line end"
         for index, cell in enumerate(cells):
             if not _is_utf8(cell):
@@ -229,8 +248,8 @@ def _value(key: str, cell: str) -> object:
     """Converts a cell to the value that its key would have in JSON. Raises ValueError."""
     if key in ("type", "canon"):
         return cell.lower()
-    if key == "file_as":
-        return _file_as_value(cell)
+    if key in MAPPING_KEYS:
+        return _mapping_value(key, cell)
     if key not in _VALUE_SEPARATORS:
         return cell
     if cell.startswith("["):
@@ -242,8 +261,8 @@ def _value(key: str, cell: str) -> object:
     return values
 
 
-def _file_as_value(cell: str) -> object:
-    """Reads a JSON object, or lines of NAME=PATH. Raises ValueError."""
+def _mapping_value(key: str, cell: str) -> object:
+    """Reads a JSON object, or lines such as NAME=PATH. Raises ValueError."""
     if cell.startswith("{"):
         with suppress(ValueError, RecursionError):  # A file's name may begin with a brace too.
             return decode_json(cell)
@@ -251,7 +270,7 @@ def _file_as_value(cell: str) -> object:
     for line in _split(cell, "\n"):
         name, _, path = map(str.strip, line.partition("="))
         if not name or not path or name in paths:
-            raise ValueError("has an unusable file_as: write NAME=PATH, one to a line and each name once")
+            raise ValueError(f"has an unusable {key}: write NAME={MAPPING_KEYS[key]}, one to a line and each name once")
         paths[name] = path
     return paths
 

@@ -51,14 +51,14 @@ class SignedFile:
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
-    def of_digest(cls, digest: object) -> "SignedFile":
+    def of_digest(cls, digest: object, name: str | None = None) -> "SignedFile":
         """Stands in for a file of which only the SHA-256 is known, as hex digits or as bytes."""
         if isinstance(digest, str):
             bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())
             digest = bytes.fromhex(bare) if re.fullmatch("[0-9a-fA-F]{64}", bare) else None
         if not isinstance(digest, bytes) or len(digest) != 32:
             raise ValidationError(Rule.JOB_SYNTAX, "a digest is a SHA-256: 64 hex digits, or 32 bytes")
-        file = cls(None, label=f"sha256:{digest.hex()}")
+        file = cls(None, name, label=name or f"sha256:{digest.hex()}")
         file._digests = dict.fromkeys(canon.FORMS, digest)  # Whoever made the digest chose the canonical form.
         return file
 
@@ -195,11 +195,20 @@ def _signed_file(source: object, name: str | None, scope: Scope, label: str | No
     return SignedFile(source, name, label, scope)
 
 
-def named(files: object, scope: Scope = HERE) -> list[SignedFile]:
-    """Returns the signed files for a mapping from names to data."""
+def _by_name(files: object) -> list[tuple[str, object]]:
     if not hasattr(files, "items") or not all(isinstance(name, str) for name, _ in files.items()):
         raise ValidationError(Rule.JOB_SYNTAX, "the names of files must be strings, in a mapping from names to data")
-    return [_signed_file(source, name, scope) for name, source in files.items()]
+    return list(files.items())
+
+
+def named(files: object, scope: Scope = HERE) -> list[SignedFile]:
+    """Returns the signed files for a mapping from names to data."""
+    return [_signed_file(source, name, scope) for name, source in _by_name(files)]
+
+
+def named_digests(digests: object) -> list[SignedFile]:
+    """Returns the signed files for a mapping from names to digests."""
+    return [SignedFile.of_digest(digest, name) for name, digest in _by_name(digests)]
 
 
 def gather(files: object, nameless: object, digests: object, scope: Scope = HERE) -> list[SignedFile]:
