@@ -6,7 +6,6 @@ that was given.
 
 import argparse
 import os
-import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -18,7 +17,7 @@ from ..inputs import armor, sources
 from ..pipeline import Command, Task, Validation, validate_one
 from ..pipeline.configuration import Configuration
 from ..profile import uris
-from ..repository.cache import Cache
+from ..repository.cache import Cache, is_host_name
 from ..rules.catalogue import RULES, Level, Rule
 from ..support.text import join_first
 from ..trust.validated import WITHDRAWN
@@ -45,8 +44,7 @@ _EXPECTATION_OPTIONS = (
     *("resources", "require", "type", "purpose", "audience", "canon"),
 )
 _MAX_NAMED_FILES = 3  # For more files than this, a suggested command uses --files-in.
-_SAMPLE_FILES = 20  # `sampled_snapshot` looks at no more inputs than this.
-_HOST = re.compile(r"([\w-]+\.)+[a-z]{2,}")
+_SAMPLE_FILES = 20  # `sampled_snapshot_advice` looks at no more inputs than this.
 _cache = lru_cache(maxsize=32)(Cache)
 
 
@@ -93,8 +91,12 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
     undetermined = verdict.outcome == "undetermined"
     if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in validation.violations):
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
+    # Without --cache, an old snapshot fails in many ways at once, and one piece of advice answers them all.
+    if rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path:
+        if root := snapshot_of(validation, context.folders, context.caches):
+            return snapshot_advice(root, may_be_old=not context.has_at)
     if rule in _MISSING:
-        return _for_missing(validation, context)
+        return _for_missing(context)
     if rule in _STALE and undetermined:
         return _for_stale(context)
     if rule in _STALE and not context.verifying:
@@ -126,11 +128,7 @@ def _may_be_the_signed_file(validation: Validation, context: ReportContext) -> b
     return not armor.may_hold_der(validation.data[:65536])
 
 
-def _for_missing(validation: Validation, context: ReportContext) -> str | None:
-    if not context.verifying:
-        root = snapshot_of(validation, context.folders, context.caches)
-        if root:
-            return snapshot_advice(root)
+def _for_missing(context: ReportContext) -> str | None:
     if context.fetching:
         return "try again later; if it goes on, tell whoever runs that repository"
     if context.caches:
@@ -151,23 +149,23 @@ def named_folders(names: list[str]) -> tuple[str, ...]:
     return tuple(os.path.abspath(name) for name in names if os.path.isdir(name))
 
 
-def snapshot_advice(root: str) -> str:
+def snapshot_advice(root: str, may_be_old: bool) -> str:
     relative = os.path.relpath(root)
     path = root if relative.startswith(("..", "-")) else relative
-    return f"this is part of a snapshot, so add `--cache {shlex.quote(path)}`"
+    advice = f"this is part of a snapshot, so add `--cache {shlex.quote(path)}`"
+    return f"{advice}; unless it was taken just now, give its time with --at too" if may_be_old else advice
 
 
-def sampled_snapshot(names: list[str], configuration: Configuration) -> str | None:
-    """Find a snapshot from the first few inputs, for a run that did not look for one with each verdict."""
+def sampled_snapshot_advice(options: argparse.Namespace, configuration: Configuration) -> str | None:
+    """Look for a snapshot in the first few inputs, for a run that did not look for one with each verdict."""
     task = Task(Command.CHECK, configuration.rsm, with_path=False)
-    folders = named_folders(names)
-    paths = (path for name in names if name != "-" for path in sources.walk(name) if not sources.is_read_once(path))
+    names = [name for name in options.inputs if name != "-"]
+    paths = (path for name in names for path in sources.walk(name) if not sources.is_read_once(path))
     trust = configuration.trust()
-    validations = (validate_one(task, trust, configuration.now(), path) for path in islice(paths, _SAMPLE_FILES))
-    for validation in validations:
-        root = snapshot_of(validation, folders, trust.params.caches)
-        if root:
-            return root
+    for path in islice(paths, _SAMPLE_FILES):
+        validation = validate_one(task, trust, configuration.now(), path)
+        if root := snapshot_of(validation, named_folders(names), trust.params.caches):
+            return snapshot_advice(root, may_be_old=options.at is None)
     return None
 
 
@@ -212,7 +210,7 @@ def _expected_files(validation: Validation, path: str, parents: list[str]) -> It
                 yield uris.segments(uri)
     if not validation.certificates.own:
         for folder in parents:
-            if _HOST.fullmatch(os.path.basename(folder)):
+            if is_host_name(os.path.basename(folder)):
                 yield os.path.relpath(path, os.path.dirname(folder)).split("/")
 
 

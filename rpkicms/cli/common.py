@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -32,7 +33,7 @@ class UsageError(Exception):
 
 
 class OutputError(Exception):
-    """Standard output cannot be written."""
+    """The output cannot be written."""
 
 
 def write_stdout(text: str) -> None:
@@ -67,6 +68,10 @@ def print_stderr_wrapped(sentence: str) -> None:
 def refuse_shared_stdin(*names: str | None) -> None:
     if names.count("-") > 1:
         raise UsageError("standard input (-) can be used only once")
+
+
+def is_same_file(first: str, second: str) -> bool:
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
 
 
 def positive_int(text: str) -> int:

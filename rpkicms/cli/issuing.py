@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, TypedDict
 from ..errors import SigningError
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import UsageError, positive_int, print_stderr
+from .common import UsageError, is_same_file, positive_int, print_stderr
 from .parsing import Subparsers
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
     if belongs_to_a_ca(path):
         raise SigningError(Rule.SIGN_EXISTS, f"{path} is one of a CA's own files")
     if os.path.lexists(path):
-        if any(_is_same_file(path, name) for name in (*inputs, options.passphrase_file) if name):
+        if any(is_same_file(path, name) for name in (*inputs, options.passphrase_file) if name):
             raise SigningError(Rule.SIGN_EXISTS, f"{path} is also an input")
         if not options.force:
             raise exists(path)
@@ -162,10 +162,6 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
     folder = os.path.dirname(path) or "."
     if not os.path.basename(path) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
         raise SigningError(Rule.SIGN_WRITE, f"{path!r} is not a file name in a writable directory")
-
-
-def _is_same_file(first: str, second: str) -> bool:
-    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
 
 
 def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:

@@ -1,12 +1,21 @@
 """The options that `verify` and `check` share, and the configuration that they give."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 from ..pipeline.configuration import Configuration, configure, without_trust
 from ..settings import PROVISIONAL_OIDS, Fetch
-from .common import UsageError, add_rsm_oids, positive_int, print_stderr_wrapped, rsm_oids, verbose_logging
+from .common import (
+    UsageError,
+    add_rsm_oids,
+    is_same_file,
+    positive_int,
+    print_stderr_wrapped,
+    rsm_oids,
+    verbose_logging,
+)
 
 _DEFAULTS = {
     "fetch_timeout": 30,
@@ -53,11 +62,30 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     add = output.add_mutually_exclusive_group().add_argument
     add("--json", action="store_true", help="print one JSON object a line")
     add("--csv", action="store_true", help="print a table for a spreadsheet")
+    output.add_argument("--output", metavar="FILE", help="write the records here, as CSV if it is called *.csv")
+    output.add_argument("--resume", action="store_true", help="skip the inputs that have a record in --output")
     output.add_argument("--only-failed", action="store_true", help="leave out the inputs that are valid")
     add = output.add_mutually_exclusive_group().add_argument
     add("--quiet", action="store_true", help="print nothing but what the options above ask for")
-    add("--verbose", action="store_true", help="tell what is read, fetched and reused")
+    add("--verbose", action="store_true", help="show keys and paths, and what is read and fetched")
     add_rsm_oids(parser)
+
+
+def check_output(options: argparse.Namespace, *inputs: str | None) -> None:
+    """Refuse an --output or --resume that cannot work, or that would destroy one of the `inputs` or a trust file."""
+    if options.output == "-":
+        options.output = None
+    if options.resume and not options.output:
+        raise UsageError("--resume goes with --output FILE")
+    if options.resume and options.only_failed:
+        raise UsageError("--resume needs a record for every input, so it cannot go with --only-failed")
+    if options.output == "":
+        raise UsageError("--output needs the name of a file")
+    if options.output and os.path.isfile(options.output):
+        trust_files = [path for name in ("tal", "ta", "cert", "crl") for path in getattr(options, name) or ()]
+        for path in filter(None, (*inputs, *trust_files)):
+            if is_same_file("/dev/stdin" if path == "-" else path, options.output):
+                raise UsageError(f"the output {options.output} is also an input")
 
 
 def to_arguments(options: argparse.Namespace, *names: str) -> Iterator[str]:

@@ -46,13 +46,15 @@ class Progress:
         self._fetch_is_new = True
         self._live.refresh()
 
-    def advance(self, count: int, text: str) -> None:
-        """Count `count` more inputs and write their text, above the progress line if the two share a screen."""
+    def advance(self, count: int) -> None:
         self._done += count
         # A worker's fetch message arrives only with its results, so a new message stays until the next call.
         if not self._fetch_is_new:
             self._fetch_message = ""
         self._fetch_is_new = False
+
+    def print(self, text: str) -> None:
+        """Write to standard output, above the progress line if the two share a screen."""
         if self._shares_screen and text:
             self._console.print(Segments([Segment(text)]), crop=False, end="")
         else:

@@ -7,25 +7,36 @@ import gc
 import os
 import sys
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
+from typing import TYPE_CHECKING
 
 from ..batch.dispatcher import Batch
 from ..batch.worker import tune_collector
+from ..errors import InternalError
 from ..inputs import sources
 from ..pipeline import Command, Task
 from ..pipeline.configuration import Configuration
+from ..repository.snapshot import Snapshot
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from .common import NO_VERDICT, Status, UsageError, print_stderr, print_stderr_wrapped, write_stdout
+from ..support import log
+from .common import (
+    OutputError,
+    UsageError,
+    is_same_file,
+    write_stdout,
+)
 from .formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
 from .options import print_notice
+from .summary import Tally
+
+if TYPE_CHECKING:
+    from .output import OutputFile
 
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
-_WITHOUT_VERDICT = "without a verdict"
 
 
 def expand(names: list[str], notify: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
@@ -51,44 +62,32 @@ def expand(names: list[str], notify: Callable[[str], None]) -> Iterator[str | so
                 notify(f"there is no file in {name}")
 
 
-class Tally:
-    """Counts the inputs of a run, and those that are not valid by outcome and reason."""
+class _Operands:
+    """The inputs that the command line names, less the output file and what is no part of a snapshot."""
 
-    def __init__(self) -> None:
-        self.total = 0
-        self._failed: Counter[tuple[str, str | None]] = Counter()
+    def __init__(self, options: argparse.Namespace, task: Task) -> None:
+        self.passed_over = 0
+        self._options, self._task = options, task
+        self._output_name = os.path.basename(options.output) if options.output else None
 
-    def add(self, results: Sequence[Result]) -> None:
-        self.total += len(results)
-        for result in results:
-            if result.outcome != "valid":
-                self._failed[result.outcome, result.reason] += 1
+    def __iter__(self) -> Iterator[object]:
+        for name in self._options.inputs:
+            items = expand([name], partial(print_notice, self._options))
+            if name != "-" and os.path.isdir(name):
+                yield from self._in_folder(name, map(str, items))
+            else:
+                yield from items
 
-    def has(self, rule: Rule) -> bool:
-        return any(reason == rule.id for _, reason in self._failed)
-
-    @property
-    def status(self) -> Status:
-        if any(reason in NO_VERDICT for _, reason in self._failed):
-            return Status.FAILURE
-        return Status.INVALID if self._failed else Status.VALID
-
-    def summarise(self, seconds: float, with_path: bool) -> None:
-        """Print the totals on standard error, and then a line for each reason, if there were several inputs."""
-        if self.total < 2:
-            return
-        totals = {"valid": self.total - self._failed.total(), "invalid": 0, "undetermined": 0, _WITHOUT_VERDICT: 0}
-        width = len(f"{max(self._failed.values(), default=0):,}")
-        reason_lines = []
-        for (outcome, reason), count in self._failed.most_common():
-            kind = _WITHOUT_VERDICT if reason in NO_VERDICT else outcome
-            totals[kind] += count
-            reason_lines.append(f"  {count:>{width},} {kind:<12}  {reason}")
-        counts = [f"{count:,} {kind}" for kind, count in totals.items() if count or kind in ("valid", "invalid")]
-        caveat = "" if with_path else ", in form only"
-        print_stderr_wrapped(f"{self.total:,} inputs: {', '.join(counts)}{caveat} ({seconds:.1f} s)")
-        for line in reason_lines:
-            print_stderr(line)
+    def _in_folder(self, folder: str, paths: Iterable[str]) -> Iterator[str]:
+        snapshot = Snapshot(folder) if self._task.command is Command.CHECK else None
+        for path in paths:
+            if self._output_name and path.endswith(self._output_name) and is_same_file(path, self._options.output):
+                continue
+            if snapshot and snapshot.is_extraneous(path):
+                log.info("passed over %s", path)
+                self.passed_over += 1
+            else:
+                yield path
 
 
 def scope_of(options: argparse.Namespace, *reserved: tuple[int, int]) -> sources.Scope:
@@ -106,11 +105,14 @@ def run_operands(
     options: argparse.Namespace, configuration: Configuration, task: Task, non_objects: tuple[str, ...] = ()
 ) -> int:
     """Run the task on the inputs that the command line names. They are counted first only for a progress bar."""
-    items = expand(options.inputs, partial(print_notice, options))
-    if not shows_progress(options):
-        return run(options, configuration, task, items, None, non_objects=non_objects)
-    counted = list(items)
-    return run(options, configuration, task, counted, len(counted), non_objects=non_objects)
+    operands = _Operands(options, task)
+    counted = list(operands) if shows_progress(options) else None
+    items, total = (operands, None) if counted is None else (counted, len(counted))
+    status = run(options, configuration, task, items, total, non_objects=non_objects)
+    if operands.passed_over:
+        count = "1 file that is" if operands.passed_over == 1 else f"{operands.passed_over:,} files that are"
+        print_notice(options, f"passed over {count} no part of the repository, such as logs; --verbose names them")
+    return status
 
 
 def run(
@@ -128,32 +130,6 @@ def run(
     `total` is the number of items, if that is known. They are `endless` if they come from a stream that may block.
     `non_objects` are the named inputs that are not signed objects.
     """
-
-    def run_batch(output_format: Format) -> Tally:
-        finish = partial(only_failed, output_format.finish) if options.only_failed else output_format.finish
-        batch = Batch(task, configuration.trust, configuration.clock(endless), finish, may_block=endless)
-        tally = Tally()
-        with ExitStack() as stack:
-            executor = None
-            workers = options.jobs
-            if options.scheduler is not None:
-                from ..batch.cluster import connect
-
-                executor, workers = stack.enter_context(connect(options.scheduler, configuration.trust()))
-            progress = None
-            if shows_progress(options) and (total != 1 or options.fetch):
-                from .progress import Progress
-
-                progress = Progress(stack, total, options.fetch)
-            for group in stack.enter_context(closing(batch.run(items, workers, executor))):
-                tally.add(group)
-                text = output_format.text([result.record for result in group if result.record is not None])
-                if progress:
-                    progress.advance(len(group), text)
-                else:
-                    write_stdout(text)
-        return tally
-
     started = time.monotonic()
     tune_collector()
     corrected = None
@@ -161,13 +137,13 @@ def run(
         from .advice import corrected_command
 
         corrected = corrected_command(options, non_objects)
+    output_format: Format
+    record_format = _record_format(options)
     reports = None
-    if options.json:
-        tally = run_batch(JsonLines())
-    elif options.csv:
-        tally = run_batch(Csv())
+    if record_format:
+        output_format = record_format
     elif options.quiet and not options.only_failed:
-        tally = run_batch(NoOutput())
+        output_format = NoOutput()
     else:
         from .advice import context_of
         from .verdicts import TextReports
@@ -175,22 +151,101 @@ def run(
         few_names = 0 < len(options.inputs) <= MAX_TYPED_NAMES
         advice_at_end = not few_names or any(map(os.path.isdir, options.inputs))
         context = context_of(options, configuration, task, non_objects, corrected is not None)
-        reports = TextReports(context, advice_at_end)
-        tally = run_batch(reports)
+        output_format = reports = TextReports(context, advice_at_end)
+
+    tally = Tally(verifying=task.command is Command.VERIFY, with_path=task.with_path)
+    remaining = iter(items)
+    with ExitStack() as stack:
+        output = None
+        if record_format and options.output:
+            from .output import OutputFile
+
+            output = stack.enter_context(closing(OutputFile(options.output, record_format)))
+            if options.resume:
+                tally.add(output.skip_recorded(remaining, task))
+            output.begin()
+        batch = _batch(options, configuration, task, output_format, endless)
+        try:
+            _write_results(options, batch, remaining, total and total - tally.total, output_format, output, tally)
+        except (KeyboardInterrupt, SystemExit, OutputError, InternalError):
+            if not options.quiet and (tally.total or output):
+                tally.summarise(time.monotonic() - started)
+                print_notice(options, _how_to_go_on(options))
+            raise
     _never_free(configuration)
     if not tally.total:
         raise UsageError("there are no inputs")
     if not options.quiet:
-        tally.summarise(time.monotonic() - started, task.with_path)
+        if tally.total > 1 or output:
+            tally.summarise(time.monotonic() - started)
         if reports:
             reports.close()
-        elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING):
+        elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING, Rule.PATH_EXPIRED):
             _suggest_snapshot(options, configuration)
         if non_objects:
             from .advice import explain_non_objects
 
             explain_non_objects(non_objects, corrected, as_text=reports is not None)
     return tally.status
+
+
+def _record_format(options: argparse.Namespace) -> JsonLines | Csv | None:
+    """Return the format for programs, if one is wanted. A file always gets one."""
+    is_named_csv = options.output and options.output.lower().endswith(".csv")
+    if options.csv or (is_named_csv and not options.json):
+        return Csv(to_stdout=not options.output)
+    return JsonLines() if options.json or options.output else None
+
+
+def _batch(
+    options: argparse.Namespace, configuration: Configuration, task: Task, output_format: Format, endless: bool
+) -> Batch[Result]:
+    finish = partial(only_failed, output_format.finish) if options.only_failed else output_format.finish
+    return Batch(task, configuration.trust, configuration.clock(endless), finish, may_block=endless)
+
+
+def _write_results(
+    options: argparse.Namespace,
+    batch: Batch[Result],
+    items: Iterable[object],
+    total: int | None,
+    output_format: Format,
+    output: OutputFile | None,
+    tally: Tally,
+) -> None:
+    """Run the batch. Each group of results is written, and only then counted."""
+    with ExitStack() as stack:
+        executor = None
+        workers = options.jobs
+        if options.scheduler is not None:
+            from ..batch.cluster import connect
+
+            executor, workers = stack.enter_context(connect(options.scheduler, batch.trust()))
+        progress = None
+        if shows_progress(options) and (total != 1 or options.fetch):
+            from .progress import Progress
+
+            progress = Progress(stack, total, options.fetch)
+        for group in stack.enter_context(closing(batch.run(items, workers, executor))):
+            text = output_format.text([result.record for result in group if result.record is not None])
+            if output:
+                output.write(text)
+            elif progress:
+                progress.print(text)
+            else:
+                write_stdout(text)
+            tally.add(group)
+            if progress:
+                progress.advance(len(group))
+    if output:
+        output.finish()
+
+
+def _how_to_go_on(options: argparse.Namespace) -> str:
+    if options.output and not options.only_failed:
+        command = "the same command" if options.resume else "the same command with --resume"
+        return f"stopped there; the records so far are in {options.output}. To go on, run {command}"
+    return "stopped there; a run with --output FILE, and without --only-failed, can go on later with --resume"
 
 
 def _never_free(value: object) -> None:
@@ -202,7 +257,7 @@ def _never_free(value: object) -> None:
 
 def _suggest_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
     """Suggest --cache if the inputs seem to be part of a snapshot, in a run that prints no text reports."""
-    from .advice import sampled_snapshot, snapshot_advice
+    from .advice import sampled_snapshot_advice
 
-    if root := sampled_snapshot(options.inputs, configuration):
-        print_notice(options, snapshot_advice(root))
+    if advice := sampled_snapshot_advice(options, configuration):
+        print_notice(options, advice)

@@ -50,7 +50,7 @@ class TextReports:
 
 
 def _finish_report(context: ReportContext, validation: Validation) -> Result:
-    return Result(validation.verdict.outcome, validation.verdict.reason, report_of(validation, context))
+    return Result.of(validation.verdict, report_of(validation, context))
 
 
 def report_of(validation: Validation, context: ReportContext) -> Report:

@@ -19,6 +19,7 @@ from .common import UsageError, refuse_shared_stdin
 from .options import (
     TRUST_OPTIONS,
     add_shared_options,
+    check_output,
     configuration_with_trust,
     configuration_without_trust,
     print_notice,
@@ -84,7 +85,9 @@ def _verify(options: argparse.Namespace) -> int:
     if options.ignore_column and options.batch is None:
         raise UsageError("--ignore-column goes with --batch")
     renamed = (path for _, path in options.file_as or ())
-    refuse_shared_stdin(*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed)
+    paths = [*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed]
+    refuse_shared_stdin(*paths)
+    check_output(options, *paths)
     with verbosity(options):
         configuration = configuration_with_trust(options)
         if options.batch is None:
@@ -193,6 +196,7 @@ def _register_check(commands: Subparsers) -> None:
 
 def _check(options: argparse.Namespace) -> int:
     refuse_shared_stdin(*options.inputs)
+    check_output(options, *options.inputs)
     if options.profile_only and any(getattr(options, name) for name in TRUST_OPTIONS):
         print_notice(options, "--profile-only uses no trust, so the trust options have no effect")
     with verbosity(options):

@@ -8,6 +8,12 @@ from typing import NamedTuple
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
 
 _NOTIFICATION_PARTS = 8  # the most that a notification URI is taken to have
+_HOST_NAME = re.compile(r"([\w-]+\.)+(?!tal$|xml$)[\w-]+(:\d+)?")
+
+
+def is_host_name(name: str) -> bool:
+    """Whether a folder is named like a host."""
+    return _HOST_NAME.fullmatch(name) is not None
 
 
 class Cache:
@@ -17,6 +23,7 @@ class Cache:
         self.root = root
         self.anchor_folders: list[Place] = []
         self.is_live_routinator = False
+        self.has_hosts = False  # whether a folder is named like a host where any layout would have one
         self.problems: list[str] = []  # with folders that could not be listed, and below which any file may lie
         self._host_folders: dict[str, list[Place]] = defaultdict(list)
         self._add_top(Place(root), is_nested=False)
@@ -67,6 +74,7 @@ class Cache:
     def _add_hosts(self, folder: Place) -> list[str]:
         """Takes each folder in this one for that of a host, and gives their names."""
         names = self._folders_in(folder)
+        self.has_hosts = self.has_hosts or any(map(is_host_name, names))
         for name in names:
             if folder.parts or name != name.lower():  # else it is where `places` always looks
                 self._host_folders[name.lower()].append(folder.below(name))
