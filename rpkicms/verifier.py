@@ -157,6 +157,23 @@ class Verifier:
             object, nameless=[message], purpose=purpose, audience=audience, resources=resources, type="rsm"
         )
 
+    def save_evidence(self, job: Job | Source, directory: Path) -> Verdict:
+        """Is like `verify` for a Job or an object, and also saves all that a valid verdict rests on in a new folder.
+
+        Raises Rejected, or ConfigurationError if the folder cannot be saved. Then nothing is written.
+        """
+        from .pipeline.evidence import Evidence  # rarely needed
+
+        configuration = self._configuration
+        task, now = configuration.task(Command.VERIFY), configuration.now()
+        evidence = Evidence(sources.label_of(directory) or "", configuration.trust())
+        validation = validate_one(task, evidence.trust, now, prepare_job(job, task, portable=False))
+        validation.verdict.id = job.id if isinstance(job, Job) else None
+        if not validation.verdict.valid:
+            raise Rejected(validation.verdict)
+        evidence.save(validation, task, now)
+        return validation.verdict
+
     def verify_many(
         self,
         jobs: Iterable[Job | Source],

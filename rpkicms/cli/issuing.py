@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 from ..errors import SigningError
+from ..inputs.armor import as_pem
 from ..rules.catalogue import Rule
 from ..support.text import printable
 from .common import UsageError, is_same_file, positive_int, print_stderr
@@ -168,13 +169,7 @@ def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
     """Encode DER as --armor asks. `label` is the PEM label."""
     if not options.armor:
         return der
-    encoded = base64.b64encode(der).decode()
-    if options.armor == "pem":
-        body = [encoded[start : start + 64] for start in range(0, len(encoded), 64)]
-        lines = [f"-----BEGIN {label}-----", *body, f"-----END {label}-----"]
-    else:
-        lines = [encoded]
-    return "".join(f"{line}\n" for line in lines).encode()
+    return as_pem(label, der).encode() if options.armor == "pem" else base64.b64encode(der) + b"\n"
 
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:

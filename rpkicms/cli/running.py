@@ -16,7 +16,7 @@ from ..batch.dispatcher import Batch
 from ..batch.worker import tune_collector
 from ..errors import InternalError
 from ..inputs import sources
-from ..pipeline import Command, Task
+from ..pipeline import Command, Task, Validation
 from ..pipeline.configuration import Configuration
 from ..repository.snapshot import Snapshot
 from ..rules import limits
@@ -153,6 +153,7 @@ def run(
         context = context_of(options, configuration, task, non_objects, corrected is not None)
         output_format = reports = TextReports(context, advice_at_end)
 
+    batch = _batch(options, configuration, task, output_format, endless)
     tally = Tally(verifying=task.command is Command.VERIFY, with_path=task.with_path)
     remaining = iter(items)
     with ExitStack() as stack:
@@ -164,7 +165,6 @@ def run(
             if options.resume:
                 tally.add(output.skip_recorded(remaining, task))
             output.begin()
-        batch = _batch(options, configuration, task, output_format, endless)
         try:
             _write_results(options, batch, remaining, total and total - tally.total, output_format, output, tally)
         except (KeyboardInterrupt, SystemExit, OutputError, InternalError):
@@ -201,7 +201,18 @@ def _batch(
     options: argparse.Namespace, configuration: Configuration, task: Task, output_format: Format, endless: bool
 ) -> Batch[Result]:
     finish = partial(only_failed, output_format.finish) if options.only_failed else output_format.finish
-    return Batch(task, configuration.trust, configuration.clock(endless), finish, may_block=endless)
+    clock = configuration.clock(endless)
+    if getattr(options, "evidence", None) is None:  # Only `verify` has this option.
+        return Batch(task, configuration.trust, clock, finish, may_block=endless)
+    from ..pipeline.evidence import Evidence
+
+    evidence = Evidence(options.evidence, configuration.trust())
+
+    def save_and_finish(validation: Validation) -> Result:
+        evidence.save(validation, task, clock())
+        return finish(validation)
+
+    return Batch(task, lambda: evidence.trust, clock, save_and_finish)
 
 
 def _write_results(

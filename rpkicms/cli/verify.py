@@ -64,6 +64,7 @@ def _register_verify(commands: Subparsers) -> None:
     parser.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
     parser.add_argument("--batch", metavar="JOBS", help="a job list, or -: JSON, CSV or one path a line")
     parser.add_argument("--ignore-column", action="append", metavar="NAME", help="pass over this column of a CSV list")
+    parser.add_argument("--evidence", metavar="DIR", help="save all that one valid verdict rests on in this new folder")
     add = parser.add_argument_group("what the objects must sign").add_argument
     add("--file", action="append", metavar="PATH", help="a signed file, matched by name and hash")
     add("--files-in", metavar="DIR", help="every file on the checklist must be here, and match")
@@ -84,6 +85,10 @@ def _verify(options: argparse.Namespace) -> int:
         raise UsageError("name the objects to verify, or a job list with --batch, but not both")
     if options.ignore_column and options.batch is None:
         raise UsageError("--ignore-column goes with --batch")
+    if options.evidence is not None:
+        if len(options.inputs) != 1 or os.path.isdir(options.inputs[0]) or options.scheduler or options.resume:
+            raise UsageError("--evidence is for one object, and does not go with --batch, --scheduler or --resume")
+        options.jobs = 1
     renamed = (path for _, path in options.file_as or ())
     paths = [*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed]
     refuse_shared_stdin(*paths)

@@ -93,6 +93,12 @@ def from_base64(encoded: str) -> bytes:
     return binascii.a2b_base64(bare + "=" * (-len(bare) % 4))
 
 
+def as_pem(label: str, der: bytes) -> str:
+    encoded = binascii.b2a_base64(der, newline=False).decode()
+    body = [encoded[start : start + 64] for start in range(0, len(encoded), 64)]
+    return "\n".join([f"-----BEGIN {label}-----", *body, f"-----END {label}-----", ""])
+
+
 def mentions_certificate_or_crl(data: bytes) -> bool:
     """Returns whether a file has the PEM boundary of a certificate or a CRL, however damaged the rest is."""
     return re.search(r"-----(BEGIN|END) (X509 CRL|CERTIFICATE-)", text.decode(data)) is not None

@@ -320,6 +320,7 @@ class Rule(Enum):
 
     # Settings and signing
     CONFIG_VALUE = E, "-", "Each setting has a usable value."
+    CONFIG_EVIDENCE = E, "-", "The folder for evidence is new or empty, can be written, and is enough to verify the object."
     CONFIG_TRUST = E, "-", "There is a trust anchor, and the trust files and folders can be read."
     SIGN_VALUE = E, "-", "Each argument of a signing or CA operation has a usable value."
     SIGN_KEY = E, "-", "The private key can be read and belongs to its certificate."

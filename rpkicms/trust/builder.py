@@ -350,7 +350,7 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         digests=(parsed.digest, *issuer.ca.digests),
         valid_until=min(certificate.not_after, issuer.valid_until),
         warnings=warnings,
-        manifests_checked=issuer.manifests_checked,
+        manifests=issuer.manifests,
         crls=issuer.crls,
         detour=detour,
     )

@@ -35,6 +35,12 @@ class UsedCrl(NamedTuple):
     this_update: int
 
 
+class UsedManifest(NamedTuple):
+    digest: bytes
+    uri: str
+    crl_uri: str
+
+
 @dataclass(slots=True, eq=False, kw_only=True)
 class ValidatedCa:
     """A CA with a valid path to an anchor. Of the CAs above, it keeps only the little that a verdict shows."""
@@ -50,7 +56,7 @@ class ValidatedCa:
     digests: tuple[bytes, ...]  # of each certificate on the path, its own first
     valid_until: int
     warnings: tuple[Violation, ...]
-    manifests_checked: bool = True  # whether each CA above was seen to list the next on its manifest
+    manifests: tuple[UsedManifest | None, ...] = ()  # of the CAs above; None for one that does without
     crls: tuple[UsedCrl, ...] = ()  # the current ones of the CAs above
     detour: int = 0  # how far the certificates on the path lie from where their children say; 0 if none has moved
 
@@ -104,13 +110,25 @@ class PublicationPoint:
 class Issuer:
     """A validated CA with its publication point: all that is needed to judge what it issued."""
 
-    __slots__ = ("ca", "crls", "manifests_checked", "point", "preference", "size", "valid_until", "warnings")
+    __slots__ = (
+        "ca",
+        "crls",
+        "manifests",
+        "manifests_checked",
+        "point",
+        "preference",
+        "size",
+        "valid_until",
+        "warnings",
+    )
 
     def __init__(self, ca: ValidatedCa, point: PublicationPoint) -> None:
         self.ca, self.point = ca, point
         self.valid_until = min(ca.valid_until, point.valid_until)
         self.warnings = ca.warnings + point.warnings
-        self.manifests_checked = ca.manifests_checked and point.manifest is not None
+        manifest = point.manifest and UsedManifest(point.manifest.digest, point.manifest.uri, point.crl_uri or "")
+        self.manifests = (manifest, *ca.manifests)
+        self.manifests_checked = all(self.manifests)
         self.crls = (point.crl, *ca.crls) if point.crl else ca.crls
         self.size = _ISSUER_BYTES + ca.size + point.size
         # Of several with one key, the least is the best. No two paths tie, so the choice never depends on order.
