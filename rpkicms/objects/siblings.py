@@ -3,11 +3,10 @@
 import os
 from contextlib import suppress
 
-from ..inputs import armor
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..profile.file_types import FileType, file_type_of
-from ..repository.files import File, Origin, Place, Unusable, read_copy
+from ..repository.files import File, Origin, Place, Unusable, read_copy, without_armor
 from ..rules.violations import ValidationError
 from ..trust.caches import ParseCache
 from ..trust.parsed import ParsedManifest
@@ -58,9 +57,7 @@ class SiblingFiles:
         if not isinstance(file, File):
             return None
         try:
-            if not armor.is_der(file.der):
-                file = File.of(armor.single(file.der), file.location, file.origin)
-            certificate = self._certificate_in(file)
+            certificate = self._certificate_in(without_armor(file))
         except ValidationError:
             return None
         return certificate.issuer_ref if certificate and certificate.aia_uris else None

@@ -12,8 +12,10 @@ from enum import Enum, auto
 from hashlib import sha256
 from typing import NamedTuple
 
+from ..inputs import armor
 from ..rules import limits
 from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError
 
 _FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
 _FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY  # a FIFO or a device must not hang us
@@ -172,8 +174,20 @@ def list_folder(place: Place) -> Listing:
     return listing
 
 
-def certificate_places(tops: Iterable[Place]) -> Iterator[tuple[Place, OSError | None]]:
-    """Each `*.cer` below these folders, and with its error each folder that cannot be listed and so may hold one."""
+def without_armor(file: File) -> File:
+    """Decodes a file that is in PEM or base64. Any other, a damaged one included, is left as it is."""
+    if armor.is_der(file.der):
+        return file
+    try:
+        return File.of(armor.single(file.der), file.location, file.origin)
+    except ValidationError:
+        return file
+
+
+def certificate_places(
+    tops: Iterable[Place], extensions: tuple[str, ...] = (".cer",)
+) -> Iterator[tuple[Place, OSError | None]]:
+    """Each certificate below these folders, and with its error each folder that cannot be listed and may hold one."""
     pending = list(tops)
     while pending:
         folder = pending.pop()
@@ -185,7 +199,7 @@ def certificate_places(tops: Iterable[Place]) -> Iterator[tuple[Place, OSError |
         pending += [folder.below(name) for name in listing.folders]
         links = set(listing.links)
         for name in listing.files + listing.links:
-            if name.lower().endswith(".cer"):
+            if name.lower().endswith(extensions):
                 yield folder.below(name), None
             elif name in links and may_lead_to_a_folder(folder.below(name)):
                 pending.append(folder.below(name))

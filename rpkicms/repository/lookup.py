@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from ..inputs import armor
 from ..profile import uris
 from ..rules import limits
 from ..support import log
@@ -18,6 +19,7 @@ from .files import (
     describe_error,
     list_folder,
     read_copy,
+    without_armor,
 )
 
 _ROUTINATOR_ADVICE = (
@@ -75,11 +77,16 @@ class Repository:
 
     def _read_anchor_files(self) -> Copies:
         copies: Copies = []
-        for place, error in certificate_places(folder for cache in self.caches for folder in cache.anchor_folders):
+        folders = [folder for cache in self.caches for folder in cache.anchor_folders]
+        for place, error in certificate_places(folders, (".cer", ".pem")):
             if error:
                 copies.append(Unusable(str(place), Origin.CACHE, describe_error(place, error)))
-            else:
-                copies += read_places([place], Origin.CACHE)
+                continue
+            for copy in read_places([place], Origin.CACHE):
+                if isinstance(copy, Unusable):
+                    copies.append(copy)
+                elif not _is_other_pem(copy):
+                    copies.append(without_armor(copy))
         return copies
 
     def list_files(self, folder_uri: str) -> list[str | Unusable]:
@@ -110,6 +117,11 @@ class Repository:
 
     def _advice(self) -> list[str]:
         return [f"{cache.root} {_ROUTINATOR_ADVICE}" for cache in self.caches if cache.is_live_routinator]
+
+
+def _is_other_pem(file: File) -> bool:
+    """Whether it is whole PEM, but of no certificate. It may be a key, for example."""
+    return b"-----END " in file.der and not armor.mentions_certificate_or_crl(file.der)
 
 
 def read_places(

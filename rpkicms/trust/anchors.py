@@ -7,7 +7,7 @@ from ..profile import cms, keys, uris
 from ..profile.certificate import Role, UnverifiedCertificate, check_role
 from ..profile.cms import read_anchor_object
 from ..profile.tal import REGISTRIES, Tal
-from ..repository.files import Copies, File, Origin, Unusable
+from ..repository.files import Copies, File, Origin, Unusable, without_armor
 from ..repository.lookup import read_places
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -106,6 +106,8 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
     """`location` is the URI under which a verdict shows a file that was not found by its URI."""
     if isinstance(file, Unusable):
         return file
+    if file.origin is Origin.CACHE:  # people put anchors there by hand
+        file = without_armor(file)
     try:
         parsed = context.parse_cache.certificate(file, [])
     except ValidationError as error:

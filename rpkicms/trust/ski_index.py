@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from ..inputs import armor
 from ..profile.certificate import UnverifiedCertificate
 from ..repository.files import (
     Copies,
@@ -108,7 +109,7 @@ def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_U
             unknown.append(_Unknown(place, True, may_pass(folder_error)))
             continue
         try:
-            certificate = UnverifiedCertificate(read_file(place), [])
+            certificate = UnverifiedCertificate(armor.single(read_file(place)), [])
         except FileNotFoundError:
             continue
         except OSError as error:

@@ -88,6 +88,9 @@ def listed_sources(given: object, what: str) -> list[Source]:
         arguments = sources.listed(given)
     listed: list[Source] = []
     for number, argument in enumerate(arguments, 1):
+        if any(kind.__name__ == "X509Store" for kind in type(argument).__mro__):  # by name, to spare the import
+            advice = "pass the certificates and CRLs that went into it, or the path that `load_locations` was given"
+            raise ConfigurationError(Rule.CONFIG_TRUST, f"pyOpenSSL cannot list what an X509Store holds; {advice}")
         label = sources.label_of(argument)
         if label is None:
             label = f"{what} {number}"
@@ -222,8 +225,7 @@ class TrustStore:
                     self.untrusted.add_certificate(file, parse_cache.certificate(file, []).certificate)
         for bundle in files.crls:
             for file in self._files_of(bundle, FileType.CRL):
-                with configuration_errors_of(file.location):
-                    self._add_crl(file)
+                self._add_crl(file)
 
         self.pinned.sort(key=lambda pinned: pinned.file)
         self.roots.sort(key=lambda root: root.file)
@@ -231,7 +233,7 @@ class TrustStore:
         self.pinned_digests = {pinned.file.digest for pinned in self.pinned + self.roots}
         self.anchor_keys = {tal.key_id for tal in self.tals} | {one.parsed.certificate.key_id for one in self.pinned}
 
-    def _files_of(self, bundle: Bundle, wanted: FileType) -> Iterator[File]:
+    def _files_of(self, bundle: Bundle, wanted: FileType, with_crls: bool = False) -> Iterator[File]:
         """Signed objects that come with certificates are kept too, since they may be trust anchor objects."""
         for trust_file in bundle:
             with configuration_errors_of(trust_file.label):
@@ -240,21 +242,28 @@ class TrustStore:
             objects = [file for file, file_type in contents if file_type is FileType.CMS]
             if wanted is FileType.CERTIFICATE:
                 self.anchor_objects += objects
+            for file, file_type in contents:
+                if with_crls and file_type is FileType.CRL:
+                    self._add_crl(file)
             if trust_file.named and not matching and not (objects and wanted is FileType.CERTIFICATE):
                 message = f"{trust_file.label}: the file does not hold {wanted.value}"
                 raise ConfigurationError(Rule.CONFIG_TRUST, message)
             yield from matching
 
     def _add_crl(self, file: File) -> None:
-        crl = self._parse_cache.crl(file, []).crl
-        if crl.aki is None:
-            raise ValidationError(Rule.CRL_EXT, "the CRL has no authority key identifier to say whose it is")
+        with configuration_errors_of(file.location):
+            crl = self._parse_cache.crl(file, []).crl
+            if crl.aki is None:
+                raise ValidationError(Rule.CRL_EXT, "the CRL has no authority key identifier to say whose it is")
         self.untrusted.add_crl(file, crl)
 
     def _add_anchors(self, bundle: Bundle) -> None:
-        """A certificate whose issuer is in the same bundle is no anchor, for that issuer may have revoked it."""
+        """A certificate whose issuer is in the same bundle is no anchor, for that issuer may have revoked it.
+
+        The bundle's CRLs are taken too, as by OpenSSL's -CAfile and -CApath.
+        """
         members = []
-        for file in self._files_of(bundle, FileType.CERTIFICATE):
+        for file in self._files_of(bundle, FileType.CERTIFICATE, with_crls=True):
             with configuration_errors_of(file.location):
                 members.append((file, self._parse_cache.certificate(file, [])))
         certificates = [parsed.certificate for _, parsed in members]
