@@ -96,7 +96,7 @@ class X509Store:
 
     def verify_signature(self, data: bytes, bit_string: bytes) -> bool:
         """Is the function `verify_signature`, with this CA's key."""
-        return _verify_signature(self._issuer, b"", data, bit_string)
+        return _verify_signature(self._issuer, b"", data, bit_string, is_ecdsa=False)
 
 
 def store_of(der: bytes) -> X509Store | OpenSSLError:
@@ -134,17 +134,18 @@ def verify_cms(checks: Sequence[CmsCheck]) -> list[OpenSSLError | None]:
     return [None if result.outcome == lib.RPKI_OK else _error(result.outcome, result.reason) for result in results]
 
 
-def verify_signature(spki: bytes, data: bytes, bit_string: bytes) -> bool:
-    """Checks an RSA signature with SHA-256. `bit_string` is its BIT STRING, from the count of unused bits on."""
-    return _verify_signature(ffi.NULL, spki, data, bit_string)
+def verify_signature(spki: bytes, data: bytes, bit_string: bytes, is_ecdsa: bool = False) -> bool:
+    """Checks an RSA or ECDSA signature with SHA-256. `bit_string` is its BIT STRING, with the count of unused bits."""
+    return _verify_signature(ffi.NULL, spki, data, bit_string, is_ecdsa)
 
 
-def _verify_signature(issuer: object, spki: bytes, data: bytes, bit_string: bytes) -> bool:
+def _verify_signature(issuer: object, spki: bytes, data: bytes, bit_string: bytes, is_ecdsa: bool) -> bool:
     unused_bits, signature = bit_string[:1], bit_string[1:]
     if unused_bits != b"\0":
         return False
+    context = _PLAIN_CONTEXT if is_ecdsa else _RSA_CONTEXT
     outcome = lib.rpki_verify_signature(
-        _RSA_CONTEXT, issuer, spki, len(spki), data, len(data), signature, len(signature)
+        context, issuer, is_ecdsa, spki, len(spki), data, len(data), signature, len(signature)
     )
     if outcome == lib.RPKI_FAULT:
         _error(outcome, lib.rpki_last_reason()).raise_if_internal()

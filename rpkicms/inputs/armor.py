@@ -182,12 +182,22 @@ def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
         return blocks(data)
     if container.is_archive:
         raise ValidationError(Rule.INPUT_FORMAT, str(container))
-    if not any(boundary["label"] in _LABELS for boundary in _BOUNDARY.finditer(text.decode(data))):
-        raise ValidationError(Rule.INPUT_FORMAT, str(container))
+    texts = [text.decode(data)]
+    if container is _MAIL:
+        from .mail import texts_of  # slow to load
+
+        texts = list(filter(_has_a_block, texts_of(texts[0]))) or texts
     try:
-        return blocks(data)
+        found = [block for content in filter(_has_a_block, texts) for block in blocks(f"\n{content}".encode())]
     except ValidationError as error:
         raise ValidationError(Rule.INPUT_FORMAT, f"{container} (as it stands, {error.violation.message})") from None
+    if not found:
+        raise ValidationError(Rule.INPUT_FORMAT, str(container))
+    return list(dict.fromkeys(found))  # A mail's plain text and its HTML hold the same block.
+
+
+def _has_a_block(content: str) -> bool:
+    return any(boundary["label"] in _LABELS for boundary in _BOUNDARY.finditer(content))
 
 
 def single(data: bytes) -> bytes:

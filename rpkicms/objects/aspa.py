@@ -1,6 +1,7 @@
 """AS provider authorisations (draft-ietf-sidrops-aspa-profile)."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -50,9 +51,7 @@ def read_aspa(content: bytes, violations: list[Violation]) -> AspaPayload:
             raise ValidationError(Rule.ASPA_LEGACY, "the ASPA has the layout of the drafts before June 2023") from None
         raise
     if any(before >= after for before, after in pairwise(providers)):
-        violations.append(
-            Violation(Rule.ASPA_PROVIDERS_ORDER, "the providers are out of order, or one is listed twice")
-        )
+        violations += _order_violations(providers)
     if customer in providers:
         violations.append(
             Violation(Rule.ASPA_PROVIDERS_SELF, f"the customer, AS{customer}, is among its own providers")
@@ -61,6 +60,18 @@ def read_aspa(content: bytes, violations: list[Violation]) -> AspaPayload:
         violations.append(Violation(Rule.ASPA_PROVIDERS_AS0, "AS0 stands beside other providers, so it is left out"))
         providers = tuple(filter(None, providers))
     return AspaPayload(customer, providers)
+
+
+def _order_violations(providers: tuple[int, ...]) -> list[Violation]:
+    """Names the first provider that is repeated, and the first that is out of order."""
+    counts = Counter(providers)
+    repeated = [f"the provider AS{provider} is listed more than once" for provider in counts if counts[provider] > 1]
+    misplaced = [
+        f"the providers are out of order: AS{after} comes after AS{before}"
+        for before, after in pairwise(counts)
+        if before > after
+    ]
+    return [Violation(Rule.ASPA_PROVIDERS_ORDER, message) for message in repeated[:1] + misplaced[:1]]
 
 
 class Aspa(PublishedObject[AspaPayload]):

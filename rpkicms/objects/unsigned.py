@@ -41,7 +41,7 @@ class RequestFile(UnsignedFile):
         self.type = self._requests[0].format
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
-        return "certificate request"
+        return "certificate request of a BGPsec router" if self._requests[0].is_router else "certificate request"
 
     def describe(self, description: Description) -> None:
         description["requests"] = [

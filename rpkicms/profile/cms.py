@@ -299,6 +299,9 @@ _encoded_oid = Memo(_encode_oid, 64)
 def _refuse_other_file_types(der: bytes) -> None:
     file_type = file_type_of(der)
     if file_type is FileType.CMS:
+        if fields(der)[:1] == (_encode_oid(oids.CCR),):
+            what = "a canonical cache representation (CCR), a validator's unsigned summary of its cache"
+            raise ValidationError(Rule.CMS_TYPE, f"the file is {what}, which rpkicms does not judge")
         if fields(der)[:1] not in ((), (b"\x06\x09" + oids.SIGNED_DATA,)):
             raise ValidationError(Rule.CMS_TYPE, "the file is CMS, but not signed data")
     elif file_type is not None:

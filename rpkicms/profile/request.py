@@ -1,4 +1,4 @@
-"""Certificate requests: PKCS#10 and CRMF, the latter bare or in a CMP message (RFC 6487 §6)."""
+"""Certificate requests: PKCS#10 and CRMF, the latter bare or in a CMP message (RFC 6487 §6, RFC 8209 §3.2)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -115,6 +115,7 @@ class UnverifiedRequest:
     spki: bytes
     extensions: Extensions
     sia: Sia
+    is_router: bool  # whether it is a BGPsec router's, with a P-256 key and an ECDSA signature
 
 
 def read_requests(der: bytes, violations: list[Violation]) -> list[UnverifiedRequest]:
@@ -137,7 +138,8 @@ def _read_pkcs10(der: bytes, violations: list[Violation]) -> UnverifiedRequest:
         violations.append(Violation(Rule.REQ_ATTRS, "the attributes are not just one extensionRequest"))
     extensions = _REQUESTED.read(requested[0], violations)[0] if requested else ()
     request = _checked_request("pkcs10", subject, spki, extensions, violations)
-    if _is_sha256_rsa(signature_algorithm, violations) and not keys.signed_by(der, spki):
+    has_right_algorithm = _check_algorithm(request, signature_algorithm, violations)
+    if has_right_algorithm and not verify_signature(spki, *keys.signed_parts(der), is_ecdsa=request.is_router):
         violations.append(Violation(Rule.REQ_SIGNATURE, "the request was not signed with the key it carries"))
     return request
 
@@ -167,16 +169,18 @@ def _read_crmf(der: bytes, violations: list[Violation]) -> list[UnverifiedReques
         if crmf.public_key is None:
             raise ValidationError(Rule.CRMF_KEY, "the template has no public key")
         spki = _as_sequence(crmf.public_key)
-        requests.append(_checked_request("crmf", crmf.subject or (), spki, crmf.extensions or (), violations))
+        request = _checked_request("crmf", crmf.subject or (), spki, crmf.extensions or (), violations)
+        requests.append(request)
         if any(control != oids.AUTHENTICATOR for control in crmf.controls or ()):
             violations.append(Violation(Rule.CRMF_CONTROLS, "the request has a control other than the authenticator"))
-        _check_proof_of_possession(crmf, spki, violations)
+        _check_proof_of_possession(crmf, request, violations)
     if not requests:
         raise ValidationError(Rule.DER_SYNTAX, "the CRMF message holds no request")
     return requests
 
 
-def _check_proof_of_possession(crmf: _CrmfFields, spki: bytes, violations: list[Violation]) -> None:
+def _check_proof_of_possession(crmf: _CrmfFields, request: UnverifiedRequest, violations: list[Violation]) -> None:
+    spki = request.spki
     if crmf.ra_verified is not None:
         violations.append(Violation(Rule.CRMF_POP, "the requester claims raVerified, which only an RA may"))
     elif crmf.signature is None:
@@ -186,30 +190,38 @@ def _check_proof_of_possession(crmf: _CrmfFields, spki: bytes, violations: list[
         violations.append(Violation(Rule.CRMF_POP, message))
     elif crmf.proof_input is not None and fields(crmf.proof_input)[1:] != (spki,):
         violations.append(Violation(Rule.CRMF_POP, "the key in poposkInput is not the template's"))
-    elif _is_sha256_rsa(crmf.proof_algorithm, violations):
+    elif _check_algorithm(request, crmf.proof_algorithm, violations):
         signed = _as_sequence(crmf.proof_input) if crmf.proof_input else crmf.cert_request
-        if not verify_signature(spki, signed, crmf.signature):
+        if not verify_signature(spki, signed, crmf.signature, is_ecdsa=request.is_router):
             violations.append(Violation(Rule.CRMF_POP, "the proof was not signed with the requested key"))
 
 
-def _is_sha256_rsa(signature_algorithm: bytes, violations: list[Violation]) -> bool:
-    if signature_algorithm not in oids.SHA256_RSA_ALGORITHMS:
-        violations.append(Violation(Rule.REQ_SIGALG, "the signature algorithm is not sha256WithRSAEncryption"))
-        return False
-    return True
+def _check_algorithm(request: UnverifiedRequest, signature_algorithm: bytes, violations: list[Violation]) -> bool:
+    """Says whether the signature algorithm is the one for this kind of request (RFC 7935 §2, RFC 8608 §2.2.1)."""
+    if request.is_router:
+        allowed, label = [oids.ECDSA_SHA256_ALGORITHM], "ecdsa-with-SHA256"
+    else:
+        allowed, label = list(oids.SHA256_RSA_ALGORITHMS), "sha256WithRSAEncryption"
+    if signature_algorithm not in allowed:
+        violations.append(Violation(Rule.REQ_SIGALG, f"the signature algorithm is not {label}"))
+    return signature_algorithm in allowed
 
 
 def _checked_request(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
-    if subject:
+    extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
+    is_router = oids.BGPSEC_ROUTER in extensions.purposes or (keys.is_p256(spki) and not extensions.is_ca)
+    if subject and not is_router:  # a router is named after its AS number (RFC 8209 §3.1.1)
         violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {format_name(subject)}"))
-    if problem := keys.rsa_problem(spki):
+    if is_router:
+        if not keys.is_p256(spki):
+            violations.append(Violation(Rule.REQ_KEY, "the router's key is not an uncompressed P-256 key"))
+    elif problem := keys.rsa_problem(spki):
         violations.append(Violation(Rule.REQ_KEY, problem))
     for kind in sorted({kind for kind, _, _ in listed} - _ALLOWED):
         violations.append(Violation(Rule.REQ_EXT, f"the {label_of(kind)} extension cannot be requested"))
 
-    extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
     requested_sia = next((value for kind, _, value in listed if kind == oids.SIA), None)
     in_sia: list[Violation] = []
     sia = read_value(read_sia, requested_sia, in_sia) or NO_SIA
@@ -220,12 +232,16 @@ def _checked_request(
             violations.append(violation._replace(rule=renamed.get(violation.rule, violation.rule)))
     unfit: list[Violation] = []
     (check_ca_sia if extensions.is_ca else check_ee_sia)(sia, unfit)
-    if extensions.is_ca:
+    if is_router:  # its issuer must ignore cA and the SIA, so they are no error
+        if oids.EKU in extensions.present and oids.BGPSEC_ROUTER not in extensions.purposes:
+            violations.append(Violation(Rule.REQ_EKU, "a router asks for an extended key usage without its own"))
+    elif extensions.is_ca:
         violations += (Violation(Rule.REQ_SIA_CA, violation.message) for violation in unfit)
         if oids.EKU in extensions.present:
             violations.append(Violation(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
         violations += (Violation(Rule.REQ_SIA_EE, violation.message) for violation in unfit)
-        if int.from_bytes((extensions.key_usage or b"")[1:2], "big") & _CERT_SIGN_OR_CRL_SIGN:
-            violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
-    return UnverifiedRequest(form, subject, spki, extensions, sia)
+    key_usage = int.from_bytes((extensions.key_usage or b"")[1:2], "big")
+    if key_usage & _CERT_SIGN_OR_CRL_SIGN and not extensions.is_ca:
+        violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
+    return UnverifiedRequest(form, subject, spki, extensions, sia, is_router)

@@ -271,6 +271,8 @@ class CertificateAuthority:
             Policy().enforce(violations)
             if other_requests:
                 raise ValueError("it holds several requests; give one at a time")
+        if requested.is_router:
+            raise SigningError(Rule.REQ_KEY, "the request is a BGPsec router's, and this CA certifies only RSA keys")
         is_ca = requested.extensions.is_ca
         name = folder.child_file(key_id(requested.spki))
         sia = [(method, uri) for method, uris in requested.sia.by_method.items() for uri in uris]

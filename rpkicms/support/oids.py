@@ -51,6 +51,7 @@ MANIFEST = encode("1.2.840.113549.1.9.16.1.26")
 ANCHOR_OBJECT = encode("1.2.840.113549.1.9.16.1.33")
 RTA = encode("1.2.840.113549.1.9.16.1.36")
 RSC = encode("1.2.840.113549.1.9.16.1.48")
+CCR = encode("1.2.840.113549.1.9.16.1.54")
 RSC_BEFORE_ASSIGNMENT = encode("1.3.6.1.4.1.41948.49")
 CONTENT_NAMES = {
     ROA: "a ROA",
@@ -63,7 +64,7 @@ CONTENT_NAMES = {
     CONTENT_TYPE_ARC + bytes([49]): "an ASPA",
     CONTENT_TYPE_ARC + bytes([50]): "a trust anchor key object",
     CONTENT_TYPE_ARC + bytes([51]): "a signed prefix list",
-    CONTENT_TYPE_ARC + bytes([54]): "another kind of RPKI object",
+    CCR: "a canonical cache representation (CCR)",
     RSC_BEFORE_ASSIGNMENT: "a pre-RFC checklist",
     encode("1.2.840.113549.1.7.1"): "plain CMS data",
 }
@@ -78,6 +79,7 @@ SHA256 = encode("2.16.840.1.101.3.4.2.1")
 SHA256_ALGORITHMS = _algorithm(SHA256)
 RSA_ALGORITHMS = _algorithm(encode("1.2.840.113549.1.1.1"))
 SHA256_RSA_ALGORITHMS = _algorithm(encode("1.2.840.113549.1.1.11"))
+ECDSA_SHA256_ALGORITHM, _ = _algorithm(encode("1.2.840.10045.4.3.2"))  # it has no parameters
 
 COMMON_NAME = encode("2.5.4.3")
 SERIAL_NUMBER = encode("2.5.4.5")

@@ -36,8 +36,8 @@ typedef struct {
 size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuers,
                        const unsigned char *der, const unsigned char *content, const unsigned char *signers,
                        const size_t *sizes, rpki_result *results);
-/* With the issuer's key, or if there is no issuer with `spki`. */
-int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+/* With the issuer's key, or if there is no issuer with `spki`. The key must be RSA, or else EC if `is_ecdsa`. */
+int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer, int is_ecdsa,
                           const unsigned char *spki, size_t spki_size,
                           const unsigned char *data, size_t size,
                           const unsigned char *signature, size_t signature_size);

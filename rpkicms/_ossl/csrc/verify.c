@@ -249,8 +249,8 @@ size_t rpki_verify_cms(OSSL_LIB_CTX *context, size_t count, rpki_issuer **issuer
     return failed;
 }
 
-/* RSA PKCS#1 v1.5 with SHA-256 over bytes as received: CRLs, self-signatures and requests. */
-int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
+/* RSA PKCS#1 v1.5 or ECDSA, with SHA-256, over bytes as received: CRLs, self-signatures and requests. */
+int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer, int is_ecdsa,
                           const unsigned char *spki, size_t spki_size,
                           const unsigned char *data, size_t size,
                           const unsigned char *signature, size_t signature_size)
@@ -264,7 +264,7 @@ int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
         key = X509_get_pubkey(issuer->certificate);
     else
         key = spki_size > INT_MAX ? NULL : d2i_PUBKEY_ex(NULL, &spki, (long)spki_size, context, NULL);
-    if (key == NULL || EVP_PKEY_get_base_id(key) != EVP_PKEY_RSA)
+    if (key == NULL || EVP_PKEY_get_base_id(key) != (is_ecdsa ? EVP_PKEY_EC : EVP_PKEY_RSA))
         outcome = RPKI_UNREADABLE;
     else if ((state = EVP_MD_CTX_new()) == NULL
              || EVP_DigestVerifyInit_ex(state, NULL, "SHA256", context, NULL, key, NULL) != 1)
