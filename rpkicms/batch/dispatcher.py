@@ -18,6 +18,7 @@ from ..pipeline import Task, Validation, without_verdict
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
+from ..support.options import wants_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from .feeds import CHUNK_ITEMS, Feed, prepare_job
@@ -190,6 +191,7 @@ class _Workers(Generic[R]):
                 files=trust.files,
                 finish=self._batch.finish,
                 log_level=log.getEffectiveLevel(),
+                wants_flags=wants_flags.get(),
                 caller=this_process(),
             )
         chunk = Chunk(self._token, trust.generation, validation_time, items)

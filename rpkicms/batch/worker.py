@@ -12,6 +12,7 @@ from ..errors import ConfigurationError
 from ..pipeline import Task, Validation, validate
 from ..support import log
 from ..support.locks import KeyedLock
+from ..support.options import naming_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState, ValidationParams
 from ..trust.store import Generation, TrustFiles
@@ -47,6 +48,7 @@ class WorkerConfig(NamedTuple):
     files: TrustFiles
     finish: Callable[[Validation], object]
     log_level: int
+    wants_flags: bool  # whether messages name the command's flags, and not the library's arguments
     caller: tuple[str, int]  # its host and process
 
 
@@ -82,7 +84,7 @@ def answer(chunk: Chunk, sent_config: WorkerConfig | None) -> Reply | None:
         trust = _trust_for(chunk.generation, config.params, sent_config.files if sent_config else None)
     if trust is None:
         return None
-    with _collecting_logs(config) as logged:
+    with _collecting_logs(config) as logged, naming_flags(config.wants_flags):
         groups = run_chunk(config.task, trust, chunk.validation_time, chunk.items, config.finish)
         return Reply([result for group in groups for result in group], logged)
 

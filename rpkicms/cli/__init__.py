@@ -13,6 +13,7 @@ from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error, InternalError
 from ..rules.catalogue import Rule
 from ..support import VERSION
+from ..support.options import naming_flags
 from .common import OutputError, Status, UsageError, print_stderr_wrapped, write_stdout
 from .parsing import Parser
 
@@ -80,7 +81,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         commands = (words[0],) if words and words[0] in _COMMANDS else _COMMANDS
         options = Parser.parse(_parser(commands), words)
-        status: int = options.run(options)
+        with naming_flags():
+            status: int = options.run(options)
         write_stdout("")  # This flushes, so that a write error is reported below.
         return status
     except (UsageError, ConfigurationError) as error:

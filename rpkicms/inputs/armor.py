@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import text
+from ..support.options import option
 
 _ARCHIVES = {
     "a zip archive": rb"PK(\x03\x04|\x05\x06|\x07\x08)",
@@ -145,7 +146,8 @@ def _from_bare_base64(content: str) -> bytes:
     except ValueError:
         der = b""
     if not is_der(der):
-        hint = "; if it is a TAL, it goes with --tal" if content.startswith(("rsync://", "https://")) else ""
+        may_be_a_tal = content.startswith(("rsync://", "https://"))
+        hint = f"; if it is a TAL, it goes with {option('--tal')}" if may_be_a_tal else ""
         raise ValidationError(Rule.INPUT_FORMAT, f"the file is not DER, nor PEM or base64 that holds DER{hint}")
     return der
 

@@ -10,6 +10,7 @@ from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
+from ..support.options import option
 from ..trust import anchors
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path
@@ -42,7 +43,7 @@ class AnchorObject(SignedObject):
                 violations += check.violations
                 return Path.of_anchor(check.valid_until)
         if context.task.with_path:
-            message = "the registry root that issued it is not given with --ta"
+            message = f"the registry root that issued it is not given with {option('--ta')}"
             violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True, lasting=True))
         for certificate, rule in (ee, Rule.TAO_EE), (anchor, Rule.TAO_CONTENT):
             if not certificate.not_before <= context.clock.at <= certificate.not_after:

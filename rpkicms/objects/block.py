@@ -9,6 +9,7 @@ from ..resources import AS, IPV4, IPV6, NOTHING, ResourceSet, difference, format
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
+from ..support.options import option
 from ..support.text import join_first
 from ..verdict import FileOutcome
 
@@ -115,7 +116,7 @@ def match_one(
         digest = file.digest(form)
         if digest != signed:
             other = file.form_matching(signed) if rule is Rule.RTA_DIGEST else None
-            hint = f"; it would match with --canon {other}" if other else file.explain_mismatch([signed])
+            hint = f"; it would match with {option('--canon', other)}" if other else file.explain_mismatch([signed])
             violation = Violation(rule, f"is not the data that was signed{hint}")
     except ValidationError as error:
         violation = error.violation

@@ -1,7 +1,6 @@
 """RPKI Signed Checklists (RFC 9323)."""
 
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -14,6 +13,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
+from ..support.options import option
 from ..support.text import join_first, quoted
 from ..verdict import FileOutcome
 from . import block
@@ -113,9 +113,8 @@ class Checklist(Proof):
         """Adds each name on the checklist in each folder, unless the caller has given a file of that name."""
         names = [name.decode() for name, _ in self.entries if name is not None]
         if not names and not expected.files:
-            raise ValidationError(
-                Rule.RSC_FILE_NAME, "the checklist names no file to seek in a folder; give it with --nameless"
-            )
+            message = f"the checklist names no file to seek in a folder; give it with {option('--nameless')}"
+            raise ValidationError(Rule.RSC_FILE_NAME, message)
         sought = [
             (folder, name) for folder, named_already in expected.folders for name in names if name not in named_already
         ]
@@ -164,15 +163,17 @@ class _MismatchExplainer:
         if spare := self._spare.get(digest):
             message = f"{file.label} has the hash of {quoted(spare)}; it may have been renamed"
             if file.path is not None:
-                message += f". To match it under that name, use --file-as {shlex.join([spare.decode(), file.path])}"
+                message += f". To match it under that name, use {option('--file-as', spare.decode(), file.path)}"
             violations.append(Violation(Rule.RSC_FILE_RENAMED, message))
         names = join_first(quoted(name) for name in self._names[digest] if name is not None)
         if file.name is None:
             return Violation(
-                Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; give a path to it with --file"
+                Rule.RSC_FILE_NAMELESS,
+                f"is on the checklist only as {names}; give a path to it with {option('--file')}",
             )
         if not names:
-            return Violation(Rule.RSC_FILE_NAME, "is on the checklist only without a name; give it with --nameless")
+            message = f"is on the checklist only without a name; give it with {option('--nameless')}"
+            return Violation(Rule.RSC_FILE_NAME, message)
         return Violation(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name")
 
 

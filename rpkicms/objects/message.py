@@ -12,6 +12,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..settings import RsmScheme
 from ..support import oids
+from ..support.options import option
 from ..support.text import join_first
 from ..verdict import FileOutcome
 from . import block
@@ -100,21 +101,21 @@ class Message(Proof):
 
     def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
         if expected.purpose is None:
-            violations.append(_unstated(Rule.RSM_PURPOSE, "for a stated purpose: give --purpose"))
+            violations.append(_unstated(Rule.RSM_PURPOSE, f"for a stated purpose: give {option('--purpose')}"))
         elif expected.purpose != self._purpose:
             message = f"it was signed for purpose {self.purpose}, not {_dotted(expected.purpose)}"
             violations.append(Violation(Rule.RSM_PURPOSE, message))
         if not expected.audiences:
-            violations.append(_unstated(Rule.RSM_AUDIENCE, "for a stated audience: give --audience"))
+            violations.append(_unstated(Rule.RSM_AUDIENCE, f"for a stated audience: give {option('--audience')}"))
         elif self._audience not in expected.audiences:
             if self._audience == context.task.rsm.everyone:
-                message = "it is addressed to everyone, which counts only if --audience lists everyone"
+                message = f"it is addressed to everyone, which counts only if {option('--audience')} lists everyone"
                 violations.append(Violation(Rule.RSM_AUDIENCE_GLOBAL, message))
             else:
                 wanted = join_first(map(context.task.rsm.format_audience, expected.audiences))
                 violations.append(Violation(Rule.RSM_AUDIENCE, f"it is addressed to {self.audience}, not to {wanted}"))
         if not expected.files:
-            violations.append(_unstated(Rule.RSM_HASH, "with the message itself: give --file"))
+            violations.append(_unstated(Rule.RSM_HASH, f"with the message itself: give {option('--file')}"))
         return match_one(expected, self._digest, "raw", Rule.RSM_HASH, violations)
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:

@@ -15,6 +15,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Policy
 from ..settings import Fetch, RsmOids, RsmScheme, scheme_of
 from ..support import log
+from ..support.options import option
 from ..support.times import TimeLike, ValidationTime, parse_time
 from ..trust.loader import TrustState, TrustStoreLoader, ValidationParams
 from ..trust.store import TrustSources, configuration_errors_of, listed_sources
@@ -124,7 +125,8 @@ def configure(
     if tals is None and anchors is None and not registries:
         tals, closed = cache.tals()
         if closed and not tals:  # someone has chosen anchors, and the built-in ones must not widen that choice
-            raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; name the anchors with --tal or --registries")
+            advice = f"name the anchors with {option('--tal')} or {option('--registries')}"
+            raise ConfigurationError(Rule.CONFIG_TRUST, f"{closed[0]}; {advice}")
         taken, unreadable, registries = list(tals), closed, not tals
         if registries:
             notices.append("using the built-in anchors of the five registries")

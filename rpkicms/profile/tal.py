@@ -8,6 +8,7 @@ from ..inputs import armor
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import text
+from ..support.options import option
 from . import keys, uris
 
 
@@ -26,7 +27,8 @@ def parse_tal(data: bytes, name: str) -> Tal:
     lines = [line for line in lines if line and not line.startswith("#")]
     count = next((i for i, line in enumerate(lines) if "://" not in line), len(lines))
     if count == 0:
-        raise ValidationError(Rule.TAL_SYNTAX, "the TAL does not begin with a URI; a certificate goes with --ta")
+        message = f"the TAL does not begin with a URI; a certificate goes with {option('--ta')}"
+        raise ValidationError(Rule.TAL_SYNTAX, message)
     for uri in lines[:count]:
         if problem := uris.problem(uri):
             raise ValidationError(Rule.TAL_URI, f"the URI {text.quoted(uri)} {problem}")

@@ -8,6 +8,7 @@ import threading
 from typing import NamedTuple
 
 from ..profile import uris
+from ..support.options import option
 from ..support.text import printable
 
 ADDRESSES_FOR_A_HOST = 4
@@ -164,11 +165,15 @@ def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
     return sorted(addresses, key=rank_in_family)[:ADDRESSES_FOR_A_HOST]
 
 
+def _not_public_error(problem: str) -> DownloadError:
+    return DownloadError(f"{problem}; {option('--fetch-allow-private')} permits those")
+
+
 def check_public_addresses(addresses: list[str]) -> None:
     """Raises DownloadError unless every address is public."""
     blocked = [address for address in addresses if not is_public(address)]
     if blocked:
-        raise DownloadError(f"{min(blocked)} is not a public address; --fetch-allow-private permits those")
+        raise _not_public_error(f"{min(blocked)} is not a public address")
 
 
 def check_public_name(target: Target, seconds: float) -> None:
@@ -180,6 +185,6 @@ def check_public_name(target: Target, seconds: float) -> None:
         addresses = resolve(target.host, target.port, seconds, target.host)
     except DownloadError:
         if not _DOTTED_NAME.fullmatch(target.host) or target.host.rstrip(".").endswith(_PRIVATE_DOMAINS):
-            raise DownloadError(f"{target.host} is not a public name; --fetch-allow-private permits those") from None
+            raise _not_public_error(f"{target.host} is not a public name") from None
     else:
         check_public_addresses(addresses)

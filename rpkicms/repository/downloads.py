@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..settings import Fetch
+from ..support.options import option
 from . import http, rsync, transports
 from .addresses import DownloadError, FailureKind, Target, parse_target
 from .attempts import Attempts, LockTimeoutError, Note, delete_old_attempts
@@ -148,7 +149,7 @@ class Session:
             results = dict.fromkeys(targets, self._local_failure(error)) | results
         failed = {target: download for target, download in results.items() if download.data is None}
         if failed and not self._options.proxy and http.proxy_setting(first):
-            hint = f"; {http.proxy_variable(first)} is set but was not used, and --fetch-proxy uses it"
+            hint = f"; {http.proxy_variable(first)} is set but was not used, and {option('--fetch-proxy')} uses it"
             for target, download in failed.items():
                 results[target] = download._replace(problem=download.problem + hint)
         return results

@@ -21,6 +21,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy, Violation
 from ..support import oids
+from ..support.options import option
 from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
 from .errors import exists, expect_file_type, reading
@@ -97,9 +98,8 @@ class CertificateAuthority:
         if name is None:
             name = os.path.basename(os.path.abspath(path))
         if not NAME.fullmatch(name):
-            raise SigningError(
-                Rule.SIGN_VALUE, f"{name!r} cannot be part of a URI; give a --name of letters and digits"
-            )
+            message = f"{name!r} cannot be part of a URI; give {option('--name')} with letters and digits"
+            raise SigningError(Rule.SIGN_VALUE, message)
         root_has_too_much = registry_root and (parent is not None or resources is not None)
         child_lacks_resources = parent is not None and resources is None
         if root_has_too_much or child_lacks_resources:
@@ -245,9 +245,8 @@ class CertificateAuthority:
                 key = self._ca_key(transaction).issuing.key
                 return renewal.renew_self_signed(transaction, self._folder, key, resource_set, lifetime)
             if not parent:
-                message = (
-                    f"{self.path} is a child: give --parent, or have its {folder.REQUEST} issued again and install"
-                )
+                advice = f"give {option('--parent')}, or have its {folder.REQUEST} issued again and install"
+                message = f"{self.path} is a child: {advice}"
                 raise SigningError(Rule.SIGN_VALUE, message)
             if not signed_by(self._certificate().der, parent._certificate().spki):
                 message = f"the certificate of {self.path} was not issued by {parent.path}"

@@ -7,6 +7,7 @@ from ..errors import SigningError
 from ..profile.file_types import FileType, file_type_of
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
+from ..support.options import option
 
 
 @contextmanager
@@ -46,4 +47,4 @@ def expect_file_type(der: bytes, *wanted: FileType) -> bytes:
 
 def exists(what: object) -> SigningError:
     """Build the error for a file that may be replaced only with --force."""
-    return SigningError(Rule.SIGN_EXISTS, f"{what} already exists; --force replaces it")
+    return SigningError(Rule.SIGN_EXISTS, f"{what} already exists; {option('--force')} replaces it")

@@ -23,6 +23,7 @@ from ..rules.catalogue import RULES, Rule
 from ..rules.violations import Violation
 from ..settings import PROVISIONAL, PROVISIONAL_OIDS, RsmOids, RsmScheme, scheme_of
 from ..support import oids
+from ..support.options import option
 from ..support.text import join_first, quoted
 from . import encode, keys
 from .errors import reading
@@ -166,7 +167,7 @@ def cosign_attestation(
 
 def _check_file_names(names: Iterable[str]) -> None:
     """Raise if a checklist may not hold one of the names, or if a name occurs twice."""
-    advice = "rename the file, or sign it with --nameless"
+    advice = f"rename the file, or sign it with {option('--nameless')}"
     seen = set()
     for name in names:
         violation = name_violation(name.encode("utf-8", "surrogatepass"))

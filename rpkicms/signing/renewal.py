@@ -7,6 +7,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..resources import Resources, ResourceSet, format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
+from ..support.options import option
 from ..support.text import join_first
 from ..support.times import parse_time
 from . import encode
@@ -93,7 +94,8 @@ def renew_child(
     old = parent.certificate(name) if parent_has_copy else installed
     old_entry = IssuanceLog(parent).find(old.serial) or entry_for(old, "ca-cert")
     if old_entry.status(parent_state.revoked) == "revoked":
-        message = f"{parent.path} has revoked {folder.path}; to trust its key again, use `ca issue --force` and install"
+        advice = f"to trust its key again, issue its request with {option('--force')} and install the certificate"
+        message = f"{parent.path} has revoked {folder.path}; {advice}"
         raise SigningError(Rule.SIGN_CERTIFICATE, message)
 
     validity = renewed_validity(old, lifetime, ca_key.certificate.not_after)

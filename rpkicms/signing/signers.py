@@ -21,6 +21,7 @@ from ..resources import NOTHING, ResourceSet, difference, format_resources
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import LENIENT, Violation
+from ..support.options import option
 from ..support.text import join_first, quoted
 from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
@@ -145,7 +146,7 @@ def check_holds(resources: ResourceSet, certificate: UnverifiedCertificate, held
         return
     message = f"the {certificate} does not hold {lacking}"
     if None in certificate.resources and certificate.extensions.is_ca:
-        message += "; what it inherits counts only if its parents are given with --parent-cert"
+        message += f"; what it inherits counts only if its parents are given with {option('--parent-cert')}"
     raise SigningError(Rule.SIGN_RESOURCES, message)
 
 

@@ -11,6 +11,7 @@ from ..repository.files import Copies, File, Origin, Unusable, without_armor
 from ..repository.lookup import read_places
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support.options import option
 from .context import StoreContext
 from .crls import from_crls_alone
 from .parsed import ParsedCertificate
@@ -146,7 +147,7 @@ def untrusted_registry(key_id: bytes) -> Violation | None:
     for tal in REGISTRIES:
         if tal.key_id == key_id:
             message = f"the path ends at the anchor of the registry {tal.name.upper()}, which is not configured"
-            advice = "add --registries, or its TAL with --tal"
+            advice = f"add {option('--registries')}, or its TAL with {option('--tal')}"
             return Violation(Rule.PATH_ANCHOR, f"{message}; {advice}", indeterminate=True, lasting=True)
     return None
 

@@ -9,6 +9,7 @@ from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support.options import option
 from ..support.text import join_first
 from ..support.times import ValidationTime
 from .loader import TrustState
@@ -56,12 +57,13 @@ class StoreContext:
         self.policy.enforce(named)
         return tuple(named)
 
-    def not_found(self, rule: Rule, what: str, wanted: Sequence[str], option: str) -> ValidationError:
-        """Says which URI was sought, and where. `option` is the one with which the user could give the file."""
+    def not_found(self, rule: Rule, what: str, wanted: Sequence[str], flag: str) -> ValidationError:
+        """Says which URI was sought, and where. With `flag`, the user could give the file or do without it."""
         if not wanted:
-            clauses = [f"no URI says where it is; give it with {option}"]
+            clauses = [f"no URI says where it is; use {option(flag)}"]
         elif not self.has_repository:
-            advice = f"add --fetch to download the few files needed, or use --cache or {option}"
+            others = f"{option('--cache')} or {option(flag)}"
+            advice = f"add {option('--fetch')} to download the few files needed, or use {others}"
             clauses = [f"sought {join_first(wanted)}, but no cache is configured; {advice}"]
         else:
             clauses = self.repository.describe_search(wanted)

@@ -19,6 +19,7 @@ from ..rules.violations import Policy
 from ..settings import Fetch
 from ..support import log
 from ..support.locks import KeyedLock
+from ..support.options import option
 from .caches import ParseCache, PathCache
 from .ski_index import SkiIndex
 from .store import Generation, TrustFiles, TrustSources, TrustStore
@@ -138,7 +139,8 @@ class TrustStoreLoader:
         trust = TrustState(self.params, Generation.new(files, self._refresh_id), files, self._trust)
         if not (trust.store.anchor_keys or trust.store.roots):
             advice = (
-                "use --registries for those of the five registries, or name a TAL with --tal or a certificate with --ta"
+                f"use {option('--registries')} for those of the five registries, "
+                f"or name a TAL with {option('--tal')} or a certificate with {option('--ta')}"
             )
             raise ConfigurationError(Rule.CONFIG_TRUST, f"there is no trust anchor: {advice}")
         if self._trust:

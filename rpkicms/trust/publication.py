@@ -48,7 +48,7 @@ def load_publication_point(
         return point
     if context.uses_manifests and not _may_do_without_manifest(context, ca, ref):
         sought = ca.certificate.sia.manifests
-        raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "a cache, or use --no-manifests")
+        raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "--no-manifests")
     if ref.crl_uris is None:
         return PublicationPoint(revocations=(), crl=None)
     return from_crls_alone(context, ca, ref.crl_uris, may_embed=True)
