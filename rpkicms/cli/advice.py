@@ -14,6 +14,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..inputs import armor, sources
+from ..objects.checklist import Checklist
 from ..pipeline import Command, Task, Validation, validate_one
 from ..pipeline.configuration import Configuration
 from ..profile import uris
@@ -30,6 +31,7 @@ _MISSING = (Rule.PATH_ISSUER_MISSING, Rule.PATH_CRL_MISSING, Rule.MFT_MISSING)
 _STALE = (Rule.MFT_STALE, Rule.CRL_STALE, Rule.PATH_EXPIRED)
 _EARLY = (Rule.MFT_PREMATURE, Rule.CRL_PREMATURE, Rule.PATH_NOTYETVALID)
 _INCONSISTENT = (Rule.MFT_CRL, Rule.MFT_CERT_LISTED)
+_MISMATCHED = (Rule.RSC_FILE_HASH, Rule.RSM_HASH, Rule.RTA_DIGEST)
 _ASK_THE_SENDER = {
     **dict.fromkeys((Rule.PATH_EXPIRED, Rule.PATH_REVOKED), "ask the holder to sign again"),
     **dict.fromkeys((Rule.CMS_SIGNATURE, Rule.CMS_ATTRS_DIGEST), "it was damaged or altered, so ask for it again"),
@@ -57,6 +59,7 @@ class ReportContext(NamedTuple):
     caches: tuple[str, ...] = ()
     has_at: bool = False  # --at was given.
     strict: bool = False
+    verbose: bool = False
     folders: tuple[str, ...] = ()  # These folders were named as inputs.
     # A suggested command repeats these options. It is None for `check`, and for a job list, whose jobs have their own.
     repeated_options: str | None = None
@@ -75,7 +78,8 @@ def context_of(
         caches=configuration.trust().params.caches,
         has_at=options.at is not None,
         strict=options.strict,
-        folders=() if verifying else named_folders(options.inputs),
+        verbose=options.verbose,
+        folders=named_folders(options.inputs),
         repeated_options=options_to_repeat(options) if verifying and options.batch is None else None,
         non_objects=non_objects,
         corrected=corrected,
@@ -92,9 +96,9 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
     if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in validation.violations):
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
     # Without --cache, an old snapshot fails in many ways at once, and one piece of advice answers them all.
-    if rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path:
-        if root := snapshot_of(validation, context.folders, context.caches):
-            return snapshot_advice(root, may_be_old=not context.has_at)
+    may_lack_its_cache = rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path
+    if may_lack_its_cache and (root := snapshot_of(validation, context.folders, context.caches)):
+        return snapshot_advice(root, may_be_old=not context.has_at)
     if rule in _MISSING:
         return _for_missing(context)
     if rule in _STALE and undetermined:
@@ -114,18 +118,49 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return f"without --strict this may be only a warning; see `rpkicms rules {rule}`"
     if not context.verifying:
         return None
-    if rule is Rule.INPUT_FORMAT and _may_be_the_signed_file(validation, context):
-        return "if this is the file that was signed, name its signature first, and this after --file"
+    if rule is Rule.INPUT_FORMAT:
+        return _for_non_object(validation, context)
+    if rule in _MISMATCHED and (archive := _archive_given_as_file(validation)):
+        return f"{archive} is an archive; unless that itself was signed, unpack it and name the file inside"
     return _ASK_THE_SENDER.get(rule)
 
 
-def _may_be_the_signed_file(validation: Validation, context: ReportContext) -> bool:
-    """Return whether the user may have named a signed file in place of its signature, and is not told so elsewhere."""
-    if context.repeated_options is None or context.corrected or validation.expected.files:
-        return False
-    if not validation.data:
-        return False
-    return not armor.may_hold_der(validation.data[:65536])
+def _start_of(path: str | None) -> bytes:
+    """Return the first bytes of a regular file, or nothing if it is not one or cannot be read."""
+    if path is None or not os.path.isfile(path) or sources.names_a_descriptor(path):
+        return b""
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read(65536)
+    return b""
+
+
+def _archive_given_as_file(validation: Validation) -> str | None:
+    """Return a file that did not match and is an archive, unless the checklist has an entry of its name."""
+    checklist = validation.rpki_object
+    names = {name for name, _ in checklist.entries} if isinstance(checklist, Checklist) else set()
+    for file, outcome in zip(validation.expected.files, validation.verdict.files, strict=False):
+        if outcome.reason and (file.name is None or os.fsencode(file.name) not in names):
+            container = armor.identify(_start_of(file.path))
+            if container and container.is_archive:
+                return file.label
+    return None
+
+
+def _for_non_object(validation: Validation, context: ReportContext) -> str | None:
+    """Advise on an input that is no object, and so may be the file that was signed."""
+    start = validation.data[:65536]
+    if context.repeated_options is None or context.corrected or not start or armor.may_hold_der(start):
+        return None
+    for file in validation.expected.files:
+        if file.path and validation.label and armor.may_hold_der(_start_of(file.path)):
+            words = shlex.join([_path_argument(file.path), "--file", _path_argument(validation.label)])
+            return f"the two are the wrong way round: begin the command with `rpkicms verify {words}`"
+    container = armor.identify(start)
+    if validation.expected.files or (container and container.holds_files):  # Then its message says what to do.
+        return None
+    if validation.label and not set(_parents(os.path.abspath(validation.label))).isdisjoint(context.folders):
+        return "a folder stands for signatures alone; name the signature itself, and the file it signs after --file"
+    return "if this is the file that was signed, name its signature first, and this after --file"
 
 
 def _for_missing(context: ReportContext) -> str | None:

@@ -6,6 +6,7 @@ from ..rules.catalogue import HEADINGS, RULES, Level, Rule
 from .common import Status, UsageError, print_reports
 from .parsing import Subparsers
 from .reports import Line, Report, Tone, field
+from .rule_help import HELP
 
 _LEVELS = {
     Level.ERROR: "A breach is an error.",
@@ -42,8 +43,10 @@ def _rules(options: argparse.Namespace) -> int:
 
 
 def _explanation(rule: Rule) -> Report:
-    lines = field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])
-    return Report(name=rule.id, headline=rule.level.value, tone=Tone.PLAIN, lines=lines)
+    lines = [field("Rule", rule.text), field("Source", rule.source), field("Effect", _LEVELS[rule.level])]
+    if rule in HELP:
+        lines += field("Usual cause", HELP[rule].cause), field("What to do", HELP[rule].remedy, Tone.HELPFUL)
+    return Report(name=rule.id, headline=rule.level.value, tone=Tone.PLAIN, lines=tuple(lines))
 
 
 def _hint(unknown_id: str) -> str:

@@ -1,11 +1,13 @@
 """This module turns verdicts into text that says what was verified, and what was not."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import partial
 
 from ..objects import describe_payload
 from ..objects.checklist import Checklist
+from ..objects.signed import UnknownObject
 from ..pipeline import Validation
 from ..rules.catalogue import Rule
 from ..support.times import rfc3339
@@ -63,10 +65,10 @@ def report_of(validation: Validation, context: ReportContext) -> Report:
     lines = []
     if verdict.valid:
         lines.append(field("Result", verdict.message))
-    lines += _detail_lines(verdict)
+    lines += _detail_lines(verdict, context.verbose)
     # If each entry was tried, the errors already say why one was not matched.
     omitted = _NO_FILE if not verdict.valid and _each_entry_was_tried(validation) else ()
-    lines += _warning_lines(verdict, omitted)
+    lines += _warning_lines(verdict, omitted, context.verbose)
     text = advice_for(validation, context)
     advice = Advice(verdict.reason, text) if verdict.reason and text else None
     headline, tone = _headline(validation, context)
@@ -90,6 +92,8 @@ def _each_entry_was_tried(validation: Validation) -> bool:
 def _headline(validation: Validation, context: ReportContext) -> tuple[str, Tone]:
     verdict = validation.verdict
     if verdict.valid:
+        if verdict.path_checked and isinstance(validation.rpki_object, UnknownObject):
+            return "VALID wrapper, but its payload was not judged", Tone.DOUBTFUL
         has_no_issuer = validation.rpki_object is not None and not validation.rpki_object.has_path
         if verdict.path_checked or (context.with_path and has_no_issuer):
             return "VALID", Tone.GOOD
@@ -117,8 +121,8 @@ def _without_file(name: str, validation: Validation, context: ReportContext) -> 
         lines = [field("Checklist", labels, Tone.DOUBTFUL)]
     else:
         lines = [field("Attests", "one file, whose name it does not give", Tone.DOUBTFUL)]
-    lines += _detail_lines(verdict)
-    lines += _warning_lines(verdict, omitted=_NO_FILE)
+    lines += _detail_lines(verdict, context.verbose)
+    lines += _warning_lines(verdict, _NO_FILE, context.verbose)
 
     advice = None
     if context.verifying and context.repeated_options is None:  # The input came from a job list.
@@ -131,7 +135,7 @@ def _without_file(name: str, validation: Validation, context: ReportContext) -> 
     return Report(name=name, headline=headline, tone=Tone.DOUBTFUL, lines=tuple(lines), advice=advice)
 
 
-def _detail_lines(verdict: Verdict) -> Iterator[Line]:
+def _detail_lines(verdict: Verdict, verbose: bool) -> Iterator[Line]:
     error_tone = Tone.BAD if verdict.outcome == "invalid" else Tone.DOUBTFUL
     for number, error in enumerate(verdict.errors):
         label = "Cause" if number == 0 else "Also"
@@ -147,13 +151,16 @@ def _detail_lines(verdict: Verdict) -> Iterator[Line]:
     if verdict.purpose:
         yield field("Purpose", verdict.purpose)
         yield field("Audience", str(verdict.audience))
-    for signer in verdict.signers:
-        yield field("Key", signer.key_id)
-        yield field("  serial", f"{signer.serial:x}")
-        for certificate in signer.path:
-            yield field("  issued by", f"{certificate.subject} ({certificate.location})")
-        yield field("  anchor", signer.trust_anchor)
-    if verdict.valid_until:
+    if verbose:
+        for signer in verdict.signers:
+            yield field("Key", signer.key_id)
+            yield field("  serial", f"{signer.serial:x}")
+            for certificate in signer.path:
+                yield field("  issued by", f"{certificate.subject} ({certificate.location})")
+            yield field("  anchor", signer.trust_anchor)
+    elif verdict.signers:
+        yield field("Anchor", list(dict.fromkeys(signer.trust_anchor for signer in verdict.signers)))
+    if verdict.valid_until and (verbose or not verdict.manifests_checked):
         yield field("Manifests", "checked" if verdict.manifests_checked else "not checked")
     if verdict.expires:
         noun = "certificate" if verdict.type and verdict.type.endswith(("-cert", "-root")) else "signature"
@@ -162,11 +169,21 @@ def _detail_lines(verdict: Verdict) -> Iterator[Line]:
         yield field("Check again", f"{_format_time(verdict.valid_until)}, when the data behind this verdict lapses")
 
 
-def _warning_lines(verdict: Verdict, omitted: tuple[str, ...]) -> Iterator[Line]:
-    """Yield the warnings, except those for the `omitted` reasons, which would repeat what the report says."""
+def _warning_lines(verdict: Verdict, omitted: tuple[str, ...], verbose: bool) -> Iterator[Line]:
+    """Yield the warnings, except those for the `omitted` reasons, which would repeat what the report says.
+
+    One CA's habit can earn the same warning for each of its files, so only `verbose` gives more than one for a rule.
+    """
+    by_reason: dict[str, list[Finding]] = defaultdict(list)
     for warning in verdict.warnings:
         if warning.reason not in omitted:
-            yield field("Warning", _format_finding(warning), Tone.DOUBTFUL)
+            by_reason[warning.reason].append(warning)
+    for first, *others in by_reason.values():
+        if verbose or not others:
+            yield from (field("Warning", _format_finding(warning), Tone.DOUBTFUL) for warning in (first, *others))
+        else:
+            more = f"and {len(others)} more like it, which --verbose shows"
+            yield field("Warning", f"{_format_finding(first)}; {more}", Tone.DOUBTFUL)
 
 
 def _format_finding(finding: Finding) -> str:

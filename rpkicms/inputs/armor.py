@@ -45,12 +45,13 @@ class Container(NamedTuple):
     name: str
     advice: str
     is_archive: bool = False
+    holds_files: bool = False  # It is an archive or a mail.
 
     def __str__(self) -> str:
         return f"the file is {self.name}, not an RPKI object; {self.advice}"
 
 
-_MAIL = Container("a mail", "save the attachment, and give that")
+_MAIL = Container("a mail", "save its attachments, and give the signature among them", holds_files=True)
 _OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
 _PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
 
@@ -59,7 +60,7 @@ def identify(data: bytes) -> Container | None:
     """Recognises an archive, a document or a mail by the start of a file that is not DER."""
     for name, signature in _ARCHIVES.items():
         if re.match(signature, data):
-            return Container(name, "unpack it, and give what is inside", is_archive=True)
+            return Container(name, "unpack it, and give what is inside", is_archive=True, holds_files=True)
     if data.startswith(b"%PDF-"):
         return _PDF
     if data.startswith(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
