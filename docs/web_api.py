@@ -27,7 +27,7 @@ def application(verifier):
         try:
             verdict = verifier.verify_message(signature, body, purpose=PURPOSE, audience=AUDIENCE)
         except rpkicms.Rejected as refusal:
-            status = "503 Service Unavailable" if refusal.verdict.outcome == "undetermined" else "403 Forbidden"
+            status = "503 Service Unavailable" if refusal.verdict.retryable else "403 Forbidden"
             return status, {"reason": refusal.reason}  # its message may name this server's paths
         # Still to do here: check that the body is fresh, and that it asks only about these resources.
         return "200 OK", {"resources": list(verdict.resources)}

@@ -30,8 +30,9 @@ def to_json(verdict: Verdict) -> str:
         f'"files": [{", ".join(map(_file, verdict.files))}], '
         f'"signers": [{", ".join(map(_signer, verdict.signers))}], '
         f"{_scope(verdict.purpose, verdict.audience, verdict.manifests_checked, verdict.path_checked)}, "
+        f'"retryable": {_BOOLEANS[verdict.retryable]}, '
         f'"valid_until": {_time(verdict._valid_until)}, "expires": {_time(verdict._expires)}, '
-        f'"content": {verdict._content_json or "null"}, "retryable": {_BOOLEANS[verdict.retryable]}}}'
+        f'"content": {verdict._content_json or "null"}}}'
     )
 
 

@@ -147,7 +147,7 @@ def test_an_unfinished_attestation_names_who_is_missing(verifier):
 
 def test_an_attestation_hints_at_the_form_that_would_match(verifier):
     for data in LOA, io.BytesIO(LETTER):
-        assert "--canon text" in refusal(verifier.verify, vector("rta/text"), nameless=data).message
+        assert "canon='text'" in refusal(verifier.verify, vector("rta/text"), nameless=data).message
 
 
 def test_an_embedded_certificate_cannot_stand_in_for_the_signer(verifier, world):

@@ -35,10 +35,9 @@ def test_every_case_agrees(runner):
     assert outcome.status == 0, outcome.out
 
 
-def test_the_faults_that_were_open_and_are_mended():
-    mended = ["crl-half-written", "anchor-cut", "issuer-damaged", "roa-withdrawn", "roa-named-as-aspa", "roa-displaced"]
+def test_the_faults_that_were_open_are_mended():
     program = Path(sys.executable).with_name("rpkicms")
-    outcome = spawn(CORPUS / "../faults/run", program, "--open", *mended, command=[sys.executable])
+    outcome = spawn(CORPUS / "../faults/run", program, "--open", command=[sys.executable])
     # Once a fault has left the list of open ones, `test_every_case_agrees` covers it.
     assert outcome.status == 0 or outcome.out == "0 of 0 cases agree\n", outcome.out
 

@@ -2,8 +2,8 @@
 
 sh         must succeed
 console    `$ command` lines, each followed by all that it prints; `...` stands for anything
-python     must succeed, as a program of its own
-text       is what the Python block before it prints
+python     must succeed, as a program of its own; so must perl
+text       is what the program before it prints
 json, csv  is a job list whose jobs are all valid
 plaintext  is a diagram, and holds no command
 
@@ -43,8 +43,8 @@ WRAPPER = """\
 #!/bin/bash
 case "$1 $* " in
 *" --fetch "*)
-    [[ " $* " =~ \\ --(ta|tal|registries|cache|cert|batch)\\ |/.*\\.sig ]] && exit 99
-    cd "${LOOPBACK:?}" && exec "$PYTHON" -m rpkicms "$@" --tal ta.tal --fetch-allow-private ;;
+    [[ " $* " =~ \\ --(ta|tal|cache|cert|batch)\\ |/.*\\.sig || " $* " != *" --registries "* ]] && exit 99
+    cd "${LOOPBACK:?}" && exec "$PYTHON" -m rpkicms "${@/#--registries/--tal=ta.tal}" --fetch-allow-private ;;
 *" --tal "* | *" --ta "*) ;;
 verify* | check*) echo "an example must name its anchor" >&2; exit 99 ;;
 esac
@@ -63,7 +63,7 @@ def matches(expected, printed):
 
 
 def run_block(kind, body, printed_before):
-    """Gives what a Python block printed."""
+    """Gives what a program printed."""
     if kind == "sh":
         outcome = tool("bash", "-euo", "pipefail", "-c", body)
         assert "[ca." not in outcome.err and "no file was checked" not in outcome.out
@@ -73,9 +73,9 @@ def run_block(kind, body, printed_before):
         for command, expected in zip(parts[::2], parts[1::2], strict=True):
             printed = spawn("-c", f"exec 2>&1\n{command}", command=["bash"]).out
             assert matches(expected, printed), f"{command}{printed}"
-    elif kind == "python":
+    elif kind in ("python", "perl"):
         assert not re.search("fetch|registries", body, re.IGNORECASE), "an example must not use the network"
-        return tool(sys.executable, "-c", body).out
+        return tool(*(["perl", "-Mstrict", "-we"] if kind == "perl" else [sys.executable, "-c"]), body).out
     elif kind == "plaintext":
         assert "rpkicms" not in body, "a block that nothing runs"
     elif kind == "text":

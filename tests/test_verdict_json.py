@@ -33,7 +33,7 @@ def expected_json(verdict):
         "resources": list(verdict.resources),
         "files": [dataclasses.asdict(file) for file in verdict.files],
         "signers": [signer(one) for one in verdict.signers],
-        **attributes("purpose", "audience", "manifests_checked", "path_checked"),
+        **attributes("purpose", "audience", "manifests_checked", "path_checked", "retryable"),
         "valid_until": time(verdict.valid_until),
         "expires": time(verdict.expires),
         "content": verdict.content,

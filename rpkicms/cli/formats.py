@@ -1,6 +1,5 @@
 """The formats in which verdicts are written for programs: JSON Lines and CSV."""
 
-import csv
 import io
 import json
 import re
@@ -212,6 +211,8 @@ class Csv:
                 raise ValueError
             self._header = ""
             return None
+        import csv  # Only a resumed run needs it.
+
         try:
             cells = next(csv.reader([line.decode()], strict=True))
         except csv.Error:

@@ -11,7 +11,8 @@ from .formats import Result
 _WITHOUT_VERDICT = "without a verdict"
 _CULPRITS_SHOWN = 5
 _CULPRITS_COUNTED = 50_000  # Beyond this, the rarer half are forgotten, so that memory stays flat.
-_URI = re.compile(r"(?:rsync|https)://[^\s,;()]*[^\s,;():.]")
+# A CRL is not to blame for what it revokes.
+_URI = re.compile(r"(?<!revoked by )(?:rsync|https)://[^\s,;()]*[^\s,;():.]")
 _KEY_ID = re.compile(r"the issuer with key id [0-9a-f]{40}")
 
 

@@ -35,9 +35,9 @@ UNDETERMINED means that something needed was missing, stale or unreachable.
 A sender can cause that, so it is never a reason to accept.
 
 Example:
-  rpkicms verify loa.sig --file loa.pdf --resources 192.0.2.0/24 --fetch
-  rpkicms verify release.sig --files-in downloads --fetch
-  rpkicms verify --batch jobs.csv --cache /var/cache/rpki-client --csv"""
+  rpkicms verify loa.sig --file loa.pdf --resources AS64496 --registries --fetch
+  rpkicms verify release.sig --files-in downloads --registries --fetch
+  rpkicms verify --batch jobs.csv --require files --output out.csv --resume"""
 _CHECK_DESCRIPTION = """\
 List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
 ASPA, other signed object, TAL or certificate request."""

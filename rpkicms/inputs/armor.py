@@ -51,7 +51,7 @@ class Container(NamedTuple):
         return f"the file is {self.name}, not an RPKI object; {self.advice}"
 
 
-_MAIL = Container("a mail", "save its attachments, and give the signature among them", holds_files=True)
+_MAIL = Container("a mail", "save the attachments, and give the signature among them", holds_files=True)
 _OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
 _PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
 

@@ -68,7 +68,7 @@ def test_a_directory_is_read_in_name_order_whatever_the_extensions(tmp_path):
 
 
 def test_text_for_a_person():
-    out = run("verify", GOOD, "--file", LOA, *TRUST).out
+    out = run("verify", GOOD, "--file", LOA, *TRUST, "--verbose").out
     for expected in ": VALID", "AS64496, 192.0.2.0/24", "loa.txt: matches", "ta/member.cer", "2125-01-01", "checked":
         assert expected in out
     out = run("verify", vector("path/issuer-missing"), *TRUST).out
@@ -201,7 +201,7 @@ def test_a_full_disk_is_our_failure_and_gets_a_sentence(arguments, monkeypatch, 
 
 
 def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypatch):
-    def refused(descriptor):
+    def refused(descriptor, ignored_columns):
         raise ValidationError(Rule.JOB_SYNTAX, "the column fiels is unknown")
         yield
 

@@ -53,6 +53,7 @@ def test_the_summary_counts_reasons():
     assert [line.split() for line in lines[1:]] == [
         ["2", "invalid", "path.revoked"],
         ["1", "undetermined", "path.issuer.missing"],
+        ["1", "valid", "but", "checked", "no", "file;", "--require", "files", "refuses", "those"],
     ]
     assert run("verify", GOOD, REVOKED, *TRUST).err.startswith("2 inputs: 1 valid, 1 invalid (")
 

@@ -73,7 +73,7 @@ def test_a_renamed_file_is_matched_only_when_told(world, here):
     verifier, der = world.verifier(), world.member.rsc()
     os.rename("loa.txt", "loa (1).txt")
     verdict = refusal(verifier.verify, der, files=["loa (1).txt"]).verdict
-    assert verdict.reason == "rsc.file.name" and "--file-as loa.txt 'loa (1).txt'" in verdict.warnings[0].message
+    assert verdict.reason == "rsc.file.name" and "{'loa.txt': 'loa (1).txt'}" in verdict.warnings[0].message
     assert verifier.verify(der, file_as={"loa.txt": "loa (1).txt"}).files[0].valid
     assert refusal(verifier.verify, der, file_as={"loa.txt": b"forged"}).reason == "rsc.file.hash"
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -20,6 +21,11 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("release", sorted(HERE.glob("*.txt")), ids=lambda path: path.stem)
+def records_then(verdicts):
+    """Without the key that the second release lacked."""
+    return [re.sub(r'"retryable": \w+, ', "", verdict.to_json()) for verdict in verdicts]
+
+
 def test_all_that_a_release_offered_is_still_offered(release):
     then, now = set(release.read_text().splitlines()), offer()
     was_required, is_required = ({fact for fact in some if fact.startswith("required ")} for some in (then, now))
@@ -47,7 +53,7 @@ def test_values_pickled_by_the_first_release_load():
 def test_values_pickled_by_the_second_release_load(monkeypatch):
     monkeypatch.chdir(EXAMPLE)
     kept = unpickled("0.2.0")
-    assert [verdict.to_json() for verdict in kept["verdicts"]] == kept["records"]
+    assert records_then(kept["verdicts"]) == kept["records"]
     verdict = next(rpkicms.Verifier(tals="example.tal", caches="cache").verify_many([kept["job"]]))
     assert (verdict.id, verdict.resources, verdict.files[0].valid) == (7, kept["resources"], True)
     assert verdict.signers[0].path == kept["verdicts"][0].signers[0].path
@@ -122,5 +128,5 @@ def test_a_pickled_verdict_names_only_public_classes():
     kept = unpickled("0.2.0")
     copies = Noting(io.BytesIO(pickle.dumps(kept["verdicts"]))).load()
     assert named <= {*rpkicms.__all__, "datetime", "timezone", "timedelta"}
-    assert [copy.to_json() for copy in copies] == kept["records"]
+    assert records_then(copies) == kept["records"]
     assert [copy.valid_until for copy in copies] == [verdict.valid_until for verdict in kept["verdicts"]]
