@@ -99,6 +99,8 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
     may_lack_its_cache = rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path
     if may_lack_its_cache and (root := snapshot_of(validation, context.folders, context.caches)):
         return snapshot_advice(root, may_be_old=not context.has_at)
+    if rule in _MISSING and context.has_at and not context.verifying and context.caches:
+        return "the snapshot lacks the file that the cause names; --fetch would only mix in today's files"
     if rule in _MISSING:
         return _for_missing(context)
     if rule in _STALE and undetermined:
@@ -213,6 +215,8 @@ def snapshot_of(validation: Validation, folders: tuple[str, ...], caches: tuple[
         return None
     path = os.path.abspath(validation.label)
     parents = list(_parents(path))
+    if any(cache in parents and _cache(cache).has_hosts for cache in caches):
+        return None  # Its snapshot is in use already, and another copy would only hide what that one lacks.
     roots = [*(folder for folder in folders if folder in parents), *parents]
     for segments in _expected_files(validation, path, parents):
         holder = next((root for root in (*caches, *roots) if _contains(root, segments)), None)

@@ -17,7 +17,7 @@ from ..verdict import Outcome, Verdict
 _COLUMNS = (
     *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
     *("files", "content", "purpose", "audience", "trust_anchor", "path_checked", "expires", "valid_until"),
-    "retryable",
+    *("retryable", "digests", "key_ids"),
 )
 _MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row.
 _CUT_SHORT = "... (cut short; --json has it all)"
@@ -51,8 +51,10 @@ class Recorded(NamedTuple):
     purpose: str
     audience: str
     path_checked: bool
+    key_ids: list[str]
     # Each of these is None if the record was cut short there.
     files: set[str] | None
+    digests: set[str] | None
     resources: str | None
 
 
@@ -108,7 +110,9 @@ class JsonLines:
                 purpose=record["purpose"] or "",
                 audience=record["audience"] or "",
                 path_checked=record["path_checked"],
+                key_ids=[signer["key_id"] for signer in record["signers"]],
                 files={file["file"] for file in record["files"]},
+                digests={file["digest"] for file in record["files"]},
                 resources=" ".join(record["resources"]),
             )
         except (KeyError, TypeError, RecursionError):
@@ -188,6 +192,8 @@ class Csv:
             _format_time(verdict.expires),
             _format_time(verdict.valid_until),
             str(verdict.retryable).lower(),
+            " ".join(file.digest for file in verdict.files if file.digest),
+            " ".join(signer.key_id for signer in verdict.signers),
         )
         return Result.of(verdict, ",".join(map(_format_cell, cells)) + "\r\n")
 
@@ -218,7 +224,7 @@ class Csv:
         except csv.Error:
             raise ValueError from None
         record = dict(zip(_COLUMNS, cells, strict=True))
-        files, resources = record["files"], record["resources"]
+        files, digests, resources = record["files"], record["digests"], record["resources"]
         labels = {label.lstrip("'") for label in f"{files} | ".split(": matches | ")}
         return Recorded(
             result=_recorded_result(record),
@@ -228,6 +234,8 @@ class Csv:
             purpose=record["purpose"],
             audience=record["audience"],
             path_checked=record["path_checked"] == "true",
+            key_ids=record["key_ids"].split(),
             files=None if files.endswith(_CUT_SHORT) else labels,
+            digests=None if digests.endswith(_CUT_SHORT) else set(digests.split()),
             resources=None if resources.endswith(_CUT_SHORT) else resources,
         )

@@ -3,7 +3,8 @@
 import argparse
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
 
 from ..pipeline.configuration import Configuration, configure, without_trust
 from ..settings import PROVISIONAL_OIDS, Fetch
@@ -86,6 +87,18 @@ def check_output(options: argparse.Namespace, *inputs: str | None) -> None:
         for path in filter(None, (*inputs, *trust_files)):
             if is_same_file("/dev/stdin" if path == "-" else path, options.output):
                 raise UsageError(f"the output {options.output} is also an input")
+        folders = [*filter(None, (*inputs, *trust_files, getattr(options, "files_in", None))), *(options.cache or ())]
+        output = Path(options.output).resolve()
+        if any(output.is_relative_to(Path(folder).resolve()) for folder in folders) and not _holds_records(output):
+            raise UsageError(f"the output {options.output} lies among the inputs, and is not an earlier output")
+
+
+def _holds_records(path: Path) -> bool:
+    """Return whether a file begins as one of our outputs would, however little of it was written."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(10).rstrip(b"\0")
+        return any(whole.startswith(start) for whole in (b'{"object": ', b"\xef\xbb\xbfobject,"))
+    return False
 
 
 def to_arguments(options: argparse.Namespace, *names: str) -> Iterator[str]:

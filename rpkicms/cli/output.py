@@ -11,6 +11,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 
+from ..inputs import armor
 from ..pipeline import Command, Task, Validation
 from ..resources import parse_resources, within
 from ..rules.violations import ValidationError
@@ -19,6 +20,7 @@ from .common import OutputError, UsageError
 from .formats import Csv, JsonLines, Recorded, Result, id_as_text
 
 _PROOFS = ("rsc", "rsm", "rta")
+_WITHOUT_PATH = ("tal", "pkcs10", "crmf")
 
 
 class OutputFile:
@@ -88,14 +90,18 @@ class OutputFile:
         spelled = self._format.spelled
         if (recorded.object, recorded.id) != (spelled(job.label or ""), spelled(id_as_text(job.id))):
             return False
-        if recorded.result.outcome != "valid" or task.command is not Command.VERIFY:
+        if recorded.result.outcome != "valid":
             return True
-        return is_well_formed and self._meets_demands(recorded, job, task)
+        if recorded.path_checked != task.with_path and recorded.type not in _WITHOUT_PATH:
+            return False
+        if task.command is not Command.VERIFY:
+            return True
+        return is_well_formed and self._meets_demands(recorded, job, task) and _has_same_contents(recorded, job)
 
     def _meets_demands(self, recorded: Recorded, job: Validation, task: Task) -> bool:
         """A valid record must not come to stand for a job that has since been made stricter."""
         expected = job.expected
-        if not recorded.path_checked or recorded.type not in ([expected.type] if expected.type else _PROOFS):
+        if recorded.type not in ([expected.type] if expected.type else _PROOFS):
             return False
         if expected.purpose is not None and recorded.purpose != oids.dotted(expected.purpose):
             return False
@@ -147,3 +153,17 @@ class OutputFile:
 
     def _incomplete(self, error: OSError) -> OutputError:
         return OutputError(f"the output is incomplete, because {self.path} cannot be written: {error.strerror}")
+
+
+def _has_same_contents(recorded: Recorded, job: Validation) -> bool:
+    """An object or a file that the job itself carries has no path, so it is known by its key or its digest."""
+    form = job.expected.canon if recorded.type == "rta" else "raw"
+    try:
+        digests = {file.digest(form).hex() for file in job.expected.files if file.path is None}
+        if isinstance(job.source, bytes):
+            der = armor.single(job.source)
+            if not all(bytes.fromhex(key_id) in der for key_id in recorded.key_ids):
+                return False
+    except (ValidationError, ValueError, TypeError):
+        return False
+    return recorded.digests is None or digests <= recorded.digests

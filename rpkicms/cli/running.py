@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from ..batch.dispatcher import Batch
@@ -164,6 +165,8 @@ def run(
             output = stack.enter_context(closing(OutputFile(options.output, record_format)))
             if options.resume:
                 tally.add(output.skip_recorded(remaining, task))
+            # A list that is refused as a whole must not cost the earlier output, so its first job is read first.
+            remaining = chain(list(islice(remaining, 1)), remaining)
             output.begin()
         try:
             _write_results(options, batch, remaining, total and total - tally.total, output_format, output, tally)

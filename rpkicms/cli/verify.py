@@ -6,6 +6,7 @@ import os
 import stat
 import sys
 from functools import partial
+from itertools import islice
 
 from ..inputs import armor, sources
 from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
@@ -35,7 +36,7 @@ UNDETERMINED means that something needed was missing, stale or unreachable.
 A sender can cause that, so it is never a reason to accept.
 
 Example:
-  rpkicms verify loa.sig --file loa.pdf --resources AS64496 --registries --fetch
+  rpkicms verify loa.sig --file loa.pdf --registries --fetch
   rpkicms verify release.sig --files-in downloads --registries --fetch
   rpkicms verify --batch jobs.csv --require files --output out.csv --resume"""
 _CHECK_DESCRIPTION = """\
@@ -86,8 +87,8 @@ def _verify(options: argparse.Namespace) -> int:
     if options.ignore_column and options.batch is None:
         raise UsageError("--ignore-column goes with --batch")
     if options.evidence is not None:
-        if len(options.inputs) != 1 or os.path.isdir(options.inputs[0]) or options.scheduler or options.resume:
-            raise UsageError("--evidence is for one object, and does not go with --batch, --scheduler or --resume")
+        if len(options.inputs) > 1 or any(map(os.path.isdir, options.inputs)) or options.scheduler or options.resume:
+            raise UsageError("--evidence is for one object, and does not go with --scheduler or --resume")
         options.jobs = 1
     renamed = (path for _, path in options.file_as or ())
     paths = [*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed]
@@ -125,7 +126,12 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
         total = sum(1 for _ in read_jobs())
         os.lseek(descriptor, start, os.SEEK_SET)
     task = _task(options, configuration, (status.st_dev, status.st_ino))
-    return running.run(options, configuration, task, read_jobs(), total, endless=endless)
+    if options.evidence is None:
+        return running.run(options, configuration, task, read_jobs(), total, endless=endless)
+    jobs = list(islice(read_jobs(), 2))
+    if len(jobs) > 1:
+        raise UsageError("--evidence is for one object, but the job list has several")
+    return running.run(options, configuration, task, jobs, len(jobs))
 
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:

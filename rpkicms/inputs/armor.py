@@ -185,22 +185,36 @@ def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:
         return blocks(data)
     if container.is_archive:
         raise ValidationError(Rule.INPUT_FORMAT, str(container))
-    texts = [text.decode(data)]
-    if container is _MAIL:
-        from .mail import texts_of  # slow to load
-
-        texts = list(filter(_has_a_block, texts_of(texts[0]))) or texts
     try:
-        found = [block for content in filter(_has_a_block, texts) for block in blocks(f"\n{content}".encode())]
+        found = _blocks_in_mail(text.decode(data)) if container is _MAIL else _blocks_in(text.decode(data))
     except ValidationError as error:
         raise ValidationError(Rule.INPUT_FORMAT, f"{container} (as it stands, {error.violation.message})") from None
     if not found:
         raise ValidationError(Rule.INPUT_FORMAT, str(container))
-    return list(dict.fromkeys(found))  # A mail's plain text and its HTML hold the same block.
+    return found
 
 
-def _has_a_block(content: str) -> bool:
-    return any(boundary["label"] in _LABELS for boundary in _BOUNDARY.finditer(content))
+def _blocks_in(content: str) -> list[tuple[str, bytes]]:
+    has_a_block = any(boundary["label"] in _LABELS for boundary in _BOUNDARY.finditer(content))
+    return blocks(f"\n{content}".encode()) if has_a_block else []  # The line end keeps it from passing for DER.
+
+
+def _blocks_in_mail(saved: str) -> list[tuple[str, bytes]]:
+    """Returns every object that the mail's reader could take for its signature, if one of them is pasted into it."""
+    from .mail import read_mail  # slow to load
+
+    mail = read_mail(saved)
+    found = [block for content in mail.texts for block in _blocks_in(content)]
+    for content in mail.html_texts:
+        try:
+            found += _blocks_in(content)
+        except ValidationError:  # Markup can spoil a block, which does not matter if the plain text has one.
+            if not found:
+                raise
+    if not found:  # It may only look like a mail, with the block among what passes for its headers.
+        return [] if mail.signatures or "multipart/" in saved.lower() else _blocks_in(saved)
+    found += [("CMS", der) for der in mail.signatures if is_der(der)]
+    return list({der: (label, der) for label, der in found}.values())
 
 
 def single(data: bytes) -> bytes:

@@ -297,6 +297,8 @@ def _job_of(fields: dict[str, Any]) -> Job:
 
 
 def _decoded(key: str, encoded: str) -> bytes:
+    if not encoded.strip():
+        raise ValueError(f"{key} is empty")
     try:
         return armor.from_base64(encoded)
     except ValueError as error:

@@ -35,6 +35,11 @@ def _encode(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
 
+def _escaped(cell: str) -> str:
+    """Writes each byte that is not UTF-8 as an escape."""
+    return cell if cell.isascii() else _encode(cell).decode(errors="backslashreplace")
+
+
 def _cells(line: bytes, separator: str) -> list[str]:
     """Splits one line into its cells. A line that is not CSV has none."""
     try:
@@ -45,7 +50,7 @@ def _cells(line: bytes, separator: str) -> list[str]:
 
 def _key(cell: str) -> str:
     """Turns the name of a column, such as "Files in", into a job key."""
-    return re.sub(r"[\s-]+", "_", cell.strip().lower())
+    return re.sub(r"[\s-]+", "_", _escaped(cell).strip().lower())
 
 
 def _separator_of_header(line: bytes, separators: str = _SEPARATORS) -> str | None:
@@ -71,7 +76,7 @@ def check_not_a_row(line: bytes) -> None:
     for separator in _SEPARATORS:
         cells = _cells(line, separator)
         if len(cells) > 1 and any(_key(cell) in KEYS or job_lines.is_file(_encode(cell)) for cell in cells):
-            advice = "begin it with a header row of job keys, such as object,files"
+            advice = "name its columns after job keys, in a header row such as id,object,files,resources"
             message = f"the job list has the CSV row {quoted(line, 60)}, but no header with an object column; {advice}"
             raise ValidationError(Rule.JOB_SYNTAX, message)
 
@@ -98,7 +103,7 @@ def _columns(number: int, cells: list[str], ignored: frozenset[str]) -> list[str
         if not key or key in ignored:
             continue
         if key not in KEYS:
-            advice = f"if it demands nothing, add `--ignore-column {shlex.quote(cells[index][:40])}`"
+            advice = f"if it demands nothing, add `--ignore-column {shlex.quote(_escaped(cells[index][:40]))}`"
             columns = f"The columns of a job are {', '.join(sorted(KEYS))}"
             problem = f"the unknown column {quoted(cells[index], 40)}; {advice}. {columns}"
         elif key in keys[:index]:
@@ -216,7 +221,7 @@ class _Rows:
                 return JobLine.of(self._first_line, {key: _value(key, cell) for key, cell in fields.items()})
             except ValueError as error:
                 problem = str(error)
-        known = {key: _encode(fields[key]).decode(errors="backslashreplace") for key in _LABEL_KEYS if key in fields}
+        known = {key: _escaped(fields[key]) for key in _LABEL_KEYS if key in fields}
         return JobLine.of(self._first_line, known, problem)
 
     def _problem(self, cells: list[str]) -> str | None:

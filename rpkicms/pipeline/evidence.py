@@ -56,8 +56,10 @@ class Evidence:
 
     def __init__(self, folder: str, trust: TrustState) -> None:
         self._folder = Path(folder)
+        folder = os.path.abspath(folder) if folder else ""
         try:
             is_taken = os.path.lexists(folder) and (os.path.islink(folder) or bool(os.listdir(folder)))
+            is_taken = is_taken or folder == os.getcwd()  # which would be replaced under its user's feet
         except (OSError, ValueError):
             is_taken = True
         if is_taken or not folder:
@@ -74,7 +76,7 @@ class Evidence:
         # On a live clock, a manifest may have been issued since the validation began.
         at = max(validation_time.at, int(time.time())) if validation_time.live else validation_time.at
         files = self._files(validation, at)
-        folder = self._folder.absolute()
+        folder = Path(os.path.abspath(self._folder))
         draft = folder.with_name(f".rpkicms-{os.urandom(8).hex()}")
         try:
             draft.mkdir(parents=True)

@@ -211,7 +211,8 @@ def _checked_request(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
     extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
-    is_router = oids.BGPSEC_ROUTER in extensions.purposes or (keys.is_p256(spki) and not extensions.is_ca)
+    would_publish = extensions.is_ca or oids.SIA in extensions.present
+    is_router = oids.BGPSEC_ROUTER in extensions.purposes or (keys.is_p256(spki) and not would_publish)
     if subject and not is_router:  # a router is named after its AS number (RFC 8209 §3.1.1)
         violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {format_name(subject)}"))
     if is_router:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from .cache import Cache, is_host_name
 
 _PUBLISHED = (".cer", ".crl", ".mft", ".roa", ".asa", ".gbr", ".tak", ".spl", ".tao")
-_OBJECTS = (*_PUBLISHED, ".sig", ".sme", ".rta", ".tal", ".csr", ".der")
+_OBJECTS = (*_PUBLISHED, ".sig", ".sme", ".rta", ".tal", ".csr", ".der", ".crt")
 
 
 class Snapshot:
@@ -15,23 +15,25 @@ class Snapshot:
     def __init__(self, root: str) -> None:
         self._root = root
         self._is_recognised = Cache(root).has_hosts
-        self._is_publication_point = lru_cache(maxsize=64)(self._holds_published_files)
+        self._holds = lru_cache(maxsize=64)(_holds)
 
     def is_extraneous(self, path: str) -> bool:
         """Whether a path below the root is no part of the repository. In doubt it is a part, and so is judged."""
         if not self._is_recognised or path.lower().endswith(_OBJECTS) or not os.path.isfile(path):
             return False
         *folders, _ = os.path.relpath(path, self._root).split(os.sep)
-        if not folders:
-            return True
+        if not folders:  # An anchor may lie at the top, so only a CA's own files make that a publication point.
+            return not self._holds(self._root, (".mft", ".crl"))
+        if path.lower().endswith(".pem"):  # It may be an anchor.
+            return False
         # Validators keep RRDP's own files, such as notification.xml, by host and path too.
         is_rrdp = path.endswith(".xml") or "https" in folders
         is_in_a_module = any(map(is_host_name, folders[:-1])) and not is_rrdp
-        return not (is_in_a_module or self._is_publication_point(os.path.dirname(path)))
+        return not (is_in_a_module or self._holds(os.path.dirname(path), _PUBLISHED))
 
-    @staticmethod
-    def _holds_published_files(folder: str) -> bool:
-        try:
-            return any(name.lower().endswith(_PUBLISHED) for name in os.listdir(folder))
-        except OSError:
-            return True
+
+def _holds(folder: str, extensions: tuple[str, ...]) -> bool:
+    try:
+        return any(name.lower().endswith(extensions) for name in os.listdir(folder))
+    except OSError:
+        return True

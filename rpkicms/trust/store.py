@@ -233,8 +233,11 @@ class TrustStore:
         self.pinned_digests = {pinned.file.digest for pinned in self.pinned + self.roots}
         self.anchor_keys = {tal.key_id for tal in self.tals} | {one.parsed.certificate.key_id for one in self.pinned}
 
-    def _files_of(self, bundle: Bundle, wanted: FileType, with_crls: bool = False) -> Iterator[File]:
-        """Signed objects that come with certificates are kept too, since they may be trust anchor objects."""
+    def _files_of(self, bundle: Bundle, wanted: FileType, crls: list[File] | None = None) -> Iterator[File]:
+        """Signed objects that come with certificates are kept too, since they may be trust anchor objects.
+
+        `crls` gets the CRLs that come with them.
+        """
         for trust_file in bundle:
             with configuration_errors_of(trust_file.label):
                 contents = _contents(trust_file, wanted)
@@ -242,9 +245,8 @@ class TrustStore:
             objects = [file for file, file_type in contents if file_type is FileType.CMS]
             if wanted is FileType.CERTIFICATE:
                 self.anchor_objects += objects
-            for file, file_type in contents:
-                if with_crls and file_type is FileType.CRL:
-                    self._add_crl(file)
+            if crls is not None:
+                crls += [file for file, file_type in contents if file_type is FileType.CRL]
             if trust_file.named and not matching and not (objects and wanted is FileType.CERTIFICATE):
                 message = f"{trust_file.label}: the file does not hold {wanted.value}"
                 raise ConfigurationError(Rule.CONFIG_TRUST, message)
@@ -263,10 +265,17 @@ class TrustStore:
         The bundle's CRLs are taken too, as by OpenSSL's -CAfile and -CApath.
         """
         members = []
-        for file in self._files_of(bundle, FileType.CERTIFICATE, with_crls=True):
+        crls: list[File] = []
+        for file in self._files_of(bundle, FileType.CERTIFICATE, crls):
             with configuration_errors_of(file.location):
                 members.append((file, self._parse_cache.certificate(file, [])))
         certificates = [parsed.certificate for _, parsed in members]
+        for file in crls:
+            with configuration_errors_of(file.location):
+                crl = self._parse_cache.crl(file, []).crl
+            # A bundle may serve another PKI too, whose CRLs need not name their issuer's key.
+            if crl.aki is not None or any(crl.issuer == certificate.subject for certificate in certificates):
+                self._add_crl(file)
         for file, parsed in members:
             if _has_issuer_among(parsed.certificate, certificates):
                 self.untrusted.add_certificate(file, parsed.certificate)

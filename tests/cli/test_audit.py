@@ -112,3 +112,17 @@ def test_a_routers_request(here, key, options, reason):
         assert run("check", "b.csr", "--profile-only", "--json").reasons == ["req.signature"]
         run("ca", "create", "ca", "--resources", "AS64496", "--uri", "rsync://rpki.example/repo")
         assert "[req.key]" in run("ca", "issue", "ca", "a.csr", "--resources", "AS64496", "-o", "a.cer").err
+
+
+def test_a_publication_point_that_is_named_has_all_its_files_judged(world):
+    point = world.path(world.member.manifest_uri).parent
+    for name in "notes.txt", "example.com/b.crt":
+        lab.write(point / name, b"notes")
+    assert run("check", point, "--profile-only", "--json", "--only-failed").reasons == ["input.format"] * 2
+
+
+def test_no_other_copy_is_offered_to_fill_a_hole_in_a_snapshot(world, tmp_path):
+    damaged = world.anchor.write(tmp_path / "audit" / "snapshot")
+    (damaged / world.member.uri.removeprefix("rsync://")).unlink()
+    advice = run("check", damaged, "--cache", damaged, "--tal", world.tal, "--at", lab.AT).out.split("What to try")[1]
+    assert "the snapshot lacks" in advice and "--cache" not in advice

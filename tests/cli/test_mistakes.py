@@ -76,8 +76,16 @@ def test_a_mail_whose_parts_differ_is_refused(verify, world):
     mail(plain=as_pem("CMS", world.member.rsc()), html=as_pem("CMS", world.member.rsc("AS64497")))
     (record,) = verify("mail.eml --json").records
     assert record["reason"] == "input.format" and "2 objects" in record["message"]
+    mail(plain=as_pem("CMS", world.member.rsc()), attachment=world.member.rsc("AS64497"))
+    assert verify("mail.eml --json").reasons == ["input.format"]
     mail(attachment=Path("both.zip").read_bytes() + as_pem("CMS", world.member.rsc()).encode())
     assert verify("mail.eml --json").reasons == ["input.format"]
+
+
+@pytest.mark.parametrize("html", ["-----BEGIN CMS----- MII...", "&#" + "9" * 5000])
+def test_spoilt_html_does_not_count_against_the_plain_text(verify, html):
+    mail(plain=as_pem("CMS", Path("loa.sig").read_bytes()), html=html)
+    assert verify("mail.eml --file loa.txt --json").reasons == [None]
 
 
 def test_keys_wait_for_verbose_and_a_warning_is_given_once(verify):

@@ -6,6 +6,8 @@ import resource
 import signal
 import subprocess
 import time
+from base64 import b64encode
+from hashlib import sha256
 from pathlib import Path
 from random import Random
 
@@ -151,3 +153,37 @@ def test_an_audit_does_not_check_its_own_output(world):
     assert run(*arguments, "--output", output).status == 0
     output.write_text(expected[: len(expected) // 2])
     assert run(*arguments, "--output", output, "--resume").status == 0 and output.read_text() == expected
+
+
+@pytest.mark.parametrize("form", ["--json", "--csv"])
+@pytest.mark.parametrize("key", ["object_base64", "files_base64", "file_digests"])
+def test_what_a_job_carries_must_be_what_was_verified(batch, world, form, key):
+    def job(key_name, letter):
+        return {
+            "object_base64": b64encode(world.member.rsc(key=key_name)).decode(),
+            "files_base64": {"loa.txt": b64encode(letter).decode()},
+            "file_digests": {"loa.txt": sha256(letter).hexdigest()},
+        }
+
+    arguments = [*batch(), form, "--output", "out", "--resume"]
+    Path("jobs").write_text(json.dumps(job("ee", lab.LETTER)))
+    assert run(*arguments).status == run(*arguments).status == 0
+    Path("jobs").write_text(json.dumps(job("ee", lab.LETTER) | {key: job("another", b"forged")[key]}))
+    assert run(*arguments).status == 2
+
+
+def test_a_check_of_form_does_not_stand_for_a_whole_one(world, here):
+    assert run("check", world.cache, "--profile-only", "--output", "out").status == 0
+    assert (
+        run("check", world.cache, "--cache", world.cache, "--tal", world.tal, "--output", "out", "--resume").status == 2
+    )
+
+
+def test_neither_an_input_nor_the_last_output_is_lost_by_a_slip(batch):
+    arguments = batch()
+    assert run(*arguments, "--files-in", ".", "--output", "loa.txt").status == 2
+    run(*arguments, "--output", "out")
+    before = Path("out").read_bytes()
+    Path("jobs").write_text("object,Remarks\na.sig,x\n")
+    assert run(*arguments, "--output", "out").status == 2
+    assert (Path("out").read_bytes(), Path("loa.txt").read_bytes()) == (before, lab.LETTER)

@@ -17,7 +17,7 @@ from rpkicms import Job, signing
 from rpkicms.inputs.armor import as_pem
 from vectors import lab
 
-from ..support import CASES, case_job, case_verifier, refusal, run
+from ..support import CASES, case_job, case_verifier, refusal, run, tool
 
 LETTER_64 = base64.b64encode(lab.LETTER).decode()
 DIGEST = sha256(lab.LETTER).hexdigest()
@@ -113,6 +113,9 @@ def test_other_columns_are_passed_over_only_if_they_are_named(batch):
     refused = batch(table)
     assert refused.status == 2 and "--ignore-column 'Our Remarks'" in refused.err
     assert batch(table * 2, "--ignore-column", "OUR remarks").reasons == [None, "rsc.file.hash"] * 2
+    table = table.replace(b"Our Remarks", b"Gr\xfcnde")
+    assert "--ignore-column 'Gr\\xfcnde'" in batch(table).err
+    assert batch(table, "--ignore-column", "Gr\\xfcnde").reasons == [None, "rsc.file.hash"]
 
 
 @pytest.mark.parametrize(
@@ -134,6 +137,23 @@ def test_one_bundle_is_enough_as_for_openssl(world, here):
 
     lab.write(here / "a.sig", world.member.rsc(serial=7))
     assert verified() == {None}
+    foreign = signing.CertificateAuthority.create("foreign", resources="AS1", uri="rsync://other.example/repo")
+    Path("ca.cnf").write_text("[ca]\ndefault_ca=c\n[c]\ndatabase=/dev/null\ndefault_md=sha256\ndefault_crl_days=1\n")
+    tool(
+        *[
+            "openssl",
+            "ca",
+            "-gencrl",
+            "-config",
+            "ca.cnf",
+            "-keyfile",
+            "foreign/ca.key",
+            "-out",
+            "hashed/9.pem",
+            "-cert",
+        ],
+        foreign.path / "ca.cer",
+    )
     world.revoke(7)
     assert verified() == {"path.revoked"}
     error = refusal(rpkicms.Verifier, anchors=crypto.X509Store())

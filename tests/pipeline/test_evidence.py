@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+from base64 import b64encode
 from pathlib import Path
 
 import pytest
@@ -112,3 +113,12 @@ def test_a_full_disk_leaves_nothing(world, here, monkeypatch, failing):
     monkeypatch.setattr(atomic, "write", filling)
     error = refusal(world.verifier().save_evidence, world.member.rsc(), "kept")
     assert error.reason == "config.evidence" and "No space" in error.message and set(os.listdir()) == before
+
+
+def test_a_list_of_one_job_can_have_evidence(world, here):
+    job = json.dumps({"object_base64": b64encode(world.member.rsc()).decode(), "id": 7}) + "\n"
+    arguments = "verify", "--batch", "jobs", "--tal", world.tal, "--cache", world.cache, "--evidence", "kept"
+    Path("jobs").write_text(job * 2)
+    assert run(*arguments).status == 2 and not os.path.exists("kept")
+    Path("jobs").write_text(job)
+    assert run(*arguments).status == 0 and json.loads(Path("kept/record.json").read_text())["id"] == 7
