@@ -134,7 +134,7 @@ def test_every_block_runs(page, desk, request):
     for word, fixture in ("--fetch", "loopback"), ("$SCHEDULER", "scheduler"):
         if word in text:
             request.getfixturevalue(fixture)
-    if page.name != "signing.md":
+    if page.name not in ("signing.md", "ca.md"):
         shutil.copytree(EXAMPLE, desk, dirs_exist_ok=True)
     printed = None
     for kind, body in found:

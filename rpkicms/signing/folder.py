@@ -1,4 +1,4 @@
-"""A CA's files. docs/signing.md describes each format, and every later release must be able to open them all."""
+"""A CA's files. docs/architecture.md describes them, and every later release must be able to open them all."""
 
 import json
 import os
