@@ -7,6 +7,7 @@ import signal
 import subprocess
 import time
 from base64 import b64encode
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from random import Random
@@ -62,13 +63,14 @@ def test_a_file_cut_anywhere_is_made_whole(batch, name):
 def stopped(arguments, number, size):
     """Sends a signal once the output has grown beyond this size. The list stays open, so the run cannot end first."""
     command = [*COMMAND, *("-" if word == "jobs" else str(word) for word in arguments)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    heed_sigint = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a job in the background inherits SIG_IGN
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=heed_sigint) as process:
         process.stdin.write(Path("jobs").read_bytes())
         process.stdin.flush()
         while process.poll() is None and not (os.path.exists("out") and os.path.getsize("out") > size):
             time.sleep(0.001)
         process.send_signal(number)
-        return process.wait(), process.stderr.read().decode()
+        return process.wait(120), process.stderr.read().decode()
 
 
 @pytest.mark.parametrize(("form", "jobs"), [("--json", 1), ("--csv", 2)])
