@@ -207,12 +207,19 @@ def _check_algorithm(request: UnverifiedRequest, signature_algorithm: bytes, vio
     return signature_algorithm in allowed
 
 
+def _is_router(spki: bytes, extensions: Extensions) -> bool:
+    """A router need not name its purpose. But a P-256 key in what asks for a CA or an SIA is just the wrong key."""
+    names_its_purpose = oids.BGPSEC_ROUTER in extensions.purposes
+    if keys.is_p256(spki):
+        return names_its_purpose or not (extensions.is_ca or oids.SIA in extensions.present)
+    return names_its_purpose and not extensions.is_ca
+
+
 def _checked_request(
     form: str, subject: Name, spki: bytes, listed: tuple[Extension, ...], violations: list[Violation]
 ) -> UnverifiedRequest:
     extensions = Extensions(extension for extension in listed if extension[0] in _ALLOWED)
-    would_publish = extensions.is_ca or oids.SIA in extensions.present
-    is_router = oids.BGPSEC_ROUTER in extensions.purposes or (keys.is_p256(spki) and not would_publish)
+    is_router = _is_router(spki, extensions)
     if subject and not is_router:  # a router is named after its AS number (RFC 8209 §3.1.1)
         violations.append(Violation(Rule.REQ_SUBJECT, f"the request names a subject, {format_name(subject)}"))
     if is_router:

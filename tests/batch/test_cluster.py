@@ -149,9 +149,10 @@ def ask(process, line=JOB):
 
 
 def last_words(process, status):
-    """Of a command that ends by itself, with no further record and one line on standard error."""
+    """Of a command that ends by itself, with no further record and one line on standard error beside its summary."""
     assert (process.wait(60), process.stdout.read()) == (status, b"")
-    (line,) = (one for one in process.stderr.read().decode().splitlines() if not one.startswith("  "))  # not a count
+    *summary, line = (one for one in process.stderr.read().decode().splitlines() if not one.startswith(("  ", "Most")))
+    assert summary == [] or (len(summary) == 2 and "--resume" in summary[1])
     return line
 
 

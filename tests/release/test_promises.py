@@ -20,12 +20,12 @@ from .offer import offer
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("release", sorted(HERE.glob("*.txt")), ids=lambda path: path.stem)
 def records_then(verdicts):
     """Without the key that the second release lacked."""
     return [re.sub(r'"retryable": \w+, ', "", verdict.to_json()) for verdict in verdicts]
 
 
+@pytest.mark.parametrize("release", sorted(HERE.glob("*.txt")), ids=lambda path: path.stem)
 def test_all_that_a_release_offered_is_still_offered(release):
     then, now = set(release.read_text().splitlines()), offer()
     was_required, is_required = ({fact for fact in some if fact.startswith("required ")} for some in (then, now))

@@ -403,7 +403,7 @@ def test_no_proxy_exempts_a_host(server, proxy, get, monkeypatch):
 
 def test_a_failure_says_that_a_proxy_was_not_used(server, proxy, get):
     problem = get(server.uri("ta.cer", "127.0.0.2")).problem
-    assert problem.endswith("_PROXY is set but was not used, and --fetch-proxy uses it") and proxy.connections == 0
+    assert problem.endswith("_PROXY is set but was not used, and Fetch(proxy=True) uses it") and proxy.connections == 0
 
 
 @pytest.mark.parametrize(

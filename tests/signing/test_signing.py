@@ -79,7 +79,7 @@ def test_inherited_resources_count_once_the_parent_is_given(world):
     heir = world.member.child("heir", (None, None, None))
     world.publish()
     error = refusal(signing.sign_checklist, issuer_for(heir), SIGNED, **FILES)
-    assert error.reason == "sign.resources" and "--parent-cert" in error.message
+    assert error.reason == "sign.resources" and "parents=" in error.message
     assert world.verifier().verify(
         signing.sign_checklist(issuer_for(heir, parents=world.member.der), SIGNED, **FILES).der
     )

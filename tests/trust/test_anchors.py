@@ -51,7 +51,7 @@ def test_built_in_anchors_never_widen_a_chosen_set_and_the_refusal_names_the_reg
     tals = world.tal if chosen_by == "user" else None
     error = refusal(Verifier(tals=tals, **RIPE).check, MEMBER)
     assert (error.reason, error.verdict.outcome) == ("path.anchor", "undetermined")
-    assert "RIPE" in error.message and "--registries" in error.message
+    assert "RIPE" in error.message and "registries=True" in error.message
     assert Verifier(tals=tals, registries=True, **RIPE).check(MEMBER)
 
 
