@@ -4,7 +4,6 @@ Each record is one line, and they are in the order of the jobs. So whatever stop
 the first jobs, and at most one torn line after them. No other state is kept.
 """
 
-import errno
 import fcntl
 import os
 import stat
@@ -15,7 +14,7 @@ from ..inputs import armor
 from ..pipeline import Command, Task, Validation
 from ..resources import parse_resources, within
 from ..rules.violations import ValidationError
-from ..support import oids
+from ..support import atomic, oids
 from .common import OutputError, UsageError
 from .formats import Csv, JsonLines, Recorded, Result, id_as_text
 
@@ -146,10 +145,9 @@ class OutputFile:
         """Some file systems report a full disk only now."""
         try:
             if self._is_regular:
-                os.fsync(self._descriptor)
+                atomic.sync_file(self._descriptor)
         except OSError as error:
-            if error.errno != errno.EINVAL:  # That means only that this file cannot be synced.
-                raise self._incomplete(error) from None
+            raise self._incomplete(error) from None
 
     def _incomplete(self, error: OSError) -> OutputError:
         return OutputError(f"the output is incomplete, because {self.path} cannot be written: {error.strerror}")

@@ -77,7 +77,8 @@ class Evidence:
         at = max(validation_time.at, int(time.time())) if validation_time.live else validation_time.at
         files = self._files(validation, at)
         folder = Path(os.path.abspath(self._folder))
-        draft = folder.with_name(f".rpkicms-{os.urandom(8).hex()}")
+        draft = atomic.temporary_beside(folder)
+        atomic.clear_leftovers(folder.parent)
         try:
             draft.mkdir(parents=True)
             for name, data in files.items():

@@ -74,6 +74,7 @@ class CertificateAuthority:
         self._passphrase = passphrase
         self._issuer: Issuer | None = None
         self._folder.state()  # This raises unless the folder holds a CA that this release can read.
+        self._folder.clear_leftovers()
 
     @classmethod
     def create(
@@ -94,6 +95,7 @@ class CertificateAuthority:
         upper tier of a two-tier anchor. Otherwise it has only a request, until `install` gives it a certificate.
         """
         ca_folder = Folder(Path(path))
+        ca_folder.clear_leftovers()
         ca_folder.check_available()
         if name is None:
             name = os.path.basename(os.path.abspath(path))

@@ -28,7 +28,7 @@ def writing(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        # An error with two file names comes from the link() that puts a new file in place.
+        # An error with two file names comes from the step that puts a new file in place.
         if isinstance(error, FileExistsError) and error.filename2:
             raise exists(path) from None
         raise SigningError(Rule.SIGN_WRITE, f"{path} cannot be written: {error.strerror}") from None

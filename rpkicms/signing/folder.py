@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import tempfile
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -154,12 +153,18 @@ class Folder:
         if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
             raise SigningError(Rule.SIGN_WRITE, f"{self.path} cannot be made: {ancestor} is not a writable directory")
 
+    def clear_leftovers(self) -> None:
+        """Remove what killed commands have left in and beside this folder, such as a half-made one with its key."""
+        for folder in Path(os.path.abspath(self.path)).parent, self.path, self.path / CHILDREN:
+            atomic.clear_leftovers(folder)
+
     def create(self, files: Mapping[str, bytes]) -> None:
         """Make the folder under a temporary name and rename it, so that it appears whole or not at all."""
         parent = self.path.absolute().parent
         with writing(self.path):
             parent.mkdir(parents=True, exist_ok=True)
-            draft = Path(tempfile.mkdtemp(prefix=".rpkicms-", dir=parent))
+            draft = atomic.temporary_beside(self.path.absolute())
+            draft.mkdir(mode=0o700)
             try:
                 (draft / CHILDREN).mkdir()
                 for name, data in files.items():

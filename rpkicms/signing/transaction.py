@@ -10,7 +10,6 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from hashlib import sha256
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -97,6 +96,7 @@ class Transaction:
         self._exit_stack = exit_stack
         self._journals: dict[str, Journal] = {}
         self._undo_steps: list[Callable[[], object]] = []
+        self._cleared: set[Path] = set()  # These folders have been cleared of what killed commands left.
 
     def lock(self, folder: Folder) -> State:
         """Lock the folder until this transaction ends, and return its state. Lock a child before its parent."""
@@ -164,6 +164,9 @@ class Transaction:
             if path.exists() and path.read_bytes() == data:  # Another process may have taken the name first.
                 path.unlink()
 
+        if path.parent not in self._cleared:
+            self._cleared.add(path.parent)
+            atomic.clear_leftovers(path.parent)
         with writing(path):
             if not os.path.lexists(path):
                 self._undo_steps.append(remove_if_ours)
@@ -179,18 +182,16 @@ class Transaction:
                 path.unlink()
 
     def _back_up(self, path: Path) -> None:
-        """Keep a hard link to a file until the transaction ends, so that a failure can restore the file."""
-        # The name is always the same, so that running a killed command again clears its backup away.
-        backup = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
+        """Keep a link to a file, or a copy, until the transaction ends, so that a failure can restore it."""
+        backup = atomic.temporary_beside(path)
 
         def remove_backup() -> None:
             with suppress(OSError):
                 backup.unlink()
 
-        remove_backup()
-        with suppress(OSError):  # Some file systems have no links, and must still be written to.
-            os.link(path, backup, follow_symlinks=False)
-            self._exit_stack.callback(remove_backup)
+        self._exit_stack.callback(remove_backup)
+        with suppress(OSError):  # A file that cannot be kept must still be replaced.
+            atomic.link_or_copy(path, backup)
             self._undo_steps.append(lambda: os.replace(backup, path))
 
     @contextmanager
