@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from . import issuing
-from .common import UsageError, print_stderr
+from .common import Status, UsageError, print_stderr
 from .parsing import Subparsers
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ _EXAMPLES = {
 _PUBLICATION_CAUSES = {
     "unpublished": "it has never published",
     "lapsed": "the last one has lapsed",
+    "premature": "the last one is dated ahead of this clock; if this clock is right, use --force",
     "changed": "there is a change that verifiers have not been told",
     "lapsing": "the last one lapses soon",
 }
@@ -62,7 +63,8 @@ def register(commands: Subparsers) -> None:
     create.add_argument("--encrypt", action="store_true", help="protect its key with a passphrase")
     issuing.add_lifetime(create, "3653")
 
-    action("status", "show what a CA holds, has issued and has revoked, and when it must publish", _status)
+    status = action("status", "show what a CA holds, has issued and has revoked, and when it must publish", _status)
+    status.add_argument("--check", action="store_true", help="exit with 1 if the CA needs attention, as for cron")
 
     renew = action("renew", "give a CA a new certificate for the same key", _renew)
     renew.add_argument("--parent", metavar="DIR", help="for a child, the CA that issued its certificate")
@@ -90,7 +92,7 @@ def register(commands: Subparsers) -> None:
     publish = issuing.add_command(actions, "publish", summary, _EXAMPLES["publish"], _publish, atomic=False)
     publish.add_argument("inputs", nargs="+", metavar="DIR", help="the folder of each CA that is to publish")
     publish.add_argument("--cache", required=True, metavar="DIR", help="files go below this, by host and path")
-    issuing.add_force(publish, "replace another anchor's certificate in the cache")
+    issuing.add_force(publish, "go on after a restore or a wrong clock, or replace another anchor in the cache")
     issuing.add_lifetime(publish, "7")
 
     sign_anchor = action("sign-anchor", "as a registry root, make the trust anchor object", _sign_anchor)
@@ -138,13 +140,15 @@ def _create(options: argparse.Namespace) -> None:
         issuing.report(options, {"request": ca.path / folder.REQUEST})
 
 
-def _status(options: argparse.Namespace) -> None:
+def _status(options: argparse.Namespace) -> Status:
     from ..signing import CertificateAuthority
+    from ..signing.status import needs_attention
 
     status = CertificateAuthority(options.folder).status()
     issuing.print_lines(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
     for warning in status["warnings"]:
         issuing.warn(warning["reason"], warning["message"])
+    return Status.INVALID if options.check and needs_attention(status) else Status.VALID
 
 
 def _status_lines(status: CaStatus) -> Iterator[str]:
@@ -260,7 +264,7 @@ def _publish(options: argparse.Namespace) -> None:
     for ca in cas:
         with in_transaction():  # Each CA has its own transaction, so that a failure does not undo those before it.
             number = ca.publish(options.cache, replace=options.force, **issuing.lifetime(options))
-            issuing.report(options, {"published": ca.path, "number": number})
+            issuing.report(options, {"published": ca.path, "number": int(number)}, number.warnings)
 
 
 def _sign_anchor(options: argparse.Namespace) -> None:

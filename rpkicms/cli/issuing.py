@@ -20,7 +20,7 @@ from ..errors import SigningError
 from ..inputs.armor import as_pem
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import UsageError, is_same_file, positive_int, print_stderr
+from .common import Status, UsageError, is_same_file, positive_int, print_stderr
 from .parsing import Subparsers
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ PASSPHRASE_VARIABLE = "RPKICMS_PASSPHRASE"
 RESOURCES = "such as AS64496,192.0.2.0/24"
 REPLACES_OUTPUT = "replace the output file if it exists"
 
-Run = Callable[[argparse.Namespace], None]
+Run = Callable[[argparse.Namespace], Status | None]  # None is success.
 
 
 class LifetimeArgument(TypedDict, total=False):
@@ -61,8 +61,7 @@ def add_command(
         from ..signing.transaction import in_transaction
 
         with in_transaction() if atomic else nullcontext():
-            run(options)
-        return 0
+            return run(options) or Status.VALID
 
     parser = add_parser(commands, name, summary, example)
     parser.set_defaults(run=main)

@@ -37,6 +37,7 @@ from .signers import (
     Lifetime,
     Signed,
     ca_key_of,
+    check_holds,
     findings,
     read_certificate,
     rsync_uri,
@@ -124,18 +125,25 @@ class CertificateAuthority:
         )
         sia = _sia(state, key.spki, registry_root)
         files = {folder.KEY: keys.as_pem(private, passphrase), folder.REQUEST: encode.request(key, ca=True, sia=sia)}
+        if parent:  # A refusal, or a prompt for the parent's passphrase, must come before anything is written.
+            parent_key = parent._ca_key()
+            check_holds(resource_set, parent_key.certificate, parent_key.held)
+        elif registry_root or resources is not None:
+            state.certificate_uri = f"{base_uri}{name}.cer"
+            files[folder.CERTIFICATE] = renewal.self_signed(key, resource_set, validity, sia)
+            if not registry_root:
+                files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
+        files[folder.STATE] = state.encoded()
         with in_transaction() as transaction:
-            if parent and resources is not None:
-                issued = parent.issue(files[folder.REQUEST], resources, lifetime=validity.not_after)
-                files[folder.CERTIFICATE] = issued.der
-                state.certificate_uri = parent.uri_of(issued.der)
-            elif registry_root or resources is not None:
-                state.certificate_uri = f"{base_uri}{name}.cer"
-                files[folder.CERTIFICATE] = renewal.self_signed(key, resource_set, validity, sia)
-                if not registry_root:
-                    files[f"{name}.tal"] = encode.tal([state.certificate_uri], key.spki)
-            files[folder.STATE] = state.encoded()
             transaction.create(ca_folder, files)
+            if parent and resources is not None:
+                # A child begins with no certificate, so it cannot sign before its parent has committed to one.
+                transaction.lock(ca_folder)
+                issued = parent.issue(files[folder.REQUEST], resources, lifetime=validity.not_after)
+                state.certificate_uri = parent.uri_of(issued.der)
+                transaction.expect_from_parent(ca_folder, parent._folder, issued.der, state.certificate_uri)
+                transaction.write(ca_folder, folder.CERTIFICATE, issued.der)
+                transaction.save(ca_folder, state)
             return cls(path, passphrase=passphrase)
 
     @property
@@ -197,6 +205,7 @@ class CertificateAuthority:
         A renewal may leave the URI as it was. It warns if it ends sooner, or no longer covers what this CA issued.
         """
         issued = read_certificate(certificate, "a child CA's certificate", (Role.CA,))
+        committed_state(self._folder)
         with in_transaction() as transaction:
             state = transaction.lock(self._folder)
             uri = uri or state.certificate_uri
@@ -224,6 +233,7 @@ class CertificateAuthority:
                 state.certificate_uri = uri
                 state.changed = True
                 transaction.save(self._folder, state)
+            transaction.drop_pending(self._folder)
             violations += renewal.install_certificate(transaction, self._folder, issued.der)
             return to_signed(issued.der, issued, violations)
 
@@ -324,10 +334,13 @@ class CertificateAuthority:
             serials.warnings = findings(revocation.revoke(transaction, self._folder, targets))
         return serials
 
-    def publish(self, cache: jobs.Path, *, lifetime: Lifetime = _ONE_WEEK, replace: bool = False) -> int:
+    def publish(
+        self, cache: jobs.Path, *, lifetime: Lifetime = _ONE_WEEK, replace: bool = False
+    ) -> publication.Published:
         """Write a new CRL and manifest, with the child certificates, below `cache`, and return their number.
 
-        Publish again before `lifetime` ends. `replace` lets an anchor take the place of another in the cache.
+        Publish again before `lifetime` ends. `replace` overrides three refusals: another anchor in the cache, a later
+        publication of this CA there, and a last publication that is dated ahead of the clock.
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")

@@ -26,6 +26,7 @@ REQUEST = "ca.csr"
 CRL = "ca.crl"
 MANIFEST = "ca.mft"
 ANCHOR_OBJECT = "anchor.tao"
+PENDING = "pending.json"
 LOCK = "lock"
 CHILDREN = "children"
 ISSUED = "issued"
@@ -92,7 +93,7 @@ def belongs_to_a_ca(path: str) -> bool:
     if real.parent.name in (CHILDREN, ISSUED, UNDO) and os.path.exists(real.parent.parent / STATE):
         return True
     is_ca_file = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and os.path.exists(real)
-    is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE)
+    is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE, PENDING)
     return (is_ca_file or is_reserved_name) and os.path.exists(real.parent / STATE)
 
 

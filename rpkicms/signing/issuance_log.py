@@ -5,7 +5,7 @@ A folder of format 1 has no such log, and does not note whether a publication is
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from hashlib import sha256
@@ -47,7 +47,7 @@ class IssuedCertificate(NamedTuple):
     resources: Resources
     not_before: int
     not_after: int
-    revoked_at: int | None = None  # set when the revocation leaves the CRL; until then it is in `State.revoked`
+    revoked_at: int | None = None  # set once a CRL has carried the revocation past `not_after`
 
     def status(self, revoked: dict[int, int]) -> CertificateStatus:
         """Return the status now. `revoked` is the CA's `State.revoked`."""
@@ -118,6 +118,13 @@ class IssuanceLog:
         """Yield every file with its entry, or with None if the file is damaged."""
         return ((path, self._read(path)) for path in self._path.glob("*.json"))
 
+    def entries(self) -> dict[int, IssuedCertificate]:
+        """Return every entry that can be read, by serial."""
+        return {entry.serial: entry for _, entry in self.scan() if entry}
+
+    def clear_leftovers(self) -> None:
+        atomic.clear_leftovers(self._path)
+
     def _read(self, path: Path) -> IssuedCertificate | None:
         with suppress(OSError, ValueError, TypeError, KeyError):
             stored = json.loads(path.read_bytes())
@@ -159,7 +166,7 @@ def upgraded_state(folder: Folder, state: State) -> State:
         manifest = folder.read(MANIFEST) if folder.has(MANIFEST) else b""
         state.changed = (
             crl.number != state.number
-            or crl.serials != state.revoked.keys()
+            or crl.revoked.keys() != state.revoked.keys()
             or any(sha256(der).digest() not in manifest for der in folder.current_children(state).values())
             or folder.has(ANCHOR_OBJECT)  # No manifest shows whether that has been published.
         )
@@ -178,3 +185,12 @@ def upgrade(folder: Folder) -> None:
     for entry in recovered_entries(folder):
         log.put(entry)
     folder.write(STATE, upgraded_state(folder, state).encoded())
+
+
+def lost_revocations(state: State, entries: Iterable[IssuedCertificate], now: float) -> dict[int, int]:
+    """Return the revocations that have left the CRL although they are in date. A clock that ran ahead does that."""
+    return {
+        entry.serial: entry.revoked_at
+        for entry in entries
+        if entry.revoked_at is not None and entry.not_after >= now and entry.serial not in state.revoked
+    }

@@ -1,6 +1,7 @@
 """Writes a CA's CRL, manifest and children into a cache."""
 
 import time
+from collections.abc import Iterable
 from hashlib import sha256
 from pathlib import Path
 
@@ -10,46 +11,71 @@ from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..rules import limits
 from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError
+from ..rules.violations import ValidationError, Violation
 from ..support import oids
+from ..support.options import option
+from ..support.times import FOREVER, rfc3339
+from ..verdict import Finding
 from . import encode
 from .errors import exists, writing
 from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, Folder, State
-from .issuance_log import IssuanceLog, entry_for
+from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, lost_revocations
 from .objects import wrap
-from .signers import CaKey, Lifetime, Validity, validity_for
-from .transaction import Transaction
+from .renewal import ending_soon
+from .signers import BACKDATING, CaKey, Lifetime, Validity, check_current, findings, validity_for
+from .takeover import catch_up
+from .transaction import Transaction, incomplete_change
 
 _LONGEST_WAIT = 2  # seconds
 
 
+class Published(int):
+    """The number of the new CRL and manifest. `warnings` has what the CA's operator should know."""
+
+    warnings: tuple[Finding, ...] = ()
+
+
 def publish(
     transaction: Transaction, folder: Folder, ca_key: CaKey, cache: Path, lifetime: Lifetime, replace: bool
-) -> int:
-    """Issue the next CRL and manifest, write the publication point below `cache`, and return their number."""
+) -> Published:
+    """Issue the next CRL and manifest, and write the publication point below `cache`.
+
+    Each CRL is worked out afresh from the state and the issuance log, so no earlier run can keep anything off it.
+    """
     manifest_key = ca_key.object_key()
     state = transaction.lock(folder)
     certificate = folder.certificate()
+    check_current(certificate)
     stem = certificate.key_id.hex()
-    validity = _next_validity(state, lifetime)
-    this_update, next_update = validity
-    directory = cache.joinpath(*uris.segments(state.repository_uri))
-    sia = [(oids.SIGNED_OBJECT, f"{state.repository_uri}{stem}.mft")]
-    manifest_ee = ca_key.issue(manifest_key.spki, encode.INHERIT_ALL, validity, sia=sia)
     anchor_paths = _anchor_paths(cache, state, certificate, replace)
-    files = folder.current_children(state)
-    withdrawn = folder.children().keys() - files.keys()
+    directory = cache.joinpath(*uris.segments(state.repository_uri))
+    validity_for(lifetime)  # This refuses a bad one before anything is written.
     with writing(directory):
         directory.mkdir(parents=True, exist_ok=True)
+    transaction.upgrade(folder)
+    log = IssuanceLog(folder)
+    log.clear_leftovers()
+    entries = log.entries()
+
+    violations = catch_up(folder, state, entries, directory, replace)
+    violations += _check_clock(state, replace)
+    validity = _next_validity(state, lifetime)
+    this_update, next_update = validity
+    state.revoked.update(lost_revocations(state, entries.values(), this_update))
+    revoked = _replaced_manifests(entries.values(), min(state.this_update, this_update)) | state.revoked
+    revoked = {serial: min(date, this_update) for serial, date in revoked.items()}
+
+    sia = [(oids.SIGNED_OBJECT, f"{state.repository_uri}{stem}.mft")]
+    manifest_ee = ca_key.issue(manifest_key.spki, encode.INHERIT_ALL, validity, sia=sia)
+    files = folder.current_children(state)
+    withdrawn = folder.children().keys() - files.keys()
 
     # The number is saved before anything bears it, and outside the journal, so it can be skipped but never reused.
-    transaction.upgrade(folder)
     state.number += 1
     state.this_update = this_update
     state.changed = True
     folder.write(STATE, state.encoded())
 
-    revoked = {serial: min(date, this_update) for serial, date in state.revoked.items()}
     crl = encode.revocation_list(ca_key.issuing, state.number, this_update, next_update, revoked)
     files[f"{stem}.crl"] = crl
     transaction.write(folder, CRL, crl)
@@ -63,7 +89,7 @@ def publish(
         transaction.write(folder, MANIFEST, manifest)
     elif folder.has(ANCHOR_OBJECT):
         files[f"{stem}.tao"] = folder.read(ANCHOR_OBJECT)
-    _retire_revocations(folder, state)
+    _retire_revocations(log, entries, state)
     state.next_update = next_update
     state.changed = False
     transaction.save(folder, state)
@@ -76,7 +102,35 @@ def publish(
         transaction.put(path, der)
     for name in withdrawn:
         transaction.remove(directory / name)
-    return state.number
+    published = Published(state.number)
+    published.warnings = findings(violations + ending_soon(folder, certificate) + incomplete_change(folder))
+    return published
+
+
+def _replaced_manifests(entries: Iterable[IssuedCertificate], since: int) -> dict[int, int]:
+    """Return the certificates of earlier manifests (RFC 9286 §5.1), but for those that had expired by this time.
+
+    Each is dated to the start of the next. The last is replaced only now, so its date lies ahead.
+    """
+    manifests = sorted((entry for entry in entries if entry.kind == "manifest"), key=lambda entry: entry.not_before)
+    dates = [*(entry.not_before for entry in manifests[1:]), FOREVER]
+    return {entry.serial: date for entry, date in zip(manifests, dates, strict=False) if entry.not_after >= since}
+
+
+def is_dated_ahead(state: State) -> bool:
+    return state.this_update + 1 > time.time() + _LONGEST_WAIT
+
+
+def _check_clock(state: State, replace: bool) -> list[Violation]:
+    """Raise if the last publication lies in the future. With `replace` it was that clock which was wrong."""
+    if not is_dated_ahead(state):
+        return []
+    facts = f"the last publication is dated {rfc3339(state.this_update)}, but it is {rfc3339(int(time.time()))} here"
+    if not replace:
+        advice = f"if this clock is wrong, set it; if the earlier one was, use {option('--force')}"
+        raise SigningError(Rule.SIGN_VALUE, f"the clock is behind: {facts}; {advice}")
+    state.this_update = int(time.time()) - BACKDATING - 1
+    return [Violation(Rule.CA_CLOCK, f"{facts}, so this one goes back in time")]
 
 
 def _next_validity(state: State, lifetime: Lifetime) -> Validity:
@@ -86,20 +140,18 @@ def _next_validity(state: State, lifetime: Lifetime) -> Validity:
     """
     requested = validity_for(lifetime)
     this_update = max(requested.not_before, state.this_update + 1)
-    if this_update > time.time() + _LONGEST_WAIT:
-        raise SigningError(Rule.SIGN_VALUE, "the clock is behind the time of the last publication")
     time.sleep(max(0, this_update - time.time()))
     return Validity(this_update, requested.not_after)
 
 
-def _retire_revocations(folder: Folder, state: State) -> None:
+def _retire_revocations(log: IssuanceLog, entries: dict[int, IssuedCertificate], state: State) -> None:
     """Move the revocations of expired certificates from the state to the issuance log, so that later CRLs omit them.
 
     An entry may go once it has been on a CRL issued after its certificate expired (RFC 5280 §3.3), as this CRL is.
+    The log keeps it, so it comes back if the clock proves to have been ahead.
     """
-    log = IssuanceLog(folder)
     for serial in list(state.revoked):
-        entry = log.find(serial)
+        entry = entries.get(serial)
         if entry and entry.not_after < state.this_update:
             revoked_at = state.revoked.pop(serial)
             log.put(entry._replace(revoked_at=revoked_at))

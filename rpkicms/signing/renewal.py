@@ -1,5 +1,6 @@
 """Issues a new certificate for a CA's existing key, and warns of what the new one no longer covers."""
 
+import time
 from collections.abc import Iterable
 
 from ..errors import SigningError
@@ -9,7 +10,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.options import option
 from ..support.text import join_first
-from ..support.times import parse_time
+from ..support.times import parse_time, rfc3339
 from . import encode
 from .folder import CERTIFICATE, Folder, child_file
 from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, listed_resources
@@ -20,6 +21,7 @@ from .signers import ONE_YEAR, CaKey, Lifetime, Signed, Validity, to_signed, val
 from .transaction import Transaction
 
 _END_OF_TIME = parse_time("9999-12-31T23:59:59Z")
+_NOTICE_SECONDS = 30 * 86400
 
 
 def renewed_validity(old: UnverifiedCertificate, lifetime: Lifetime | None, ceiling: int = _END_OF_TIME) -> Validity:
@@ -34,6 +36,15 @@ def renewed_validity(old: UnverifiedCertificate, lifetime: Lifetime | None, ceil
     old_duration = old.not_after - old.not_before
     preferred_end = min(one_year.not_before + old_duration, ceiling)
     return Validity(one_year.not_before, max(one_year.not_after, old.not_after, preferred_end))
+
+
+def ending_soon(folder: Folder, certificate: UnverifiedCertificate) -> list[Violation]:
+    """Warn in the last thirty days of a CA's certificate, or in the last quarter of one that is short-lived."""
+    notice = min(_NOTICE_SECONDS, (certificate.not_after - certificate.not_before) // 4)
+    if not 0 <= certificate.not_after - time.time() < notice:
+        return []
+    message = f"{folder.path} expires at {rfc3339(certificate.not_after)}, and all that it signed with it; renew it"
+    return [Violation(Rule.CA_EXPIRING, message)]
 
 
 def self_signed(key: Key, resources: ResourceSet, validity: Validity, sia: encode.Access) -> bytes:
@@ -71,7 +82,14 @@ def renew_self_signed(
     state.changed = True
     transaction.save(folder, state)
     new = UnverifiedCertificate(der, [])
-    return to_signed(der, new, install_certificate(transaction, folder, der))
+    violations = install_certificate(transaction, folder, der)
+    if old.not_before > time.time():  # An anchor cannot be revoked, and of several issues the latest counts.
+        message = (
+            f"the certificate that this replaces is dated {rfc3339(old.not_before)}, and from then on a verifier that "
+            "has kept it will prefer it; renew once more after that time"
+        )
+        violations.append(Violation(Rule.CA_CLOCK, message))
+    return to_signed(der, new, violations)
 
 
 def renew_child(
@@ -86,7 +104,7 @@ def renew_child(
 
     The caller has locked the child before the parent. If `resources` is None, the child keeps those that it has.
     """
-    parent_state = transaction.lock(parent)
+    state, parent_state = transaction.lock(folder), transaction.lock(parent)
     installed = folder.certificate()
     name = child_file(installed.key_id)
     # The two copies differ if the parent has issued again meanwhile. It is the parent's that counts.
@@ -106,6 +124,7 @@ def renew_child(
     store(transaction, parent, name, der, replace=True)
     if not parent_has_copy or old.serial != installed.serial:  # `store` has revoked only the parent's copy.
         revoke(transaction, parent, [entry_for(installed, "ca-cert")])
+    transaction.expect_from_parent(folder, parent, der, state.certificate_uri or "")
     violations = install_certificate(transaction, folder, der)
 
     if validity.not_after == old.not_after:
@@ -118,8 +137,7 @@ def renew_child(
 def install_certificate(transaction: Transaction, folder: Folder, der: bytes) -> list[Violation]:
     """Make `der` the CA's own certificate, and return warnings about what it has issued that `der` does not cover."""
     transaction.write(folder, CERTIFICATE, der)
-    entries = (entry for _, entry in IssuanceLog(folder).scan() if entry)
-    return overclaims(folder, entries, folder.state().revoked)
+    return overclaims(folder, IssuanceLog(folder).entries().values(), folder.state().revoked)
 
 
 def overclaims(folder: Folder, entries: Iterable[IssuedCertificate], revoked: dict[int, int]) -> list[Violation]:

@@ -63,9 +63,10 @@ def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | Iss
                 f"{rfc3339(state.recorded_since)}; it is revoked all the same, but check that it is the one you meant"
             )
             violations.append(Violation(Rule.CA_SERIAL_UNKNOWN, message))
-        already_revoked = serial in state.revoked or (logged is not None and logged.revoked_at)
-        if not already_revoked:
-            state.revoked[serial] = int(time.time()) - BACKDATING
+        earlier = logged.revoked_at if logged else None
+        has_left_the_crl = logged is not None and earlier is not None and logged.not_after < time.time()
+        if serial not in state.revoked and not has_left_the_crl:
+            state.revoked[serial] = earlier or int(time.time()) - BACKDATING
             state.changed = True
     transaction.save(folder, state)
     return violations

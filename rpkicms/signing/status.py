@@ -1,6 +1,7 @@
 """Gathers what `ca status` shows, as plain data."""
 
 import time
+from dataclasses import replace
 from typing import Literal, TypedDict
 
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
@@ -16,15 +17,17 @@ from .issuance_log import (
     IssuedCertificate,
     entry_for,
     listed_resources,
+    lost_revocations,
     recovered_entries,
     upgraded_state,
 )
-from .renewal import overclaims
+from .publication import is_dated_ahead
+from .renewal import ending_soon, overclaims
 from .signers import BACKDATING, findings
-from .transaction import committed_state
+from .transaction import committed_state, incomplete_change
 
 CaType = Literal["anchor", "child", "registry-root", "uncertified"]
-Cause = Literal["unpublished", "lapsed", "changed", "lapsing"]
+Cause = Literal["unpublished", "lapsed", "premature", "changed", "lapsing"]
 
 _CA_TYPES: dict[Role, CaType] = {Role.ANCHOR: "anchor", Role.REGISTRY_ROOT: "registry-root"}
 
@@ -90,13 +93,21 @@ def status_of(folder: Folder) -> CaStatus:
         elif path.exists():
             violations.append(Violation(Rule.CA_FOLDER, f"{path} is damaged or cannot be read, so it is left out"))
     entries = sorted(by_serial.values(), key=lambda entry: (entry.not_before, entry.serial))
+    lost = lost_revocations(state, entries, time.time())
+    state = replace(state, revoked=state.revoked | lost, changed=state.changed or bool(lost))
     children = [by_serial.get(child.serial) or entry_for(child, "ca-cert") for child in folder.children().values()]
 
     if certificate:
         if certificate.not_after < time.time():
             message = f"{folder.path} expired at {rfc3339(certificate.not_after)}; renew it"
             violations.append(Violation(Rule.SIGN_CERTIFICATE, message))
+        elif certificate.not_before > time.time():
+            advice = "if the clock was wrong when it was issued, renew it"
+            message = f"{folder.path} is not valid until {rfc3339(certificate.not_before)}; {advice}"
+            violations.append(Violation(Rule.CA_CLOCK, message))
+        violations += ending_soon(folder, certificate)
         violations += overclaims(folder, entries, state.revoked)
+    violations += incomplete_change(folder)
     return {
         "name": state.name,
         "type": _ca_type(certificate),
@@ -130,6 +141,8 @@ def _cause_to_publish(state: State, due_at: int) -> Cause | None:
         return "unpublished"
     if time.time() >= state.next_update:
         return "lapsed"
+    if is_dated_ahead(state):
+        return "premature"
     if state.changed:
         return "changed"
     if time.time() >= due_at:
@@ -160,8 +173,22 @@ def _issued(entry: IssuedCertificate, state: State) -> Issued:
         "resources": list(entry.resources),
         "not_before": rfc3339(entry.not_before),
         "not_after": rfc3339(entry.not_after),
-        "standing": entry.status(state.revoked),
+        "standing": _standing(entry, state),
     }
+
+
+def _standing(entry: IssuedCertificate, state: State) -> CertificateStatus:
+    """The certificate of each manifest but the last is on the CRL, although `revoked` does not list it."""
+    standing = entry.status(state.revoked)
+    is_replaced = entry.kind == "manifest" and entry.not_before != state.this_update
+    return "revoked" if is_replaced and standing == "current" else standing
+
+
+def needs_attention(status: CaStatus) -> bool:
+    """Return whether a publication is due, a change is half applied, or the certificate is not good for long."""
+    pressing = (Rule.CA_INCOMPLETE, Rule.CA_EXPIRING, Rule.CA_CLOCK, Rule.SIGN_CERTIFICATE)
+    is_warned = any(warning["reason"] == rule.id for warning in status["warnings"] for rule in pressing)
+    return is_warned or status["publication"]["due"] or status["type"] == "uncertified"
 
 
 def _revocations(by_serial: dict[int, IssuedCertificate], state: State) -> list[Revocation]:

@@ -3,21 +3,29 @@
 Before a CA's file is replaced, a copy goes into undo/. An empty copy stands for a file that did not exist. The
 transaction commits when undo/ is renamed to done/. Whoever next takes the lock and finds undo/ moves the copies back,
 which needs no free space.
+
+A child and its parent cannot commit in one step. The parent goes first, since what it publishes is what counts. Until
+the child has committed too, its pending.json says what the parent was to issue, so its next command can catch up.
 """
 
+import json
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+from ..errors import SigningError
+from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import atomic
 from .errors import writing
-from .folder import DONE, FORMAT, LOCK, STATE, UNDO, Folder, State
+from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
 from .issuance_log import IssuanceLog, IssuedCertificate, upgrade, upgraded_state
 
 
@@ -38,14 +46,23 @@ class Journal:
 
     def write(self, name: str, data: bytes) -> None:
         """Replace a file. The first write to it in a transaction saves a copy of the original."""
-        copy = self._undo / quote(name, safe="")
         with writing(self._folder.path / name):
-            if not self._undo.exists():
-                self._undo.mkdir()
-                atomic.sync_folder(self._folder.path)
+            copy = self._copy_of(name)
             if not copy.exists():
                 atomic.write(copy, self._folder.read(name) if self._folder.has(name) else b"")
         self._folder.write(name, data)
+
+    def remove(self, name: str) -> None:
+        """Delete a file that this transaction has not written."""
+        with writing(self._folder.path / name):
+            os.replace(self._folder.path / name, self._copy_of(name))
+            atomic.sync_folder(self._undo)
+
+    def _copy_of(self, name: str) -> Path:
+        if not self._undo.exists():
+            self._undo.mkdir()
+            atomic.sync_folder(self._folder.path)
+        return self._undo / quote(name, safe="")
 
     def commit(self) -> None:
         """Make the writes permanent. The copies are kept until `discard`, so `roll_back` is still possible."""
@@ -134,6 +151,54 @@ class Transaction:
     def save(self, folder: Folder, state: State) -> None:
         self.write(folder, STATE, state.encoded())
 
+    def expect_from_parent(self, child: Folder, parent: Folder, der: bytes, uri: str) -> None:
+        """Note in the child, until it commits, that its parent may have committed to this certificate for it."""
+        certificate = UnverifiedCertificate(der, [])
+        absolute = os.path.realpath(parent.path)
+        pending = {
+            "parents": [
+                absolute,
+                os.path.relpath(absolute, os.path.realpath(child.path)),
+            ],  # The two may move together.
+            "parent_key_id": certificate.issuer_ref.key_id.hex(),
+            "file": child_file(certificate.key_id),
+            "digest": sha256(der).hexdigest(),
+            "uri": uri,
+        }
+
+        def remove_unless_committed() -> None:
+            if not parent.has(DONE):
+                (child.path / PENDING).unlink(missing_ok=True)
+
+        self.upgrade(child)
+        if not child.has(PENDING):
+            self._undo_steps.append(remove_unless_committed)
+        child.write(PENDING, json.dumps(pending).encode() + b"\n")
+        self.drop_pending(child)
+
+    def drop_pending(self, child: Folder) -> None:
+        if child.has(PENDING):
+            self._journal(child).remove(PENDING)
+
+    def finish_pending(self, child: Folder) -> None:
+        """Install what the parent has committed to, if it has. If the parent is out of reach, the note stays."""
+        state = self.lock(child)
+        try:
+            pending = json.loads(child.read(PENDING))
+            parents = [Folder(child.path / path) for path in pending["parents"]]
+            key_id, file, digest, uri = (str(pending[key]) for key in ("parent_key_id", "file", "digest", "uri"))
+        except (SigningError, ValueError, KeyError, TypeError):  # It has just been finished, or is damaged.
+            return
+        for parent in parents:
+            if parent.has(CERTIFICATE) and parent.certificate().key_id.hex() == key_id:
+                committed_state(parent)
+                der = parent.read(file) if parent.has(file) else b""
+                if sha256(der).hexdigest() == digest:
+                    self.write(child, CERTIFICATE, der)
+                    self.save(child, replace(state, certificate_uri=uri))
+                self.drop_pending(child)
+                return
+
     def record(self, folder: Folder, entry: IssuedCertificate) -> None:
         """Add an entry that the issuance log does not have yet. This needs no lock."""
         log = IssuanceLog(folder)
@@ -198,11 +263,10 @@ class Transaction:
     def _commit_or_roll_back(self) -> Iterator[None]:
         try:
             yield
-            # A parent was locked last, so the certificate that it publishes is the last thing to take effect.
-            for journal in self._journals.values():
+            for journal in reversed(self._journals.values()):  # A parent was locked last, and so commits first.
                 journal.commit()
         except BaseException:
-            for journal in reversed(self._journals.values()):
+            for journal in self._journals.values():
                 with suppress(OSError):  # If this fails, the next command rolls back instead.
                     journal.roll_back()
             # The first error stops the loop, so an output that cannot be removed keeps its entry in the log.
@@ -232,17 +296,33 @@ def in_transaction() -> Iterator[Transaction]:
 
 
 def committed_state(folder: Folder) -> State:
-    """Read the state, taking the lock only to wait for another transaction or to roll back a killed one.
+    """Read the state, taking the lock only to wait for another transaction or to roll back or finish a killed one.
 
     A transaction that has locked the folder sees its own writes.
     """
     transaction = _current.get()
-    if folder.has(UNDO) and folder.has(STATE):
-        journal_is_ours = transaction is not None and transaction.has_locked(folder)
-        if not journal_is_ours:
+    is_ours = transaction is not None and transaction.has_locked(folder)
+    if folder.has(STATE) and not is_ours:
+        if folder.has(UNDO):
             with ExitStack() as exit_stack:
                 Transaction(exit_stack).lock(folder)
+        if folder.has(PENDING):
+            # If this fails, the note stays, and `incomplete_change` reports it.
+            with suppress(SigningError), ExitStack() as exit_stack:
+                own = Transaction(exit_stack)
+                with own._commit_or_roll_back():
+                    own.finish_pending(folder)
     return folder.state()
+
+
+def incomplete_change(folder: Folder) -> list[Violation]:
+    if not folder.has(PENDING):
+        return []
+    message = (
+        f"a change of {folder.path} and its parent was cut short, and cannot be finished from here, so what it signs "
+        "may be invalid; put the parent's folder back in its place, or renew it or install its certificate again"
+    )
+    return [Violation(Rule.CA_INCOMPLETE, message)]
 
 
 class LogWriter:
@@ -255,10 +335,10 @@ class LogWriter:
     def __call__(self, entry: IssuedCertificate) -> list[Violation]:
         if not os.access(self._folder.path, os.W_OK):  # A folder that is mounted read-only can still sign.
             message = f"{self._folder.path} is not writable, so its record lacks serial {entry.serial:x}; keep a note"
-            return [Violation(Rule.CA_SERIAL_UNKNOWN, message)]
+            return [Violation(Rule.CA_SERIAL_UNKNOWN, message), *incomplete_change(self._folder)]
         with in_transaction() as transaction:
             if self._needs_upgrade:
                 transaction.upgrade(self._folder)
                 self._needs_upgrade = False
             transaction.record(self._folder, entry)
-        return []
+        return incomplete_change(self._folder)

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from rpkicms import inspect
 from vectors.lab import LETTER
 
 from ..support import run
@@ -38,3 +39,9 @@ def status(folder):
 
 def warned(record):
     return [warning["reason"] for warning in record["warnings"]]
+
+
+def on_crl(folder):
+    """The serials on the CA's last CRL, less those of its replaced manifests."""
+    manifests = {one["serial"] for one in status(folder)["issued"] if one["type"] == "manifest"}
+    return [serial for serial in inspect(f"{folder}/ca.crl")["revoked"] if serial not in manifests]

@@ -20,7 +20,7 @@ from rpkicms.signing.transaction import committed_state
 from vectors.lab import HELD, SIGNED
 
 from ..support import COMMAND, ROOT, run
-from .common import CHECK, URI, ok, publish, sign, snapshot, status
+from .common import CHECK, URI, ok, on_crl, publish, sign, snapshot, status
 
 COMMANDS = {
     "create an anchor": f"ca create new --resources AS1 --uri {URI}",
@@ -180,7 +180,7 @@ def test_a_full_standard_output_leaves_the_child_as_it_was(ca, out):
         done = subprocess.run([*COMMAND, *issue], stdout=full, stderr=subprocess.PIPE)
     assert done.returncode == 70 and b"No space left" in done.stderr and not Path("member.cer").exists()
     publish("ta")
-    assert inspect("ta/ca.crl")["revoked"] == [] and ok("check", "member/ca.cer", *CHECK)["valid"]
+    assert on_crl("ta") == [] and ok("check", "member/ca.cer", *CHECK)["valid"]
 
 
 def test_a_reader_that_leaves_undoes_nothing(ca):

@@ -13,7 +13,7 @@ from rpkicms.signing import CertificateAuthority
 from vectors.lab import SIGNED
 
 from ..support import ROOT, refusal
-from .common import CHECK, FILES, ok, publish, sign, snapshot, status, warned
+from .common import CHECK, FILES, ok, on_crl, publish, sign, snapshot, status, warned
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def old(here, wait):
 def test_a_folder_of_format_1_still_opens_whole(old):
     ca = old
     assert ca.publish("cache", lifetime=timedelta(hours=1)) == 2
-    assert inspect("old/ca.crl")["revoked"] == ["abc"] and len(inspect("old/ca.mft")["files"]) == 2
+    assert on_crl("old") == ["abc"] and len(inspect("old/ca.mft")["files"]) == 2
     made = signing.sign_checklist(ca.issuer(), SIGNED, **FILES)
     assert rpkicms.Verifier(tals=ca.tal, caches="cache", strict=True).verify(made.der, **FILES)
 
@@ -93,6 +93,6 @@ def test_a_folder_of_format_2_opens_whole(here, wait):
     assert len(seen["revoked"]) == 3
     publish("ta")
     (withdrawn,) = [one["serial"] for one in seen["issued"] if (one["type"], one["standing"]) == ("rsc", "revoked")]
-    assert inspect("ta/ca.crl")["revoked"] == ["abc", withdrawn] and len(inspect("ta/ca.mft")["files"]) == 2
+    assert on_crl("ta") == ["abc", withdrawn] and len(inspect("ta/ca.mft")["files"]) == 2
     sign("a.sig", SIGNED, "ta")
     assert ok("verify", "a.sig", "--file", "loa.txt", *CHECK)["valid"]

@@ -19,7 +19,7 @@ from vectors.cases.requests import crmf
 from vectors.lab import AUDIENCE, HELD, LETTER, PURPOSE, SIGNED
 
 from ..support import COMMAND, reasons, refusal, run, spawn, vector
-from .common import CHECK, FILES, URI, ok, snapshot
+from .common import CHECK, FILES, URI, ok, on_crl, snapshot
 
 
 def issuer_for(authority, key=None, **options):
@@ -257,7 +257,7 @@ def test_concurrent_commands_lose_nothing(ca):
 
     with ThreadPoolExecutor(6) as threads:
         assert sorted(threads.map(work, range(1, 7))) == list(range(2, 8))
-    assert inspect("member/ca.crl")["revoked"] == list("123456")
+    assert on_crl("member") == list("123456")
     assert run("check", "cache", "--complete", *CHECK).status == 0
 
 
@@ -294,7 +294,7 @@ def test_a_kill_at_any_step_loses_no_revocation_and_repeats_no_number(ca):
         step += 1
         for path in [*Path().glob("member/ca.[cm][rf][lt]"), *Path("cache").rglob("member/*.[cm][rf][lt]")]:
             assert seen.setdefault((path.suffix, inspect(path)["number"]), path.read_bytes()) == path.read_bytes()
-    assert step > 15 and inspect("member/ca.crl")["revoked"] == ["1", "2"]
+    assert step > 15 and on_crl("member") == ["1", "2"]
     made = signing.sign_checklist(ca.issuer(), SIGNED, **FILES)
     assert reasons(rpkicms.Verifier(tals="ta/ta.tal", caches="cache").verify(made.der, **FILES).warnings) == []
 
@@ -319,7 +319,7 @@ def test_force_never_replaces_a_cas_own_files(ca, target):
 
 def test_a_failure_to_make_a_child_leaves_nothing_with_its_parent(ca, monkeypatch):
     before = snapshot()
-    monkeypatch.setattr("tempfile.mkdtemp", lambda **_: "absent/draft")
+    monkeypatch.setattr("rpkicms.support.atomic.temporary_beside", lambda _: Path("absent/draft"))
     assert refusal(CertificateAuthority.create, "child", resources=SIGNED, parent=ca).reason == "sign.write"
     assert snapshot() == before
 

@@ -15,7 +15,7 @@ from rpkicms.support.times import parse_time
 from vectors.lab import AUDIENCE, HELD, LETTER, PURPOSE, SIGNED
 
 from ..support import reasons, refusal, run, spawn
-from .common import CHECK, FILES, URI, ok, publish, sign, snapshot, status, warned
+from .common import CHECK, FILES, URI, ok, on_crl, publish, sign, snapshot, status, warned
 
 pytestmark = pytest.mark.usefixtures("wait")
 
@@ -83,7 +83,7 @@ def test_a_damaged_entry_is_reported_and_keeps_its_revocation(ca, wait, damage):
     path.write_text(damage if isinstance(damage, str) else json.dumps(json.loads(path.read_text()) | damage))
     wait(2)
     publish("member", "member")
-    assert warned(status("member")) == ["ca.folder"] and inspect("member/ca.crl")["revoked"] == [serial]
+    assert warned(status("member")) == ["ca.folder"] and on_crl("member") == [serial]
 
 
 def test_status_says_when_a_publication_is_due(ca, wait):
@@ -149,7 +149,7 @@ def test_a_revocation_leaves_the_crl_after_one_issued_beyond_its_expiry(ca, wait
     for days, expected in (0, everything), (0, everything), (2, everything), (0, {long, "abc"}):
         wait(days)
         publish("member")
-        assert set(inspect("member/ca.crl")["revoked"]) == expected
+        assert set(on_crl("member")) == expected
     ca.revoke("short.sig")
     seen = status("member")
     assert {one["serial"]: one["on_next_crl"] for one in seen["revoked"]} == {s: s in (long, "abc") for s in everything}
