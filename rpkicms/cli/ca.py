@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from . import issuing
-from .common import Status, UsageError, print_stderr
+from .common import Status, UsageError, print_stderr_wrapped
 from .parsing import Subparsers
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ def _create(options: argparse.Namespace) -> None:
         must_publish = [name for name in (options.parent, options.folder) if name is not None]
         issuing.report(options, {"certificate": certificate, "tal": ca.tal}, must_publish=must_publish)
     else:
-        print_stderr(
+        print_stderr_wrapped(
             "rpkicms: with no --resources it has only a request; have a parent issue it, then use `rpkicms ca install`"
         )
         issuing.report(options, {"request": ca.path / folder.REQUEST})
@@ -210,7 +210,7 @@ def _renew(options: argparse.Namespace) -> None:
     issuer_folder = options.parent if parent else options.folder
     issuing.report(options, fields, signed.warnings, must_publish=[issuer_folder])
     if ca.tal and not parent:
-        print_stderr(
+        print_stderr_wrapped(
             "rpkicms: the TAL stays good; a registry root that vouches for this anchor must run `ca sign-anchor` again"
         )
 
@@ -236,7 +236,7 @@ def _install(options: argparse.Namespace) -> None:
     signed = ca.install(options.certificate, uri=options.uri, replace=options.force)
     must_publish = [options.folder] if Folder(ca.path).state().changed else []
     issuing.report(options, {"installed": options.certificate}, signed.warnings, must_publish)
-    print_stderr("rpkicms: the parent must publish this certificate, if it has not yet")
+    print_stderr_wrapped("rpkicms: the parent must publish this certificate, if it has not yet")
 
 
 def _serial(text: str) -> int:

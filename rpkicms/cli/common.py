@@ -36,16 +36,23 @@ class OutputError(Exception):
     """The output cannot be written."""
 
 
-def write_stdout(text: str) -> None:
-    """Write to standard output, and flush it."""
+@contextmanager
+def reporting_write_errors() -> Iterator[None]:
+    """Turn a failure to write a standard stream into an OutputError, unless it is only that the reader has left."""
     try:
-        if text:
-            sys.stdout.write(text)
-        sys.stdout.flush()
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
         raise OutputError(f"the output is incomplete, because it cannot be written: {error.strerror}") from None
+
+
+def write_stdout(text: str) -> None:
+    """Write to standard output, and flush it."""
+    with reporting_write_errors():
+        if text:
+            sys.stdout.write(text)
+        sys.stdout.flush()
 
 
 def print_stderr(message: str) -> None:
@@ -59,10 +66,10 @@ def print_stderr_wrapped(sentence: str) -> None:
     if not sys.stderr.isatty():
         print_stderr(sentence)
         return
-    from .terminal import columns, wrap
+    from .terminal import wrap_line
 
-    for number, line in enumerate(wrap(printable(sentence), columns(sys.stderr) - 2)):
-        print_stderr(f"  {line}" if number else line)
+    for line in wrap_line(printable(sentence), sys.stderr):
+        print_stderr(line)
 
 
 def refuse_shared_stdin(*names: str | None) -> None:

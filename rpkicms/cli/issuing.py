@@ -20,7 +20,14 @@ from ..errors import SigningError
 from ..inputs.armor import as_pem
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import Status, UsageError, is_same_file, positive_int, print_stderr
+from .common import (
+    Status,
+    UsageError,
+    is_same_file,
+    positive_int,
+    print_stderr_wrapped,
+    reporting_write_errors,
+)
 from .parsing import Subparsers
 
 if TYPE_CHECKING:
@@ -135,7 +142,12 @@ def new_passphrase(
     --passphrase-file implies --encrypt, unless the command also opens an `other_key` that the file could be for.
     """
     wanted = options.encrypt or (options.passphrase_file is not None and not other_key)
-    return passphrase(options, key_name, new=True) if wanted else None
+    if wanted:
+        return passphrase(options, key_name, new=True)
+    if options.passphrase_file is not None or PASSPHRASE_VARIABLE in os.environ:
+        advice = "only with --encrypt does the passphrase protect a new key"
+        print_stderr_wrapped(f"rpkicms: the key for {key_name} is written unencrypted; {advice}")
+    return None
 
 
 def check_writable(options: argparse.Namespace, path: str | None, *inputs: str | None) -> None:
@@ -175,13 +187,14 @@ def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666
     """Write a file as part of the command's transaction, or standard output for "-", which cannot be taken back."""
     from ..signing.transaction import in_transaction
 
-    with in_transaction() as change:
+    with in_transaction() as transaction:
         if path == "-":
-            change.keep_record()
-            sys.stdout.buffer.write(data)
-            sys.stdout.buffer.flush()
+            transaction.keep_record()
+            with reporting_write_errors():
+                sys.stdout.buffer.write(data)
+                sys.stdout.buffer.flush()
         else:
-            change.put(Path(path), data, replace=options.force, mode=mode)
+            transaction.put(Path(path), data, replace=options.force, mode=mode)
 
 
 def print_lines(options: argparse.Namespace, lines: Sequence[str]) -> None:
@@ -190,16 +203,22 @@ def print_lines(options: argparse.Namespace, lines: Sequence[str]) -> None:
     The stream is flushed, so that a report that cannot be written fails while the change can still be taken back.
     """
     stream = sys.stderr if getattr(options, "out", None) == "-" else sys.stdout
+    lines = list(map(printable, lines))
+    if stream.isatty() and not options.json:
+        from .terminal import wrap_line
+
+        lines = [part for line in lines for part in wrap_line(line, stream)]
     try:
-        stream.write("".join(f"{printable(line)}\n" for line in lines))
-        stream.flush()
+        with reporting_write_errors():
+            stream.write("".join(f"{line}\n" for line in lines))
+            stream.flush()
     except BrokenPipeError:  # A reader such as `head` has all it wants, which is no reason to undo the work.
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def warn(reason: str, message: str) -> None:
-    print_stderr(f"rpkicms: warning: {message} [{reason}]")
+    print_stderr_wrapped(f"rpkicms: warning: {message} [{reason}]")
 
 
 def report(
@@ -225,7 +244,7 @@ def report(
             lines += [f"{key.replace('_', ' ')}: {item}" for item in items]
         print_lines(options, lines)
     if must_publish:
-        print_stderr(
+        print_stderr_wrapped(
             f"rpkicms: verifiers learn of this after `rpkicms ca publish {shlex.join(must_publish)} --cache DIR`"
         )
 

@@ -47,6 +47,13 @@ def wrap(text: str, width: int, taken: int = 0) -> list[str]:
     return lines
 
 
+def wrap_line(line: str, stream: TextIO) -> list[str]:
+    """Break a line to fit a terminal. Its later parts are indented by two more than it is."""
+    indent = " " * (len(line) - len(line.lstrip(" ")) + 2)
+    first, *rest = wrap(line, columns(stream) - len(indent))
+    return [first, *(indent + part for part in rest)]
+
+
 def use_colour() -> bool:
     return not os.environ.get("NO_COLOR") and os.environ.get("TERM") not in ("dumb", "unknown")
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -63,19 +65,32 @@ def as_pem(private: rsa.RSAPrivateKey, passphrase: Passphrase) -> bytes:
     return private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, protection)
 
 
+def _unwrapped(data: bytes) -> bytes:
+    """Return the DER or PEM in a key file. Krill keeps a key as a JSON string of base64."""
+    if armor.is_der(data):
+        return data
+    content = text.decode(data).strip()
+    with suppress(ValueError):
+        if content.startswith('"'):
+            content = json.loads(content)
+        if "-----BEGIN " not in content:
+            return armor.from_base64(content)
+    return content.encode(errors="replace")
+
+
 def _parse_private_key(data: bytes, label: str, passphrase: Passphrase) -> object:
-    """Parse DER or PEM. The passphrase may be a prompt, so it is asked for only if the key is encrypted."""
+    """Parse a key in any form. The passphrase may be a prompt, so it is asked for only if the key is encrypted."""
+    data = _unwrapped(data)
     if armor.is_der(data):
         parse = serialization.load_der_private_key
     else:
         parse = serialization.load_pem_private_key
-        data = text.decode(data).encode()
     try:
         return parse(data, None)
     except TypeError:  # The key is encrypted.
         secret = _passphrase_bytes(passphrase)
     except (ValueError, UnsupportedAlgorithm):
-        raise SigningError(Rule.SIGN_KEY, f"{label} is not a private key in PEM or DER") from None
+        raise SigningError(Rule.SIGN_KEY, f"{label} is not a private key in PEM, DER or base64") from None
     if not secret:
         raise SigningError(Rule.SIGN_KEY, f"{label} is encrypted, and no passphrase was given")
     try:
@@ -100,6 +115,9 @@ def _callback_key(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
 def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
     """Load an RSA private key. If `spki` is given, the key must match that public key."""
     label = sources.label_of(source) or "the key"
+    if label.lower().startswith("pkcs11:"):  # The URI is not repeated, since it may hold a PIN.
+        advice = "for a key in an HSM, give the library's Issuer or EndEntity a function that signs in place of the key"
+        raise SigningError(Rule.SIGN_KEY, f"a pkcs11: URI cannot be used as a key; {advice}")
     if callable(source) and spki:
         return _callback_key(source, spki)
     private: object = source

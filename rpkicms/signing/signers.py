@@ -243,7 +243,15 @@ class CaKey(SigningKey):
         return self.issue(key.spki, resources, validity_for(ONE_YEAR if lifetime is None else lifetime))
 
     def record_use(self, entry: IssuedCertificate) -> list[Violation]:
-        return self.log_writer(entry) if self.log_writer else []
+        violations = self.log_writer(entry) if self.log_writer else []
+        repositories = [uri.rstrip("/") + "/" for uri in self.certificate.sia.repositories]
+        if uris.directory(self.issuing.crl_uri) not in repositories:
+            message = (
+                f"the CRL {self.issuing.crl_uri} is not in the CA's own folder, {join_first(repositories)}, "
+                "so verifiers will refuse this; it may be that of the CA's parent"
+            )
+            violations.append(Violation(Rule.SIGN_CRL_URI, message))
+        return violations
 
 
 class _EeKey(SigningKey):
