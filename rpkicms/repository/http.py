@@ -29,6 +29,21 @@ _HEAD_BYTES = 16_384
 _STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
 
 
+def _is_interim(status: int) -> bool:
+    """Returns whether another response follows this one (RFC 9110 §15.2). After 101, what follows is not HTTP."""
+    return 100 <= status < 200 and status != 101
+
+
+class _FinalResponse(http.client.HTTPResponse):
+    """Passes over every interim response, such as 103 Early Hints. http.client does so only for 100."""
+
+    def begin(self) -> None:
+        super().begin()
+        while _is_interim(self.status):
+            self.headers = None  # type: ignore[assignment]  # This makes it read another head.
+            super().begin()
+
+
 def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline: float) -> bytes | DownloadError:
     """Downloads one file over a connection that is already made.
 
@@ -47,6 +62,7 @@ def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline:
                 # This raises if the connection is reset already, when wrap_socket would leave a socket unclosed.
                 plain.getpeername()
                 client.sock = context.wrap_socket(plain, server_hostname=target.host)
+                client.response_class = _FinalResponse
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
                     answered = True
@@ -148,24 +164,32 @@ def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: fl
     lines = [f"CONNECT {target.authority} HTTP/1.1", f"Host: {target.authority}", "User-Agent: rpkicms"]
     if proxy.credentials:
         lines.append(f"Proxy-Authorization: Basic {base64.b64encode(proxy.credentials).decode()}")
-    head = b""
     try:
         connection.sendall("\r\n".join([*lines, "", ""]).encode())
-        while not head.endswith((b"\n\r\n", b"\n\n")) and len(head) < _HEAD_BYTES:
-            left = deadline - time.monotonic()
-            if left <= 0:
-                raise TimeoutError
-            connection.settimeout(left)
-            byte = connection.recv(1)  # Bytes are read one at a time, since what follows the head is the server's.
-            if not byte:
-                raise ConnectionResetError
-            head += byte
+        status = _read_head(connection, proxy, deadline)
+        while _is_interim(status):
+            status = _read_head(connection, proxy, deadline)
     except TimeoutError:
         raise no_answer_error() from None
     except OSError:
         raise cut_short_error() from None
+    if not 200 <= status < 300:
+        raise http_status_error(proxy.label, status)
+
+
+def _read_head(connection: socket.socket, proxy: Proxy, deadline: float) -> int:
+    """Reads the head of one response from a proxy, and returns its status."""
+    head = b""
+    while not head.endswith((b"\n\r\n", b"\n\n")) and len(head) < _HEAD_BYTES:
+        left = deadline - time.monotonic()
+        if left <= 0:
+            raise TimeoutError
+        connection.settimeout(left)
+        byte = connection.recv(1)  # Bytes are read one at a time, since what follows the head is the server's.
+        if not byte:
+            raise ConnectionResetError
+        head += byte
     status = _STATUS.match(head)
     if not status or len(head) >= _HEAD_BYTES:
         raise DownloadError(f"{proxy.label} does not speak HTTP")
-    if not status[1].startswith(b"2"):
-        raise http_status_error(proxy.label, int(status[1]))
+    return int(status[1])

@@ -56,9 +56,10 @@ def receive(
         arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
         if relative:
             arguments.append("--relative")
-        arguments += ["--", *(base + target.path for target in targets), os.path.abspath(folder) + "/"]
+        # It runs inside the folder, because rsync 3.5 will not follow another user's link on the way to a destination.
+        arguments += ["--", *(base + target.path for target in targets), "./"]
         try:
-            with _run_rsync(arguments, log) as process:
+            with _run_rsync(arguments, folder, log) as process:
                 local = _accept(listener, process, deadline)
                 if local is not None:
                     with local:
@@ -89,7 +90,7 @@ def _listen() -> socket.socket:
 
 
 @contextlib.contextmanager
-def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+def _run_rsync(arguments: list[str], folder: str, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     """Starts rsync, and kills it with its children if it is still running at the end."""
     # rsync gets no proxy, connect program or password from the environment, and no terminal to prompt on.
     environment = {"PATH": os.environ.get("PATH", os.defpath), "RSYNC_PASSWORD": "", "USER": "nobody"}
@@ -99,6 +100,7 @@ def _run_rsync(arguments: list[str], log: IO[bytes]) -> Iterator["subprocess.Pop
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
+            cwd=folder,
             env=environment,
             start_new_session=True,
         )

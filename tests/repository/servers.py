@@ -192,11 +192,14 @@ class RsyncServer(Server):
             self._go_silent()
 
 
+_INTERIM = b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 102 Processing\r\n\r\n"
+
+
 class HttpsServer(Server):
     """Serves `files`, a path without its first slash to bytes. Point SSL_CERT_FILE at `certificate` to trust it.
 
-    That is for 127.0.0.1 and repo.example. More troubles: an HTTP status as a number, "cut", "drip", "huge", and
-    "mute" (says nothing after the TLS handshake).
+    That is for 127.0.0.1 and repo.example. More troubles: an HTTP status as a number, "cut", "drip", "huge",
+    "hints" (interim responses first) and "mute" (says nothing after the TLS handshake).
     """
 
     def __init__(self, folder, **where):
@@ -220,6 +223,8 @@ class HttpsServer(Server):
             if trouble == "mute":
                 self._go_silent()
                 return
+            if trouble == "hints":
+                secure.sendall(_INTERIM)
             body = self.files.get(path, b"")
             status = trouble if isinstance(trouble, int) else 200 if path in self.files else 404
             length = {"huge": 10**9, "drip": 10**6, "cut": len(body) + 1}.get(trouble, len(body))
@@ -248,6 +253,9 @@ class ProxyServer(Server):
         authority = head.split()[1]
         self._requested.append(authority)
         port = int(authority.rpartition(":")[2])
+        if trouble == "hints":
+            client.sendall(_INTERIM)
+            trouble = None
         status = trouble or (200 if port in [server.port for server in self.servers] else 403)
         if self.credentials and f"Basic {base64.b64encode(self.credentials.encode()).decode()}\r\n" not in head:
             status = 407

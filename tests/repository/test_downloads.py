@@ -505,3 +505,17 @@ def test_a_lock_is_not_waited_for_without_end_nor_kept_by_a_fork(tmp_path):
         assert child.is_alive()
     done.set()
     child.join()
+
+
+@pytest.mark.parametrize("server", ["web"], indirect=True)
+def test_an_interim_response_is_not_the_final_one(server, proxy, get):
+    server.trouble = proxy.trouble = "hints"
+    assert get(server.uri("ta.cer", HOST), proxy=True) == ANCHOR and proxy.connections == 1
+
+
+def test_the_cache_may_lie_behind_another_users_link(daemon, tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "link").symlink_to("real")
+    if os.getuid() == 0:
+        os.lchown(tmp_path / "link", 65534, 65534)
+    assert fetch(tmp_path / "link" / "downloads", [daemon.uri("ta.cer")]) == [ANCHOR]
