@@ -116,14 +116,12 @@ class IssuanceLog:
 
     def scan(self) -> Iterator[tuple[Path, IssuedCertificate | None]]:
         """Yield every file with its entry, or with None if the file is damaged."""
+        atomic.clear_leftovers(self._path)  # This takes a listing, which signing must not wait for.
         return ((path, self._read(path)) for path in self._path.glob("*.json"))
 
     def entries(self) -> dict[int, IssuedCertificate]:
         """Return every entry that can be read, by serial."""
         return {entry.serial: entry for _, entry in self.scan() if entry}
-
-    def clear_leftovers(self) -> None:
-        atomic.clear_leftovers(self._path)
 
     def _read(self, path: Path) -> IssuedCertificate | None:
         with suppress(OSError, ValueError, TypeError, KeyError):

@@ -81,10 +81,7 @@ def _unwrapped(data: bytes) -> bytes:
 def _parse_private_key(data: bytes, label: str, passphrase: Passphrase) -> object:
     """Parse a key in any form. The passphrase may be a prompt, so it is asked for only if the key is encrypted."""
     data = _unwrapped(data)
-    if armor.is_der(data):
-        parse = serialization.load_der_private_key
-    else:
-        parse = serialization.load_pem_private_key
+    parse = serialization.load_der_private_key if armor.is_der(data) else serialization.load_pem_private_key
     try:
         return parse(data, None)
     except TypeError:  # The key is encrypted.

@@ -54,7 +54,6 @@ def publish(
         directory.mkdir(parents=True, exist_ok=True)
     transaction.upgrade(folder)
     log = IssuanceLog(folder)
-    log.clear_leftovers()
     entries = log.entries()
 
     violations = catch_up(folder, state, entries, directory, replace)

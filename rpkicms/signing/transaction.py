@@ -37,6 +37,10 @@ class Journal:
         self._undo = folder.path / UNDO
         self._done = folder.path / DONE
 
+    @property
+    def has_changes(self) -> bool:
+        return self._undo.exists()
+
     def recover(self) -> None:
         """Clean up after a command that was killed: keep what it committed, and roll back the rest."""
         with writing(self._folder.path):
@@ -66,8 +70,6 @@ class Journal:
 
     def commit(self) -> None:
         """Make the writes permanent. The copies are kept until `discard`, so `roll_back` is still possible."""
-        if not self._undo.exists():
-            return
         with writing(self._folder.path):
             os.rename(self._undo, self._done)
             try:
@@ -263,8 +265,9 @@ class Transaction:
     def _commit_or_roll_back(self) -> Iterator[None]:
         try:
             yield
-            for journal in reversed(self._journals.values()):  # A parent was locked last, and so commits first.
-                journal.commit()
+            journals = [journal for journal in self._journals.values() if journal.has_changes]
+            if journals:
+                journals.pop().commit()  # A parent was locked last, and so commits first.
         except BaseException:
             for journal in self._journals.values():
                 with suppress(OSError):  # If this fails, the next command rolls back instead.
@@ -274,6 +277,9 @@ class Transaction:
                 for undo in reversed(self._undo_steps):
                     undo()
             raise
+        for journal in journals:
+            with suppress(SigningError):  # The change has taken effect, and the child's next command will catch up.
+                journal.commit()
         for journal in self._journals.values():
             journal.discard()
 

@@ -1,6 +1,7 @@
 """What the tests of signing share."""
 
 import os
+import signal
 from pathlib import Path
 
 from rpkicms import inspect
@@ -45,3 +46,28 @@ def on_crl(folder):
     """The serials on the CA's last CRL, less those of its replaced manifests."""
     manifests = {one["serial"] for one in status(folder)["issued"] if one["type"] == "manifest"}
     return [serial for serial in inspect(f"{folder}/ca.crl")["revoked"] if serial not in manifests]
+
+
+def killed_at(step, action):
+    """Runs the action in a child that is killed just before its nth sync or rename. False if it finished first."""
+    if (child := os.fork()) == 0:
+        left = [step]
+
+        def tripwire(real):
+            def call(*arguments):
+                left[0] -= 1
+                if left[0] < 0:
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return real(*arguments)
+
+            return call
+
+        os.fsync, os.replace = tripwire(os.fsync), tripwire(os.replace)
+        try:
+            action()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert status in (0, -signal.SIGKILL)
+    return status != 0

@@ -178,7 +178,9 @@ def test_a_full_standard_output_leaves_the_child_as_it_was(ca, out):
     issue = "ca", "issue", "ta", "member/ca.csr", "--resources", HELD, "--force", "-o", out
     with open("/dev/full", "wb") as full:
         done = subprocess.run([*COMMAND, *issue], stdout=full, stderr=subprocess.PIPE)
-    assert done.returncode == 70 and b"No space left" in done.stderr and not Path("member.cer").exists()
+    assert (
+        done.returncode == 70 and b"cannot be written: No space left" in done.stderr and not Path("member.cer").exists()
+    )
     publish("ta")
     assert on_crl("ta") == [] and ok("check", "member/ca.cer", *CHECK)["valid"]
 

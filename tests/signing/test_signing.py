@@ -1,7 +1,5 @@
 """Signing, and the offline CA."""
 
-import os
-import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +17,7 @@ from vectors.cases.requests import crmf
 from vectors.lab import AUDIENCE, HELD, LETTER, PURPOSE, SIGNED
 
 from ..support import COMMAND, reasons, refusal, run, spawn, vector
-from .common import CHECK, FILES, URI, ok, on_crl, snapshot
+from .common import CHECK, FILES, URI, killed_at, ok, on_crl, snapshot
 
 
 def issuer_for(authority, key=None, **options):
@@ -259,31 +257,6 @@ def test_concurrent_commands_lose_nothing(ca):
         assert sorted(threads.map(work, range(1, 7))) == list(range(2, 8))
     assert on_crl("member") == list("123456")
     assert run("check", "cache", "--complete", *CHECK).status == 0
-
-
-def killed_at(step, action):
-    """Runs the action in a child that is killed just before its nth sync or rename. False if it finished first."""
-    if (child := os.fork()) == 0:
-        left = [step]
-
-        def tripwire(real):
-            def call(*arguments):
-                left[0] -= 1
-                if left[0] < 0:
-                    os.kill(os.getpid(), signal.SIGKILL)
-                return real(*arguments)
-
-            return call
-
-        os.fsync, os.replace = tripwire(os.fsync), tripwire(os.replace)
-        try:
-            action()
-            os._exit(0)
-        finally:
-            os._exit(1)
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    assert status in (0, -signal.SIGKILL)
-    return status != 0
 
 
 def test_a_kill_at_any_step_loses_no_revocation_and_repeats_no_number(ca):

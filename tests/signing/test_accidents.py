@@ -1,0 +1,247 @@
+"""Wrong clocks, restores, kills between two folders, and file systems that lack things."""
+
+import errno
+import itertools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from rpkicms import inspect
+from vectors.lab import SIGNED
+
+from ..support import ROOT, run
+from .common import CHECK, URI, killed_at, ok, on_crl, publish, sign, snapshot, status, warned
+
+pytestmark = pytest.mark.usefixtures("wait")
+
+PUBLISH = "ca", "publish", "member", "--cache", "cache"
+
+
+def verdict(name):
+    return run("verify", name, *CHECK).reasons[0]
+
+
+def needs_attention(folder):
+    return bool(run("ca", "status", folder, "--check").status)
+
+
+def test_the_way_back_from_a_clock_that_ran_ahead(ca, wait):
+    serial = sign("a.sig", SIGNED)
+    sign("b.sig", SIGNED)
+    ca.revoke("a.sig")
+    wait(730)
+    publish("member", "member")
+    assert on_crl("member") == []
+    wait(-730)
+    assert status("member")["publication"]["cause"] == "premature" and needs_attention("member")
+    refused = run(*PUBLISH)
+    assert refused.status == 2 and "[sign.value]" in refused.err and "--force" in refused.err
+    assert warned(ok(*PUBLISH, "--force")) == ["ca.clock"]
+    assert (on_crl("member"), verdict("a.sig"), verdict("b.sig")) == ([serial], "path.revoked", None)
+    assert not needs_attention("member") and warned(ok(*PUBLISH)) == []
+
+
+def test_a_revoked_child_does_not_come_back_with_the_clock(ca, wait):
+    ok("ca", "create", "brief", "--resources", "AS64496", "--parent", "member", "--days", 100)
+    ca.revoke("brief/ca.cer")
+    wait(730)
+    publish("member")
+    wait(-730)
+    ok(*PUBLISH, "--force")
+    assert len(inspect("member/ca.mft")["files"]) == 1 and on_crl("member") == [status("brief")["serial"]]
+
+
+def test_the_way_back_from_a_renewal_under_that_clock(ca, wait):
+    sign("a.sig", SIGNED)
+    wait(730)
+    ok("ca", "renew", "ta")
+    ok("ca", "renew", "member", "--parent", "ta")
+    wait(-730)
+    assert warned(status("member")) == ["ca.clock"]
+    assert warned(ok("ca", "renew", "ta")) == ["ca.clock"]
+    ok("ca", "renew", "member", "--parent", "ta")
+    publish("ta")
+    assert verdict("a.sig") is None
+
+
+def test_a_folder_of_the_last_release_regains_what_its_crl_lost(here):
+    shutil.copytree(ROOT / "tests/signing/ca-format-2", "old")
+    folder = Path("old")
+    assert not status(folder)["warnings"]
+    state = json.loads((folder / "ca.json").read_text())
+    lost = [serial for serial in state["revoked"] if (folder / f"issued/{serial}.json").exists()]
+    for serial in lost:  # as that release did under a clock that ran ahead
+        path = folder / f"issued/{serial}.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"revoked_at": state["revoked"].pop(serial)}))
+    (folder / "ca.json").write_text(json.dumps(state))
+    assert lost and status(folder)["publication"]["due"]
+    publish(folder)
+    assert set(lost) <= set(on_crl(folder))
+
+
+def test_a_restored_folder_goes_on_from_what_was_published(ca):
+    ok("ca", "create", "renewed", "--resources", "AS64496", "--parent", "member")
+    shutil.copytree("member", "backup")
+    ok("ca", "create", "later", "--resources", "AS64496", "--parent", "member")
+    ok("ca", "renew", "renewed", "--parent", "member")
+    sign("a.sig", SIGNED)
+    ca.revoke("a.sig")
+    publish("member", "member", "later", "renewed")
+    replaced = inspect("member/ca.mft")["certificates"][0]["serial"]
+    shutil.rmtree("member")
+    os.rename("backup", "member")
+
+    before = snapshot()
+    refused = run(*PUBLISH)
+    assert refused.status == 1 and "[ca.behind]" in refused.err and snapshot() == before
+    for _ in range(3):  # even once its number has caught up, it lacks a revocation
+        ca.publish("elsewhere")
+    assert "[ca.behind]" in run(*PUBLISH).err
+    forced = ok(*PUBLISH, "--force")
+    assert (forced["number"], warned(forced), verdict("a.sig")) == (5, ["ca.behind"], "path.revoked")
+    assert replaced in inspect("member/ca.crl")["revoked"]
+    assert run("check", "later/ca.cer", "renewed/ca.cer", *CHECK).reasons == [None, None]
+    assert warned(ok(*PUBLISH)) == []
+
+
+def test_what_the_ca_did_not_sign_does_not_hold_it_up(ca):
+    publish("ta", "ta", "ta")
+    for suffix in "mft", "crl":
+        shutil.copy(f"ta/ca.{suffix}", next(Path("cache").rglob(f"member/*.{suffix}")))
+    assert ok(*PUBLISH)["number"] == 2
+
+
+def test_a_replaced_manifest_is_revoked_until_it_has_expired(ca, wait):
+    first = inspect("member/ca.mft")["certificates"][0]["serial"]
+    publish("member")
+    assert inspect("member/ca.crl")["revoked"] == [first]
+    assert [one["standing"] for one in status("member")["issued"]] == ["revoked", "current"]
+    assert run("check", "cache", "--complete", *CHECK).status == 0
+    wait(8)
+    publish("member", "member")
+    assert first not in inspect("member/ca.crl")["revoked"]
+
+
+def leftovers():
+    return list(Path().rglob(".*"))
+
+
+def each_kill(command):
+    """Yields after each step at which the command can be killed, and then puts the working directory back."""
+    shutil.copytree(".", "../start")
+    for step in itertools.count():
+        if not killed_at(step, lambda: run(*command.split())):
+            assert step > 3
+            return
+        yield
+        for name in os.listdir():
+            shutil.rmtree(name) if os.path.isdir(name) else os.remove(name)
+        shutil.copytree("../start", ".", dirs_exist_ok=True)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    Path("loa.txt").write_bytes(b"letter")
+    return tmp_path / "work"
+
+
+def test_after_a_killed_renewal_the_child_has_what_its_parent_publishes(ca):
+    seen = set()
+    for _ in each_kill("ca renew member --parent ta --resources AS64497"):
+        (held, *_) = status("member")["resources"]
+        seen.add(held)
+        sign("a.sig", held)
+        publish("ta")
+        assert verdict("a.sig") is None and not needs_attention("member") and leftovers() == []
+    assert seen == {"AS64496", "AS64497"}
+
+
+def test_a_change_that_cannot_be_finished_is_reported(ca):
+    reported = 0
+    for _ in each_kill("ca renew member --parent ta --resources AS64497"):
+        os.rename("ta", "away")
+        if "ca.incomplete" in warned(status("member")):
+            reported += 1
+            signed = ok("sign", "rsc", "loa.txt", "-o", "a.sig", "--resources", "AS64496", "--ca", "member")
+            assert warned(signed) == ["ca.incomplete"] and needs_attention("member")
+            ok("ca", "renew", "member", "--parent", "away")
+        assert "ca.incomplete" not in warned(status("member"))
+        assert status("member")["serial"] == status("away")["children"][0]["serial"]
+    assert reported
+
+
+def test_after_a_killed_creation_the_child_is_published_or_cannot_sign(ca):
+    seen = set()
+    for _ in each_kill("ca create new --resources AS64496 --parent member"):
+        children = status("member")["children"]
+        kind = status("new")["type"] if os.path.exists("new") else None
+        seen.add(kind)
+        assert len(children) == (kind == "child") and leftovers() == []
+        if kind == "child":
+            sign("a.sig", "AS64496", "new")
+            publish("member", "new")
+            assert verdict("a.sig") is None
+        elif kind:
+            assert needs_attention("new") and "[sign.certificate]" in run("ca", "publish", "new", "--cache", "x").err
+    assert seen == {None, "uncertified", "child"}
+
+
+@pytest.mark.parametrize(
+    "command", ["ca publish ta --cache cache", "sign prepare --key-out a.key --request-out a.csr --force"]
+)
+def test_the_next_command_clears_what_a_kill_left(ca, command):
+    Path("a.key").write_text("old")
+    found = 0
+    for _ in each_kill(command):
+        found += len(leftovers())
+        ok(*command.split())
+        assert leftovers() == []
+    assert found
+
+
+def test_leftovers_of_earlier_releases_go_and_those_of_a_live_command_stay(ca):
+    live = Path(f".{os.getppid()}-00000000-{'0' * 16}.tmp")
+    for path in live, Path(".rpkicms-ab_12345/ca.key"), Path(f"member/.{'a' * 16}.tmp"), Path(".notes.tmp"):
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+    status("member")
+    assert sorted(leftovers()) == [live, Path(".notes.tmp")]
+
+
+@pytest.fixture
+def stick(monkeypatch):
+    """Has no hard links, and cannot sync."""
+
+    def failing(number):
+        def call(*_, **__):
+            raise OSError(number, os.strerror(number))
+
+        return call
+
+    monkeypatch.setattr(os, "link", failing(errno.EPERM))
+    monkeypatch.setattr(os, "fsync", failing(errno.EINVAL))
+
+
+def test_a_ca_lives_on_a_stick_and_overwrites_nothing_unasked(stick, ca, monkeypatch):
+    sign("a.sig", SIGNED)
+    ok("ca", "renew", "member", "--parent", "ta")
+    publish("ta", "member")
+    assert verdict("a.sig") is None and leftovers() == []
+    monkeypatch.setattr("rpkicms.cli.issuing.check_writable", lambda *_: None)  # as if the file had just appeared
+    before = snapshot()
+    outcome = run("sign", "rsc", "loa.txt", "-o", "a.sig", "--resources", SIGNED, "--ca", "member")
+    assert "[sign.exists]" in outcome.err and snapshot() == before
+
+
+def test_the_end_of_the_certificate_is_announced_in_time(here, wait):
+    ok("ca", "create", "member", "--resources", SIGNED, "--uri", URI, "--days", 400)
+    assert needs_attention("member")
+    for days, expected in (0, []), (365, []), (10, ["ca.expiring"]):
+        wait(days)
+        assert warned(ok(*PUBLISH)) == warned(status("member")) == expected
+        assert needs_attention("member") == bool(expected)
