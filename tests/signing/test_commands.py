@@ -90,7 +90,7 @@ def test_what_is_no_key_is_named(ca):
 
 
 def test_a_crl_outside_the_cas_folder_earns_a_warning(ca):
-    assert "[sign.crl.uri]" in beside(crl_folder="ta/member").err
+    assert "sign.crl.uri" in beside(crl_folder="ta/member").err
     assert run("verify", "a.sig", *CHECK).reasons == ["mft.crl"]
 
 
