@@ -23,7 +23,7 @@ from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, lost_revoca
 from .objects import wrap
 from .renewal import ending_soon
 from .signers import BACKDATING, CaKey, Lifetime, Validity, check_current, findings, validity_for
-from .takeover import catch_up
+from .takeover import Takeover
 from .transaction import Transaction, incomplete_change
 
 _LONGEST_WAIT = 2  # seconds
@@ -56,7 +56,8 @@ def publish(
     log = IssuanceLog(folder)
     entries = log.entries()
 
-    violations = catch_up(folder, state, entries, directory, replace)
+    violations = Takeover(folder, state, entries, directory, replace).catch_up(anchor_paths)
+    certificate = folder.certificate()  # An anchor may have taken over a later one.
     violations += _check_clock(state, replace)
     validity = _next_validity(state, lifetime)
     this_update, next_update = validity

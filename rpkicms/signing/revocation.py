@@ -15,7 +15,7 @@ from ..rules.violations import Violation
 from ..support.times import rfc3339
 from ..verdict import Finding
 from .errors import exists, expect_file_type, reading
-from .folder import Folder
+from .folder import CHILDREN, Folder
 from .issuance_log import IssuanceLog, IssuedCertificate, certificates_in, entry_for
 from .signers import BACKDATING
 from .transaction import Transaction
@@ -70,6 +70,24 @@ def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | Iss
             state.changed = True
     transaction.save(folder, state)
     return violations
+
+
+def for_the_same_keys(
+    transaction: Transaction, folder: Folder, targets: Iterable[int | IssuedCertificate]
+) -> list[IssuedCertificate]:
+    """Return the certificate that is to be published for each child among the targets, if that is another one.
+
+    After a kill or a restore, a child can hold an unrevoked certificate that is not the one in its parent's folder.
+    """
+    state, log = transaction.lock(folder), IssuanceLog(folder)
+    others = []
+    for target in targets:
+        entry = log.find(target) if isinstance(target, int) else log.find(target.serial) or target
+        if entry and entry.kind == "ca-cert" and entry.status(state.revoked) != "revoked":
+            name = f"{CHILDREN}/{entry.key_id}.cer"
+            if folder.has(name) and folder.certificate(name).serial != entry.serial:
+                others.append(entry_for(folder.certificate(name), "ca-cert"))
+    return others
 
 
 def store(transaction: Transaction, folder: Folder, name: str, der: bytes, replace: bool) -> None:

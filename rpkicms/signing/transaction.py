@@ -5,7 +5,7 @@ transaction commits when undo/ is renamed to done/. Whoever next takes the lock 
 which needs no free space.
 
 A child and its parent cannot commit in one step. The parent goes first, since what it publishes is what counts. Until
-the child has committed too, its pending.json says what the parent was to issue, so its next command can catch up.
+the child has committed too, its pending.json says where the parent is, so its next command can catch up.
 """
 
 import json
@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from hashlib import sha256
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -157,14 +156,11 @@ class Transaction:
         """Note in the child, until it commits, that its parent may have committed to this certificate for it."""
         certificate = UnverifiedCertificate(der, [])
         absolute = os.path.realpath(parent.path)
+        relative = os.path.relpath(absolute, os.path.realpath(child.path))  # The two may move together.
         pending = {
-            "parents": [
-                absolute,
-                os.path.relpath(absolute, os.path.realpath(child.path)),
-            ],  # The two may move together.
+            "parents": [absolute, relative],
             "parent_key_id": certificate.issuer_ref.key_id.hex(),
             "file": child_file(certificate.key_id),
-            "digest": sha256(der).hexdigest(),
             "uri": uri,
         }
 
@@ -183,20 +179,19 @@ class Transaction:
             self._journal(child).remove(PENDING)
 
     def finish_pending(self, child: Folder) -> None:
-        """Install what the parent has committed to, if it has. If the parent is out of reach, the note stays."""
+        """Install the certificate that the parent has for it. If the parent is out of reach, the note stays."""
         state = self.lock(child)
         try:
             pending = json.loads(child.read(PENDING))
             parents = [Folder(child.path / path) for path in pending["parents"]]
-            key_id, file, digest, uri = (str(pending[key]) for key in ("parent_key_id", "file", "digest", "uri"))
+            key_id, file, uri = (str(pending[key]) for key in ("parent_key_id", "file", "uri"))
         except (SigningError, ValueError, KeyError, TypeError):  # It has just been finished, or is damaged.
             return
         for parent in parents:
             if parent.has(CERTIFICATE) and parent.certificate().key_id.hex() == key_id:
                 committed_state(parent)
-                der = parent.read(file) if parent.has(file) else b""
-                if sha256(der).hexdigest() == digest:
-                    self.write(child, CERTIFICATE, der)
+                if parent.has(file):
+                    self.write(child, CERTIFICATE, parent.certificate(file).der)
                     self.save(child, replace(state, certificate_uri=uri))
                 self.drop_pending(child)
                 return

@@ -18,7 +18,9 @@ _NO_LINKS = _UNSUPPORTED | {errno.EPERM, errno.EMLINK}
 # A temporary name says which process made it. In a container, each run has the same process id but another mark.
 _MARK = os.urandom(4).hex()
 _TEMPORARY = re.compile(r"\.(?P<pid>\d{1,7})-(?P<mark>[0-9a-f]{8})-[0-9a-f]{16}\.tmp")
-_OF_EARLIER_RELEASES = re.compile(r"\.[0-9a-f]{16}\.tmp|\.rpkicms-[a-z0-9_]{8}")
+# Earlier releases named their temporary files, and their drafts of a CA's folder, like this.
+_OLD_TEMPORARY = re.compile(r"\.[0-9a-f]{16}\.tmp")
+_OLD_DRAFT = re.compile(r"\.rpkicms-[a-z0-9_]{8}")
 
 
 def temporary_beside(path: Path) -> Path:
@@ -32,7 +34,9 @@ def clear_leftovers(folder: Path) -> None:
         names = os.listdir(folder)
     except OSError:
         return
-    for name in filter(_is_leftover, names):
+    for name in names:
+        if not _is_leftover(folder, name):
+            continue
         with contextlib.suppress(OSError):
             # Its maker may be alive on another machine. After this rename it fails, and cannot use what is half gone.
             doomed = temporary_beside(folder / name)
@@ -43,10 +47,12 @@ def clear_leftovers(folder: Path) -> None:
                 doomed.unlink()
 
 
-def _is_leftover(name: str) -> bool:
+def _is_leftover(folder: Path, name: str) -> bool:
+    if _OLD_DRAFT.fullmatch(name):  # A user may have chosen that name too, so it must be plainly unfinished.
+        return os.path.isdir(folder / name / "children") and not os.path.lexists(folder / name / "ca.json")
     temporary = _TEMPORARY.fullmatch(name)
     if temporary is None:
-        return _OF_EARLIER_RELEASES.fullmatch(name) is not None
+        return _OLD_TEMPORARY.fullmatch(name) is not None
     pid = int(temporary["pid"])
     if pid == os.getpid():
         return temporary["mark"] != _MARK

@@ -5,11 +5,13 @@ import itertools
 import json
 import os
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from rpkicms import inspect
+from rpkicms.signing import keys
 from vectors.lab import SIGNED
 
 from ..support import ROOT, run
@@ -107,6 +109,70 @@ def test_a_restored_folder_goes_on_from_what_was_published(ca):
     assert warned(ok(*PUBLISH)) == []
 
 
+@contextmanager
+def forgotten(folder):
+    """What happens inside is published, and is then lost from the folder by a restore."""
+    shutil.copytree(folder, "backup")
+    yield
+    publish(folder, folder)
+    shutil.rmtree(folder)
+    os.rename("backup", folder)
+
+
+RENEW, REVOKE = "ca renew member --parent ta", "ca revoke ta member/ca.cer"
+
+
+@pytest.mark.parametrize(
+    ("lost", "since", "is_valid"),
+    [(REVOKE, RENEW, False), (RENEW, "ca revoke ta --serial {}", False), (RENEW, REVOKE, False), (RENEW, RENEW, True)],
+)
+def test_a_child_that_either_side_of_a_restore_revoked_stays_revoked(ca, lost, since, is_valid):
+    sign("a.sig", SIGNED)
+    serial = status("member")["serial"]
+    with forgotten("ta"):
+        ok(*lost.split())
+    ok(*since.format(serial).split())
+    ok("ca", "publish", "ta", "--cache", "cache", "--force")
+    assert (verdict("a.sig") is None) == is_valid
+    assert (status("member")["serial"] in on_crl("ta")) != is_valid
+
+
+def test_later_certificates_survive_a_restore(ca, wait):
+    ok("ca", "renew", "member", "--parent", "ta", "--days", 30)
+    ok("ca", "create", "root", "--registry-root", "--uri", URI)
+    ok("ca", "sign-anchor", "root", "ta/ca.cer")
+    with forgotten("ta"):
+        wait(20)
+        ok("ca", "renew", "ta", "--resources", "AS1,AS64496")
+        ok("ca", "renew", "member", "--parent", "ta", "--resources", "AS1")
+        wait(15)
+    ok("ca", "publish", "ta", "member", "--cache", "cache", "--force")
+    sign("a.sig", "AS1")
+    assert verdict("a.sig") is None
+    with forgotten("root"):
+        ok("ca", "sign-anchor", "root", "ta/ca.cer", "--force")
+    ok("ca", "publish", "root", "--cache", "cache", "--force")
+    assert ok("verify", "a.sig", "--ta", "root/ca.cer", "--cache", "cache")["valid"]
+
+
+def test_revoking_a_child_ends_its_key_whichever_certificate_is_named(ca):
+    sign("a.sig", SIGNED)
+    shutil.copytree("ta", "before")
+    ok(*RENEW.split())
+    shutil.rmtree("ta")
+    os.rename("before", "ta")
+    assert len(ok(*REVOKE.split())["revoked"]) == 2
+    publish("ta")
+    assert verdict("a.sig") == "path.issuer.missing"
+
+
+def test_an_unreadable_file_in_the_cache_is_replaced_only_by_force(ca):
+    crl = next(Path("cache").rglob("member/*.crl"))
+    crl.unlink()
+    crl.symlink_to("elsewhere")
+    assert "[ca.behind]" in run(*PUBLISH).err and ok(*PUBLISH, "--force") and not crl.is_symlink()
+
+
 def test_what_the_ca_did_not_sign_does_not_hold_it_up(ca):
     publish("ta", "ta", "ta")
     for suffix in "mft", "crl":
@@ -183,6 +249,7 @@ def test_after_a_killed_creation_the_child_is_published_or_cannot_sign(ca):
         seen.add(kind)
         assert len(children) == (kind == "child") and leftovers() == []
         if kind == "child":
+            keys.generate()  # the killed process drew this one for the CA
             sign("a.sig", "AS64496", "new")
             publish("member", "new")
             assert verdict("a.sig") is None
@@ -206,11 +273,13 @@ def test_the_next_command_clears_what_a_kill_left(ca, command):
 
 def test_leftovers_of_earlier_releases_go_and_those_of_a_live_command_stay(ca):
     live = Path(f".{os.getppid()}-00000000-{'0' * 16}.tmp")
+    shutil.copytree("ta", ".rpkicms-20260101")
+    os.mkdir(".rpkicms-settings")
+    os.makedirs(".rpkicms-ab_12345/children")
     for path in live, Path(".rpkicms-ab_12345/ca.key"), Path(f"member/.{'a' * 16}.tmp"), Path(".notes.tmp"):
-        path.parent.mkdir(exist_ok=True)
         path.touch()
     status("member")
-    assert sorted(leftovers()) == [live, Path(".notes.tmp")]
+    assert set(map(str, leftovers())) == {str(live), ".notes.tmp", ".rpkicms-20260101", ".rpkicms-settings"}
 
 
 @pytest.fixture
