@@ -339,6 +339,7 @@ class Rule(Enum):
     CA_INCOMPLETE = W, "-", "A change that a child CA makes together with its parent has taken effect in both folders."
     CA_SERIAL_UNKNOWN = W, "-", "A serial number that is revoked is in the CA's record of what it issued."
     CA_CHILD_RESOURCES = W, "6487 §7.1", "A renewal leaves no current certificate below the CA claiming more than the CA holds."
+    CA_CHILD_CURRENT = W, "-", "A child's certificate that is revoked has not been replaced by one that is still current."
     # fmt: on
 
 

@@ -331,10 +331,10 @@ class CertificateAuthority:
         if not serials or not all(0 < serial < NUMBER_LIMIT for serial in serials):
             raise SigningError(Rule.SIGN_VALUE, "name an object, or a positive serial number of at most 20 octets")
         with in_transaction() as transaction:
-            others = revocation.for_the_same_keys(transaction, self._folder, targets)
+            others, violations = revocation.for_the_same_keys(transaction, self._folder, targets)
             serials += [other.serial for other in others]
             targets += others
-            serials.warnings = findings(revocation.revoke(transaction, self._folder, targets))
+            serials.warnings = findings(violations + revocation.revoke(transaction, self._folder, targets))
         return serials
 
     def publish(

@@ -22,7 +22,7 @@ from .transaction import Transaction
 
 
 class Revoked(list[int]):
-    """The serials that were revoked. `warnings` has a finding for each that the CA's issuance log lacks."""
+    """The serials that were revoked. `warnings` has a finding for each that may not be the one that was meant."""
 
     warnings: tuple[Finding, ...] = ()
 
@@ -74,20 +74,32 @@ def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | Iss
 
 def for_the_same_keys(
     transaction: Transaction, folder: Folder, targets: Iterable[int | IssuedCertificate]
-) -> list[IssuedCertificate]:
+) -> tuple[list[IssuedCertificate], list[Violation]]:
     """Return the certificate that is to be published for each child among the targets, if that is another one.
 
     After a kill or a restore, a child can hold an unrevoked certificate that is not the one in its parent's folder.
+    Revoking a certificate again ends nothing, so a child that lives on under a later one only gets a warning.
     """
     state, log = transaction.lock(folder), IssuanceLog(folder)
-    others = []
-    for target in targets:
-        entry = log.find(target) if isinstance(target, int) else log.find(target.serial) or target
-        if entry and entry.kind == "ca-cert" and entry.status(state.revoked) != "revoked":
-            name = f"{CHILDREN}/{entry.key_id}.cer"
-            if folder.has(name) and folder.certificate(name).serial != entry.serial:
-                others.append(entry_for(folder.certificate(name), "ca-cert"))
-    return others
+    entries = [log.find(target) if isinstance(target, int) else log.find(target.serial) or target for target in targets]
+    named = {entry.serial: entry for entry in entries if entry and entry.kind == "ca-cert"}
+    others, violations = [], []
+    for entry in named.values():
+        name = f"{CHILDREN}/{entry.key_id}.cer"
+        if not folder.has(name):
+            continue
+        current = entry_for(folder.certificate(name), "ca-cert")
+        if current.serial in named:
+            continue
+        if entry.status(state.revoked) != "revoked":
+            others.append(current)
+        elif current.status(state.revoked) == "current":
+            message = (
+                f"serial {entry.serial:x} had been replaced, so the child CA in {current.about} is still valid; "
+                f"to end it, revoke serial {current.serial:x}"
+            )
+            violations.append(Violation(Rule.CA_CHILD_CURRENT, message))
+    return others, violations
 
 
 def store(transaction: Transaction, folder: Folder, name: str, der: bytes, replace: bool) -> None:

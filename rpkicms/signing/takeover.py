@@ -4,6 +4,7 @@ Only what the CA itself signed counts. Where the folder and the publication disa
 it is revoked. What is taken over is a fact already, so it is written outside the journal.
 """
 
+import os
 import time
 from contextlib import suppress
 from hashlib import sha256
@@ -22,8 +23,13 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.options import option
 from . import encode
+from .errors import reading
 from .folder import ANCHOR_OBJECT, CERTIFICATE, Folder, State, child_file
-from .issuance_log import CertificateUse, IssuanceLog, IssuedCertificate, certificates_in, entry_for
+from .issuance_log import CertificateUse, IssuanceLog, IssuedCertificate, entry_for
+from .signers import BACKDATING
+
+_STAYS_REVOKED = "{} had been revoked, and stays so"
+_DIFFERS = "{} is not as it was published, and is kept; check that it had not been revoked, or given fewer resources"
 
 
 class _Manifest(NamedTuple):
@@ -40,38 +46,48 @@ class Takeover:
         self._folder, self._state, self._entries = folder, state, entries
         self._directory, self._replace = directory, replace
         self._ca = folder.certificate()
+        self._crl, self._manifest = self._published_crl(), self._published_manifest()
+        self._on_crl = self._crl.revoked if self._crl else {}
 
     def catch_up(self, anchor_paths: list[Path]) -> list[Violation]:
         """Raise if the publication point is further on than the folder. With `replace`, go on from there instead."""
-        state = self._state
-        crl, manifest = self._published_crl(), self._published_manifest()
+        state, crl, manifest = self._state, self._crl, self._manifest
         number = max(crl.number if crl else 0, manifest.content.number if manifest else 0)
-        on_crl = crl.revoked if crl else {}
-        unknown = {serial: date for serial, date in on_crl.items() if not self._is_revoked(serial)}
-        if number <= state.number and not unknown:
+        unknown = {serial: date for serial, date in self._on_crl.items() if not self._is_revoked(serial)}
+        is_unrecorded = manifest is not None and self._is_missing_from_the_log(manifest.ee)
+        if number <= state.number and not unknown and not is_unrecorded:
             return []
 
         facts = f"{self._directory} holds number {number}, and {self._folder.path} has reached {state.number}"
         if unknown:
             facts += f"; its CRL has serials that the folder lacks ({len(unknown)})"
+        elif is_unrecorded:
+            facts += "; the folder has no record of that manifest"
         if not self._replace:
             advice = f"if this is the only copy of the CA, use {option('--force')} to go on from what was published"
             raise SigningError(Rule.CA_BEHIND, f"{facts}. The folder is probably from a backup; {advice}")
 
-        messages = [
-            f"{facts}, so it goes on from there. To be safe, revoke again all that was revoked since the backup"
-        ]
+        why = "To be safe," if crl else "Its CRL is missing or damaged, so"
+        messages = [f"{facts}, so it goes on from there. {why} revoke again all that was revoked since the backup"]
         if manifest:
             self._record(manifest.ee, "manifest", f"number {manifest.content.number}")
-            messages += self._take_children(manifest.content, on_crl)
-            state.this_update = max(state.this_update, manifest.content.this_update)
+        messages += self._take_children() + self._take_anchor_object()
         state.revoked.update(unknown)
         state.number = max(state.number, number)
-        state.this_update = max(state.this_update, crl.this_update if crl else 0)
-        self._take_anchor_object()
+        state.this_update = max(state.this_update, self._published_at())
         for path in anchor_paths:
             self._take_own_certificate(path)
         return [Violation(Rule.CA_BEHIND, message) for message in messages]
+
+    def _is_missing_from_the_log(self, ee: UnverifiedCertificate) -> bool:
+        """A folder that began in format 1 has no entries for what it issued before its log began."""
+        is_due_there = ee.not_before + BACKDATING >= self._state.recorded_since
+        return is_due_there and not IssuanceLog(self._folder).file(ee.serial).exists()
+
+    def _published_at(self) -> int:
+        return max(
+            self._crl.this_update if self._crl else 0, self._manifest.content.this_update if self._manifest else 0
+        )
 
     def _is_revoked(self, serial: int) -> bool:
         entry = self._entries.get(serial)
@@ -88,46 +104,62 @@ class Takeover:
 
     # Taking over
 
-    def _take_children(self, manifest: UnverifiedManifest, on_crl: dict[int, int]) -> list[str]:
-        """A child is known by its key, since each side may have renewed it. Return a message for each revoked one."""
+    def _take_children(self) -> list[str]:
+        """A child is known by its key, since each side may have renewed it."""
         own = {child.key_id: child for child in self._folder.children().values()}
-        published = self._published_children(manifest)
-        revoked = []
-        for key_id, theirs in published.items():
-            ours = own.get(key_id)
-            self._record(theirs, "ca-cert")
-            if ours is None or ours.serial == theirs.serial:
-                self._folder.write(child_file(key_id), theirs.der)
-            elif self._is_revoked(ours.serial):  # The folder has revoked this child.
-                self._revoke(theirs)
-                revoked.append(theirs)
-            elif ours.serial in on_crl or ours.not_after < manifest.this_update:  # It was renewed after the backup.
-                self._revoke(ours)
-                self._folder.write(child_file(key_id), theirs.der)
-            else:  # It has been renewed since the restore.
-                self._revoke(theirs)
+        published = self._published_children()
+        keys_on_crl = {entry.key_id for serial, entry in self._entries.items() if serial in self._on_crl}
+        messages = []
+        for key_id, child in (own | published).items():
+            what = f"the child CA in {entry_for(child, 'ca-cert').about}"
+            if key_id in published:
+                self._record(child, "ca-cert")
+                messages += self._settle(what, own.get(key_id), child, child_file(key_id), child.der)
+            elif not self._is_revoked(child.serial):
+                is_listed = (
+                    self._manifest is not None and f"{key_id.hex()}.cer".encode() in self._manifest.content.files
+                )
+                if key_id.hex() in keys_on_crl and not is_listed:
+                    self._revoke(child)
+                    messages.append(_STAYS_REVOKED.format(what))
+                else:
+                    messages.append(_DIFFERS.format(what))
+        return messages
 
-        keys_on_crl = {entry.key_id for serial, entry in self._entries.items() if serial in on_crl}
-        for key_id, ours in own.items():
-            was_withdrawn = key_id.hex() in keys_on_crl and f"{key_id.hex()}.cer".encode() not in manifest.files
-            if was_withdrawn and not self._is_revoked(ours.serial):
-                self._revoke(ours)
-                revoked.append(ours)
-        return [
-            f"the child CA in {entry_for(child, 'ca-cert').about} had been revoked, and stays so" for child in revoked
-        ]
-
-    def _take_anchor_object(self) -> None:
+    def _take_anchor_object(self) -> list[str]:
         signed = self._published_object("tao")
         if signed is None or signed.content_type != oids.ANCHOR_OBJECT:
-            return
+            return []
+        theirs, ours = signed.read_signer(Role.PUBLISHED_EE, []), None
         if self._folder.has(ANCHOR_OBJECT):
-            own = certificates_in(self._folder.read(ANCHOR_OBJECT))
-            if not any(self._is_revoked(certificate.serial) for certificate, _ in own):
-                return
-        for certificate, use in certificates_in(signed.der):
-            self._record(certificate, use)
-        self._folder.write(ANCHOR_OBJECT, signed.der)
+            with reading(str(self._folder.path / ANCHOR_OBJECT)):
+                ours = cms.UnverifiedSignedData(self._folder.read(ANCHOR_OBJECT), []).read_signer(Role.PUBLISHED_EE, [])
+        self._record(theirs, "anchor-object")
+        return self._settle("the anchor object", ours, theirs, ANCHOR_OBJECT, signed.der)
+
+    def _settle(
+        self, what: str, ours: UnverifiedCertificate | None, theirs: UnverifiedCertificate, name: str, published: bytes
+    ) -> list[str]:
+        """Keep at most one of two certificates for the same thing. The folder's is in the file `name`."""
+        if ours is None or ours.serial == theirs.serial:
+            self._folder.write(name, published)
+            return []
+        if self._is_revoked(ours.serial) or theirs.serial in self._on_crl:
+            self._revoke(ours)
+            self._revoke(theirs)
+            return [_STAYS_REVOKED.format(what)]
+        if self._was_replaced(ours, theirs):
+            self._revoke(ours)
+            self._folder.write(name, published)
+            return []
+        self._revoke(theirs)
+        return [_DIFFERS.format(what)]
+
+    def _was_replaced(self, ours: UnverifiedCertificate, theirs: UnverifiedCertificate) -> bool:
+        """Return whether theirs took the place of ours after the backup. If not, ours was issued since the restore."""
+        if self._crl is None:
+            return ours.not_before <= theirs.not_before
+        return ours.serial in self._on_crl or ours.not_after < self._published_at()
 
     def _take_own_certificate(self, path: Path) -> None:
         """Take a later issue of this anchor, unless a wrong clock has dated it ahead."""
@@ -148,11 +180,7 @@ class Takeover:
         except FileNotFoundError:
             return b""
         except OSError as error:
-            if self._replace:
-                return b""
-            message = (
-                f"{describe_error(place, error)}; it may be a later publication, and {option('--force')} replaces it"
-            )
+            message = f"{describe_error(place, error)}; it may be a later publication, so mend it or remove it"
             raise SigningError(Rule.CA_BEHIND, message) from None
 
     def _published_crl(self) -> encode.CrlSummary | None:
@@ -181,12 +209,18 @@ class Takeover:
                 return _Manifest(signed.read_signer(Role.PUBLISHED_EE, []), read_manifest(signed.content, []))
         return None
 
-    def _published_children(self, manifest: UnverifiedManifest) -> dict[bytes, UnverifiedCertificate]:
+    def _published_children(self) -> dict[bytes, UnverifiedCertificate]:
+        """Return the children that the manifest lists, or all in the directory if there is no manifest."""
+        digests = self._manifest.content.files if self._manifest else None
         children = {}
-        for name, digest in manifest.files.items():
-            der = self._read(self._directory / name.decode()) if name.endswith(b".cer") else b""
+        for path in self._directory.glob("*.cer"):
+            name = os.fsencode(path.name)
+            if digests is not None and name not in digests:
+                continue
+            der = self._read(path)
             with suppress(ValidationError):
-                if sha256(der).digest() == digest and signed_by(der, self._ca.spki):
+                if (digests is None or sha256(der).digest() == digests[name]) and signed_by(der, self._ca.spki):
                     child = UnverifiedCertificate(der, [])
-                    children[child.key_id] = child
+                    if not child.self_issued:
+                        children[child.key_id] = child
         return children

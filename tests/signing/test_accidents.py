@@ -166,11 +166,99 @@ def test_revoking_a_child_ends_its_key_whichever_certificate_is_named(ca):
     assert verdict("a.sig") == "path.issuer.missing"
 
 
-def test_an_unreadable_file_in_the_cache_is_replaced_only_by_force(ca):
-    crl = next(Path("cache").rglob("member/*.crl"))
+def force(folder):
+    """Returns the messages of the warnings."""
+    return " ".join(one["message"] for one in ok("ca", "publish", folder, "--cache", "cache", "--force")["warnings"])
+
+
+def published(pattern):
+    return next(Path("cache").rglob(pattern))
+
+
+def test_revoking_a_replaced_certificate_says_that_the_child_lives_on(ca):
+    shutil.copy("member/ca.cer", "old.cer")
+    ok(*RENEW.split())
+    (warning,) = ok("ca", "revoke", "ta", "old.cer")["warnings"]
+    assert warning["reason"] == "ca.child.current" and status("member")["serial"] in warning["message"]
+    assert warned(ok("ca", "revoke", "ta", "old.cer", "member/ca.cer")) == []
+    assert warned(ok("ca", "revoke", "ta", "old.cer")) == []
+
+
+@pytest.mark.parametrize("missing", ["ta/*.crl", "ta/*.mft"])
+def test_withdrawn_resources_stay_withdrawn_with_half_a_publication(ca, missing):
+    sign("a.sig", SIGNED)
+    with forgotten("ta"):
+        ok(*RENEW.split(), "--resources", "AS64497")
+    published(f"repo/{missing}").unlink()
+    assert ("CRL is missing" in force("ta")) == missing.endswith("crl")
+    sign("b.sig", "AS64497")
+    assert (verdict("a.sig"), verdict("b.sig")) == ("path.resources", None)
+
+
+def test_a_revoked_child_stays_revoked_without_the_manifest(ca):
+    sign("a.sig", SIGNED)
+    with forgotten("ta"):
+        ok(*REVOKE.split())
+    ok(*RENEW.split())
+    published("repo/ta/*.mft").unlink()
+    assert "stays so" in force("ta") and verdict("a.sig") == "path.issuer.missing"
+
+
+def test_another_publication_with_the_same_number_is_noticed(ca):
+    sign("a.sig", SIGNED)
+    with forgotten("ta"):
+        ok(*REVOKE.split())
+    ok(*RENEW.split())
+    for _ in range(2):
+        ok("ca", "publish", "ta", "--cache", "elsewhere")
+    published("repo/ta/*.crl").unlink()  # so that only the manifest can tell
+    assert "[ca.behind]" in run("ca", "publish", "ta", "--cache", "cache").err
+
+
+def test_what_was_issued_between_the_restore_and_the_takeover_is_named(ca):
+    with forgotten("ta"):
+        ok(*RENEW.split(), "--resources", "AS64497")
+    ok(*RENEW.split())
+    ok("ca", "create", "new", "--resources", "AS64496", "--parent", "ta")
+    messages = force("ta")
+    assert "/member/ is not as it was published" in messages and "/new/ is not as it was published" in messages
+
+
+@pytest.fixture
+def root(ca):
+    ok("ca", "create", "root", "--registry-root", "--uri", URI)
+    ok("ca", "sign-anchor", "root", "ta/ca.cer")
+
+
+SIGN_ANCHOR, REVOKE_ANCHOR = "sign-anchor root ta/ca.cer --force", "revoke root root/anchor.tao"
+
+
+@pytest.mark.parametrize(("lost", "since"), [(SIGN_ANCHOR, REVOKE_ANCHOR), (REVOKE_ANCHOR, SIGN_ANCHOR)])
+def test_an_anchor_object_that_either_side_of_a_restore_revoked_stays_revoked(root, lost, since):
+    sign("a.sig", SIGNED)
+    with forgotten("root"):
+        ok("ca", *lost.split())
+    ok("ca", *since.split())
+    assert "stays so" in force("root")
+    (record,) = run("verify", "a.sig", "--ta", "root/ca.cer", "--cache", "cache", "--json").records
+    assert record["reason"] == "tao.crl" and "revoked" in record["message"]
+
+
+def test_a_damaged_anchor_object_is_named(root):
+    with forgotten("root"):
+        pass
+    Path("root/anchor.tao").write_text("junk")
+    outcome = run("ca", "publish", "root", "--cache", "cache", "--force")
+    assert "anchor.tao" in outcome.err and "[der.syntax]" in outcome.err and outcome.status != 70
+
+
+def test_an_unreadable_file_in_the_cache_is_never_replaced(ca):
+    crl = published("member/*.crl")
     crl.unlink()
     crl.symlink_to("elsewhere")
-    assert "[ca.behind]" in run(*PUBLISH).err and ok(*PUBLISH, "--force") and not crl.is_symlink()
+    assert "[ca.behind]" in run(*PUBLISH, "--force").err and crl.is_symlink()
+    crl.unlink()
+    assert warned(ok(*PUBLISH)) == []
 
 
 def test_what_the_ca_did_not_sign_does_not_hold_it_up(ca):
