@@ -24,11 +24,11 @@ from ..support import oids
 from ..support.options import option
 from . import encode
 from .errors import reading
-from .folder import ANCHOR_OBJECT, CERTIFICATE, Folder, State, child_file
+from .folder import ANCHOR_OBJECT, CERTIFICATE, STATE, Folder, State, child_file
 from .issuance_log import CertificateUse, IssuanceLog, IssuedCertificate, entry_for
 from .signers import BACKDATING
 
-_STAYS_REVOKED = "{} had been revoked, and stays so"
+_REVOKED = "{} may have been revoked before, so it is revoked now; if that is wrong, issue it again"
 _DIFFERS = "{} is not as it was published, and is kept; check that it had not been revoked, or given fewer resources"
 
 
@@ -38,7 +38,7 @@ class _Manifest(NamedTuple):
 
 
 class Takeover:
-    """The caller holds the lock, and saves `state` afterwards. `entries` is the issuance log, and is kept in step."""
+    """The caller holds the lock. `state` and `entries`, which is the issuance log, are kept in step with the folder."""
 
     def __init__(
         self, folder: Folder, state: State, entries: dict[int, IssuedCertificate], directory: Path, replace: bool
@@ -69,14 +69,16 @@ class Takeover:
 
         why = "To be safe," if crl else "Its CRL is missing or damaged, so"
         messages = [f"{facts}, so it goes on from there. {why} revoke again all that was revoked since the backup"]
-        if manifest:
-            self._record(manifest.ee, "manifest", f"number {manifest.content.number}")
         messages += self._take_children() + self._take_anchor_object()
         state.revoked.update(unknown)
         state.number = max(state.number, number)
         state.this_update = max(state.this_update, self._published_at())
         for path in anchor_paths:
             self._take_own_certificate(path)
+        state.changed = True
+        self._folder.write(STATE, state.encoded())
+        if manifest:  # This comes last, since its absence from the log may be the only sign of the restore.
+            self._record(manifest.ee, "manifest", f"number {manifest.content.number}")
         return [Violation(Rule.CA_BEHIND, message) for message in messages]
 
     def _is_missing_from_the_log(self, ee: UnverifiedCertificate) -> bool:
@@ -121,7 +123,7 @@ class Takeover:
                 )
                 if key_id.hex() in keys_on_crl and not is_listed:
                     self._revoke(child)
-                    messages.append(_STAYS_REVOKED.format(what))
+                    messages.append(_REVOKED.format(what))
                 else:
                     messages.append(_DIFFERS.format(what))
         return messages
@@ -147,7 +149,7 @@ class Takeover:
         if self._is_revoked(ours.serial) or theirs.serial in self._on_crl:
             self._revoke(ours)
             self._revoke(theirs)
-            return [_STAYS_REVOKED.format(what)]
+            return [_REVOKED.format(what)]
         if self._was_replaced(ours, theirs):
             self._revoke(ours)
             self._folder.write(name, published)

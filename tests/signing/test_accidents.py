@@ -201,7 +201,7 @@ def test_a_revoked_child_stays_revoked_without_the_manifest(ca):
         ok(*REVOKE.split())
     ok(*RENEW.split())
     published("repo/ta/*.mft").unlink()
-    assert "stays so" in force("ta") and verdict("a.sig") == "path.issuer.missing"
+    assert "is revoked now" in force("ta") and verdict("a.sig") == "path.issuer.missing"
 
 
 def test_another_publication_with_the_same_number_is_noticed(ca):
@@ -212,7 +212,14 @@ def test_another_publication_with_the_same_number_is_noticed(ca):
     for _ in range(2):
         ok("ca", "publish", "ta", "--cache", "elsewhere")
     published("repo/ta/*.crl").unlink()  # so that only the manifest can tell
-    assert "[ca.behind]" in run("ca", "publish", "ta", "--cache", "cache").err
+    unreadable = published("ta/ta/*.cer")
+    command = "ca", "publish", "ta", "--cache", "cache"
+    assert "[ca.behind]" in run(*command).err
+    unreadable.unlink()
+    unreadable.symlink_to("elsewhere")
+    assert "mend it" in run(*command, "--force").err
+    unreadable.unlink()
+    assert "[ca.behind]" in run(*command).err  # a takeover that failed has not hidden the restore
 
 
 def test_what_was_issued_between_the_restore_and_the_takeover_is_named(ca):
@@ -239,7 +246,7 @@ def test_an_anchor_object_that_either_side_of_a_restore_revoked_stays_revoked(ro
     with forgotten("root"):
         ok("ca", *lost.split())
     ok("ca", *since.split())
-    assert "stays so" in force("root")
+    assert "is revoked now" in force("root")
     (record,) = run("verify", "a.sig", "--ta", "root/ca.cer", "--cache", "cache", "--json").records
     assert record["reason"] == "tao.crl" and "revoked" in record["message"]
 
