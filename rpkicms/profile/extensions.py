@@ -65,6 +65,10 @@ class Sia(NamedTuple):
     manifests: Sequence[str]  # only those that name a file directly in one of the repositories
     signed_objects: Sequence[str]
 
+    def descriptions(self) -> list[tuple[bytes, str]]:
+        """Gives each URI with its access method."""
+        return [(method, uri) for method, listed in self.by_method.items() for uri in listed]
+
 
 NO_SIA = Sia(by_method={}, repositories=(), manifests=(), signed_objects=())
 

@@ -286,7 +286,7 @@ class CertificateAuthority:
             raise SigningError(Rule.REQ_KEY, "the request is a BGPsec router's, and this CA certifies only RSA keys")
         is_ca = requested.extensions.is_ca
         name = folder.child_file(key_id(requested.spki))
-        sia = [(method, uri) for method, uris in requested.sia.by_method.items() for uri in uris]
+        sia = requested.sia.descriptions()
         with in_transaction() as transaction:
             # An EE certificate only goes into the issuance log, which needs no lock.
             ca_key = self._ca_key(transaction if is_ca else None)

@@ -64,10 +64,6 @@ def self_signed(key: Key, resources: ResourceSet, validity: Validity, sia: encod
     return der
 
 
-def _sia_of(certificate: UnverifiedCertificate) -> encode.Access:
-    return [(method, uri) for method, uris in certificate.sia.by_method.items() for uri in uris]
-
-
 def renew_self_signed(
     transaction: Transaction, folder: Folder, key: Key, resources: ResourceSet | None, lifetime: Lifetime | None
 ) -> Signed:
@@ -78,7 +74,7 @@ def renew_self_signed(
         resources = listed_resources(old)
     elif not old.has_resources:
         raise SigningError(Rule.SIGN_VALUE, "a registry root has no resources")
-    der = self_signed(key, resources, renewed_validity(old, lifetime), _sia_of(old))
+    der = self_signed(key, resources, renewed_validity(old, lifetime), old.sia.descriptions())
     state.changed = True
     transaction.save(folder, state)
     new = UnverifiedCertificate(der, [])
@@ -119,7 +115,7 @@ def renew_child(
     validity = renewed_validity(old, lifetime, ca_key.certificate.not_after)
     if resources is None:
         resources = listed_resources(old)
-    der = ca_key.issue(installed.spki, resources, validity, ca=True, sia=_sia_of(old))
+    der = ca_key.issue(installed.spki, resources, validity, ca=True, sia=old.sia.descriptions())
     self_check(der)
     store(transaction, parent, name, der, replace=True)
     if not parent_has_copy or old.serial != installed.serial:  # `store` has revoked only the parent's copy.
