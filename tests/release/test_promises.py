@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 import pickle
 import re
 import shutil
@@ -14,7 +15,7 @@ from rpkicms.repository import transports
 from rpkicms.repository.addresses import DownloadError, FailureKind
 from vectors import lab
 
-from ..support import CASES, EXAMPLE, reasons, refusal, vector
+from ..support import CASES, EXAMPLE, reasons, refusal, run, vector
 from .offer import offer
 
 HERE = Path(__file__).parent
@@ -64,7 +65,21 @@ def test_values_pickled_by_the_second_release_load(monkeypatch):
     assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+def test_values_pickled_by_the_third_release_load(monkeypatch):
+    monkeypatch.chdir(EXAMPLE)
+    kept = unpickled("0.3.0")
+    assert [verdict.to_json() for verdict in kept["verdicts"]] == kept["records"]
+    verdict = next(rpkicms.Verifier(tals="example.tal", caches="cache").verify_many([kept["job"]]))
+    assert (verdict.id, verdict.resources, [file.valid for file in verdict.files]) == (7, kept["resources"], [True] * 2)
+    assert verdict.signers[0].path[0] == kept["certificate"]
+    assert kept["fetch"] == rpkicms.Fetch(timeout=5, proxy=True)
+    assert kept["rsm_oids"] == rpkicms.RsmOids("1.3.6.1.4.1.32473.7", "1.3.6.1.4.1.32473.8")
+    assert reasons(kept["errors"]) == ["rsc.file.hash", "config.trust"]
+    assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
+    assert refusal(unpickled("0.3.0.verifiers")["demanding"].verify, "loa.sig").reason == "job.required"
+
+
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def verifiers(request, monkeypatch):
     """Their paths begin with //proc/self/cwd, so that they lead to the example wherever it lies."""
     monkeypatch.chdir(EXAMPLE)
@@ -92,15 +107,46 @@ def test_a_pickled_verifier_keeps_its_time_policy_and_identifiers(verifiers):
         assert {one for one in ("settings", "paths", "tolerant") if rule in errors(one, name)} == refused_by
 
 
-def test_a_fetch_cache_in_format_1_serves_while_its_server_is_down(tmp_path, monkeypatch):
+@pytest.fixture
+def every_server_is_down(monkeypatch):
     def download(*arguments, **options):
         raise DownloadError("the server is down", FailureKind.LASTING)
 
     monkeypatch.setattr(transports, "download", download)
+
+
+def test_a_fetch_cache_in_format_1_serves_while_its_server_is_down(tmp_path, every_server_is_down):
     kept = shutil.copytree(HERE / "fetch-format-1", tmp_path / "kept")
     verifier = rpkicms.Verifier(tals=kept / "ta.tal", fetch=rpkicms.Fetch(directory=kept / "cache"))
     verdict = verifier.verify(kept / "loa.sig")
     assert verdict.manifests_checked and "fetch.failed" in reasons(verdict.warnings)
+
+
+def test_a_crl_that_came_before_its_manifest_still_revokes(tmp_path, every_server_is_down):
+    kept = shutil.copytree(HERE / "fetch-format-1-later", tmp_path / "kept")
+    verifier = rpkicms.Verifier(tals=kept / "ta.tal", fetch=rpkicms.Fetch(directory=kept / "cache"))
+    assert reasons(verifier.verify_many([kept / "sound.sig", kept / "revoked.sig"])) == [None, "path.revoked"]
+
+
+@pytest.mark.parametrize("name", ["verify.jsonl", "verify.csv", "check.jsonl", "check.csv"])
+def test_a_results_file_in_format_1_is_resumed_wherever_it_was_cut(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(EXAMPLE)
+    kept, output = HERE / "results-format-1", tmp_path / name
+    command = ["verify", "--batch", kept / "jobs.csv"] if "verify" in name else ["check", "cache/rpki.example"]
+    whole = (kept / name).read_bytes()
+    for size in len(whole) // 3, whole.index(b"\n") + 1, len(whole) - 1, len(whole):
+        output.write_bytes(whole[:size])
+        outcome = run(*command, "--tal", "example.tal", "--cache", "cache", "--output", output, "--resume")
+        assert (outcome.status, output.read_bytes()) == (int("verify" in name), whole), size
+
+
+def test_an_evidence_folder_in_format_1_verifies_by_itself(monkeypatch):
+    monkeypatch.chdir(EXAMPLE)
+    kept = HERE / "evidence-format-1"
+    record = json.loads((kept / "record.json").read_text())
+    trust = "--tal", "example.tal", "--cache", kept, "--at", record.pop("validation_time")
+    (again,) = run("verify", kept / "object.sig", "--file", "loa.txt", *trust, "--json").records
+    assert again["valid"] and record.items() <= (again | {"object": "loa.sig"}).items()
 
 
 def test_a_pickled_verifier_names_only_public_classes(verifiers):
