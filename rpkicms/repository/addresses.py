@@ -45,6 +45,14 @@ class DownloadError(Exception):
         self.kind = kind
 
 
+class TransferError(DownloadError):
+    """Something went wrong after paths were named. It says nothing about a file, unless that was the only one."""
+
+
+class UnaskedError(DownloadError):
+    """A limit or a fault of ours kept a file from being asked for. It says nothing about the file or its server."""
+
+
 def no_answer_error() -> DownloadError:
     return DownloadError("it timed out with no answer from the host", FailureKind.SILENT)
 
@@ -54,7 +62,7 @@ def cut_short_error() -> DownloadError:
 
 
 def too_slow_error() -> DownloadError:
-    return DownloadError("the transfer timed out", FailureKind.BROKEN)
+    return TransferError("the transfer timed out", FailureKind.SILENT)
 
 
 def http_status_error(sender: str, status: int) -> DownloadError:

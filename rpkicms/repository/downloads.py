@@ -20,7 +20,7 @@ from typing import NamedTuple
 from ..settings import Fetch
 from ..support.options import option
 from . import http, rsync, transports
-from .addresses import DownloadError, FailureKind, Target, parse_target
+from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError, parse_target
 from .attempts import Attempts, LockTimeoutError, Note, delete_old_attempts
 from .http import Proxy
 
@@ -143,8 +143,13 @@ class Session:
                         locks.enter_context(attempts.locked(f"lane {lane} {first.server}", self._object_deadline()))
                     # Another caller may have fetched some of the files while this one waited for the locks.
                     results |= _read_notes(attempts, targets, since)
-                    while missing := [target for target in targets if target not in results]:
-                        results |= self._fetch(missing[: rsync.FILES_FOR_A_CONNECTION], proxy, attempts)
+                    missing = [target for target in targets if target not in results]
+                    for start in range(0, len(missing), rsync.FILES_FOR_A_CONNECTION):
+                        results |= self._fetch(missing[start : start + rsync.FILES_FOR_A_CONNECTION], proxy, attempts)
+                    for target in missing:  # What went wrong with a set says nothing about any one file.
+                        for is_last_try in False, True:
+                            if target not in results:
+                                results |= self._fetch([target], proxy, attempts, is_last_try)
         except (OSError, LockTimeoutError) as error:
             results = dict.fromkeys(targets, self._local_failure(error)) | results
         failed = {target: download for target, download in results.items() if download.data is None}
@@ -154,8 +159,13 @@ class Session:
                 results[target] = download._replace(problem=download.problem + hint)
         return results
 
-    def _fetch(self, targets: list[Target], proxy: Proxy | None, attempts: Attempts) -> dict[Target, Download]:
-        """Downloads the targets together and stores the results, unless a recent failure or a limit forbids it."""
+    def _fetch(
+        self, targets: list[Target], proxy: Proxy | None, attempts: Attempts, is_last_try: bool = False
+    ) -> dict[Target, Download]:
+        """Downloads the targets together and stores the results, unless a recent failure or a limit forbids it.
+
+        A file that is to be asked for again is left out.
+        """
         server = targets[0].server
         source = targets[0].source
         with contextlib.ExitStack() as locks:
@@ -177,6 +187,9 @@ class Session:
             retry = not failed or time.time() > failed.expires_at + PASSING_SECONDS
             try:
                 files = transports.download(targets, self._options, proxy, attempts, retry=retry)
+            except UnaskedError as error:
+                self.exhausted = True
+                return dict.fromkeys(targets, Download(None, str(error), time.time()))
             except DownloadError as error:
                 self._spend(len(targets), 0)
                 attempts.delete(f"alive {server}")
@@ -191,6 +204,8 @@ class Session:
         return {
             target: _to_download(_write_note(attempts, f"file {target.uri}", file))
             for target, file in zip(targets, files, strict=True)
+            if not isinstance(file, TransferError)
+            or (len(targets) == 1 and (is_last_try or file.kind is not FailureKind.BROKEN))
         }
 
     def _attempts(self, proxy: Proxy | None) -> Attempts:
@@ -231,6 +246,7 @@ class Session:
     def _local_failure(self, error: OSError | LockTimeoutError) -> Download:
         if isinstance(error, LockTimeoutError):
             return self._object_limit_reached()
+        self.exhausted = True
         return Download(None, f"the fetch cache cannot be used: {error.strerror}", time.time())
 
 

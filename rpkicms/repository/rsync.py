@@ -22,71 +22,163 @@ from typing import IO
 
 from ..rules import limits
 from ..support.text import printable
-from .addresses import DownloadError, FailureKind, Target, cut_short_error, no_answer_error, too_slow_error
+from .addresses import (
+    DownloadError,
+    FailureKind,
+    Target,
+    TransferError,
+    UnaskedError,
+    cut_short_error,
+    no_answer_error,
+    too_slow_error,
+)
 
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 BYTES_FOR_A_CONNECTION = 128_000_000
+_GREETING_BYTES = 100_000
 _LOG_BYTES = 2_000_000
-# These are exit statuses from rsync(1). Once rsync has finished, each file succeeds or fails by itself.
+_MODULE_ACCEPTED = b"\n@RSYNCD: OK\n"  # Only after this line does rsync name any path.
+# These are exit statuses from rsync(1).
 _VANISHED = 24
 _FINISHED = (0, 23, _VANISHED)
 _NOT_THE_NETWORK = (1, 2, 3, 4, 11)
 _DAEMON_ERROR = re.compile(r"^@ERROR:? *(.*)", re.MULTILINE)
 _DENIED = re.compile(r"unknown module|access denied|auth failed|protocol", re.IGNORECASE)
-_LASTING_ERROR = re.compile(
-    r"^.*(?:rather than greeting|configured to refuse|No space left|quota exceeded).*", re.MULTILINE
-)
-_PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*)')
+_NO_GREETING = re.compile(r"^.*rather than greeting.*", re.MULTILINE)
+_REFUSED_OPTION = re.compile(r"^.*configured to refuse.*", re.MULTILINE)
+_OUR_FAULT = re.compile(r"^.*(?:No space left|quota exceeded|Too many open files|out of memory).*", re.MULTILINE)
+_PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*[^(\n ])')
+_NO_SUCH_FILE = "No such file or directory"
+
+
+class _Relay:
+    """Passes bytes between rsync and the server, and notes how far the two have got."""
+
+    def __init__(self, remote: socket.socket) -> None:
+        self.has_named_paths = False
+        self.server_hung_up = False
+        self._remote = remote
+        self._greeting = b""
+        self._received = 0
+
+    def run(self, local: socket.socket, idle_timeout: float, deadline: float) -> None:
+        """Returns when rsync hangs up. Raises DownloadError if the server sends too slowly or too much."""
+        remote = self._remote
+        poller = select.poll()
+        for end in local, remote:
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            poller.register(end, select.POLLIN)
+        greeted_by = min(deadline, time.monotonic() + idle_timeout)
+        while (left := (deadline if self.has_named_paths else greeted_by) - time.monotonic()) > 0:
+            for descriptor, _ in poller.poll(left * 1000):
+                source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
+                data = b""
+                # An end that has gone may have left data to read, so only a failure to read counts as its end.
+                with contextlib.suppress(OSError):
+                    data = source.recv(1 << 16)
+                    sink.settimeout(left)
+                    sink.sendall(data)
+                if source is local:
+                    if not data:
+                        return
+                elif data:
+                    self._note(data)
+                else:
+                    self.server_hung_up = True
+                    poller.unregister(remote)
+                    with contextlib.suppress(OSError):
+                        local.shutdown(socket.SHUT_WR)
+        if self.has_named_paths:
+            raise too_slow_error()
+        # A server that has greeted us is there, so its silence counts only against this module.
+        raise (
+            DownloadError("the module did not answer in time", FailureKind.BROKEN)
+            if self._greeting
+            else no_answer_error()
+        )
+
+    def _note(self, data: bytes) -> None:
+        self._received += len(data)
+        if self._received > BYTES_FOR_A_CONNECTION:
+            raise TransferError(f"the server sent over {BYTES_FOR_A_CONNECTION:,} bytes at once")
+        if not self.has_named_paths:
+            self._greeting += data.replace(b"\r", b"")
+            self.has_named_paths = _MODULE_ACCEPTED in self._greeting
+            if not self.has_named_paths and len(self._greeting) > _GREETING_BYTES:
+                raise DownloadError("the server's greeting has no end")
 
 
 def receive(
     remote: socket.socket, targets: Sequence[Target], idle_timeout: float, deadline: float, scratch: Path
 ) -> list[bytes | DownloadError]:
-    """Downloads the targets. The failures of single files are returned, and a failure of the connection is raised."""
+    """Downloads the targets. A failure before any path was named is raised, and any later one is returned.
+
+    A file that did not come gets a TransferError, unless the server said that it has no such file.
+    """
     paths = [target.path.partition("/")[2] for target in targets]
     names = [posixpath.basename(path) for path in paths]
     # --relative is used only if two files have the same name, since a daemon may refuse any option.
     relative = len(set(names)) < len(names)
-    with (
-        tempfile.TemporaryDirectory(dir=scratch) as folder,
-        tempfile.TemporaryFile(dir=scratch) as log,
-        _listen() as listener,
-    ):
-        base = f"rsync://127.0.0.1:{listener.getsockname()[1]}/"
-        arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
-        if relative:
-            arguments.append("--relative")
+    relay = _Relay(remote)
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, tempfile.TemporaryFile(dir=scratch) as log:
+        status, failure = None, None
+        try:
+            status = _transfer(relay, targets, relative, folder, log, idle_timeout, deadline)
+        except TransferError as error:
+            failure = error
+        log.seek(0)
+        output = log.read(_LOG_BYTES).decode("ascii", "replace")
+        if our_fault := _OUR_FAULT.search(output):
+            raise UnaskedError(f"rsync failed: {printable(our_fault[0][:300])}")
+        if not relay.has_named_paths:
+            raise _error_before_paths(relay, status, output)
+        path_errors = dict(_PATH_ERROR.findall(output))
+        failure = failure or _error_after_paths(status, output)
+        return [
+            _read_file(Path(folder, path if relative else name), path, path_errors, failure)
+            for path, name in zip(paths, names, strict=True)
+        ]
+
+
+def _transfer(
+    relay: _Relay,
+    targets: Sequence[Target],
+    relative: bool,
+    folder: str,
+    log: IO[bytes],
+    idle_timeout: float,
+    deadline: float,
+) -> int:
+    """Runs rsync, and returns its exit status."""
+    arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
+    if relative:
+        arguments.append("--relative")
+    with _listen() as listener:
+        port = listener.getsockname()[1]
         # It runs inside the folder, because rsync 3.5 will not follow another user's link on the way to a destination.
-        arguments += ["--", *(base + target.path for target in targets), "./"]
+        arguments += ["--", *(_source_argument(port, target) for target in targets), "./"]
         try:
             with _run_rsync(arguments, folder, log) as process:
                 local = _accept(listener, process, deadline)
                 if local is not None:
                     with local:
-                        error = _relay(local, remote, idle_timeout, deadline)
-                    if error is not None:
-                        return [error] * len(targets)
-                status = process.wait(max(deadline - time.monotonic(), 1))
+                        relay.run(local, idle_timeout, deadline)
+                return process.wait(max(deadline - time.monotonic(), 1))
         except (TimeoutError, subprocess.TimeoutExpired):
-            return [too_slow_error()] * len(targets)
-        log.seek(0)
-        output = log.read(_LOG_BYTES).decode("ascii", "replace")
-        if status not in _FINISHED or _LASTING_ERROR.search(output):
-            raise _download_error(status, output)
-        path_errors = dict(_PATH_ERROR.findall(output))
-        return [
-            _read_file(Path(folder, path if relative else name), path, path_errors, status)
-            for path, name in zip(paths, names, strict=True)
-        ]
+            raise too_slow_error() from None
+
+
+def _source_argument(port: int, target: Target) -> str:
+    """A daemon takes a path that begins with a dash for an option."""
+    module, _, path = target.path.partition("/")
+    return f"rsync://127.0.0.1:{port}/{module}/{'./' if path.startswith('-') else ''}{path}"
 
 
 def _listen() -> socket.socket:
     try:
         return socket.create_server(("127.0.0.1", 0))
     except OSError as error:
-        raise DownloadError(
-            f"no loopback port could be opened for rsync: {error.strerror}", FailureKind.BROKEN
-        ) from None
+        raise UnaskedError(f"no loopback port could be opened for rsync: {error.strerror}") from None
 
 
 @contextlib.contextmanager
@@ -105,7 +197,7 @@ def _run_rsync(arguments: list[str], folder: str, log: IO[bytes]) -> Iterator["s
             start_new_session=True,
         )
     except OSError as error:
-        raise DownloadError(f"rsync cannot be run ({error.strerror}); install it") from None
+        raise UnaskedError(f"rsync cannot be run ({error.strerror}); install it") from None
     try:
         with contextlib.suppress(OSError, AttributeError):  # A server may send more than it announced.
             resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (limits.REPOSITORY_FILE_BYTES,) * 2)
@@ -129,70 +221,46 @@ def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadlin
     return None
 
 
-def _relay(local: socket.socket, remote: socket.socket, idle_timeout: float, deadline: float) -> DownloadError | None:
-    """Passes bytes between rsync and the server until rsync hangs up.
-
-    If the server sends too slowly or too much, an error is returned, which counts against the files. If it is silent,
-    an error is raised, which counts against the server.
-    """
-    poller = select.poll()
-    for end in local, remote:
-        end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        poller.register(end, select.POLLIN)
-    received = 0
-    last_received_at = time.monotonic()
-    while (left := min(deadline, last_received_at + idle_timeout) - time.monotonic()) > 0:
-        for descriptor, _ in poller.poll(left * 1000):
-            source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
-            data = b""
-            # An end that has gone may have left data to read, so only a failure to read counts as its end.
-            with contextlib.suppress(OSError):
-                data = source.recv(1 << 16)
-                sink.settimeout(left)
-                sink.sendall(data)
-            if source is local:
-                if not data:
-                    return None
-            elif data:
-                received += len(data)
-                last_received_at = time.monotonic()
-                if received > BYTES_FOR_A_CONNECTION:
-                    return DownloadError(f"the server sent over {BYTES_FOR_A_CONNECTION:,} bytes at once")
-            else:
-                poller.unregister(remote)
-                with contextlib.suppress(OSError):
-                    local.shutdown(socket.SHUT_WR)
-    if not received or time.monotonic() - last_received_at >= idle_timeout / 2:
-        raise no_answer_error()
-    return too_slow_error()
-
-
-def _download_error(status: int, output: str) -> DownloadError:
-    """Finds the cause of a failure in rsync's output. The first line is often a read error, and the last a summary."""
-    daemon_error = _DAEMON_ERROR.search(output)
-    if daemon_error:
+def _error_before_paths(relay: _Relay, status: int | None, output: str) -> DownloadError:
+    """Only what the server did counts against it. If rsync gave up by itself, our arguments may be the cause."""
+    if daemon_error := _DAEMON_ERROR.search(output):
         message = daemon_error[1]
         kind = FailureKind.LASTING if _DENIED.search(message) else FailureKind.BUSY
         return DownloadError(f"the rsync server said: {printable(message[:200])}", kind)
-    lasting_error = _LASTING_ERROR.search(output)
-    if lasting_error:
-        line = lasting_error[0]
-    elif status in _NOT_THE_NETWORK:
-        line = next((line for line in output.splitlines() if line.startswith("rsync")), "")
-    else:
-        return cut_short_error()
-    return DownloadError(f"rsync failed with status {status}: {printable(line[:300])}")
+    if no_greeting := _NO_GREETING.search(output):
+        return DownloadError(_failed_with(status, no_greeting[0]))
+    return cut_short_error() if relay.server_hung_up else UnaskedError(_failed_with(status, _first_message(output)))
 
 
-def _read_file(file: Path, path: str, path_errors: dict[str, str], status: int) -> bytes | DownloadError:
-    """Returns the data that rsync stored in `file` for the remote `path`, or the reason why there is none."""
-    limit = limits.REPOSITORY_FILE_BYTES
-    if os.path.lexists(file):
+def _error_after_paths(status: int | None, output: str) -> TransferError:
+    """Says why a file may not have come."""
+    if refused := _REFUSED_OPTION.search(output):
+        return TransferError(_failed_with(status, refused[0]))
+    if status in _NOT_THE_NETWORK:
+        return TransferError(_failed_with(status, _first_message(output)))
+    if status == _VANISHED:
+        return TransferError("it vanished during the transfer", FailureKind.BROKEN)
+    if status in _FINISHED:
+        return TransferError(f"it is not a regular file of at most {limits.REPOSITORY_FILE_BYTES:,} bytes")
+    return TransferError(str(cut_short_error()), FailureKind.BROKEN)
+
+
+def _first_message(output: str) -> str:
+    return next((line for line in output.splitlines() if line.startswith("rsync")), "")
+
+
+def _failed_with(status: int | None, line: str) -> str:
+    return f"rsync failed with status {status}: {printable(line[:300])}"
+
+
+def _read_file(file: Path, path: str, path_errors: dict[str, str], failure: TransferError) -> bytes | DownloadError:
+    """rsync gives a file its name only once it is whole, so one that is there is good whatever happened later."""
+    with contextlib.suppress(OSError):
         found = file.lstat()
-        if stat.S_ISREG(found.st_mode) and found.st_size <= limit:
+        if stat.S_ISREG(found.st_mode) and found.st_size <= limits.REPOSITORY_FILE_BYTES:
             return file.read_bytes()
-    elif path_error := path_errors.get(path) or path_errors.get(posixpath.dirname(path)):
-        return DownloadError(f"the rsync server said: {printable(path_error.strip()[:200])}")
-    elif status == _VANISHED:
-        return DownloadError("it vanished during the transfer", FailureKind.BROKEN)
-    return DownloadError(f"it is not a regular file of at most {limit:,} bytes")
+    path_error = path_errors.get(path) or path_errors.get(posixpath.dirname(path))
+    if not path_error:
+        return failure
+    message = f"the rsync server said: {printable(path_error[:200])}"
+    return DownloadError(message) if path_error == _NO_SUCH_FILE else TransferError(message)

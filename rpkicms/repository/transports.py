@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from ..settings import Fetch
 from ..support.text import join_first
 from . import addresses, http, rsync
-from .addresses import DownloadError, FailureKind, Target, no_answer_error
+from .addresses import DownloadError, FailureKind, Target, UnaskedError, no_answer_error
 from .attempts import Attempts
 from .http import Proxy
 
@@ -25,7 +25,8 @@ def download(
     """Returns the data or the failure of each file. If no connection succeeds, raises the most informative failure.
 
     Each round tries the pending addresses in turn. Those that were recently dead come last, and are skipped once
-    another has answered. With `retry`, the addresses whose failure may be temporary get further rounds.
+    another has answered. With `retry`, the addresses whose failure may be temporary get further rounds. The rounds end
+    once paths have been named, so no path can bring about a failure that is raised.
     """
     deadline = time.monotonic() + options.timeout
     server = targets[0].server
@@ -45,6 +46,8 @@ def download(
             idle_timeout = min(short_timeout, left) if len(pending) > 1 else left
             try:
                 files = _download_from(targets, address, proxy, idle_timeout, deadline, attempts)
+            except UnaskedError:
+                raise
             except DownloadError as error:
                 failed[address] = error.kind
                 # The later of two equal errors wins, and BUSY counts as equal to LASTING.

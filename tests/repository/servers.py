@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import ipaddress
+import math
 import os
 import re
 import select
@@ -134,29 +135,36 @@ class Server:
         self.silent.set()
         self._closing.wait()
 
-    def _pass_along(self, client, server, most=float("inf"), size=1 << 16, pause=0):
-        """Until either side ends, or the server has sent `most` bytes."""
-        while most > 0 and not self._closing.is_set():
+    def _pass_along(self, client, server, most=math.inf, drips=False):
+        """Until either side ends, or the server has sent `most` bytes. It drips only once a path has been named."""
+        asked = b""
+        for end in client, server:
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while most > 0 and not self._closing.is_set() and b"trap-cut" not in asked:
             for ready in select.select([client, server], [], [], 0.05)[0]:
-                data = ready.recv(min(size, most) if ready is server else 1 << 16)
+                is_slow = ready is server and (b"trap-drip" in asked or (drips and b"--sender" in asked))
+                data = ready.recv(1 if is_slow else min(1 << 16, most) if ready is server else 1 << 16)
                 if not data:
                     return
                 (client if ready is server else server).sendall(data)
                 if ready is server:
                     most -= len(data)
-                    time.sleep(pause)
+                    time.sleep(0.05 * is_slow)
+                else:
+                    asked += data
 
 
 class RsyncServer(Server):
     """A real `rsync --daemon`, started for each connection, that serves `root` as the module `repo`.
 
     More troubles: "busy" (max connections reached), "denied", "drip", and after 600 bytes "cut" or "freeze".
+    With `traps`, a path that has "trap-cut" or "trap-drip" in it brings that trouble on its whole connection.
     Its own files go in `folder`. `root` may be changed at any time, as to one that depends on the port.
     """
 
     def __init__(self, folder, root=None, **where):
         super().__init__(**where)
-        self.folder, self.root = folder, root or folder / "repo"
+        self.folder, self.root, self.traps = folder, root or folder / "repo", False
         self.root.mkdir(parents=True, exist_ok=True)
         folder.mkdir(parents=True, exist_ok=True)
         self._log = folder / f"rsyncd-{os.urandom(4).hex()}.log"
@@ -179,13 +187,15 @@ class RsyncServer(Server):
         config = self.folder / f"rsyncd-{os.urandom(4).hex()}.conf"
         config.write_text("\n".join([*lines, ""]))
         command = ["rsync", "--daemon", f"--config={config}"]
-        if trouble not in ("cut", "freeze", "drip"):
+        if trouble not in ("cut", "freeze", "drip") and not self.traps:
             subprocess.run(command, stdin=client, stdout=client)
             return
-        near, far = socket.socketpair()
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            near, far = socket.create_connection(listener.getsockname()), listener.accept()[0]
         with near, far, subprocess.Popen(command, stdin=far, stdout=far) as daemon:
+            far.close()
             try:
-                self._pass_along(client, near, **({"size": 1, "pause": 0.02} if trouble == "drip" else {"most": 600}))
+                self._pass_along(client, near, 600 if trouble in ("cut", "freeze") else math.inf, trouble == "drip")
             finally:
                 daemon.kill()
         if trouble == "freeze":

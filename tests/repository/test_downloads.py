@@ -127,7 +127,7 @@ def test_a_missing_irregular_or_large_file_fails_only_itself(daemon, folder, mon
     assert {one.problem for one in got[:4]} == {"it is not a regular file of at most 10,000 bytes"}
     assert {one.problem for one in got[4:6]} == {"the rsync server said: No such file or directory"}
     assert [one.data for one in got] == [None] * 7 + [FILES[name] for name in good]
-    assert daemon.connections == 1
+    assert daemon.connections == 6, "each file that neither came nor was said to be absent is asked for alone"
 
 
 def test_the_bytes_of_one_connection_are_bounded(daemon, get, monkeypatch):
@@ -179,7 +179,7 @@ def test_two_seconds_of_refusal_cost_nothing(daemon, get, monkeypatch):
 @pytest.mark.parametrize(
     ("server", "troubles"),
     [
-        ("daemon", ["busy", "cut", "reset"]),
+        ("daemon", ["busy", "down", "reset"]),
         ("daemon", ["down"]),
         ("web", [429, 503, "cut"]),
         ("web", ["reset", "down"]),
@@ -192,6 +192,17 @@ def test_passing_failures_are_retried(server, troubles, get, caplog):
     assert get(server.uri("ca/ca.mft")).data == FILES["ca/ca.mft"]
     assert server.connections == len(troubles) + 1
     assert sum(message.startswith("retrying") for message in caplog.messages) == len(troubles)
+
+
+def test_a_transfer_that_is_cut_is_tried_again(daemon, get):
+    daemon.troubles = ["cut"]
+    assert get(daemon.uri("ca/ca.mft")).data == FILES["ca/ca.mft"] and daemon.connections == 2
+
+
+def test_a_name_may_begin_with_a_dash(daemon, folder):
+    (daemon.root / "-e").write_bytes(b"dash")
+    assert fetch(folder, [daemon.uri("-e"), daemon.uri("ta.cer")]) == [Download(b"dash"), ANCHOR]
+    assert daemon.connections == 1
 
 
 def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon, get, later):
@@ -274,7 +285,7 @@ def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
 
 @pytest.mark.parametrize(
     ("server", "trouble"),
-    [("daemon", "stall"), ("daemon", "freeze"), ("web", "stall"), ("web", "mute")],
+    [("daemon", "stall"), ("web", "stall"), ("web", "mute")],
     indirect=["server"],
 )
 def test_a_silent_host_costs_one_timeout(server, trouble, get, later, monkeypatch):

@@ -281,3 +281,25 @@ def test_the_command_uses_proxies_only_when_asked(remote, https, tmp_path, monke
         assert run(*command, "--fetch-proxy", "--fetch-allow-private").reasons == [None]
     assert set(proxy.requested) == {f"127.0.0.1:{server.port}" for server in (remote.server, https)}
     assert proxy.connections == remote.server.connections + https.connections
+
+
+def pointing_to(*uris):
+    return extension(oids.AIA, access(*((oids.CA_ISSUERS, uri) for uri in uris)))
+
+
+@pytest.mark.parametrize("path", ["-e", "--help", "trap-cut"])
+@pytest.mark.parametrize("named_by", ["the revoked CA", "a stranger", "an attestation with nothing stored"])
+def test_no_path_makes_a_copy_stand_in_for_what_a_healthy_server_offers(remote, path, named_by):
+    member, junk, old_crls = remote.member, remote.server.uri(path), [remote.anchor.crl(), remote.member.crl()]
+    remote.server.traps = True
+    if "nothing stored" not in named_by:
+        assert all(remote.verifier().verify_many([member.rsc(), remote.other.rsc()]))
+    remote.anchor.revoked, remote.anchor.number = {member.serial}, 2
+    remote.publish()
+    if named_by == "the revoked CA":
+        jobs = [member.rsc(ee=pointing_to(junk, member.uri))]
+    else:
+        revoked = member.rsc() if named_by == "a stranger" else lab.rta(member, embed=[member.der], crls=old_crls)
+        jobs = [lab.Ca("stranger").rsc(ee=pointing_to(junk)), revoked]
+    *_, revoked, sound = remote.verifier().verify_many([*jobs, remote.other.rsc()])
+    assert (revoked.reason, sound.valid, failures(sound)) == ("path.revoked", True, [])
