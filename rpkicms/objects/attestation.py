@@ -17,7 +17,7 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
 from ..support.text import join_first
-from ..trust.validated import Issuer
+from ..trust.validated import Issuer, Link, LinkMaker
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Embedded, Path
 from .block import BLOCK, match_one
@@ -94,32 +94,37 @@ class Attestation(Proof):
                 Violation(Rule.RTA_KEYS, f"the content does not list the signer {_format_keys(unlisted)}")
             )
         elif not any(None in ee.resources for ee in ees):
-            self._check_equal((rfc3779.resolve_inherit(ee.resources, NOTHING) for ee in ees), violations)
+            violations += self._check_equal(rfc3779.resolve_inherit(ee.resources, NOTHING) for ee in ees)
         return Certificates(ees, embedded)
 
-    def _check_equal(self, held: Iterable[ResourceSet], violations: list[Violation]) -> None:
+    def link_maker(self, certificates: Certificates, context: Context) -> LinkMaker:
+        """A lone signer that inherits must have an issuer with just the attested resources."""
+        make_link = super().link_maker(certificates, context)
+        if not (self.has_only_its_ee and None in certificates.own[0].resources):
+            return make_link
+
+        def with_equal_resources(ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+            link = make_link(ee, issuer)
+            return link._replace(violations=link.violations + self.check_together([link]))
+
+        return with_equal_resources
+
+    def check_together(self, links: Sequence[Link]) -> list[Violation]:
+        return self._check_equal(link.resources for link in links)
+
+    def _check_equal(self, held: Iterable[ResourceSet]) -> list[Violation]:
         together = union(held)
         if excess := join_first(format_resources(difference(self.resources, together))):
-            violations.append(
-                Violation(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds")
-            )
-        elif spare := join_first(format_resources(difference(together, self.resources))):
-            violations.append(
-                Violation(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out")
-            )
+            return [Violation(Rule.RTA_RESOURCES_EQUAL, f"the content claims {excess}, which no signer holds")]
+        if spare := join_first(format_resources(difference(together, self.resources))):
+            return [Violation(Rule.RTA_RESOURCES_EQUAL, f"the signers hold {spare}, which the content leaves out")]
+        return []
 
     def check_content(
         self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
     ) -> Claims:
-        if path is None:
-            return Claims(self.resources)
-        issuers = [link.issuer for link in path.links]
-        unequal: list[Violation] = []
-        self._check_equal((link.resources for link in path.links), unequal)
-        # A signer that inherits has what its issuer has, and an issuer that has moved may be a stranger's double.
-        is_certain = not any(issuer.ca.detour for issuer in issuers)
-        violations += unequal if is_certain else [violation.as_indeterminate() for violation in unequal]
-        if certificates.embedded:
+        if path and certificates.embedded:
+            issuers = [link.issuer for link in path.links]
             if any(crl.origin is Origin.EMBEDDED for issuer in issuers for crl in issuer.crls):
                 message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
                 violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))

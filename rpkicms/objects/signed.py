@@ -103,16 +103,24 @@ class IssuedObject(SignedObject):
         if not (context.task.with_path and names_its_issuers):
             return None
 
-        make_link: LinkMaker = link_to if context.is_verifying else partial(self.link_in_repository, context)
+        make_link = self.link_maker(certificates, context)
         if self.has_only_its_ee:
             links = [context.finder.link(certificates.own[0], violations, make_link)]
         else:
             search = context.finder.search_for_signers(certificates.own, certificates.embedded, violations)
             links = _link_signers(certificates.own, search, make_link, context)
+            violations += [search.blame(violation, certificates.own) for violation in self.check_together(links)]
         for link in links:
             violations += link.violations
             violations += link.issuer.warnings
         return Path.through(links)
+
+    def link_maker(self, certificates: Certificates, context: Context) -> LinkMaker:
+        return link_to if context.is_verifying else partial(self.link_in_repository, context)
+
+    def check_together(self, links: Sequence[Link]) -> list[Violation]:
+        """Applies any rule that needs the issuers of all the signers."""
+        return []
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         """A file in a repository may have been issued since a live batch began."""

@@ -89,7 +89,6 @@ class FetchingRepository(Repository):
 
     def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache, session: Session) -> None:
         super().__init__(caches)
-        self.warnings: list[Violation] = []  # one for each fetch that failed, or brought nothing that could be used
         self.mismatched: list[list[str]] = []  # URIs of files that did not belong together, and are to be fetched again
         self.was_overtaken = False  # whether another process stored a file after this one had read it
         self.fetch_cache, self._session = fetch_cache, session

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ..inputs import armor
 from ..profile import uris
 from ..rules import limits
+from ..rules.violations import Violation
 from ..support import log
 from ..support.text import join_first
 from .cache import Cache
@@ -34,6 +35,7 @@ class Repository:
 
     def __init__(self, caches: Sequence[Cache], folders: OpenFolders | None = None) -> None:
         self.caches, self._folders = caches, folders
+        self.warnings: list[Violation] = []  # one for each file of which a newer copy may exist than those it gave
         self._lookups: dict[tuple[str, ...], Copies] = {}
         self._anchor_files: Copies | None = None
 

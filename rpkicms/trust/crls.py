@@ -144,14 +144,18 @@ def validate_crl(
         elif copy.origin in (Origin.GIVEN, Origin.EMBEDDED):
             warnings.append(Violation(Rule.CRL_IGNORED, f"{copy.problem}, so it was not used"))
 
-    revocations, size = [], 0
+    revocations, size, newer = [], 0, None
     for version in counted.values():
         source = "an embedded CRL" if version.file.origin is Origin.EMBEDDED else version.file.location
         revocations.append(Revocations(version.value.crl.revoked, source))
         size += version.value.size
+        # A higher number on one that has expired shows nothing, because a CA may restart its numbers.
+        if version.start > current.start or (version.number > current.number and version.end >= context.clock.at):
+            newer = source
     return PublicationPoint(
         revocations=tuple(revocations),
         crl=UsedCrl(file.digest, file.origin, current.number, current.start),
+        newer_crl=newer,
         valid_until=parsed.crl.next_update or 0,
         warnings=tuple(warnings),
         size=size,

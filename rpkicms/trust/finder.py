@@ -29,6 +29,8 @@ from .store import UntrustedCerts
 from .validated import Issuer, Link, LinkMaker, best_link, link_to
 
 _ATTEMPTS = 3  # at a search, while the files that it fetches do not belong together
+# No other certificate for the issuer's key could cure these.
+_OWN_FAULTS = (Rule.PATH_REVOKED, Rule.PATH_SIGNATURE, Rule.CERT_UNUSABLE)
 
 
 class Search:
@@ -37,8 +39,7 @@ class Search:
     def __init__(self, builder: PathBuilder) -> None:
         self._builder = builder
         self._diagnosis = Diagnosis(builder)
-        fetching = builder.context.fetching
-        self.warnings = list(fetching.warnings) if fetching else []
+        self.warnings = list(builder.context.repository.warnings)
         self.used_ski_index = any(node.was_sought_in_index for node in builder.nodes.values())
 
     def issuers(self, ref: IssuerRef) -> list[Issuer]:
@@ -50,7 +51,13 @@ class Search:
         link = best_link(certificate, self.issuers(ref), make_link)
         if link is None:
             raise self.failure(ref, certificate)
-        return link._replace(violations=self._diagnosis.violations_of(link, ref))
+        return link._replace(violations=[self.blame(violation, [certificate]) for violation in link.violations])
+
+    def blame(self, violation: Violation, certificates: Sequence[UnverifiedCertificate]) -> Violation:
+        """Leaves a violation of these certificates conclusive if it is their own, or if the search was clean."""
+        for certificate in () if violation.rule in _OWN_FAULTS else certificates:
+            violation = self._diagnosis.blame(violation, certificate.issuer_ref, certificate)
+        return violation
 
     def failure(self, ref: IssuerRef, child: UnverifiedCertificate | None) -> ValidationError:
         return ValidationError.of(self._diagnosis.explain(ref, child))

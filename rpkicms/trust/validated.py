@@ -97,6 +97,7 @@ class PublicationPoint:
     revocations: tuple[Revocations, ...]  # those of the current CRL first
     crl: UsedCrl | None  # the current one; None only where the CA's CRL is itself being checked
     crl_uri: str | None = None  # as the manifest gives it
+    newer_crl: str | None = None  # where one is at hand that came after the current one
     manifest: CurrentManifest | None = None
     valid_until: int = FOREVER
     warnings: tuple[Violation, ...] = ()

@@ -46,6 +46,11 @@ class Issuer:
     manifest: Manifest
     revoked: frozenset
     has_moved: bool
+    lags: bool  # whether, for it or a CA above it, some file at hand is newer than the manifest in use
+
+    @property
+    def is_clean(self):
+        return not (self.has_moved or self.lags)
 
 
 @dataclass
@@ -76,7 +81,7 @@ class Reference:
         return max(issues, key=lambda one: (one.start, -one.end, one.der))
 
     def publication(self, key):
-        """The current manifest and all that is revoked, or None if that cannot be told."""
+        """The current manifest, all that is revoked and whether a CRL is newer; or None if that cannot be told."""
         manifests, crls = self.copies(self.cas[key].manifest_uri), self.copies(self.cas[key].crl_uri)
         crls += [crl for crl in self.given_crls if crl.issuer == key]
         current = [one for one in manifests if one and self.is_current(one)]
@@ -90,11 +95,15 @@ class Reference:
             return None
         if not (self.is_current(newest) and self.is_current(by_contents[newest.files["ca.crl"]])):
             return None
-        return newest, frozenset().union(*(crl.revoked for crl in crls))
+        listed = by_contents[newest.files["ca.crl"]]
+        has_newer = any(
+            crl.start > listed.start or (crl.number > listed.number and crl.end >= self.now) for crl in crls
+        )
+        return newest, frozenset().union(*(crl.revoked for crl in crls)), has_newer
 
     def issuer(self, key):
         """The valid CA with this key; or else INVALID if there certainly is none, and UNDETERMINED if there may be."""
-        ca, has_moved = self.cas[key], False
+        ca, has_moved, lags = self.cas[key], False, False
         if ca.parent is None and key not in self.trusted:
             at_its_uri = self.copies(ca.aia)
             is_known = at_its_uri or [one for one in self.below("ta/*/*.cer") if one and one.key == key]
@@ -109,11 +118,16 @@ class Reference:
                 certificate, has_moved = self.valid_among(elsewhere, above), True
             if certificate is None:
                 return self.without_a_path(copies, above, ca.aia.rpartition("/")[2])
-            has_moved = has_moved or above.has_moved
+            has_moved, lags = has_moved or above.has_moved, above.lags or self.has_unlisted_successor(copies, above)
         publication = certificate and self.publication(key)
         if not publication:
             return UNDETERMINED
-        return Issuer(certificate.resources, *publication, has_moved)
+        manifest, revoked, has_newer_crl = publication
+        return Issuer(certificate.resources, manifest, revoked, has_moved, lags or has_newer_crl)
+
+    def has_unlisted_successor(self, copies, issuer):
+        manifest = issuer.manifest
+        return any(one and one.der not in manifest.files.values() and one.start > manifest.start for one in copies)
 
     def valid_among(self, certificates, issuer):
         for one in certificates:
@@ -126,6 +140,8 @@ class Reference:
         """The outcome if none of the copies at an issuer's URI gives a path."""
         if not isinstance(issuer, Issuer):
             return issuer if copies and DAMAGED not in copies else UNDETERMINED
+        if not issuer.is_clean or self.has_unlisted_successor(copies, issuer):
+            return UNDETERMINED
         listed = [one for one in copies if one and one.der in issuer.manifest.files.values()]
         if not listed and (not copies or DAMAGED in copies or name in issuer.manifest.files):
             return UNDETERMINED
@@ -142,4 +158,9 @@ class Reference:
 
     def outcome(self, ee):
         issuer = self.issuer(ee.issuer)
-        return self.under(ee, issuer) if isinstance(issuer, Issuer) else issuer
+        if not isinstance(issuer, Issuer):
+            return issuer
+        outcome = self.under(ee, issuer)
+        return (
+            UNDETERMINED if outcome == INVALID and ee.serial not in issuer.revoked and not issuer.is_clean else outcome
+        )

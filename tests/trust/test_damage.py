@@ -36,7 +36,7 @@ class World:
         self.anchor = anchor = lab.Ca("ta", lab.EVERYTHING, base=base)
         self.member, sibling = anchor.child("member"), anchor.child("sibling", "AS64496")
         self.bad, self.good, self.reason = self.member.rsc(serial=5), sibling.rsc("AS64496"), CHANGES[change]
-        self.old = anchor.files()
+        self.old, self.outcome = anchor.files(), "invalid"
         if change == "a revoked signer":
             self.member.revoked, self.member.number, self.good = {5}, 2, self.member.rsc()
         elif change == "a revoked CA":
@@ -61,7 +61,7 @@ class World:
 
     def assert_whole(self, verifier, what=""):
         bad, good = verifier.verify_many([self.bad, self.good])
-        assert (bad.outcome, bad.reason, good.valid) == ("invalid", self.reason, True), what
+        assert (bad.outcome, bad.reason, good.valid) == (self.outcome, self.reason, True), what
 
     def damage_each_part(self, top, make_verifier, before_each=lambda: None):
         """`make_verifier` takes an order, 1 or -1, in which to give its files."""
@@ -186,6 +186,8 @@ class Fetched:
 def test_damage_to_the_fetch_cache_while_the_server_is_down(tmp_path, monkeypatch, change):
     fetched = Fetched(change, tmp_path, monkeypatch)
     fetched.is_up = False
+    if change != "a revoked signer":  # the parent may have issued a new certificate since
+        fetched.world.outcome = "undetermined"
     fetched.world.damage_each_part(fetched.folder, fetched.verifier, fetched.restore)
 
 
