@@ -3,6 +3,7 @@
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
@@ -16,6 +17,22 @@ def is_host_name(name: str) -> bool:
     return _HOST_NAME.fullmatch(name) is not None
 
 
+def is_kept_for(place: Place, notification_uris: Sequence[str]) -> bool:
+    """Whether a validator may keep the files of a CA with these URIs here. In doubt, it may."""
+    named = [_repository_name(filter(None, uri.split("/")[2:])) for uri in notification_uris]
+    return not place.repository or any(name[: len(place.repository)] == place.repository for name in named)
+
+
+def _as_repository(folder: Place, top: Place) -> Place:
+    """For a folder whose path below `top` spells a notification URI, or the start of one."""
+    return folder._replace(repository=_repository_name(folder.parts[len(top.parts) :]))
+
+
+def _repository_name(segments: Iterable[str]) -> tuple[str, ...]:
+    """Leaves out what validators spell in different ways, such as the number that tells two on one host apart."""
+    return tuple(re.sub(r"(:\d+)?(-\d+)*$", "", segment.lower()) for segment in segments)
+
+
 class Cache:
     """The layout of one cache at one instant. Only the few levels above the hosts' folders are listed."""
 
@@ -24,7 +41,7 @@ class Cache:
         self.anchor_folders: list[Place] = []
         self.is_live_routinator = False
         self.has_hosts = False  # whether a folder is named like a host where any layout would have one
-        self.problems: list[str] = []  # with folders that could not be listed, and below which any file may lie
+        self.problems: dict[Place, str] = {}  # with folders that could not be listed, and below which any file may lie
         self._host_folders: dict[str, list[Place]] = defaultdict(list)
         self._add_top(Place(root), is_nested=False)
 
@@ -44,7 +61,8 @@ class Cache:
                 self.anchor_folders.append(folder)
             elif name == "store":  # routinator dump
                 for repository in self._folders_in(folder):
-                    self._add_hosts(folder.below(repository))
+                    below = folder.below(repository)
+                    self._add_hosts(below if repository == "rsync" else _as_repository(below, folder))
             elif name == "stored":
                 self.is_live_routinator = True
                 self.anchor_folders.append(folder.below("ta"))
@@ -62,7 +80,7 @@ class Cache:
         """Below `top` lie notification URIs of unknown length, each followed by `<host>/<path>`."""
         pending = [top.below(host) for host in self._folders_in(top)]
         while pending:
-            folder = pending.pop()
+            folder = _as_repository(pending.pop(), top)
             names = self._add_hosts(folder)
             depth, own_name = len(folder.parts) - len(top.parts), folder.parts[-1]
             if own_name.endswith(".xml") or depth >= _NOTIFICATION_PARTS:
@@ -85,7 +103,7 @@ class Cache:
         try:
             listing = list_folder(folder)
         except OSError as error:
-            self.problems.append(describe_error(folder, error))
+            self.problems[folder] = describe_error(folder, error)
             return []
         return listing.folders + [name for name in listing.links if may_lead_to_a_folder(folder.below(name))]
 

@@ -34,6 +34,21 @@ class Origin(Enum):
     EMBEDDED = auto()  # in the object that is being verified
 
 
+class Place(NamedTuple):
+    """A file or folder below a root. Only the root may be, or hold, a symbolic link."""
+
+    root: str
+    parts: tuple[str, ...] = ()
+    # If it lies in the folder of one RRDP repository: the first segments of that repository's notification URI.
+    repository: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return os.path.join(self.root, *self.parts)
+
+    def below(self, *names: str) -> "Place":
+        return Place(self.root, self.parts + names, self.repository)
+
+
 class File(NamedTuple):
     """A copy that is present. Nothing is known yet of what it holds."""
 
@@ -41,10 +56,14 @@ class File(NamedTuple):
     digest: bytes  # SHA-256
     location: str  # its URI, or else its path
     origin: Origin
+    place: Place | None = None  # if it was read from a cache
 
     @classmethod
-    def of(cls, der: bytes, location: str, origin: Origin) -> "File":
-        return cls(der, sha256(der).digest(), location, origin)
+    def of(cls, der: bytes, location: str, origin: Origin, place: Place | None = None) -> "File":
+        return cls(der, sha256(der).digest(), location, origin, place)
+
+    def unusable(self, problem: str, rule: Rule | None = None, is_unrelated: bool = False) -> "Unusable":
+        return Unusable(self.location, self.origin, problem, rule, is_unrelated, self.place)
 
 
 class Unusable(NamedTuple):
@@ -55,23 +74,11 @@ class Unusable(NamedTuple):
     problem: str
     rule: Rule | None = None  # the one that its bytes break, if they could be read
     is_unrelated: bool = False  # whether it is proved to be something other than a damaged copy of what was sought
+    place: Place | None = None
 
 
 # All the copies of one file. The list is empty if the file is absent everywhere.
 Copies = list[File | Unusable]
-
-
-class Place(NamedTuple):
-    """A file or folder below a root. Only the root may be, or hold, a symbolic link."""
-
-    root: str
-    parts: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        return os.path.join(self.root, *self.parts)
-
-    def below(self, *names: str) -> "Place":
-        return Place(self.root, self.parts + names)
 
 
 class Listing(NamedTuple):
@@ -116,11 +123,11 @@ def read_copy(
 ) -> File | Unusable | None:
     """None means that the file is absent."""
     try:
-        return File.of(read_file(place, folders), location, origin)
+        return File.of(read_file(place, folders), location, origin, place)
     except FileNotFoundError:
         return None
     except OSError as error:
-        return Unusable(location, origin, describe_error(place, error))
+        return Unusable(location, origin, describe_error(place, error), place=place)
 
 
 def describe_error(place: Place, error: OSError) -> str:
@@ -179,7 +186,7 @@ def without_armor(file: File) -> File:
     if armor.is_der(file.der):
         return file
     try:
-        return File.of(armor.single(file.der), file.location, file.origin)
+        return File.of(armor.single(file.der), file.location, file.origin, file.place)
     except ValidationError:
         return file
 

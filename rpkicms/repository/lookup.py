@@ -67,8 +67,8 @@ class Repository:
             segments = uris.segments(uri)
             for cache in self.caches:
                 copies += read_places(cache.places(segments), Origin.CACHE, uri, self._folders)
-                for problem in cache.problems:
-                    copies.append(Unusable(uri, Origin.CACHE, problem))
+                for folder, problem in cache.problems.items():
+                    copies.append(Unusable(uri, Origin.CACHE, problem, place=folder))
         return copies
 
     def anchor_files(self) -> Copies:
@@ -102,7 +102,8 @@ class Repository:
                 listed.append(Unusable(folder_uri, Origin.CACHE, describe_error(place, error)))
             else:
                 names.update(listing.files, listing.links)
-        listed += [Unusable(folder_uri, Origin.CACHE, problem) for cache in self.caches for problem in cache.problems]
+        for cache in self.caches:
+            listed += [Unusable(folder_uri, Origin.CACHE, problem) for problem in cache.problems.values()]
         file_uris = [f"{folder_uri.rstrip('/')}/{name}" for name in sorted(names)]
         return listed + [uri for uri in file_uris if uris.problem(uri) is None]
 

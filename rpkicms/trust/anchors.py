@@ -15,7 +15,7 @@ from ..support.options import option
 from .context import StoreContext
 from .crls import from_crls_alone
 from .parsed import ParsedCertificate
-from .selection import Version, is_from_another_ca, latest_anchor, may_be_newest, select
+from .selection import Version, is_from_another_ca, latest_anchor, may_be_newest, select, without_strangers
 from .store import Pinned
 from .validated import Issuer, ValidatedCa, anchor_ca, link_to
 
@@ -95,6 +95,8 @@ def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str], at_han
         copies = related([*context.embedded.certificates_with(tal.key_id)])
     if at_hand or _any_version(copies):
         copies += related(unknown, tal.uris[0])
+    if sound := next((copy for copy in copies if isinstance(copy, Version)), None):
+        copies = without_strangers(copies, sound.value.parsed.certificate)
     # If nothing can be used, the first is named. One that is damaged says more than one that is another anchor.
     return sorted(copies, key=lambda copy: isinstance(copy, Unusable) and not may_be_newest(copy))
 
@@ -114,7 +116,7 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
     except ValidationError as error:
         if file.origin is Origin.FETCHED:
             return _without_the_key(tal, file, is_unrelated=True)
-        return Unusable(file.location, file.origin, f"{file.location} is damaged: {error.violation.message}")
+        return file.unusable(f"{file.location} is damaged: {error.violation.message}")
     certificate = parsed.certificate
     is_subordinate = bool(certificate.aia_uris) and not certificate.self_issued
     # A certificate states its key twice, so damage to one of the two cannot make it pass for another's.
@@ -124,13 +126,13 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
         return _without_the_key(tal, file, is_unrelated=False)
     if not keys.signed_by(certificate.der, certificate.spki):
         problem = f"the trust anchor {file.location}: the signature was not made with the certificate's own key"
-        return Unusable(file.location, file.origin, problem, Rule.TA_SELFSIGNED)
+        return file.unusable(problem, Rule.TA_SELFSIGNED)
     return anchor_version(file._replace(location=location or file.location), parsed, tal.name)
 
 
 def _without_the_key(tal: Tal, file: File, is_unrelated: bool) -> Unusable:
     problem = f"{file.location} is not a self-signed certificate with the key of the TAL {tal.name}"
-    return Unusable(file.location, file.origin, problem, Rule.TAL_KEY, is_unrelated)
+    return file.unusable(problem, Rule.TAL_KEY, is_unrelated)
 
 
 def untrusted_anchor(context: StoreContext, certificate: UnverifiedCertificate, location: str) -> Violation:
@@ -249,7 +251,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
         if violation.rule.group != "tao":
             violation = violation.reclassify(Rule.TAO_CMS)
         problem = f"the trust anchor object {file.location}: {violation.message}"
-        return Unusable(file.location, file.origin, problem, violation.rule, is_unrelated)
+        return file.unusable(problem, violation.rule, is_unrelated)
     enclosed.valid_until = min(enclosed.valid_until, check.valid_until)
     return Version(file, enclosed, anchor.not_before, anchor.not_after)
 

@@ -190,13 +190,13 @@ class PathBuilder:
         except ValidationError as error:
             if not is_hint:
                 problem = f"the issuer {file.location}: {error.violation.reclassify(Rule.PATH_ISSUER_CA).message}"
-                node.unusable.append(Unusable(file.location, file.origin, problem, Rule.PATH_ISSUER_CA))
+                node.unusable.append(file.unusable(problem, Rule.PATH_ISSUER_CA))
             return []
         certificate = parsed.certificate
         if certificate.key_id != node.ref.key_id:
             if not is_hint:
                 keys = f"key id {certificate.key_id.hex()}, not the issuer's, {node.ref.key_id.hex()}"
-                node.unusable.append(Unusable(file.location, file.origin, f"{file.location} has {keys}"))
+                node.unusable.append(file.unusable(f"{file.location} has {keys}"))
             return []
 
         # Conditions 3 and 4: it has the fields of a CA certificate, and no others.

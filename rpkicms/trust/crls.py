@@ -14,7 +14,7 @@ from ..support.names import format_name
 from ..support.times import FOREVER
 from .context import StoreContext
 from .parsed import ParsedCrl
-from .selection import Clock, Version, highest_number, is_from_another_ca, select
+from .selection import Clock, Version, highest_number, is_from_another_ca, select, without_strangers
 from .validated import PublicationPoint, Revocations, UsedCrl, ValidatedCa
 
 CrlCopy = Version[ParsedCrl] | Unusable
@@ -51,7 +51,8 @@ def authenticate_crls(context: StoreContext, ca: ValidatedCa, published: Copies,
         embedded = context.embedded.crls_of(ca.certificate)
         context.spend(0 if ca.detour else len(embedded))  # anyone can plant CAs that are found by a detour
         files += embedded
-    return [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
+    judged = [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
+    return without_strangers(judged, ca.certificate)
 
 
 def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> CrlCopy:
@@ -71,7 +72,7 @@ def _unusable(file: File, violation: Violation, is_unrelated: bool) -> Unusable:
     if file.origin is Origin.EMBEDDED:
         violation = violation.reclassify(Rule.RTA_CRL_CURRENT)
     problem = f"the CRL {file.location}: {violation.message}"
-    return Unusable(file.location, file.origin, problem, violation.rule, is_unrelated)
+    return file.unusable(problem, violation.rule, is_unrelated)
 
 
 def select_listed_crl(

@@ -12,7 +12,7 @@ from ..rules.violations import ValidationError, Violation
 from ..support import log
 from .context import StoreContext
 from .crls import ListedCrl, authenticate_crls, select_listed_crl, validate_crl
-from .selection import Clock, Version, highest_number, is_from_another_ca, select
+from .selection import Clock, Version, highest_number, is_from_another_ca, select, without_strangers
 from .validated import CurrentManifest, Issuer, PublicationPoint, ValidatedCa, link_to
 
 
@@ -39,7 +39,8 @@ def check_manifest_uri(ee: UnverifiedCertificate, expected: Sequence[str], viola
 
 def authenticate_manifests(context: StoreContext, ca: ValidatedCa, copies: Copies) -> list[ManifestCopy]:
     """Sorts the copies into those that the CA has signed and the unusable."""
-    return [_authenticate(context, ca, copy) if isinstance(copy, File) else copy for copy in copies]
+    judged = [_authenticate(context, ca, copy) if isinstance(copy, File) else copy for copy in copies]
+    return without_strangers(judged, ca.certificate)
 
 
 def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> ManifestCopy:
@@ -58,7 +59,7 @@ def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> Manifes
         content = parsed.content.result(violations)
     except ValidationError as error:
         problem = f"the manifest {file.location}: {error.violation.reclassify(Rule.MFT_SIGNED).message}"
-        return Unusable(file.location, file.origin, problem, Rule.MFT_SIGNED, is_unrelated)
+        return file.unusable(problem, Rule.MFT_SIGNED, is_unrelated)
     manifest = SignedManifest(ee, content, violations, parsed.listing_size)
     return Version(file, manifest, content.this_update, min(content.next_update, ee.not_after), content.number)
 

@@ -7,9 +7,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 from ..profile import keys
 from ..profile.certificate import UnverifiedCertificate
-from ..repository.files import File, Origin, Unusable
+from ..repository.cache import is_kept_for
+from ..repository.files import File, Origin, Place, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support import oids
 from ..support.times import FOREVER, ValidationTime, rfc3339
 
 
@@ -120,6 +122,23 @@ def select(
 def may_be_newest(copy: Unusable) -> bool:
     """An unusable download is a failed fetch (RFC 9286 §6.6), and an embedded copy is only the signer's offer."""
     return not copy.is_unrelated and copy.origin not in (Origin.FETCHED, Origin.EMBEDDED)
+
+
+def without_strangers(copies: list[Version[T] | Unusable], ca: UnverifiedCertificate) -> list[Version[T] | Unusable]:
+    """Any repository can put junk under any URI in its own folder of a cache.
+
+    That is left out if the same cache has a sound copy where it keeps this CA's files.
+    """
+    if not any(isinstance(copy, Unusable) for copy in copies):
+        return copies
+    notify = ca.sia.by_method.get(oids.RPKI_NOTIFY, ())
+    sound = [copy.file.place for copy in copies if isinstance(copy, Version)]
+    roots = {place.root for place in sound if place and is_kept_for(place, notify)}
+
+    def is_junk(place: Place | None) -> bool:
+        return place is not None and place.root in roots and not is_kept_for(place, notify)
+
+    return [copy for copy in copies if isinstance(copy, Version) or not is_junk(copy.place)]
 
 
 def is_from_another_ca(der: bytes, aki: bytes | None, ca: UnverifiedCertificate) -> bool:

@@ -1,5 +1,6 @@
 """Caches in every layout, what is validated once, and what happens when the files change."""
 
+import itertools
 import os
 import shutil
 import threading
@@ -324,3 +325,34 @@ def test_a_crl_finds_its_issuer_through_a_linked_manifest_in_any_order(world, tm
     crl.with_suffix(".mft").symlink_to(world.path(world.member.manifest_uri))
     assert reasons([next(world.verifier().check_many([crl, crl.with_suffix(".mft")][::order]))]) == [None]
     assert world.verifier().check(crl)
+
+
+@pytest.mark.parametrize("name", ["ta.cer", "ta/ca.mft", "ta/member/ca.mft", "ta/member/ca.crl"])
+@pytest.mark.parametrize(
+    ("by_rsync", "own", "strangers"),
+    [
+        ("store/rsync", "store/rrdp.example-2", "store/other.example"),
+        ("ta.tal/rsync", "ta.tal/rrdp/rrdp.example/a/n.xml", "ta.tal/rrdp/rrdp.example/b/n.xml"),
+    ],
+    ids=["Routinator", "FORT"],
+)
+def test_junk_counts_only_in_the_folder_of_a_cas_own_repository(tmp_path, name, by_rsync, own, strangers):
+    def sia(path):
+        folder = f"rsync://rpki.example/repo/{path}/"
+        notify = "https://RRDP.example/a/n.xml"
+        return [(oids.CA_REPOSITORY, folder), (oids.RPKI_MANIFEST, f"{folder}ca.mft"), (oids.RPKI_NOTIFY, notify)]
+
+    anchor = lab.Ca("ta", lab.EVERYTHING, sia=sia("ta"))
+    der = anchor.child("member", sia=sia("ta/member")).rsc()
+    elsewhere, cases = anchor.write(tmp_path / "elsewhere"), itertools.count()
+
+    def outcome(sound_in, junk_in):
+        folder = tmp_path / str(next(cases))
+        for uri, data in anchor.files().items() if sound_in else ():
+            lab.write(folder / sound_in / uri.removeprefix("rsync://"), data)
+        lab.write(folder / junk_in / "rpki.example/repo" / name, b"junk")
+        return next(rpkicms.Verifier(tals=anchor.tal(), caches=[folder, elsewhere]).verify_many([der])).outcome
+
+    assert outcome(own, strangers) == outcome(by_rsync, strangers) == "valid"
+    for sound_in, junk_in in (by_rsync, own), (own, by_rsync), (strangers, own), (None, strangers):
+        assert outcome(sound_in, junk_in) == "undetermined", (sound_in, junk_in)
