@@ -29,7 +29,7 @@ import pytest
 import rpkicms
 from vectors import lab
 
-from .repository.servers import RsyncServer
+from .fetch.servers import RsyncServer
 from .support import DATA, EXAMPLE, ROOT, run, serving, spawn, tool, vector
 from .test_docs import DOCS, PAGES
 from .test_interop import RPKI_CLIENTS

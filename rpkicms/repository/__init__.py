@@ -1,1 +1,1 @@
-"""Supplies the bytes for a URI, from caches or the network. It judges nothing."""
+"""Supplies the bytes for a URI from the caches on disk. It judges nothing."""

@@ -17,7 +17,7 @@ from .selection import Clock
 from .store import UntrustedCerts
 
 if TYPE_CHECKING:
-    from ..repository.fetch import FetchingRepository
+    from ..fetch.stored import FetchingRepository
 
 
 class BudgetExceeded(Exception):

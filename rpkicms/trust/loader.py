@@ -25,7 +25,7 @@ from .ski_index import SkiIndex
 from .store import Generation, TrustFiles, TrustSources, TrustStore
 
 if TYPE_CHECKING:
-    from ..repository.fetch import FetchCache
+    from ..fetch.stored import FetchCache
 
 
 class ValidationParams(NamedTuple):
@@ -99,7 +99,7 @@ class TrustState:
 
 
 def _fetch_cache(options: Fetch) -> FetchCache:
-    from ..repository.fetch import FetchCache  # slow to load
+    from ..fetch.stored import FetchCache  # slow to load
 
     return FetchCache(options)
 

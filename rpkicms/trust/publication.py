@@ -21,7 +21,7 @@ from .selection import Version, contenders
 from .validated import CurrentManifest, PublicationPoint, ValidatedCa
 
 if TYPE_CHECKING:
-    from ..repository.fetch import FetchingRepository
+    from ..fetch.stored import FetchingRepository
 
 
 def read_manifests(context: StoreContext, ca: ValidatedCa, crl_uris: Sequence[str] | None) -> Copies:

@@ -4,7 +4,7 @@ import pytest
 
 from vectors import lab
 
-from ..repository.servers import RsyncServer
+from ..fetch.servers import RsyncServer
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from rpkicms.support import atomic
 from rpkicms.support.times import parse_time
 from vectors import lab
 
-from ..repository.servers import RsyncServer
+from ..fetch.servers import RsyncServer
 from ..support import CASES, case_job, case_verifier, needs, refusal, run, tool
 from ..test_interop import public, with_rpki_client  # noqa: F401
 

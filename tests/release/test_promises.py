@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import rpkicms
-from rpkicms.repository import transports
-from rpkicms.repository.addresses import DownloadError, FailureKind
+from rpkicms.fetch import transports
+from rpkicms.fetch.addresses import DownloadError, FailureKind
 from vectors import lab
 
 from ..support import CASES, EXAMPLE, reasons, refusal, run, vector

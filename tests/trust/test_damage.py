@@ -14,8 +14,8 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.repository import downloads, transports
-from rpkicms.repository.addresses import DownloadError, FailureKind
+from rpkicms.fetch import downloads, transports
+from rpkicms.fetch.addresses import DownloadError, FailureKind
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put

@@ -18,9 +18,9 @@ from hashlib import sha256
 import pytest
 
 from rpkicms import Fetch
-from rpkicms.repository import addresses, downloads, http, rsync, transports
-from rpkicms.repository.attempts import Attempts, LockTimeoutError
-from rpkicms.repository.downloads import Download, Downloads
+from rpkicms.fetch import addresses, downloads, http, rsync, transports
+from rpkicms.fetch.attempts import Attempts, LockTimeoutError
+from rpkicms.fetch.downloads import Download, Downloads
 from rpkicms.rules import limits
 from rpkicms.support import atomic
 

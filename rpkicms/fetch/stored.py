@@ -12,15 +12,15 @@ from pathlib import Path
 
 from ..errors import ConfigurationError
 from ..profile import uris
+from ..repository.cache import Cache
+from ..repository.files import Copies, File, Origin, Place, Unusable
+from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..settings import Fetch
 from ..support import atomic, log
 from ..support.text import join_first
-from .cache import Cache
 from .downloads import Downloads, Session
-from .files import Copies, File, Origin, Place, Unusable
-from .lookup import Repository, read_places
 
 FORMAT = "v1"
 

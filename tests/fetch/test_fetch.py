@@ -7,13 +7,13 @@ import pytest
 
 import rpkicms
 from rpkicms import Fetch
-from rpkicms.repository import downloads, transports
+from rpkicms.fetch import downloads, transports
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension
 
-from ..repository.servers import Clock, HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
 from ..support import needs, reasons, refusal, run
+from .servers import Clock, HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
 

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from rpkicms.repository import http, rsync
+from rpkicms.fetch import http, rsync
 
 from ..support import serving, tool
 

@@ -4,8 +4,8 @@ import ipaddress
 
 import pytest
 
-from rpkicms.repository import addresses
-from rpkicms.repository.addresses import DownloadError
+from rpkicms.fetch import addresses
+from rpkicms.fetch.addresses import DownloadError
 
 from .servers import names  # noqa: F401
 

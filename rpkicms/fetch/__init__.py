@@ -1,0 +1,1 @@
+"""Downloads what a path needs, and keeps what proves valid."""
