@@ -21,7 +21,7 @@ from ..support import log
 from ..support.options import wants_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
-from .feeds import CHUNK_ITEMS, Feed, prepare_job
+from .feeds import CHUNK_ITEMS, FETCHING_CHUNK_ITEMS, Feed, prepare_job
 from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
 
 R = TypeVar("R")
@@ -106,8 +106,9 @@ class Batch(Generic[R]):
             seconds_here = None
 
         prepared = (prepare_job(item, self.task, portable=threaded or not stays_here) for item in items)
-        sizes = repeat(1) if one_by_one else _chunk_sizes()
-        with closing(Feed(prepared, threaded)) as feed, closing(_Workers(self, count, executor)) as helpers:
+        fetches = self.task.fetches
+        sizes = repeat(1) if one_by_one else repeat(FETCHING_CHUNK_ITEMS) if fetches else _chunk_sizes()
+        with closing(Feed(prepared, threaded, fetches)) as feed, closing(_Workers(self, count, executor)) as helpers:
             yield from self._dispatch(feed, sizes, helpers, seconds_here)
         if feed.failure:  # only now, so that it costs none of the verdicts before it
             raise feed.failure

@@ -2,6 +2,7 @@
 
 import contextvars
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -54,6 +55,8 @@ def _source(source: object) -> object:
 
 
 CHUNK_ITEMS = 256
+FETCHING_CHUNK_ITEMS = 1024
+_GAP = 0.005  # seconds without an item, after which no more are taken to be on their way
 _CHUNK_BYTES = 2_000_000
 
 
@@ -83,12 +86,14 @@ class Feed:
     """Cuts an iterable into chunks. If the iterable raises, the feed ends and keeps the exception in `failure`.
 
     One that may block is `threaded`: a reader thread takes its items, so that verdicts come out while it waits.
+    For work that `fetches`, a chunk is large, and takes in all the items that are already there to be read.
     """
 
-    def __init__(self, items: Iterator[object], threaded: bool) -> None:
+    def __init__(self, items: Iterator[object], threaded: bool, fetches: bool = False) -> None:
         self.failure: BaseException | None = None
         self.woken = threading.Event()  # set by an item that was waited for, or by anyone else with news
-        self._items, self._threaded = items, threaded
+        self._items, self._threaded, self._fetches = items, threaded, fetches
+        self._full = FETCHING_CHUNK_ITEMS if fetches else CHUNK_ITEMS
         self._ready: deque[_Ready] = deque()
         self._bytes_read = self._bytes_taken = 0  # each is changed by one thread only
         self._ended = self._closed = False
@@ -105,9 +110,11 @@ class Feed:
         """Gives the next chunk, which is empty if no item is ready."""
         if not (self._threaded or self._ended):
             self._read(most)
+        elif self._fetches:
+            self._gather(most)
         self._is_awaited = True  # before we look, so that an item which comes meanwhile wakes the caller
         taken = [self._ready.popleft() for _ in range(min(most, len(self._ready)))]
-        if len(taken) == CHUNK_ITEMS:
+        if len(taken) == self._full:
             end = _end_of_last_whole_folder(taken)
             self._ready.extendleft(reversed(taken[end:]))
             del taken[end:]
@@ -120,6 +127,13 @@ class Feed:
     def close(self) -> None:
         self._closed = True
         self._has_shrunk.set()
+
+    def _gather(self, most: int) -> None:
+        """Lets the reader thread go on for as long as items come without a gap."""
+        seen = 0
+        while seen < len(self._ready) < most and not self._ended:
+            seen = len(self._ready)
+            time.sleep(_GAP)
 
     def _read(self, most: int) -> None:
         """Reads until that many items are ready, or a chunk's worth of bytes."""
@@ -142,7 +156,7 @@ class Feed:
         try:
             while not (self._ended or self._closed):
                 self._has_shrunk.clear()
-                self._read(CHUNK_ITEMS)
+                self._read(self._full)
                 if not (self._ended or self._closed):
                     self._has_shrunk.wait()
         except BaseException as error:  # such as SystemExit, which must still reach the caller

@@ -3,9 +3,9 @@
 import gc
 import logging
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
 from ..errors import ConfigurationError
@@ -106,14 +106,17 @@ def _trust_for(generation: Generation, params: ValidationParams, files: TrustFil
     return _keep(_trusts, generation.id, trust)
 
 
+# The threads that a chunk's work starts inherit this, and those of other chunks do not.
+_collector: ContextVar[logging.Handler] = ContextVar("collector")
+
+
 class _Collector(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.logged: list[tuple[str, int, str]] = []
-        self._thread = threading.get_ident()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
+        if _collector.get(None) is self:
             self.logged.append((record.name, record.levelno, record.getMessage()))
 
 
@@ -125,9 +128,11 @@ def _collecting_logs(config: WorkerConfig) -> Iterator[list[tuple[str, int, str]
         log.setLevel(config.log_level)
         log.propagate = False
         log.addHandler(collector)
+    token = _collector.set(collector)
     try:
         yield collector.logged
     finally:
+        _collector.reset(token)
         log.removeHandler(collector)
 
 

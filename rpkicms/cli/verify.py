@@ -214,9 +214,8 @@ def _check(options: argparse.Namespace) -> int:
         configuration = (
             configuration_without_trust(options) if options.profile_only else configuration_with_trust(options)
         )
-        task = Task(
+        task = configuration.task(
             Command.CHECK,
-            configuration.rsm,
             with_path=not options.profile_only,
             complete=options.complete,
             scope=running.scope_of(options),

@@ -1,6 +1,7 @@
 """Defines what a URI names, which addresses may be contacted for it, and the ways in which a download fails."""
 
 import enum
+import errno
 import ipaddress
 import re
 import socket
@@ -24,7 +25,7 @@ _PRIVATE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.
 
 
 class FailureKind(enum.IntEnum):
-    """The kinds are ordered from the least informative to the most, and the last two count as equal.
+    """The kinds are ordered from the least informative to the most, and the last three count as equal.
 
     Up to SILENT, no server has answered.
     """
@@ -35,6 +36,7 @@ class FailureKind(enum.IntEnum):
     BROKEN = enum.auto()  # The connection was reset or cut short, which may be temporary.
     LASTING = enum.auto()  # Trying again would bring the same failure.
     BUSY = enum.auto()  # The server said that it is busy, which may be temporary.
+    BARRED = enum.auto()  # The URI or our own settings forbid it, so no later try can do better.
 
 
 class DownloadError(Exception):
@@ -51,6 +53,12 @@ class TransferError(DownloadError):
 
 class UnaskedError(DownloadError):
     """A limit or a fault of ours kept a file from being asked for. It says nothing about the file or its server."""
+
+
+def is_our_fault(error: Exception) -> bool:
+    """Whether this machine has run out of something, which many senders' servers at once might bring about."""
+    short_of = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, socket.EAI_MEMORY
+    return isinstance(error, OSError) and error.errno in short_of
 
 
 def no_answer_error() -> DownloadError:
@@ -96,6 +104,11 @@ class Target(NamedTuple):
         return self.uri
 
     @property
+    def stored_path(self) -> str:
+        """Where a mirror keeps the file, if its URI leaves out the default port."""
+        return f"{self.authority.removesuffix(f':{_DEFAULT_PORTS[self.scheme]}')}/{self.path}"
+
+    @property
     def uri(self) -> str:
         return f"{self.server}/{self.path}"
 
@@ -125,16 +138,16 @@ def parse_target(uri: str) -> Target:
     try:
         authority, *parts = uris.segments(uri)
     except ValueError:
-        raise DownloadError("it is not a plain rsync or HTTPS URI") from None
+        raise DownloadError("it is not a plain rsync or HTTPS URI", FailureKind.BARRED) from None
     scheme = uris.normal(uri).partition(":")[0]
     path = "/".join(parts)
     match = _AUTHORITY.fullmatch(authority)
     if not match or (match["port"] and not 0 < int(match["port"]) < 65536):
-        raise DownloadError("its host is not a plain name or address")
+        raise DownloadError("its host is not a plain name or address", FailureKind.BARRED)
     # An rsync path needs a module and a file, and must not look like an option.
     is_bad_for_rsync = len(parts) < 2 or path.startswith("-")
     if not _PATH.fullmatch(path) or (scheme == "rsync" and is_bad_for_rsync):
-        raise DownloadError("its path does not plainly name one file")
+        raise DownloadError("its path does not plainly name one file", FailureKind.BARRED)
     port = int(match["port"]) if match["port"] else _DEFAULT_PORTS[scheme]
     return Target(scheme=scheme, host=match["host"].strip("[]"), port=port, path=path)
 
@@ -149,13 +162,15 @@ def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
 
     def look_up() -> None:
         nonlocal failure
+        kind = DownloadError
         try:
             answers = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
             addresses.extend(dict.fromkeys(str(sockaddr[0]) for *_, sockaddr in answers))
             reason = "it has no address"
         except (OSError, ValueError) as error:
             reason = printable(str(error))
-        failure = DownloadError(f"{label} cannot be resolved: {reason}", FailureKind.UNREACHABLE)
+            kind = UnaskedError if is_our_fault(error) else DownloadError
+        failure = kind(f"{label} cannot be resolved: {reason}", FailureKind.UNREACHABLE)
 
     thread = threading.Thread(target=look_up, daemon=True)
     thread.start()
@@ -174,7 +189,7 @@ def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
 
 
 def _not_public_error(problem: str) -> DownloadError:
-    return DownloadError(f"{problem}; {option('--fetch-allow-private')} permits those")
+    return DownloadError(f"{problem}; {option('--fetch-allow-private')} permits those", FailureKind.BARRED)
 
 
 def check_public_addresses(addresses: list[str]) -> None:

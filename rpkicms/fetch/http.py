@@ -143,7 +143,9 @@ def proxy_for(target: Target) -> Proxy | None:
         scheme = ""
         authority = setting
     userinfo, _, host_and_port = authority.rpartition("@")
-    malformed = DownloadError(f"{proxy_variable(target)} is not of the form [http://][user:password@]host[:port]")
+    malformed = DownloadError(
+        f"{proxy_variable(target)} is not of the form [http://][user:password@]host[:port]", FailureKind.BARRED
+    )
     try:
         parts = urllib.parse.urlsplit(f"//{host_and_port}")
         host = parts.hostname

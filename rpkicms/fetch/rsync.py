@@ -10,13 +10,14 @@ import posixpath
 import re
 import resource
 import select
+import shutil
 import signal
 import socket
 import stat
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -33,8 +34,9 @@ from .addresses import (
     too_slow_error,
 )
 
-FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 BYTES_FOR_A_CONNECTION = 128_000_000
+_BASIS_BYTES = 16_000  # For a smaller file, fetching only what has changed saves nothing.
+_BASIS_TIME = 123_456_789  # No server's file has this time.
 _GREETING_BYTES = 100_000
 _LOG_BYTES = 2_000_000
 _MODULE_ACCEPTED = b"\n@RSYNCD: OK\n"  # Only after this line does rsync name any path.
@@ -51,24 +53,30 @@ _PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?
 _NO_SUCH_FILE = "No such file or directory"
 
 
-class _Relay:
-    """Passes bytes between rsync and the server, and notes how far the two have got."""
+class Relay:
+    """Passes bytes between rsync and the server, and notes how far the two have got.
 
-    def __init__(self, remote: socket.socket) -> None:
+    The server has `idle_timeout` seconds to accept the module, and then `on_paths` is called.
+    """
+
+    def __init__(
+        self, remote: socket.socket, idle_timeout: float, deadline: float, on_paths: Callable[[], None]
+    ) -> None:
+        self.deadline = deadline
         self.has_named_paths = False
         self.server_hung_up = False
-        self._remote = remote
+        self._remote, self._idle_timeout, self._on_paths = remote, idle_timeout, on_paths
         self._greeting = b""
         self._received = 0
 
-    def run(self, local: socket.socket, idle_timeout: float, deadline: float) -> None:
+    def run(self, local: socket.socket) -> None:
         """Returns when rsync hangs up. Raises DownloadError if the server sends too slowly or too much."""
-        remote = self._remote
+        remote, deadline = self._remote, self.deadline
         poller = select.poll()
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             poller.register(end, select.POLLIN)
-        greeted_by = min(deadline, time.monotonic() + idle_timeout)
+        greeted_by = min(deadline, time.monotonic() + self._idle_timeout)
         while (left := (deadline if self.has_named_paths else greeted_by) - time.monotonic()) > 0:
             for descriptor, _ in poller.poll(left * 1000):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
@@ -90,12 +98,9 @@ class _Relay:
                         local.shutdown(socket.SHUT_WR)
         if self.has_named_paths:
             raise too_slow_error()
-        # A server that has greeted us is there, so its silence counts only against this module.
-        raise (
-            DownloadError("the module did not answer in time", FailureKind.BROKEN)
-            if self._greeting
-            else no_answer_error()
-        )
+        if self._greeting:  # The server is there, so its silence counts only against this module.
+            raise DownloadError("the module did not answer in time", FailureKind.BROKEN)
+        raise no_answer_error()
 
     def _note(self, data: bytes) -> None:
         self._received += len(data)
@@ -104,14 +109,14 @@ class _Relay:
         if not self.has_named_paths:
             self._greeting += data.replace(b"\r", b"")
             self.has_named_paths = _MODULE_ACCEPTED in self._greeting
-            if not self.has_named_paths and len(self._greeting) > _GREETING_BYTES:
+            if self.has_named_paths:
+                self._on_paths()
+            elif len(self._greeting) > _GREETING_BYTES:
                 raise DownloadError("the server's greeting has no end")
 
 
-def receive(
-    remote: socket.socket, targets: Sequence[Target], idle_timeout: float, deadline: float, scratch: Path
-) -> list[bytes | DownloadError]:
-    """Downloads the targets. A failure before any path was named is raised, and any later one is returned.
+def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path) -> list[Path | DownloadError]:
+    """Downloads the targets to below `scratch`. A failure before any path was named is raised, and any later returned.
 
     A file that did not come gets a TransferError, unless the server said that it has no such file.
     """
@@ -119,36 +124,50 @@ def receive(
     names = [posixpath.basename(path) for path in paths]
     # --relative is used only if two files have the same name, since a daemon may refuse any option.
     relative = len(set(names)) < len(names)
-    relay = _Relay(remote)
-    with tempfile.TemporaryDirectory(dir=scratch) as folder, tempfile.TemporaryFile(dir=scratch) as log:
+    folder = tempfile.mkdtemp(dir=scratch)
+    files = [Path(folder, name) for name in (paths if relative else names)]
+    for target, file in zip(targets, files, strict=True):
+        _lay_basis(stored / target.stored_path, file)
+    with tempfile.TemporaryFile(dir=scratch) as log:
         status, failure = None, None
         try:
-            status = _transfer(relay, targets, relative, folder, log, idle_timeout, deadline)
+            status = _transfer(relay, targets, relative, folder, log)
         except TransferError as error:
             failure = error
         log.seek(0)
         output = log.read(_LOG_BYTES).decode("ascii", "replace")
-        if our_fault := _OUR_FAULT.search(output):
-            raise UnaskedError(f"rsync failed: {printable(our_fault[0][:300])}")
-        if not relay.has_named_paths:
-            raise _error_before_paths(relay, status, output)
-        path_errors = dict(_PATH_ERROR.findall(output))
-        failure = failure or _error_after_paths(status, output)
-        return [
-            _read_file(Path(folder, path if relative else name), path, path_errors, failure)
-            for path, name in zip(paths, names, strict=True)
-        ]
+    if our_fault := _OUR_FAULT.search(output):
+        raise UnaskedError(f"rsync failed: {printable(our_fault[0][:300])}")
+    if not relay.has_named_paths:
+        raise _error_before_paths(relay, status, output)
+    path_errors = dict(_PATH_ERROR.findall(output))
+    failure = failure or _error_after_paths(status, output)
+    return [
+        file if _has_come(file) else _why_not(path, path_errors, failure)
+        for path, file in zip(paths, files, strict=True)
+    ]
 
 
-def _transfer(
-    relay: _Relay,
-    targets: Sequence[Target],
-    relative: bool,
-    folder: str,
-    log: IO[bytes],
-    idle_timeout: float,
-    deadline: float,
-) -> int:
+def _lay_basis(stored: Path, file: Path) -> None:
+    """Puts a large stored file where rsync will work from it, so that only what has changed is sent.
+
+    rsync skips a file that has the server's size and time, and would miss one that was replaced within the second. So
+    the copy gets a time of its own, by which `_has_come` knows it too. Unlike an option, no daemon can refuse that.
+    """
+    try:
+        found = stored.lstat()
+    except OSError:
+        return
+    if stat.S_ISREG(found.st_mode) and found.st_size > _BASIS_BYTES:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            shutil.copyfile(stored, file)
+            os.utime(file, (_BASIS_TIME, _BASIS_TIME))
+        except OSError:
+            file.unlink(missing_ok=True)
+
+
+def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: str, log: IO[bytes]) -> int:
     """Runs rsync, and returns its exit status."""
     arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
     if relative:
@@ -159,11 +178,11 @@ def _transfer(
         arguments += ["--", *(_source_argument(port, target) for target in targets), "./"]
         try:
             with _run_rsync(arguments, folder, log) as process:
-                local = _accept(listener, process, deadline)
+                local = _accept(listener, process, relay.deadline)
                 if local is not None:
                     with local:
-                        relay.run(local, idle_timeout, deadline)
-                return process.wait(max(deadline - time.monotonic(), 1))
+                        relay.run(local)
+                return process.wait(max(relay.deadline - time.monotonic(), 1))
         except (TimeoutError, subprocess.TimeoutExpired):
             raise too_slow_error() from None
 
@@ -197,7 +216,9 @@ def _run_rsync(arguments: list[str], folder: str, log: IO[bytes]) -> Iterator["s
             start_new_session=True,
         )
     except OSError as error:
-        raise UnaskedError(f"rsync cannot be run ({error.strerror}); install it") from None
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise UnaskedError(f"rsync cannot be run ({error.strerror}); install it", FailureKind.BARRED) from None
+        raise UnaskedError(f"rsync cannot be run: {error.strerror}") from None
     try:
         with contextlib.suppress(OSError, AttributeError):  # A server may send more than it announced.
             resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (limits.REPOSITORY_FILE_BYTES,) * 2)
@@ -221,7 +242,7 @@ def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadlin
     return None
 
 
-def _error_before_paths(relay: _Relay, status: int | None, output: str) -> DownloadError:
+def _error_before_paths(relay: Relay, status: int | None, output: str) -> DownloadError:
     """Only what the server did counts against it. If rsync gave up by itself, our arguments may be the cause."""
     if daemon_error := _DAEMON_ERROR.search(output):
         message = daemon_error[1]
@@ -253,12 +274,17 @@ def _failed_with(status: int | None, line: str) -> str:
     return f"rsync failed with status {status}: {printable(line[:300])}"
 
 
-def _read_file(file: Path, path: str, path_errors: dict[str, str], failure: TransferError) -> bytes | DownloadError:
+def _has_come(file: Path) -> bool:
     """rsync gives a file its name only once it is whole, so one that is there is good whatever happened later."""
-    with contextlib.suppress(OSError):
+    try:
         found = file.lstat()
-        if stat.S_ISREG(found.st_mode) and found.st_size <= limits.REPOSITORY_FILE_BYTES:
-            return file.read_bytes()
+    except OSError:
+        return False
+    is_basis = int(found.st_mtime) == _BASIS_TIME
+    return stat.S_ISREG(found.st_mode) and found.st_size <= limits.REPOSITORY_FILE_BYTES and not is_basis
+
+
+def _why_not(path: str, path_errors: dict[str, str], failure: TransferError) -> DownloadError:
     path_error = path_errors.get(path) or path_errors.get(posixpath.dirname(path))
     if not path_error:
         return failure

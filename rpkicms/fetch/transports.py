@@ -3,14 +3,18 @@
 import logging
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
 
 from ..settings import Fetch
 from ..support.text import join_first
 from . import addresses, http, rsync
-from .addresses import DownloadError, FailureKind, Target, UnaskedError, no_answer_error
+from .addresses import DownloadError, FailureKind, Target, UnaskedError, is_our_fault, no_answer_error
 from .attempts import Attempts
 from .http import Proxy
+from .lanes import Lane
 
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 2.0)
 IDLE_SECONDS = 5.0  # A silent address or resolver gets this long, while there is something else to try.
@@ -19,18 +23,29 @@ DEAD_ADDRESS_SECONDS = 300.0
 _log = logging.getLogger("rpkicms.fetch")
 
 
+class Request(NamedTuple):
+    """Files of one source that are to come in one connection."""
+
+    targets: Sequence[Target]
+    scratch: Path  # an empty folder for them
+    stored: Path  # a mirror that may have earlier copies of them
+    lane: Lane
+    on_turn: Callable[[], None]  # is called after each wait for the lane, and raises if there is no need to connect
+
+
 def download(
-    targets: Sequence[Target], options: Fetch, proxy: Proxy | None, attempts: Attempts, *, retry: bool
-) -> list[bytes | DownloadError]:
-    """Returns the data or the failure of each file. If no connection succeeds, raises the most informative failure.
+    request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, *, retry: bool
+) -> list[Path | DownloadError]:
+    """Returns the path or the failure of each file. If no connection succeeds, raises the most informative failure.
 
     Each round tries the pending addresses in turn. Those that were recently dead come last, and are skipped once
     another has answered. With `retry`, the addresses whose failure may be temporary get further rounds. The rounds end
     once paths have been named, so no path can bring about a failure that is raised.
     """
     deadline = time.monotonic() + options.timeout
-    server = targets[0].server
-    pending = _resolve(targets[0], options, proxy)
+    first = request.targets[0]
+    server = first.server
+    pending = _resolve(first, options, proxy)
     dead = {address for address in pending if attempts.has_current(f"dead {server} {address}")}
     pending.sort(key=lambda address: address in dead)
     short_timeout = min(IDLE_SECONDS, options.timeout / (len(pending) + 1))
@@ -43,12 +58,16 @@ def download(
             answered = any(kind > FailureKind.SILENT for tried, kind in failed.items() if tried not in dead)
             if left <= 0 or (answered and address in dead):
                 break
+            request.lane.take(server if proxy else f"{address} {first.port}")
+            request.on_turn()
+            deadline = time.monotonic() + left  # The wait for our turn is not the server's time.
             idle_timeout = min(short_timeout, left) if len(pending) > 1 else left
             try:
-                files = _download_from(targets, address, proxy, idle_timeout, deadline, attempts)
+                files = _download_from(request, address, proxy, idle_timeout, deadline)
             except UnaskedError:
                 raise
             except DownloadError as error:
+                request.lane.abandonment.check()
                 failed[address] = error.kind
                 # The later of two equal errors wins, and BUSY counts as equal to LASTING.
                 if best_error is None or error.kind >= min(best_error.kind, FailureKind.LASTING):
@@ -78,8 +97,8 @@ def download(
         if pause is None or longest_pause <= 0:
             raise best_error
         pause = min(pause, longest_pause)
-        _log.info("retrying %s in %.2f seconds: %s", targets[0].source, pause, best_error)
-        time.sleep(pause)
+        _log.info("retrying %s in %.2f seconds: %s", first.source, pause, best_error)
+        request.lane.abandonment.sleep(pause)
 
 
 def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
@@ -98,16 +117,11 @@ def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
 
 
 def _download_from(
-    targets: Sequence[Target],
-    address: str,
-    proxy: Proxy | None,
-    idle_timeout: float,
-    deadline: float,
-    attempts: Attempts,
-) -> list[bytes | DownloadError]:
+    request: Request, address: str, proxy: Proxy | None, idle_timeout: float, deadline: float
+) -> list[Path | DownloadError]:
     """Makes one connection to one address, of the proxy or the host, and downloads the targets over it."""
-    target = targets[0]
-    _log.info("fetching %s", join_first(target.uri for target in targets))
+    target, lane = request.targets[0], request.lane
+    _log.info("fetching %s", join_first(target.uri for target in request.targets))
     port = proxy.port if proxy else target.port
     started = time.monotonic()
     try:
@@ -120,10 +134,21 @@ def _download_from(
             ConnectionResetError: FailureKind.BROKEN,
         }
         problem = f"{proxy.label if proxy else 'the host'} cannot be reached: {error.strerror}"
+        if is_our_fault(error):
+            raise UnaskedError(problem) from None
         raise DownloadError(problem, kinds.get(type(error), FailureKind.UNREACHABLE)) from None
-    with connection:
+    with connection, lane.abandonment.watching(connection), ExitStack() as transfer:
         if proxy:
             http.tunnel(connection, proxy, target, started + idle_timeout)
         if target.scheme == "rsync":
-            return rsync.receive(connection, targets, idle_timeout, deadline, attempts.folder)
-        return [http.receive(connection, target, idle_timeout, deadline)]
+
+            def on_paths() -> None:
+                transfer.enter_context(lane.transferring(deadline - time.monotonic()))
+
+            relay = rsync.Relay(connection, idle_timeout, deadline, on_paths)
+            return rsync.receive(relay, request.targets, request.scratch, request.stored)
+        body = http.receive(connection, target, idle_timeout, deadline)
+    if isinstance(body, DownloadError):
+        return [body]
+    (request.scratch / "body").write_bytes(body)
+    return [request.scratch / "body"]

@@ -10,13 +10,12 @@ from ..inputs.expected import NOTHING_EXPECTED, Expected
 from ..inputs.sources import HERE, Scope
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import UnverifiedCrl
-from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..resources import NOTHING, ResourceSet
 from ..rules.violations import Violation
 from ..settings import RsmScheme
 from ..support.times import FOREVER, ValidationTime
-from ..trust.finder import PathFinder
+from ..trust.finder import PathFinder, Query
 from ..trust.loader import TrustState
 from ..trust.selection import Clock
 from ..trust.store import UntrustedCerts
@@ -44,6 +43,7 @@ class Task(NamedTuple):
     common: Expected = NOTHING_EXPECTED  # what is expected of every job, besides what the job itself says
     scope: Scope = HERE
     required: frozenset[str] = frozenset()  # what no job may leave out: "files", "resources" or both
+    fetches: bool = False  # if so, groups are large, because each takes a few round trips whatever its size
 
 
 class Context:
@@ -55,7 +55,8 @@ class Context:
         self.policy = trust.params.policy
         self.is_verifying = task.command is Command.VERIFY
         self.clock = Clock(validation_time)
-        self.finder = PathFinder(trust, validation_time)
+        supplier = trust.params.supplier
+        self.finder = supplier.finder(trust, validation_time) if supplier else PathFinder(trust, validation_time)
         self.siblings = SiblingFiles(trust.parse_cache)
 
 
@@ -127,8 +128,8 @@ class RpkiObject(ABC):
     def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         """Applies the rules that need no issuer."""
 
-    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
-        """Names the issuer that is worth validating beforehand, together with those of the rest of the group."""
+    def query(self, certificates: Certificates) -> Query | None:
+        """Names the issuers that are worth validating beforehand, together with those of the rest of the group."""
         return None
 
     @abstractmethod

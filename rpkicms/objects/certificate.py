@@ -6,7 +6,6 @@ from contextlib import suppress
 from .._ossl.crypto import OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
-from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
@@ -15,6 +14,7 @@ from ..support.times import rfc3339
 from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
+from ..trust.finder import Query
 from ..trust.validated import Issuer, Link, link_published
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path, RpkiObject
@@ -40,10 +40,10 @@ class CertificateFile(RpkiObject):
         check_role(self._own, self._role, violations)
         return Certificates([self._own])
 
-    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
+    def query(self, certificates: Certificates) -> Query | None:
         if self._is_configured or self._role in (Role.ANCHOR, Role.REGISTRY_ROOT) or self._own.aki is None:
             return None
-        return self._own.issuer_ref
+        return Query((self._own.issuer_ref,))
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         own = self._own
@@ -51,7 +51,7 @@ class CertificateFile(RpkiObject):
             violations.append(own.date_violation(context.clock.at))
         if not context.task.with_path:
             return None
-        if self.issuer_ref(certificates):
+        if self.query(certificates):
             link = context.finder.link(own, violations, self._link_to)
             violations += [*link.violations, *link.issuer.warnings]
             return Path.through([link])

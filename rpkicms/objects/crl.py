@@ -10,6 +10,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
+from ..trust.finder import Query
 from ..trust.validated import Issuer, Link, PublicationPoint
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path, RpkiObject
@@ -32,9 +33,9 @@ class CrlFile(RpkiObject):
     def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         return Certificates()  # decoding has applied its rules
 
-    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
+    def query(self, certificates: Certificates) -> Query | None:
         """That of the files beside it, if there are any, since their issuer has to be validated anyway."""
-        return self._sibling_ref or self._ref
+        return Query((self._sibling_ref or self._ref,))
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         check_crl_dates(self._crl, context.clock, violations)
@@ -64,7 +65,7 @@ class CrlFile(RpkiObject):
         for issuer in finder.prepared_issuers(self._sibling_ref or self._ref):
             if issuer.point.manifest and self._is_current_for(issuer):
                 return issuer
-        search = finder.search_for(self._ref, violations, child=None)
+        search = finder.search(Query((self._ref,)), violations, lambda search: bool(search.issuers(self._ref)))
         issuers = search.issuers(self._ref)
         if not issuers:
             raise search.failure(self._ref, child=None)

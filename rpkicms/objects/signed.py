@@ -11,13 +11,12 @@ from ..inputs.expected import Expected
 from ..profile import cms, keys
 from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
-from ..profile.extensions import IssuerRef
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..settings import RsmScheme
 from ..support import oids
-from ..trust.finder import Search
+from ..trust.finder import Query, Search
 from ..trust.validated import CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Content, Context, Description, Path, RpkiObject
@@ -88,9 +87,13 @@ class SignedObject(RpkiObject):
 class IssuedObject(SignedObject):
     """A signed object whose EE certificates were issued by RPKI CAs, which is every kind but the anchor object."""
 
-    def issuer_ref(self, certificates: Certificates) -> IssuerRef | None:
-        ee = certificates.own[0]
-        return ee.issuer_ref if ee.aki and self.has_only_its_ee else None
+    def query(self, certificates: Certificates) -> Query | None:
+        if self.has_only_its_ee:
+            ee = certificates.own[0]
+            return Query((ee.issuer_ref,)) if ee.aki else None
+        if not all(ee.aki for ee in certificates.own):
+            return None
+        return Query(tuple(ee.issuer_ref for ee in certificates.own), certificates.embedded)
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         names_its_issuers = True
@@ -107,13 +110,26 @@ class IssuedObject(SignedObject):
         if self.has_only_its_ee:
             links = [context.finder.link(certificates.own[0], violations, make_link)]
         else:
-            search = context.finder.search_for_signers(certificates.own, certificates.embedded, violations)
-            links = _link_signers(certificates.own, search, make_link, context)
-            violations += [search.blame(violation, certificates.own) for violation in self.check_together(links)]
+            links = self._link_several(certificates, make_link, context, violations)
         for link in links:
             violations += link.violations
             violations += link.issuer.warnings
         return Path.through(links)
+
+    def _link_several(
+        self, certificates: Certificates, make_link: LinkMaker, context: Context, violations: list[Violation]
+    ) -> list[Link]:
+        signers = certificates.own
+
+        def is_enough(search: Search) -> bool:
+            is_settled = all(search.settles(ee, make_link) for ee in signers)
+            return is_settled and not self.check_together([search.link(ee, make_link) for ee in signers])
+
+        query = Query(tuple(ee.issuer_ref for ee in signers), certificates.embedded)
+        search = context.finder.search(query, violations, is_enough)
+        links = _link_signers(signers, search, make_link, context)
+        violations += [search.blame(violation, signers) for violation in self.check_together(links)]
+        return links
 
     def link_maker(self, certificates: Certificates, context: Context) -> LinkMaker:
         return link_to if context.is_verifying else partial(self.link_in_repository, context)

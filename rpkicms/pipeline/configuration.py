@@ -17,7 +17,7 @@ from ..settings import Fetch, RsmOids, RsmScheme, scheme_of
 from ..support import log
 from ..support.options import option
 from ..support.times import TimeLike, ValidationTime, parse_time
-from ..trust.loader import TrustState, TrustStoreLoader, ValidationParams
+from ..trust.loader import Supplier, TrustState, TrustStoreLoader, ValidationParams
 from ..trust.store import TrustSources, configuration_errors_of, listed_sources
 
 
@@ -29,10 +29,11 @@ class Configuration:
     loader: TrustStoreLoader | None = None  # None: only the rules that need no issuer can be applied
     notices: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
     required: frozenset[str] = frozenset()  # of every job
+    fetch: Fetch | None = None
 
     def task(self, command: Command, **options: Any) -> Task:
         required = self.required if command is Command.VERIFY else frozenset()
-        return Task(command, self.rsm, required=required, **options)
+        return Task(command, self.rsm, required=required, fetches=self.fetch is not None, **options)
 
     def trust(self) -> TrustState:
         return self.loader.current() if self.loader else TrustState.empty(self.policy)
@@ -50,7 +51,7 @@ class Configuration:
             "rsm_arc": self.rsm.oids.arc,
             "caches": params.caches,
             "manifests": params.manifests,
-            "fetch": params.fetch,
+            "fetch": self.fetch,
             "registries": params.registries,
             "refresh_interval": self.loader.interval,
             "require": sorted(self.required),
@@ -61,7 +62,8 @@ class Configuration:
             self.loader.refresh()
 
     def now(self) -> ValidationTime:
-        return ValidationTime(int(time.time()), True) if self.at is None else ValidationTime(self.at, False)
+        at = int(time.time()) if self.at is None else self.at
+        return ValidationTime(at, live=self.at is None, asked=time.time_ns())
 
     def clock(self, follow: bool) -> Callable[[], ValidationTime]:
         """For a batch, which is judged as of its start unless it is to follow the clock."""
@@ -90,12 +92,12 @@ def restored(settings: dict[str, Any]) -> Configuration:
         policy=base.policy,
         caches=tuple(sorted(settings["caches"])),
         manifests=settings["manifests"],
-        fetch=settings["fetch"],
+        supplier=_supplier(settings["fetch"]),
         registries=settings["registries"],
     )
     trust_sources = TrustSources(**{name: settings[name] for name in ("tals", "anchors", "certificates", "crls")})
     loader = TrustStoreLoader(params, trust_sources, settings["refresh_interval"])
-    return replace(base, loader=loader, required=frozenset(settings.get("require", ())))
+    return replace(base, loader=loader, required=frozenset(settings.get("require", ())), fetch=settings["fetch"])
 
 
 def configure(
@@ -150,7 +152,7 @@ def configure(
         policy=base.policy,
         caches=tuple(sorted({os.path.abspath(folder) for folder in folders if folder})),
         manifests=manifests,
-        fetch=options,
+        supplier=_supplier(options),
         registries=registries,
         notices=tuple(unreadable),
     )
@@ -161,7 +163,15 @@ def configure(
         crls=listed_sources(crls, "CRL"),
     )
     loader = TrustStoreLoader(params, trust_sources, refresh_interval)
-    return replace(base, loader=loader, notices=tuple(notices), required=_required(require))
+    return replace(base, loader=loader, notices=tuple(notices), required=_required(require), fetch=options)
+
+
+def _supplier(options: Fetch | None) -> Supplier | None:
+    if options is None:
+        return None
+    from ..fetch.finder import Fetcher  # slow to load
+
+    return Fetcher(options)
 
 
 def _required(require: object) -> frozenset[str]:

@@ -127,7 +127,7 @@ class Evidence:
     def _verify_from(self, draft: Path, validation: Validation, task: Task, at: int) -> None:
         assert validation.signed is not None
         params = self.trust.params._replace(
-            caches=(str(draft),), fetch=None, manifests=validation.verdict.manifests_checked
+            caches=(str(draft),), supplier=None, manifests=validation.verdict.manifests_checked
         )
         anchors = TrustFiles(tals=self.trust.files.tals, anchors=self.trust.files.anchors)
         trust = TrustState(params, Generation.new(anchors), anchors)

@@ -19,6 +19,7 @@ from .stages import STAGES, Stage
 from .validation import Validation
 
 _GROUP_BYTES = 500_000
+_FETCHING_GROUP_BYTES = 4_000_000
 
 
 def validate(
@@ -53,7 +54,7 @@ def _fill_group(group: list[Validation], items: Iterator[object], task: Task) ->
         group.append(validation)
         yield validation
         size += len(validation.data)
-        if size > _GROUP_BYTES:
+        if size > (_FETCHING_GROUP_BYTES if task.fetches else _GROUP_BYTES):
             return
 
 

@@ -138,8 +138,8 @@ def profile(validation: Validation, context: Context) -> None:
 def validate_cas(validations: list[Validation], context: Context) -> None:
     """Validates the CAs that the whole group needs."""
     if context.task.with_path:
-        refs = [one.rpki_object.issuer_ref(one.certificates) for one in validations if one.rpki_object]
-        context.finder.prepare([ref for ref in refs if ref])
+        queries = [one.rpki_object.query(one.certificates) for one in validations if one.rpki_object]
+        context.finder.prepare(filter(None, queries))
 
 
 def issuer(validation: Validation, context: Context) -> None:

@@ -18,6 +18,11 @@ class Tal(NamedTuple):
     key_id: bytes
     key_hash: bytes  # the SHA-256 of the SubjectPublicKeyInfo; it is this that confers trust
 
+    @property
+    def preferred_uris(self) -> list[str]:
+        """HTTPS is tried first, and the next URI only if the last did not give the key (RFC 8630 §3)."""
+        return sorted(self.uris, key=lambda uri: not uri.startswith("https:"))
+
     def has_key(self, spki: bytes) -> bool:
         return sha256(spki).digest() == self.key_hash
 

@@ -28,7 +28,7 @@ _LASTING_ERRORS = frozenset({*_PROBLEMS, errno.EINVAL, errno.EFBIG, errno.ENAMET
 
 class Origin(Enum):
     CACHE = auto()
-    FETCHED = auto()  # from its source, in this refresh interval
+    SOURCE = auto()  # from the server that its URI names, in this refresh interval
     STORED = auto()  # in the fetch cache
     GIVEN = auto()  # named by the user
     EMBEDDED = auto()  # in the object that is being verified

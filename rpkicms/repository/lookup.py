@@ -7,6 +7,7 @@ from ..profile import uris
 from ..rules import limits
 from ..rules.violations import Violation
 from ..support import log
+from ..support.options import option
 from ..support.text import join_first
 from .cache import Cache
 from .files import (
@@ -31,33 +32,28 @@ _ROUTINATOR_ADVICE = (
 class Repository:
     """The caches as one search sees them, in one thread. Each file is read once, and then stays as it was read."""
 
-    fetches = False
-
     def __init__(self, caches: Sequence[Cache], folders: OpenFolders | None = None) -> None:
         self.caches, self._folders = caches, folders
-        self.warnings: list[Violation] = []  # one for each file of which a newer copy may exist than those it gave
+        self.is_empty = not caches  # whether there is nowhere to look
+        self.warnings: list[Violation] = []  # one for each file of which there may be a newer copy than those it gave
+        self.refusal: Violation | None = None  # set if it could not look for a file, so that no verdict may rest on it
         self._lookups: dict[tuple[str, ...], Copies] = {}
         self._anchor_files: Copies | None = None
 
-    def lookup(self, wanted: Sequence[str], along: Sequence[str] = ()) -> Copies:
-        """The copies of one file, which may have several URIs. Any fetched one comes first.
-
-        If it has to be fetched, the files `along` are fetched in the same connection.
-        """
+    def lookup(self, wanted: Sequence[str]) -> Copies:
+        """The copies of one file, which may have several URIs. Any from the source comes first."""
         key = tuple(wanted)
         copies = self._lookups.get(key)
         if copies is None:
-            copies = self._lookups[key] = self.read(list(dict.fromkeys(wanted))[: limits.URIS_TRIED], along)
+            copies = self._lookups[key] = self.read(first_uris(wanted))
         return copies
 
     def lookup_held(self, wanted: Sequence[str]) -> Copies:
-        """Like `lookup`, but it never fetches."""
-        return self.read_held(list(dict.fromkeys(wanted))[: limits.URIS_TRIED])
+        """Like `lookup`, but it asks no server."""
+        return self.read_held(first_uris(wanted))
 
-    def read(
-        self, wanted: Sequence[str], along: Sequence[str] = (), accept: Callable[[File], bool] | None = None
-    ) -> Copies:
-        """Like `lookup`, but nothing is remembered. A fetch goes on to the next URI until `accept` is satisfied."""
+    def read(self, wanted: Sequence[str], accept: Callable[[File], bool] | None = None) -> Copies:
+        """Like `lookup`, but nothing is remembered. Once `accept` is satisfied, no further server is asked."""
         return self.read_held(wanted)
 
     def read_held(self, wanted: Sequence[str]) -> Copies:
@@ -111,15 +107,28 @@ class Repository:
         """Everywhere that the file or folder of a URI may be."""
         return [place for cache in self.caches for place in cache.places(segments)]
 
-    def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:
-        """Of the copies at these URIs, one has proved valid, and the files `more` with it."""
+    def keep(self, valid: File, wanted: Sequence[str]) -> None:
+        """Of the copies at these URIs, one has proved valid."""
 
-    def describe_search(self, wanted: Sequence[str]) -> list[str]:
-        """Clauses for the message that a file was not found."""
+    def describe_search(self, wanted: Sequence[str], flag: str) -> list[str]:
+        """Clauses for the message that a file was not found. With `flag`, the user could give it or do without it."""
+        if self.is_empty:
+            others = f"{option('--cache')} or {option(flag)}"
+            advice = f"add {option('--fetch')} to download the few files needed, or use {others}"
+            return [f"sought {join_first(wanted)}, but no cache is configured; {advice}"]
         return [f"sought {join_first(wanted)} in {', '.join(cache.root for cache in self.caches)}", *self._advice()]
+
+    def is_barred(self, wanted: Sequence[str]) -> bool:
+        """Whether the settings keep every one of these URIs out of reach, so that it is of no use to try again."""
+        return False
 
     def _advice(self) -> list[str]:
         return [f"{cache.root} {_ROUTINATOR_ADVICE}" for cache in self.caches if cache.is_live_routinator]
+
+
+def first_uris(wanted: Iterable[str]) -> list[str]:
+    """Those of a file's URIs that are tried."""
+    return list(dict.fromkeys(wanted))[: limits.URIS_TRIED]
 
 
 def _is_other_pem(file: File) -> bool:

@@ -26,6 +26,7 @@ class ValidationTime(NamedTuple):
     # True when `at` was read from the clock. Repository data issued since then is not premature:
     # a long batch must survive its cache being updated.
     live: bool
+    asked: int = 0  # the time.time_ns() at which the call or the batch began, or the job came through a pipe
 
     def latest_issue(self, now: float) -> int:
         """The latest time at which repository data may have been issued."""

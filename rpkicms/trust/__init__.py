@@ -14,7 +14,7 @@ These statements always hold. Each names the one place that keeps it.
    files are read again in a second search. (`finder.py`)
 6. Memory and descriptors are bounded. Both caches are bounded by size, no entry holds on to the manifest or CRL of
    another, and a thread keeps at most one folder of each cache open. (`caches.py`)
-7. Nobody can make another's download fail. (`fetch/rsync.py`)
+7. Nobody can keep another's files from being asked for, and so have an older copy stand in. (`fetch/__init__.py`)
 8. Only a clean search can blame the sender. A fault in the object's own bytes or dates, and the revocation of its own
    certificate, are always conclusive. Any other rests on a CA's certificate, which its parent may have reissued. It is
    conclusive only if the path was read afresh, no older copy stood in, no certificate came from the index, and no

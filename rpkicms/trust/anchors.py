@@ -76,15 +76,13 @@ def _copies_for(context: StoreContext, tal: Tal, aia_uris: Sequence[str], at_han
         copies = [_authenticate(context, tal, file, location) for file in files]
         return [copy for copy in copies if isinstance(copy, Version) or not copy.is_unrelated]
 
-    # HTTPS is tried first, and the next URI only if the last did not give the key (RFC 8630 §3).
-    by_preference = sorted(tal.uris, key=lambda uri: not uri.startswith("https:"))
-    at_its_uris = repository.read(by_preference, accept=lambda file: _any_version(related([file])))
+    at_its_uris = repository.read(tal.preferred_uris, accept=lambda file: _any_version(related([file])))
     copies = [_authenticate(context, tal, file) for file in at_its_uris]
     copies += related(repository.anchor_files(), tal.uris[0])
     copies += related(repository.read_held([uri for uri in aia_uris if uri not in tal.uris]))
 
     unknown: Copies = []
-    if context.has_repository and not _any_version(copies):
+    if not repository.is_empty and not _any_version(copies):
         # It may lie at a URI that we do not know. Then any file that the index could not read may be a later issue.
         index = context.trust.ski_index
         index.renew(context.trust.generation)
@@ -114,7 +112,7 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
     try:
         parsed = context.parse_cache.certificate(file, [])
     except ValidationError as error:
-        if file.origin is Origin.FETCHED:
+        if file.origin is Origin.SOURCE:
             return _without_the_key(tal, file, is_unrelated=True)
         return file.unusable(f"{file.location} is damaged: {error.violation.message}")
     certificate = parsed.certificate

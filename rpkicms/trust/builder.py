@@ -28,9 +28,8 @@ from . import anchors
 from .anchors import EnclosedAnchors
 from .caches import PathCache
 from .context import StoreContext
-from .manifests import authenticate_manifests
+from .manifests import ManifestCopy, authenticate_manifests, from_manifests, without_manifest
 from .parsed import ParsedCertificate
-from .publication import load_publication_point, read_manifests
 from .selection import UnusableCopyError
 from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published, public_certificate
 
@@ -76,7 +75,7 @@ class Node:
         return not any(candidate.is_valid and not candidate.is_hint for candidate in self.candidates.values())
 
 
-class _Arrival(NamedTuple):
+class Arrival(NamedTuple):
     """A CA whose certificate has proved valid, and the reference that it answers."""
 
     node: Node
@@ -102,7 +101,13 @@ class PathBuilder:
         self._collect(refs, self.context.repository.lookup)
         self._validate()
 
-    def seek_moved_issuers(self) -> None:
+    def search(self, refs: Iterable[IssuerRef]) -> None:
+        """Is `build` for a search that may refuse, and so must look everywhere."""
+        self.build(refs)
+        if self.context.uses_manifests:
+            self._seek_moved_issuers()
+
+    def _seek_moved_issuers(self) -> None:
         """Adds the index's hints wherever an issuer is lost. A hint's own issuer may be lost in turn."""
         trust = self.context.trust
         for _ in range(2 * limits.PATH_CAS):  # enough to go up the longest path, and down again
@@ -118,7 +123,7 @@ class PathBuilder:
                     if isinstance(copy, File):
                         hints += self._add_candidate(node, copy, is_hint=True)
             if hints:
-                # Anyone can plant a hint, so nothing is fetched on its word.
+                # Anyone can plant a hint, so no server is asked on its word.
                 self._collect([hint.issuer_ref for hint in hints], self.context.repository.lookup_held)
                 self._validate()
 
@@ -181,7 +186,7 @@ class PathBuilder:
     def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
         """Gives the new candidate, if the file is one."""
         context = self.context
-        if file.digest in node.candidates or (file.origin is Origin.STORED and self._is_superseded(node)):
+        if file.digest in node.candidates:
             return []
         context.spend(1 if file.origin is Origin.EMBEDDED else 0)
         violations: list[Violation] = []
@@ -213,12 +218,6 @@ class PathBuilder:
             self._children[certificate.issuer_ref][node].append(candidate)
         return [candidate]
 
-    def _is_superseded(self, node: Node) -> bool:
-        """Whether a stored certificate has been replaced at its source, where no manifest could say so."""
-        if self.context.uses_manifests:
-            return False
-        return any(candidate.file.origin is Origin.FETCHED for candidate in node.candidates.values())
-
     # Downward
 
     def _validate(self) -> None:
@@ -230,7 +229,7 @@ class PathBuilder:
             for issuer in node.cached:
                 cached[len(issuer.ca.digests)].append((node, issuer))
             if node.anchor:
-                arrivals.append(_Arrival(node, node.anchor))
+                arrivals.append(Arrival(node, node.anchor))
 
         best: dict[Hashable, Issuer] = {}
         length = 0
@@ -255,16 +254,18 @@ class PathBuilder:
             if len(node.issuers) > 1:
                 node.issuers.sort(key=lambda issuer: issuer.preference)
 
-    def _add_publication_points(self, arrivals: list[_Arrival]) -> list[tuple[Node, Issuer]]:
+    def _add_publication_points(self, arrivals: list[Arrival]) -> list[tuple[Node, Issuer]]:
         """Takes the CAs of a level through each step together, which is faster than one CA through all the steps."""
         context = self.context
         distinct = {(node, ca.digests[0]): ca for node, ca in arrivals if ca.digests[0] not in node.points}
-        new = [_Arrival(node, ca) for (node, _), ca in distinct.items()]
-        files = [read_manifests(context, ca, node.ref.crl_uris) for node, ca in new]
+        new = [Arrival(node, ca) for (node, _), ca in distinct.items()]
+        files = [
+            context.repository.lookup(ca.certificate.sia.manifests) if context.uses_manifests else [] for _, ca in new
+        ]
         manifests = [authenticate_manifests(context, ca, copies) for (_, ca), copies in zip(new, files, strict=True)]
         for (node, ca), copies in zip(new, manifests, strict=True):
             try:
-                node.points[ca.digests[0]] = load_publication_point(context, ca, copies, node.ref)
+                node.points[ca.digests[0]] = self._publication_point(ca, copies, node.ref)
             except ValidationError as error:
                 node.points[ca.digests[0]] = error.violation
 
@@ -275,7 +276,10 @@ class PathBuilder:
                 issuers.append((node, Issuer(ca, point)))
         return issuers
 
-    def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[_Arrival]:
+    def _publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
+        return from_manifests(self.context, ca, manifests) or without_manifest(self.context, ca, ref)
+
+    def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[Arrival]:
         """Tries the certificates that one key issued to another under each of that key's issuers."""
         pairs = self._pairs_to_try(candidates, issuers)
         self.context.spend(sum([not candidate.is_hint for candidate, _ in pairs]))
@@ -287,7 +291,7 @@ class PathBuilder:
                     candidate.failed_link = link
             else:
                 candidate.is_valid = True
-                arrivals.append(_Arrival(node, _validated_ca(node, candidate, link)))
+                arrivals.append(Arrival(node, _validated_ca(node, candidate, link)))
         return arrivals
 
     @staticmethod

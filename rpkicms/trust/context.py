@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
 
 from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.options import option
-from ..support.text import join_first
 from ..support.times import ValidationTime
 from .loader import TrustState
 from .selection import Clock
 from .store import UntrustedCerts
-
-if TYPE_CHECKING:
-    from ..fetch.stored import FetchingRepository
 
 
 class BudgetExceeded(Exception):
@@ -33,12 +28,10 @@ class StoreContext:
         embedded: UntrustedCerts | None = None,
     ) -> None:
         self.trust, self.repository, self._validation_time = trust, repository, validation_time
-        self.fetching = cast("FetchingRepository", repository) if repository.fetches else None
         self.store, self.policy, self.parse_cache = trust.store, trust.params.policy, trust.parse_cache
         self.embedded = embedded or UntrustedCerts()
         self.clock = Clock(validation_time)
-        self.has_repository = bool(trust.params.caches or trust.params.fetch)
-        self.uses_manifests = self.has_repository and trust.params.manifests
+        self.uses_manifests = trust.params.manifests and not repository.is_empty
         self._budget = limits.PATH_STEPS if embedded else None
 
     def without_embedded(self) -> StoreContext:
@@ -59,13 +52,12 @@ class StoreContext:
 
     def not_found(self, rule: Rule, what: str, wanted: Sequence[str], flag: str) -> ValidationError:
         """Says which URI was sought, and where. With `flag`, the user could give the file or do without it."""
-        if not wanted:
-            clauses = [f"no URI says where it is; use {option(flag)}"]
-        elif not self.has_repository:
-            others = f"{option('--cache')} or {option(flag)}"
-            advice = f"add {option('--fetch')} to download the few files needed, or use {others}"
-            clauses = [f"sought {join_first(wanted)}, but no cache is configured; {advice}"]
-        else:
-            clauses = self.repository.describe_search(wanted)
-        details = "; ".join([*clauses, *self.trust.params.notices])
-        return ValidationError(rule, f"{what} was not found: {details}", indeterminate=True)
+        clauses = (
+            self.repository.describe_search(wanted, flag)
+            if wanted
+            else [f"no URI says where it is; use {option(flag)}"]
+        )
+        message = f"{what} was not found: {'; '.join([*clauses, *self.trust.params.notices])}"
+        return ValidationError.of(
+            Violation(rule, message, indeterminate=True, lasting=self.repository.is_barred(wanted))
+        )

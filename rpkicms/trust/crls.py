@@ -135,7 +135,6 @@ def validate_crl(
         ]
     warnings = list(context.accept(violations, f"the CRL {file.location}")) if violations else []
 
-    _keep_later_crl(context, current, copies)
     counted = {file.digest: current}
     for copy in copies:
         if isinstance(copy, Version):
@@ -161,15 +160,6 @@ def validate_crl(
         warnings=tuple(warnings),
         size=size,
     )
-
-
-def _keep_later_crl(context: StoreContext, current: Version[ParsedCrl], copies: list[CrlCopy]) -> None:
-    """A fetched CRL may be dated ahead, or have come before its manifest. Its revocations must not be forgotten."""
-    if context.fetching:
-        versions = [copy for copy in copies if isinstance(copy, Version)]
-        latest = max([current, *versions], key=lambda one: (one.number, one.file.origin is not Origin.FETCHED))
-        if latest is not current and latest.file.origin is Origin.FETCHED:
-            context.fetching.fetch_cache.store_later_crl(latest.file)
 
 
 def later_crl(context: StoreContext, ca: ValidatedCa, file: File, crl_uris: Sequence[str]) -> File | None:

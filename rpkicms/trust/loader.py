@@ -10,22 +10,32 @@ from __future__ import annotations
 import math
 import os
 import time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from ..errors import ConfigurationError
 from ..repository.cache import Cache
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy
-from ..settings import Fetch
 from ..support import log
 from ..support.locks import KeyedLock
 from ..support.options import option
+from ..support.times import ValidationTime
 from .caches import ParseCache, PathCache
 from .ski_index import SkiIndex
 from .store import Generation, TrustFiles, TrustSources, TrustStore
 
 if TYPE_CHECKING:
-    from ..fetch.stored import FetchCache
+    from .finder import PathFinder
+
+
+class Supplier(Protocol):
+    """Has files that the caches may lack. It is sent to workers, and compared by value."""
+
+    def open(self) -> str:
+        """Gives the folder in which it keeps them, laid out like a cache. Raises ConfigurationError."""
+
+    def finder(self, trust: TrustState, validation_time: ValidationTime) -> PathFinder:
+        """Gives a finder whose searches see those files too."""
 
 
 class ValidationParams(NamedTuple):
@@ -34,7 +44,7 @@ class ValidationParams(NamedTuple):
     policy: Policy
     caches: tuple[str, ...] = ()  # sorted, so that the order in which they were given cannot matter
     manifests: bool = True
-    fetch: Fetch | None = None
+    supplier: Supplier | None = None
     registries: bool = False
     notices: tuple[str, ...] = ()  # on what of the system's could not be used, for the message that a file is missing
 
@@ -48,7 +58,6 @@ class TrustState:
     parse_cache: ParseCache
     ski_index: SkiIndex
     store: TrustStore
-    fetch_cache: FetchCache | None
 
     def __init__(
         self, params: ValidationParams, generation: Generation, files: TrustFiles, previous: TrustState | None = None
@@ -56,22 +65,19 @@ class TrustState:
         self.params, self.generation, self.files = params, generation, files
         self.path_cache = PathCache()
         self._caches: list[Cache] | None = None
+        supplied = [params.supplier.open()] if params.supplier else []
         if previous:
             previous.path_cache.clear()  # work that was handed out may keep it alive for a while
             self.parse_cache = previous.parse_cache
-            self.fetch_cache = previous.fetch_cache
             self.ski_index = previous.ski_index
         else:
             self.parse_cache = ParseCache()
-            self.fetch_cache = _fetch_cache(params.fetch) if params.fetch else None
-            self.ski_index = SkiIndex([*params.caches, self.fetch_cache.root] if self.fetch_cache else params.caches)
+            self.ski_index = SkiIndex([*params.caches, *supplied])
 
         if previous and previous.generation.digest == generation.digest:
             self.store = previous.store
         else:
             self.store = TrustStore(files, params.registries, params.policy, self.parse_cache)
-        if self.fetch_cache:
-            self.fetch_cache.open()
         for cache in params.caches:
             if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
                 raise ConfigurationError(Rule.CONFIG_TRUST, f"the cache {cache} is not a readable directory")
@@ -96,12 +102,6 @@ class TrustState:
         caches = [Cache(root) for root in self.params.caches]
         self._caches = None if any(cache.problems for cache in caches) else caches
         return caches
-
-
-def _fetch_cache(options: Fetch) -> FetchCache:
-    from ..fetch.stored import FetchCache  # slow to load
-
-    return FetchCache(options)
 
 
 class TrustStoreLoader:

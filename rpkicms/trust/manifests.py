@@ -1,17 +1,18 @@
-"""Validates a CA's manifest, and the CRL that it names (RFC 9286 §6, RFC 9829)."""
+"""Validates a CA's manifest and the CRL that it names (RFC 9286 §6, RFC 9829), and says who may do without one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..profile import cms, uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.extensions import IssuerRef
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
-from ..repository.files import Copies, File, Unusable
+from ..repository.files import Copies, File, Origin, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
 from .context import StoreContext
-from .crls import ListedCrl, authenticate_crls, select_listed_crl, validate_crl
+from .crls import ListedCrl, authenticate_crls, from_crls_alone, select_listed_crl, validate_crl
 from .selection import Clock, Version, highest_number, is_from_another_ca, select, without_strangers
 from .validated import CurrentManifest, Issuer, PublicationPoint, ValidatedCa, link_to
 
@@ -119,3 +120,30 @@ def validate_manifest(
         raise ValidationError.of(violation.with_context(subject))
     log.info("validated %s, number %d", file.location, content.number)
     return point
+
+
+def from_manifests(context: StoreContext, ca: ValidatedCa, copies: list[ManifestCopy]) -> PublicationPoint | None:
+    """None if there is no manifest at all."""
+    current = select_manifest(context, copies)
+    return None if current is None else validate_manifest(context, ca, current, copies)
+
+
+def without_manifest(context: StoreContext, ca: ValidatedCa, ref: IssuerRef) -> PublicationPoint:
+    """`ref` is what the CA's child says of it."""
+    if context.uses_manifests and not _may_do_without_manifest(context, ca, ref):
+        sought = ca.certificate.sia.manifests
+        raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "--no-manifests")
+    if ref.crl_uris is None:
+        return PublicationPoint(revocations=(), crl=None)
+    return from_crls_alone(context, ca, ref.crl_uris, may_embed=True)
+
+
+def _may_do_without_manifest(context: StoreContext, ca: ValidatedCa, ref: IssuerRef) -> bool:
+    """Only a CA from outside the repositories may, and only if they hold no copy of its certificate or its CRL."""
+    is_anchor = len(ca.digests) == 1
+    if ca.origin not in (Origin.GIVEN, Origin.EMBEDDED) or (not is_anchor and context.repository.lookup(ref.aia_uris)):
+        return False
+    if ref.crl_uris is None:
+        return True
+    has_crl = context.store.untrusted.crls_of(ca.certificate) or context.embedded.crls_of(ca.certificate)
+    return (ca.origin is Origin.EMBEDDED or bool(has_crl)) and not context.repository.lookup(ref.crl_uris)

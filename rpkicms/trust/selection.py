@@ -107,7 +107,7 @@ def select(
     """
     versions = [copy for copy in copies if isinstance(copy, Version)]
     chosen = choose(versions, clock) if versions else None
-    if len(versions) == len(copies) or (chosen and chosen.file.origin is Origin.FETCHED):
+    if len(versions) == len(copies) or (chosen and chosen.file.origin is Origin.SOURCE):
         return chosen
     unusable = [copy for copy in copies if isinstance(copy, Unusable)]
     for copy in unusable:
@@ -120,8 +120,8 @@ def select(
 
 
 def may_be_newest(copy: Unusable) -> bool:
-    """An unusable download is a failed fetch (RFC 9286 §6.6), and an embedded copy is only the signer's offer."""
-    return not copy.is_unrelated and copy.origin not in (Origin.FETCHED, Origin.EMBEDDED)
+    """An unusable copy from the source counts as none (RFC 9286 §6.6), and an embedded one is only an offer."""
+    return not copy.is_unrelated and copy.origin not in (Origin.SOURCE, Origin.EMBEDDED)
 
 
 def without_strangers(copies: list[Version[T] | Unusable], ca: UnverifiedCertificate) -> list[Version[T] | Unusable]:
@@ -156,7 +156,7 @@ def latest_anchor(versions: list[Version[T]], clock: Clock) -> Version[T]:
     current = [version for version in versions if clock.is_current(version.start, version.end)]
     return max(
         current or versions,
-        key=lambda version: (version.start, -version.end, version.file.origin is Origin.FETCHED, version.file.der),
+        key=lambda version: (version.start, -version.end, version.file.origin is Origin.SOURCE, version.file.der),
     )
 
 
@@ -166,7 +166,7 @@ def highest_number(versions: list[Version[T]], clock: Clock) -> Version[T]:
         return versions[0]
     return max(
         contenders(versions, clock),
-        key=lambda version: (version.number, version.start, version.file.digest, version.file.origin is Origin.FETCHED),
+        key=lambda version: (version.number, version.start, version.file.digest, version.file.origin is Origin.SOURCE),
     )
 
 

@@ -56,7 +56,7 @@ class Generation(NamedTuple):
     """Names one reading of the trust files."""
 
     id: bytes
-    began: int  # in nanoseconds: what was fetched since is not fetched again
+    began: int  # a time.time_ns()
     digest: bytes  # of the trust files
     refresh_id: bytes  # changes only when the user asks for a refresh
     problem: str  # why there is no trust at all, or ""

@@ -17,7 +17,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from rpkicms.fetch import http, rsync
+from rpkicms.fetch import http, rsync, transports
+from rpkicms.fetch.addresses import DownloadError
 
 from ..support import serving, tool
 
@@ -36,6 +37,20 @@ def names(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
     return table
+
+
+def serve_from_memory(monkeypatch, files_for):
+    """Replaces the network. `files_for` takes a connection's URIs, and gives files by URI or raises DownloadError."""
+
+    def download(request, *_, **__):
+        uris = [target.uri for target in request.targets]
+        files, paths = files_for(uris), [request.scratch / str(number) for number in range(len(uris))]
+        for uri, path in zip(uris, paths, strict=True):
+            path.write_bytes(files.get(uri, b""))
+        absent = DownloadError("there is no such file")
+        return [path if uri in files else absent for uri, path in zip(uris, paths, strict=True)]
+
+    monkeypatch.setattr(transports, "download", download)
 
 
 class Clock:
@@ -89,6 +104,7 @@ class Server:
     before       if set, is called with each connection's number, from 1, before it is served
     trouble      what goes wrong with every connection, or None
     troubles     what goes wrong with the next connections, one each, ahead of `trouble`
+    bytes_sent   how many it has passed along, as a proxy or with `traps`
     silent       an event that is set when the server has sent all that it ever will on an open connection
 
     Any server knows the troubles "down" (closes at once), "reset" and "stall" (accepts and says nothing).
@@ -99,7 +115,7 @@ class Server:
         self.address, self.port = address, port
         self.connections, self.before, self.trouble, self.troubles = 0, None, None, []
         self._requested, self._counting, self._closing = [], threading.Lock(), threading.Event()
-        self.silent = threading.Event()
+        self.silent, self.bytes_sent = threading.Event(), 0
 
     def __enter__(self):
         server = socketserver.ThreadingTCPServer((self.address, self.port), lambda client, *_: self._accept(client))
@@ -149,6 +165,7 @@ class Server:
                 (client if ready is server else server).sendall(data)
                 if ready is server:
                     most -= len(data)
+                    self.bytes_sent += len(data)
                     time.sleep(0.05 * is_slow)
                 else:
                     asked += data
@@ -164,7 +181,7 @@ class RsyncServer(Server):
 
     def __init__(self, folder, root=None, **where):
         super().__init__(**where)
-        self.folder, self.root, self.traps = folder, root or folder / "repo", False
+        self.folder, self.root, self.traps, self.most_connections = folder, root or folder / "repo", False, 0
         self.root.mkdir(parents=True, exist_ok=True)
         folder.mkdir(parents=True, exist_ok=True)
         self._log = folder / f"rsyncd-{os.urandom(4).hex()}.log"
@@ -182,7 +199,7 @@ class RsyncServer(Server):
     def _serve(self, client, trouble):
         lines = ["use chroot = no", "reverse lookup = no", f"log file = {self._log}", f"lock file = {self._log}.lock"]
         lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 else []
-        lines += ["[repo]", f"path = {self.root}"]
+        lines += ["[repo]", f"path = {self.root}", f"max connections = {self.most_connections}"]
         lines += {"busy": ["max connections = -1"], "denied": ["auth users = someone"]}.get(trouble, [])
         config = self.folder / f"rsyncd-{os.urandom(4).hex()}.conf"
         config.write_text("\n".join([*lines, ""]))

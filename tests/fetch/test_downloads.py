@@ -14,20 +14,33 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from hashlib import sha256
+from typing import NamedTuple
 
 import pytest
 
 from rpkicms import Fetch
-from rpkicms.fetch import addresses, downloads, http, rsync, transports
-from rpkicms.fetch.attempts import Attempts, LockTimeoutError
-from rpkicms.fetch.downloads import Download, Downloads
+from rpkicms.fetch import addresses, attempts, downloads, http, rounds, rsync, sources, transports
+from rpkicms.fetch.addresses import UnaskedError
+from rpkicms.fetch.attempts import Attempts
+from rpkicms.fetch.downloads import Downloads
+from rpkicms.fetch.lanes import LANES
+from rpkicms.fetch.stored import FetchCache
+from rpkicms.repository.files import File
 from rpkicms.rules import limits
 from rpkicms.support import atomic
+from vectors import lab
 
 from ..support import needs
 from .servers import Clock, HttpsServer, ProxyServer, RsyncServer, black_hole, names  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
+
+
+class Download(NamedTuple):
+    data: bytes | None
+    problem: str = ""
+    is_unasked: bool = False
+
 
 FILES = {"ca/ca.mft": b"manifest" * 200, "ca/ca.crl": b"crl", "ca/child/ca.crl": b"child's", "ta.cer": b"anchor"}
 ANCHOR = Download(b"anchor")
@@ -37,22 +50,35 @@ LONG = 300  # This timeout is never meant to run out, even when several addresse
 REAL_PAUSES = transports.RETRY_PAUSES
 
 
-def fetch(folder, uris, since=0, again=False, **options):
-    layer = Downloads(folder, Fetch(**{"allow_private": True, **options}))
-    layer.open()
-    return layer.session(since).get(uris, again=again)
+def downloads_in(folder, since=0, **options):
+    settings = Fetch(**{"directory": folder.parent.parent, "allow_private": True, **options})
+    FetchCache(settings).open()
+    return Downloads(FetchCache(settings), settings, since)
+
+
+def outcomes(layer, uris):
+    layer.fetch(uris)
+    return [
+        Download(one.der) if isinstance(one, File) else Download(None, str(one), isinstance(one, UnaskedError))
+        for one in map(layer.get, uris)
+    ]
+
+
+def fetch(folder, uris, **options):
+    return outcomes(downloads_in(folder, **options), uris)
 
 
 @pytest.fixture(autouse=True)
 def _short_pauses(monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
+    monkeypatch.setattr(sources, "PAUSE_SECONDS", 0.01)
     monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
     monkeypatch.setattr(transports, "IDLE_SECONDS", LONG / 5)
 
 
 @pytest.fixture
 def folder(tmp_path):
-    return tmp_path / "downloads"
+    return tmp_path / "v1" / "downloads"
 
 
 @pytest.fixture
@@ -151,7 +177,8 @@ def test_the_environment_cannot_redirect_rsync(daemon, get, monkeypatch, tmp_pat
 def test_a_missing_rsync_is_named(daemon, get, monkeypatch, tmp_path):
     daemon.trouble = "stall"
     monkeypatch.setenv("PATH", str(tmp_path / "empty"))
-    assert "rsync cannot be run" in get(daemon.uri("ta.cer")).problem
+    got = get(daemon.uri("ta.cer"))
+    assert "rsync cannot be run" in got.problem and got.is_unasked
 
 
 def test_a_private_address_is_refused_whatever_was_fetched_before(server, get):
@@ -210,13 +237,12 @@ def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon,
     daemon.trouble = "busy"
     failed = get(daemon.uri("ta.cer"))
     assert failed.problem == "the rsync server said: max connections (-1) reached -- try again later"
-    assert failed.retry_at <= time.time() + downloads.PASSING_SECONDS
     assert get(daemon.uri("ca/ca.crl")) == failed and daemon.connections == 4
-    later(failed.retry_at)
+    later(time.time() + sources.PASSING_SECONDS)
     failed = get(daemon.uri("ta.cer"))
     assert failed.data is None and daemon.connections == 5
     daemon.trouble = None
-    later(failed.retry_at)
+    later(time.time() + sources.PASSING_SECONDS)
     assert get(daemon.uri("ta.cer")) == ANCHOR
 
 
@@ -236,11 +262,12 @@ def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon,
 def test_a_lasting_failure_is_not_retried_until_it_expires(server, trouble, change, cause, get, later, names):
     names["other.example"] = ["127.0.0.1"]
     server.trouble, uri = trouble, server.uri("ta.cer").replace(*change)
+    later(time.time())
     failed = get(uri)
     assert failed.data is None and cause in failed.problem
-    later(failed.retry_at - 1)
+    later(time.time() + sources.LASTING_SECONDS - 1)
     assert get(uri) == failed and server.connections == 1
-    later(failed.retry_at)
+    later(time.time() + 1)
     assert cause in get(uri).problem and server.connections == 2
 
 
@@ -272,12 +299,109 @@ def test_a_fetch_ends_by_the_real_clock_too(server, get, trouble):
 
 def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
     daemon.before = lambda number: [(daemon.root / name).write_text(str(number)) for name in FILES]
-    uris = [*map(daemon.uri, FILES)]
-    seen = [{one.data for one in fetch(folder, uris, again=again)} for again in (False, True, True, True, False)]
-    assert seen == [{b"1"}, {b"2"}, {b"3"}, {b"3"}, {b"3"}]
-    with ThreadPoolExecutor(6) as pool:
-        seen = list(pool.map(lambda _: {one.data for one in fetch(folder, uris, since=1, again=True)}, range(6)))
-    assert sorted(map(list, seen)) == [[b"4"]] + [[b"5"]] * 5
+    uris, seen = [*map(daemon.uri, FILES)], []
+    for _ in range(3):
+        layer = downloads_in(folder)
+        seen.append({one.data for one in outcomes(layer, uris)})
+        if layer.may_fetch_again(uris):
+            layer.fetch_again([uris])
+        seen.append({one.data for one in outcomes(layer, uris)})
+    assert seen == [{b"1"}, {b"2"}, {b"2"}, {b"3"}, {b"3"}, {b"3"}]
+    assert downloads_in(folder, since=1).may_fetch_again(uris)
+
+
+def test_only_what_has_changed_in_a_stored_file_is_sent_whatever_its_size_and_time(daemon, folder):
+    old = os.urandom(500_000)
+    new = old[:1000] + b"changed" + old[1007:]
+    served = lab.write(daemon.root / "ca/big.mft", new)
+    stored = lab.write(folder.parent / "repository" / f"127.0.0.1:{daemon.port}" / "repo/ca/big.mft", old)
+    os.utime(stored, ns=(0, served.stat().st_mtime_ns))
+    daemon.traps = True  # so that the bytes are counted
+    assert fetch(folder, [daemon.uri("ca/big.mft")]) == [Download(new)] and daemon.bytes_sent < len(new) / 20
+    assert stored.read_bytes() == old
+    for change in lambda: os.utime(served, (0, rsync._BASIS_TIME)), served.unlink:
+        change()
+        assert fetch(folder, [daemon.uri("ca/big.mft")], since=time.time_ns())[0].data is None
+
+
+# Sets that go wrong
+
+
+def many_files(daemon, count, suffix=".cer"):
+    return [daemon.uri(lab.write(daemon.root / f"{number}{suffix}", b"%d" % number).name) for number in range(count)]
+
+
+@pytest.mark.parametrize("trap", ["trap-cut", "trap-drip", "huge"])
+def test_a_path_that_spoils_its_connection_fails_only_itself(daemon, folder, monkeypatch, trap):
+    monkeypatch.setattr(rsync, "BYTES_FOR_A_CONNECTION", 100_000)
+    lab.write(daemon.root / trap, os.urandom(200_000))
+    daemon.traps, uris = True, many_files(daemon, 20)
+    *sound, junk = fetch(folder, [*uris, daemon.uri(trap)], timeout=2 if trap == "trap-drip" else LONG)
+    assert sound == [Download(b"%d" % number) for number in range(20)]
+    assert junk.data is None and not junk.is_unasked
+
+
+def test_a_round_in_which_nothing_comes_is_given_up_and_counts_against_nobody(daemon, folder, monkeypatch):
+    uris, monotonic = many_files(daemon, 200, ".trap-cut"), time.monotonic
+    daemon.traps = True
+    monkeypatch.setattr(time, "monotonic", lambda: monotonic() + (11 * LONG if daemon.connections > 12 else 0))
+    got = fetch(folder, uris, timeout=LONG)
+    assert daemon.connections < 30 and all(one.is_unasked for one in got)
+    daemon.traps = False
+    assert all(one.data for one in fetch(folder, uris, timeout=LONG))
+
+
+def test_a_server_that_is_busy_with_our_own_transfer_has_not_failed(daemon, folder):
+    daemon.traps, daemon.most_connections = True, 1
+    lab.write(daemon.root / "trap-drip", b"slow")
+    with ThreadPoolExecutor(1) as thread:
+        junk = thread.submit(fetch, folder, [daemon.uri("trap-drip")], timeout=2)
+        while not daemon.requested and not junk.done():
+            time.sleep(0.01)
+        assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=LONG) == [ANCHOR]
+    assert daemon.connections > 1 + len(transports.RETRY_PAUSES) + 1, "it was refused until the retries had run out"
+
+
+def test_a_server_gets_eight_connections_at_a_time_under_any_name(daemon, folder, names, monkeypatch):
+    monkeypatch.setattr(rounds, "FILES_FOR_A_CONNECTION", 1)
+    uris = many_files(daemon, 12)
+    names |= {f"alias{number}.example": ["127.0.0.1"] for number in range(3)}
+    download_from, open_now, most = transports._download_from, set(), []
+
+    def counting(request, *rest):
+        open_now.add(id(request))
+        most.append(len(open_now))
+        time.sleep(0.2)
+        try:
+            return download_from(request, *rest)
+        finally:
+            open_now.remove(id(request))
+
+    monkeypatch.setattr(transports, "_download_from", counting)
+    with ThreadPoolExecutor(3) as pool:
+        sets = [[uri.replace("127.0.0.1", f"alias{number}.example") for uri in uris] for number in range(3)]
+        assert all(one.data for got in pool.map(lambda some: fetch(folder, some), sets) for one in got)
+    assert 1 < max(most) <= LANES
+
+
+def test_a_silent_server_holds_up_no_other_and_an_interruption_notes_nothing(daemon, folder, tmp_path):
+    with RsyncServer(tmp_path / "silent", root=daemon.root) as silent:
+        silent.trouble, layer = "stall", downloads_in(folder, timeout=LONG)
+        asked = iter(FILES)
+
+        def one_after_another():
+            if not layer.has_ended(silent.uri("ta.cer")) and (name := next(asked, None)):
+                return layer.ask([daemon.uri(name)])
+            assert silent.silent.wait(LONG)
+            raise KeyboardInterrupt
+
+        layer.ask([silent.uri("ta.cer")])
+        one_after_another()
+        with pytest.raises(KeyboardInterrupt):
+            layer.wait(one_after_another)
+        assert daemon.requested == list(FILES)
+        silent.trouble = None
+        assert outcomes(layer, [silent.uri("ta.cer")]) == [ANCHOR]
 
 
 # Silent hosts and dead addresses
@@ -293,10 +417,9 @@ def test_a_silent_host_costs_one_timeout(server, trouble, get, later, monkeypatc
     server.trouble = trouble
     failed = get(server.uri("ca/ca.mft"), timeout=LONG)
     assert "no answer from the host" in failed.problem
-    assert failed.retry_at <= time.time() + downloads.SILENT_SECONDS
     server.trouble = None
     assert get(server.uri("ta.cer"), timeout=LONG, since=time.time_ns()) == failed and server.connections == 1
-    later(failed.retry_at)
+    later(time.time() + sources.SILENT_SECONDS)
     assert get(server.uri("ta.cer"), timeout=LONG) == ANCHOR
 
 
@@ -304,11 +427,11 @@ def shorten_the_wait_for(address, port, patch=setattr):
     """Gives a short idle timeout to one address and port, where nothing will ever answer."""
     download_from = transports._download_from
 
-    def shortened(targets, tried, proxy, idle_timeout, *rest):
-        if (tried, targets[0].port) == (address, port):
+    def shortened(request, tried, proxy, idle_timeout, *rest):
+        if (tried, request.targets[0].port) == (address, port):
             assert idle_timeout <= LONG / 5, "the real wait would have been too long"
             idle_timeout = SHORT
-        return download_from(targets, tried, proxy, idle_timeout, *rest)
+        return download_from(request, tried, proxy, idle_timeout, *rest)
 
     patch(transports, "_download_from", shortened)
 
@@ -320,13 +443,13 @@ def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_pa
         silent.trouble, where = "stall", (silent.address, silent.port)
         if kind == "threads":
             shorten_the_wait_for(*where, patch=monkeypatch.setattr)
-            pool = ThreadPoolExecutor(8)
+            pool = ThreadPoolExecutor(3 * LANES)
         else:
             pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), shorten_the_wait_for, where)
         with pool:
-            jobs = [pool.submit(fetch, folder, [silent.uri(f"{n}/a.cer")]) for n in range(8)]
+            jobs = [pool.submit(fetch, folder, [silent.uri(f"{n}/a.cer")]) for n in range(3 * LANES)]
             assert len({job.result()[0] for job in jobs}) == 1
-            assert silent.silent.wait(LONG) and silent.connections == 1
+            assert silent.silent.wait(LONG) and silent.connections <= LANES
             sets = [order[:2], order[::-1], order[1:], order, order[2::-1]]
             jobs = [pool.submit(fetch, folder, [*map(daemon.uri, one)]) for one in sets]
             fetched = [[one.data for one in job.result()] for job in jobs]
@@ -455,29 +578,11 @@ def test_a_silent_proxy_costs_one_timeout_and_is_not_held_against_the_host(serve
 # Limits and the folder
 
 
-@pytest.mark.parametrize(
-    ("limit", "value"), [("FETCHES_FOR_AN_OBJECT", 2), ("FILES_FOR_A_BATCH", 2), ("BYTES_FOR_A_BATCH", 1601)]
-)
-def test_fetching_is_bounded(web, folder, monkeypatch, limit, value):
-    monkeypatch.setattr(downloads, limit, value)
-    layer, uris = Downloads(folder, Fetch(allow_private=True)), [*map(web.uri, FILES)]
-    layer.open()
-    session = layer.session(0)
-    assert ["limit on fetching" in one.problem for one in session.get(uris)] == [False, False, True, True]
-    assert session.exhausted and web.connections == 2
-    assert "limit on fetching" in session.get(uris, again=True)[0].problem
-    assert (layer.session(0).get(uris)[3] == ANCHOR) is ("OBJECT" in limit)
-    assert layer.session(1).get(uris)[3] == ANCHOR
-
-
-def test_an_objects_time_starts_at_its_first_fetch(web, folder, get, monkeypatch):
-    assert get(web.uri("ta.cer")) == ANCHOR
-    session, clock = Downloads(folder, Fetch(allow_private=True)).session(0), time.monotonic
-    assert session.get([web.uri("ta.cer")]) == [ANCHOR]
-    monkeypatch.setattr(time, "monotonic", lambda: clock() + 1000)
-    assert session.get([web.uri("ca/ca.crl")])[0].data and not session.exhausted
-    monkeypatch.setattr(time, "monotonic", lambda: clock() + 2000)
-    assert session.get([web.uri("ca/ca.mft")])[0].data is None and session.exhausted
+def test_the_oldest_large_downloads_make_room_and_are_fetched_again_if_needed(web, folder, monkeypatch):
+    monkeypatch.setattr(attempts, "BYTES_KEPT", 250_000)
+    web.files = {str(number): os.urandom(100_000) for number in range(6)}
+    assert [one.data for one in fetch(folder, [*map(web.uri, web.files)])] == list(web.files.values())
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 250_000
 
 
 def test_earlier_formats_and_damaged_notes_are_ignored_and_old_ones_removed(web, folder, get):
@@ -492,30 +597,47 @@ def test_earlier_formats_and_damaged_notes_are_ignored_and_old_ones_removed(web,
     assert get(uri) == ANCHOR and not earlier.exists()
 
 
-@pytest.mark.parametrize("again", [False, True])
-def test_a_deleted_folder_or_full_disk_is_a_failure(server, folder, get, monkeypatch, again):
-    session = Downloads(folder, Fetch(allow_private=True)).session(0)
-    assert "fetch cache cannot be used" in session.get([server.uri("ta.cer")], again=again)[0].problem
+def test_a_fault_of_ours_counts_against_no_server(server, folder, get, monkeypatch):
+    def failing(number):
+        def call(*_, **__):
+            raise OSError(number, os.strerror(number))
 
-    def full(*_, **__):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return call
 
-    monkeypatch.setattr(atomic, "write", full)
-    assert "No space left" in get(server.uri("ta.cer"), again=again).problem
+    layer = downloads_in(folder)
+    folder.rmdir()
+    (got,) = outcomes(layer, [server.uri("ta.cer")])
+    assert "fetch cache cannot be used" in got.problem and got.is_unasked
+    for owner, name, number in (
+        (atomic, "write", errno.ENOSPC),
+        (socket, "create_connection", errno.EMFILE),
+        (socket, "getaddrinfo", errno.EMFILE),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, failing(number))
+            got = get(server.uri("ta.cer"))
+        assert os.strerror(number) in got.problem and got.is_unasked
+    assert get(server.uri("ta.cer")) == ANCHOR
 
 
-def test_a_lock_is_not_waited_for_without_end_nor_kept_by_a_fork(tmp_path):
-    attempts, fork = Attempts(tmp_path, ""), multiprocessing.get_context("fork")
+def test_a_lock_excludes_others_and_is_not_kept_by_a_fork(tmp_path):
+    notes, fork = Attempts(tmp_path, ""), multiprocessing.get_context("fork")
     done = fork.Event()
     child = fork.Process(target=done.wait, daemon=True)
-    with attempts.locked("name", 0):
+    with notes.trying("name") as first, notes.claiming({1: "a"}) as claimed:
         child.start()
-        with pytest.raises(LockTimeoutError), attempts.locked("name", 0):
-            pass
-    with attempts.locked("name", 0):
-        assert child.is_alive()
+        with notes.trying("name") as second, notes.claiming({1: "a", 2: "b"}) as rest:
+            assert (first, claimed, second, rest) == (True, [1], False, [2])
+    with notes.trying("name") as first, notes.claiming({1: "a", 2: "b"}) as claimed:
+        assert child.is_alive() and (first, claimed) == (True, [1, 2])
     done.set()
     child.join()
+
+
+def test_a_lock_is_not_waited_for_without_end(daemon, folder):
+    layer, uri = downloads_in(folder, timeout=0.02), daemon.uri("ta.cer")
+    with Attempts(folder, "").trying(f"queue 127.0.0.1 {daemon.port}"):
+        assert outcomes(layer, [uri])[0].is_unasked
 
 
 @pytest.mark.parametrize("server", ["web"], indirect=True)
@@ -529,4 +651,4 @@ def test_the_cache_may_lie_behind_another_users_link(daemon, tmp_path):
     (tmp_path / "link").symlink_to("real")
     if os.getuid() == 0:
         os.lchown(tmp_path / "link", 65534, 65534)
-    assert fetch(tmp_path / "link" / "downloads", [daemon.uri("ta.cer")]) == [ANCHOR]
+    assert fetch(tmp_path / "link" / "v1" / "downloads", [daemon.uri("ta.cer")]) == [ANCHOR]

@@ -7,7 +7,7 @@ import pytest
 
 import rpkicms
 from rpkicms import Fetch
-from rpkicms.fetch import downloads, transports
+from rpkicms.fetch import collector, downloads, repository, sources, transports
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension
@@ -44,6 +44,7 @@ class Remote:
 @pytest.fixture
 def remote(tmp_path, monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01, 0.01, 0.01))
+    monkeypatch.setattr(sources, "PAUSE_SECONDS", 0.01)
     monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
     with RsyncServer(tmp_path / "server") as server:
         yield Remote(tmp_path, server)
@@ -62,7 +63,7 @@ def test_only_the_path_is_fetched_and_each_uri_once_for_a_batch(remote, tmp_path
     outcome = run("verify", *objects, "--json", "--tal", remote.tal, "--fetch", "--fetch-allow-private", "--jobs", jobs)
     assert outcome.status == 0 and all(record["manifests_checked"] for record in outcome.records)
     assert sorted(remote.server.requested) == NEEDED
-    assert remote.server.connections == 4, "a manifest and its CRL come together"
+    assert remote.server.connections == 3, "a manifest and its CRL come together, and with the next certificate up"
     kept = tmp_path / "xdg" / "rpkicms"
     assert kept.stat().st_mode & 0o777 == 0o700
     assert run("verify", objects[0], "--tal", remote.tal, "--cache", kept / "v1" / "repository").status == 0
@@ -166,7 +167,7 @@ def test_a_remembered_failure_expires_within_an_interval(remote, monkeypatch):
     assert "max connections" in refusal(verifier.verify, der).message
     remote.server.trouble, connections = None, remote.server.connections
     assert refusal(verifier.verify, der).reason == "path.issuer.missing" and remote.server.connections == connections
-    monkeypatch.setattr(time, "time", lambda: now + downloads.PASSING_SECONDS)
+    monkeypatch.setattr(time, "time", lambda: now + sources.PASSING_SECONDS)
     assert not failures(verifier.verify(der))
 
 
@@ -182,7 +183,7 @@ def _reissue_member(remote):
     remote.member.der = lab.Ca("ta", base=remote.server.uri()).child("member", start=lab.START + 1).der
 
 
-@pytest.mark.parametrize("connection", [2, 3, 4])
+@pytest.mark.parametrize("connection", [2, 3])
 def test_a_ca_may_publish_between_any_two_connections(remote, connection):
     def publish(number):
         if number == connection:
@@ -197,7 +198,7 @@ def test_a_ca_may_publish_between_any_two_connections(remote, connection):
 def test_a_manifest_that_came_ahead_of_its_crl_is_fetched_again(remote):
     remote.member.number, uri = 2, remote.member.manifest_uri
     remote.publish({uri: remote.member.own_files()[uri]})
-    remote.server.before = lambda number: number == 5 and remote.publish()
+    remote.server.before = lambda number: number == 4 and remote.publish()
     assert not failures(remote.verifier().verify(remote.member.rsc()))
     assert remote.server.requested.count("ta/member/ca.mft") == 2
 
@@ -240,10 +241,11 @@ def test_only_the_latest_issue_of_an_anchor_counts(remote, newer):
 
 
 def test_the_number_of_fetches_is_bounded(remote, monkeypatch):
-    monkeypatch.setattr(downloads, "FETCHES_FOR_AN_OBJECT", 3)
+    monkeypatch.setattr(repository, "FILES_FOR_AN_OBJECT", 3)
+    monkeypatch.setattr(collector, "FILES_AHEAD", 1)
     error = refusal(remote.verifier().verify, remote.member.rsc())
     assert "limit on fetching" in error.message and error.verdict.outcome == "undetermined"
-    assert remote.server.connections == 3
+    assert len(remote.server.requested) == 3
 
 
 @pytest.fixture

@@ -14,12 +14,13 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.fetch import downloads, transports
+from rpkicms.fetch import downloads, repository
 from rpkicms.fetch.addresses import DownloadError, FailureKind
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put
 
+from ..fetch.servers import serve_from_memory
 from ..support import reasons, refusal
 from .damage import FailingReads, as_a_link, each_damage, flipped, rewritten, with_mode
 from .layouts import LAYOUTS, write_cache
@@ -163,16 +164,17 @@ class Fetched:
         self.is_up, self.folder, self._kept = True, tmp_path / "fetched", tmp_path / "kept"
         self.asked = []
         self._old = write_cache(tmp_path / "old", "rsync mirror", world.anchor, world.old)
-        monkeypatch.setattr(transports, "download", self._download)
+        serve_from_memory(monkeypatch, self._serve)
+        monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0, 0))
         world.assert_whole(self.verifier())
         shutil.rmtree(self.folder / "v1" / "downloads")
         shutil.copytree(self.folder, self._kept)
 
-    def _download(self, targets, *arguments, **options):
+    def _serve(self, uris):
         if not self.is_up:
             raise DownloadError("the server is down", FailureKind.LASTING)
-        self.asked += [target.uri for target in targets]
-        return [self.world.new.get(target.uri) or DownloadError("there is no such file") for target in targets]
+        self.asked += uris
+        return self.world.new
 
     def verifier(self, order=1):
         fetch = rpkicms.Fetch(directory=self.folder, allow_private=True)
@@ -348,7 +350,7 @@ def test_a_revoked_signer_cannot_use_up_the_fetch_limit_to_have_a_stored_copy_us
     fetched = Fetched("a revoked signer", tmp_path, monkeypatch)
     world, member = fetched.world, fetched.world.member
     write_cache(fetched.folder / "v1" / "repository", "rsync mirror", world.anchor, world.old)
-    monkeypatch.setattr(downloads, "FETCHES_FOR_AN_OBJECT", 12)
+    monkeypatch.setattr(repository, "FILES_FOR_AN_OBJECT", 12)
     chain = [lab.Ca("junk0", base="rsync://127.0.0.1:10/junk/")]
     for number in range(1, 15):
         chain.append(chain[-1].child(f"junk{number}"))

@@ -1,0 +1,211 @@
+"""The choice between what was fetched and what was held before (RFC 9286 §6.6), and what is stored afterwards.
+
+A fetched manifest is used if it is the newest, and is sound with its CRL. If not, the held one is. Either way, every
+CRL at hand revokes.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ..profile import uris
+from ..profile.extensions import IssuerRef
+from ..repository.files import File, Origin, Unusable
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError
+from ..trust.builder import Arrival, Candidate, Node, PathBuilder
+from ..trust.context import StoreContext
+from ..trust.crls import authenticate_crls
+from ..trust.manifests import (
+    ManifestCopy,
+    SignedManifest,
+    from_manifests,
+    listed_crl,
+    select_manifest,
+    validate_manifest,
+    without_manifest,
+)
+from ..trust.selection import Version, contenders, highest_number
+from ..trust.validated import Issuer, PublicationPoint, ValidatedCa
+from .repository import FetchingRepository
+
+T = TypeVar("T")
+
+_MOST_REISSUED = 500  # stored certificates that are brought up to date after one search
+
+
+@dataclass(slots=True)
+class _Update:
+    """A fetched manifest that is in use, and the copies that it is to replace."""
+
+    manifest: Version[SignedManifest]
+    held: list[ManifestCopy]
+    is_whole: bool = True  # False once a certificate on the path has had to do with a held manifest
+
+
+class FetchingBuilder(PathBuilder):
+    def __init__(self, context: StoreContext, repository: FetchingRepository) -> None:
+        super().__init__(context)
+        self.mismatched: list[tuple[str, ...]] = []  # the URIs of files that did not belong together
+        self.reissued: dict[str, bytes] = {}  # the new hashes of other stored certificates, by URI
+        self._repository = repository
+        self._updates: dict[PublicationPoint, _Update] = {}
+        self._crl_uris: list[tuple[ValidatedCa, str]] = []
+
+    def search(self, refs: Iterable[IssuerRef]) -> None:
+        try:
+            super().search(refs)
+            if not self._repository.refusal:
+                self._store()
+        finally:
+            self._repository.release()
+
+    def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
+        """Where no manifest can say that a stored certificate has been replaced, its server does."""
+        if file.origin is Origin.STORED and not self.context.uses_manifests:  # noqa: SIM102
+            if any(candidate.file.origin is Origin.SOURCE for candidate in node.candidates.values()):
+                return []
+        return super()._add_candidate(node, file, is_hint)
+
+    # A CA's manifest and CRL
+
+    def _publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
+        listed = [listed_crl(copy) for copy in manifests if isinstance(copy, Version)]
+        crl_uris = {crl.uri for crl in listed if crl}.union(ref.crl_uris or ())
+        self._crl_uris += [(ca, uri) for uri in crl_uris]
+        return self._choose(ca, manifests) or without_manifest(self.context, ca, ref)
+
+    def _choose(self, ca: ValidatedCa, copies: list[ManifestCopy]) -> PublicationPoint | None:
+        context = self.context
+        current, from_source = select_manifest(context, copies), _versions_from(Origin.SOURCE, copies)
+        if not from_source:
+            return self._from_held(ca, copies)
+        fetched = highest_number(from_source, context.clock)
+        held = [copy for copy in copies if not (isinstance(copy, Version) and copy in from_source)]
+        if any(self._is_replay(fetched, stored) for stored in _versions_from(Origin.STORED, copies)):
+            try:
+                return self._from_held(ca, held)
+            except ValidationError as error:
+                message = (
+                    f"{fetched.file.location} is older than the copy fetched before, and {error.violation.message}"
+                )
+                raise ValidationError(Rule.MFT_REPLAY, message) from None
+        if current is not fetched:
+            return self._from_held(ca, copies)
+
+        crl = listed_crl(fetched)
+        if crl and not self._copy_with(crl.digest, crl.uri):
+            self.mismatched.append((crl.manifest_uri, crl.uri))
+        try:
+            point = validate_manifest(context, ca, fetched, copies)
+        except ValidationError:
+            with suppress(ValidationError):
+                if earlier := self._from_held(ca, held):
+                    return earlier
+            raise
+        self._updates[point] = _Update(fetched, held)
+        return point
+
+    def _is_replay(self, fetched: Version[SignedManifest], stored: Version[SignedManifest]) -> bool:
+        """RFC 9286 §4.2.1 wants a later time too, but refusing the same second would keep revocations out."""
+        if fetched.file.digest == stored.file.digest or len(contenders([fetched, stored], self.context.clock)) < 2:
+            return False
+        return fetched.number <= stored.number or fetched.start < stored.start
+
+    def _from_held(self, ca: ValidatedCa, copies: list[ManifestCopy]) -> PublicationPoint | None:
+        current = select_manifest(self.context, copies)
+        if current is None:
+            return None
+        point = validate_manifest(self.context, ca, current, copies)
+        self._repository.keep(current.file, ca.certificate.sia.manifests)
+        return point
+
+    def _copy_with(self, digest: bytes, uri: str) -> File | None:
+        copies = self._repository.lookup([uri])
+        return next((copy for copy in copies if isinstance(copy, File) and copy.digest == digest), None)
+
+    # The certificates that a CA has issued
+
+    def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[Arrival]:
+        arrivals = super()._validate_candidates(node, candidates, issuers)
+        for candidate in candidates:
+            unlisting = [issuer for issuer in issuers if not issuer.point.lists(candidate.file.digest)]
+            if earlier := [one for issuer in unlisting if (one := self._as_held_for(candidate, issuer))]:
+                arrivals += super()._validate_candidates(node, [candidate], earlier)
+        return arrivals
+
+    def _as_held_for(self, candidate: Candidate, issuer: Issuer) -> Issuer | None:
+        """The issuer with its held manifest, if the fetched one has a successor to the certificate that cannot be had.
+
+        That serves this one certificate. So a sibling's decides nothing, and one that was withdrawn stays so.
+        """
+        update, fetched = self._updates.get(issuer.point), issuer.point.manifest
+        point = None
+        with suppress(ValidationError):
+            point = from_manifests(self.context, issuer.ca, update.held) if update else None
+        if not (update and fetched and point and point.manifest):
+            return None
+        name = point.manifest.listed_name(candidate.file.digest, candidate.file.location.rpartition("/")[2])
+        successor = fetched.content.files.get(name.encode()) if name else None
+        uri = f"{fetched.folder}{name}"
+        if successor is None or uris.problem(uri) or self._copy_with(successor, uri):
+            return None
+        self.mismatched.append((uri, fetched.uri, issuer.point.crl_uri or fetched.uri))
+        update.is_whole = False
+        self._repository.warn(uri, "is not yet the file that its manifest lists", has_copy=True)
+        return Issuer(issuer.ca, point)
+
+    # Afterwards
+
+    def _store(self) -> None:
+        for update in self._updates.values():
+            manifest, crl = update.manifest.file, listed_crl(update.manifest)
+            if update.is_whole and crl:
+                if not self._repository.held.is_stored(manifest):
+                    self._note_reissued(update)
+                its_crl = self._copy_with(crl.digest, crl.uri)  # It may have been given instead.
+                self._repository.keep(manifest, [], [its_crl] if its_crl else [])
+        for node in self.nodes.values():
+            self._store_certificate(node)
+        for ca, uri in self._crl_uris:
+            self._store_later_crl(ca, uri)
+
+    def _note_reissued(self, update: _Update) -> None:
+        """Comparing the two manifests spares reading the certificates."""
+        folder, files = uris.directory(update.manifest.file.location), update.manifest.value.content.files
+        for stored in _versions_from(Origin.STORED, update.held):
+            for name, digest in files.items() - stored.value.content.files.items():
+                uri = folder + name.decode()
+                if (
+                    uri.endswith(".cer")
+                    and len(self.reissued) < _MOST_REISSUED
+                    and self._repository.held.has_stored(uri)
+                ):
+                    self.reissued[uri] = digest
+
+    def _store_certificate(self, node: Node) -> None:
+        valid = [candidate.file for candidate in node.candidates.values() if candidate.is_valid]
+        if valid:
+            self._repository.keep(valid[0], node.ref.aia_uris)
+        for candidate in node.candidates.values():
+            link, file = candidate.failed_link, candidate.file
+            if file.origin is Origin.SOURCE and link and not candidate.is_valid:
+                point = link.issuer.point
+                if point.manifest and point.crl_uri and not point.lists(file.digest):
+                    # The CA may have published between the downloads.
+                    self.mismatched.append((file.location, point.manifest.uri, point.crl_uri))
+
+    def _store_later_crl(self, ca: ValidatedCa, uri: str) -> None:
+        """A fetched CRL may be dated ahead, or have come before its manifest. Its revocations must not be forgotten."""
+        fetched = self._repository.fetched.get(uri)
+        if fetched is None or self._repository.held.is_stored(fetched):
+            return
+        copies = authenticate_crls(self.context, ca, [fetched, *self._repository.read_held([uri])], may_embed=False)
+        stored = [crl.number for crl in _versions_from(Origin.STORED, copies)]
+        if any(crl.number > max(stored, default=-1) for crl in _versions_from(Origin.SOURCE, copies)):
+            self._repository.held.store_later_crl(fetched)
+
+
+def _versions_from(origin: Origin, copies: list[Version[T] | Unusable]) -> list[Version[T]]:
+    return [copy for copy in copies if isinstance(copy, Version) and copy.file.origin is origin]

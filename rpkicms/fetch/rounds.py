@@ -1,0 +1,135 @@
+"""Says which files share a connection, and runs the connections side by side.
+
+A source has one round at a time, with all that was asked of it until the round began. The files of a set that did not
+come are asked for again in smaller sets, down to one each. A round that goes on too long with no answer is given up.
+"""
+
+import contextvars
+import queue
+import threading
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from .addresses import Target, TransferError, UnaskedError
+from .lanes import LANES, Abandonment
+from .sources import Outcome, Source, Wanted
+
+CONNECTIONS = 64  # to all servers together, which takes under 600 file descriptors
+FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
+_CHARACTERS_FOR_A_CONNECTION = 100_000  # Linux always allows a command this much.
+
+
+@dataclass(slots=True, eq=False)
+class _Round:
+    source: Source
+    sets: deque[Wanted]
+    running: int = 0
+    answered_at: float | None = None  # or when its first connection began
+
+
+@dataclass(slots=True, eq=False)
+class _Connection:
+    round: _Round
+    wanted: Wanted
+    outcomes: dict[Target, Outcome] = field(default_factory=dict)
+    error: BaseException | None = None
+
+
+class Rounds:
+    """Serves one thread, and starts another for each connection."""
+
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._asked: set[Target] = set()
+        self._next: dict[Source, Wanted] = {}
+        self._rounds: dict[Source, _Round] = {}
+        self._threads: dict[_Connection, threading.Thread] = {}
+        self._ended: queue.SimpleQueue[_Connection] = queue.SimpleQueue()
+        self._abandonment = Abandonment()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._asked)
+
+    def add(self, source: Source, target: Target, since: int) -> None:
+        if target not in self._asked:
+            self._asked.add(target)
+            self._next.setdefault(source, {})[target] = since
+
+    def next_outcomes(self) -> dict[Target, Outcome]:
+        """Starts what can be started, and waits for one connection to end. The outcomes that it gives are final."""
+        self._start_connections()
+        connection = self._ended.get()
+        del self._threads[connection]
+        if connection.error:
+            raise connection.error
+        outcomes = self._sort_out(connection)
+        self._asked -= outcomes.keys()
+        return outcomes
+
+    def abandon(self) -> None:
+        self._abandonment.abandon()
+        deadline = time.monotonic() + 1  # A thread that takes longer has no rsync to end.
+        for thread in self._threads.values():
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _start_connections(self) -> None:
+        for source in [source for source in self._next if source not in self._rounds]:
+            self._rounds[source] = _Round(source, _full_sets(self._next.pop(source)))
+        by_server = Counter(connection.round.source.server for connection in self._threads)
+        # The largest sets go first, so that many servers with a sender's file each do not keep a registry waiting.
+        waiting = [one for one in self._rounds.values() if one.sets]
+        for one in sorted(waiting, key=lambda one: -len(one.sets[0])):
+            while one.sets and by_server[one.source.server] < LANES and len(self._threads) < CONNECTIONS:
+                by_server[one.source.server] += 1
+                self._start(_Connection(one, one.sets.popleft()))
+
+    def _start(self, connection: _Connection) -> None:
+        def run() -> None:
+            try:
+                connection.outcomes = connection.round.source.fetch(connection.wanted, self._abandonment)
+            except BaseException as error:
+                connection.error = error
+            self._ended.put(connection)
+
+        connection.round.running += 1
+        connection.round.answered_at = connection.round.answered_at or time.monotonic()
+        thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)
+        thread.start()
+        self._threads[connection] = thread
+
+    def _sort_out(self, connection: _Connection) -> dict[Target, Outcome]:
+        """Puts the files that have no final outcome back into the round."""
+        one, outcomes, now = connection.round, connection.outcomes, time.monotonic()
+        one.running -= 1
+        if any(not isinstance(outcome, TransferError | UnaskedError) for outcome in outcomes.values()):
+            one.answered_at = now
+        left = {target: since for target, since in connection.wanted.items() if target not in outcomes}
+        one.sets += _smaller_sets(left)
+        if now - (one.answered_at or now) > self._patience:
+            limit = UnaskedError("the limit on fetching was reached, since one connection after another went wrong")
+            outcomes |= {target: limit for wanted in one.sets for target in wanted}
+            one.sets.clear()
+        if not (one.sets or one.running):
+            del self._rounds[one.source]
+        return outcomes
+
+
+def _full_sets(wanted: Wanted) -> deque[Wanted]:
+    sets: deque[Wanted] = deque([{}])
+    characters = 0
+    for target, since in wanted.items():
+        if len(sets[-1]) == FILES_FOR_A_CONNECTION or characters > _CHARACTERS_FOR_A_CONNECTION:
+            sets.append({})
+            characters = 0
+        sets[-1][target] = since
+        characters += len(target.uri)
+    return sets
+
+
+def _smaller_sets(wanted: Wanted) -> list[Wanted]:
+    """As many as can be asked for side by side."""
+    items = list(wanted.items())
+    size = max(1, -(-len(items) // LANES))
+    return [dict(items[start : start + size]) for start in range(0, len(items), size)]

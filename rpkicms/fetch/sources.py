@@ -1,0 +1,181 @@
+"""Downloads a set of files from one source, which is an rsync module or one HTTPS file, and notes what came of it.
+
+All processes and threads share these notes: "file" holds the outcome for a URI, "failed" the failure of a source before
+any path was named, and "silent" says that a server did not answer at all.
+"""
+
+import logging
+import math
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+from ..settings import Fetch
+from ..support.locks import KeyedLock
+from ..support.options import option
+from . import http, transports
+from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError
+from .attempts import Attempts, Note
+from .lanes import Abandonment, Lane
+from .stored import FetchCache
+from .transports import Request
+
+TIMEOUTS_OF_PATIENCE = 10  # Whatever is bounded by time, and is more than one fetch, gets this many timeouts.
+# These say how long each kind of failure is remembered.
+PASSING_SECONDS = 10.0
+LASTING_SECONDS = 600.0
+SILENT_SECONDS = 300.0
+PAUSE_SECONDS = 0.25  # before a file is asked for once more
+
+Wanted = dict[Target, int]  # A download will do if it began since this time.time_ns().
+Outcome = int | DownloadError  # For a file that has come, this is when its download began.
+
+_log = logging.getLogger("rpkicms.fetch")
+
+
+class Source:
+    """Threads may share it. Raises DownloadError if the proxy for it is set wrongly.
+
+    A failure of the source counts if it was noted `since`, a time.time_ns().
+    """
+
+    def __init__(self, first: Target, options: Fetch, fetch_cache: FetchCache, since: int) -> None:
+        self.server, self._name = first.server, first.source
+        self._options, self._fetch_cache, self._since = options, fetch_cache, since
+        self._proxy = http.proxy_for(first) if options.proxy else None
+        self._hint = ""
+        if not options.proxy and http.proxy_setting(first):
+            self._hint = (
+                f"; {http.proxy_variable(first)} is set but was not used, and {option('--fetch-proxy')} uses it"
+            )
+        # What happened under other settings, or through another proxy, says nothing about these.
+        route = f"{self._proxy.host} {self._proxy.port}" if self._proxy else "direct"
+        self._attempts = Attempts(Path(fetch_cache.downloads), f"{options.allow_private} {options.timeout:f} {route}")
+
+    def noted(self, target: Target, since: int) -> Outcome | None:
+        """Returns the outcome of a download that began since then, if there is one and it has not expired."""
+        try:
+            note = self._attempts.read(f"file {target.uri}", since)
+        except OSError as error:
+            return _cache_error(error)
+        return self._outcome(note) if note and note.is_current else None
+
+    def read(self, target: Target, since: int) -> bytes | DownloadError | None:
+        """Returns the data of a file that has come, or None if its note has been deleted or replaced by a failure."""
+        try:
+            note = self._attempts.read(f"file {target.uri}", since)
+        except OSError as error:
+            return _cache_error(error)
+        return note.data if note and note.expires_at == math.inf else None
+
+    def fetch(self, wanted: Wanted, abandonment: Abandonment) -> dict[Target, Outcome]:
+        """Returns the outcomes that are final. A file that is left out was one of several when something went wrong."""
+        outcomes: dict[Target, Outcome] = {}
+        pending = list(wanted)
+        deadline = time.monotonic() + TIMEOUTS_OF_PATIENCE * self._options.timeout
+        try:
+            while pending:
+                with self._attempts.claiming({target: f"file {target.uri}" for target in pending}) as claimed:
+                    # Another caller may have fetched some of the files since they were asked for.
+                    noted = {target: self.noted(target, wanted[target]) for target in claimed}
+                    outcomes |= {target: outcome for target, outcome in noted.items() if outcome is not None}
+                    if missing := [target for target in claimed if target not in outcomes]:
+                        outcomes |= self._download(missing, abandonment, deadline)
+                pending = [target for target in pending if target not in noted]
+                if pending and not claimed:
+                    abandonment.wait_a_moment(deadline)
+        except UnaskedError as error:
+            return dict.fromkeys(wanted, error) | outcomes
+        except OSError as error:
+            return dict.fromkeys(wanted, _cache_error(error)) | outcomes
+        return outcomes
+
+    def _download(self, targets: list[Target], abandonment: Abandonment, deadline: float) -> dict[Target, Outcome]:
+        is_last_try = False
+        while True:
+            with (
+                closing(Lane(self._attempts.folder, abandonment, deadline)) as lane,
+                tempfile.TemporaryDirectory(dir=self._attempts.folder) as scratch,
+            ):
+                began = time.time_ns()
+                request = Request(targets, Path(scratch), Path(self._fetch_cache.root), lane, self._raise_if_failed)
+                try:
+                    files = self._connect(request)
+                except _Remembered as remembered:
+                    return dict.fromkeys(targets, self._outcome(remembered.note))
+                except UnaskedError:
+                    raise
+                except DownloadError as error:
+                    abandonment.check()
+                    # Our own transfers may be what the server is busy with, and a sender can make those last.
+                    if error.kind in (FailureKind.LASTING, FailureKind.BARRED) or not lane.was_crowded():
+                        name = f"silent {self.server}" if error.kind is FailureKind.SILENT else f"failed {self._name}"
+                        seconds = SILENT_SECONDS if error.kind is FailureKind.SILENT else _seconds_for(error)
+                        return dict.fromkeys(targets, self._outcome(self._write_failure(name, error, seconds)))
+                else:
+                    abandonment.check()
+                    self._attempts.delete(f"failed {self._name}")
+                    if is_last_try or not _is_worth_another_try(files):
+                        return self._note_files(dict(zip(targets, files, strict=True)), began)
+                    is_last_try = True
+                    _log.info("retrying %s in %.2f seconds: %s", targets[0].uri, PAUSE_SECONDS, files[0])
+            abandonment.wait_a_moment(deadline, PAUSE_SECONDS)
+
+    def _connect(self, request: Request) -> list[Path | DownloadError]:
+        self._raise_if_failed()
+        # A source that has only just failed gets one try, so that a batch does not sit out each back-off anew.
+        failed = self._attempts.read(f"failed {self._name}", self._since)
+        retry = not failed or time.time() > failed.expires_at + PASSING_SECONDS
+        return transports.download(request, self._options, self._proxy, self._attempts, retry=retry)
+
+    def _raise_if_failed(self) -> None:
+        for note in (
+            self._attempts.read(f"silent {self.server}"),
+            self._attempts.read(f"failed {self._name}", self._since),
+        ):
+            if note and note.is_current:
+                raise _Remembered(note)
+
+    def _note_files(self, files: dict[Target, Path | DownloadError], began: int) -> dict[Target, Outcome]:
+        outcomes: dict[Target, Outcome] = {}
+        with KeyedLock(Source):  # so that only one file at a time is in memory
+            for target, file in files.items():
+                name = f"file {target.uri}"
+                if isinstance(file, Path):
+                    self._attempts.write(name, file.read_bytes(), math.inf, began)
+                    outcomes[target] = began
+                elif len(files) == 1 or not isinstance(file, TransferError):
+                    self._write_failure(name, file, _seconds_for(file))
+                    outcomes[target] = type(file)(f"{file}{self._hint}", file.kind)
+        return outcomes
+
+    def _write_failure(self, name: str, error: DownloadError, seconds: float) -> Note:
+        return self._attempts.write(name, bytes([error.kind]) + str(error).encode(), seconds)
+
+    def _outcome(self, note: Note) -> Outcome:
+        """A file never expires and a failure always does."""
+        if note.expires_at == math.inf:
+            return note.began
+        kind = next((kind for kind in FailureKind if bytes([kind]) == note.data[:1]), FailureKind.BROKEN)
+        return DownloadError(note.data[1:].decode(errors="replace") + self._hint, kind)
+
+
+class _Remembered(Exception):
+    """The source has failed only just now, so it is not asked again."""
+
+    def __init__(self, note: Note) -> None:
+        self.note = note
+
+
+def _is_worth_another_try(files: list[Path | DownloadError]) -> bool:
+    """Whether they are one file, whose transfer was cut."""
+    return len(files) == 1 and isinstance(files[0], TransferError) and files[0].kind is FailureKind.BROKEN
+
+
+def _seconds_for(error: DownloadError) -> float:
+    return LASTING_SECONDS if error.kind in (FailureKind.LASTING, FailureKind.BARRED) else PASSING_SECONDS
+
+
+def _cache_error(error: OSError) -> UnaskedError:
+    return UnaskedError(f"the fetch cache cannot be used: {error.strerror}")
