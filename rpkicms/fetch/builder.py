@@ -6,8 +6,8 @@ CRL at hand revokes.
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TypeVar
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
 from ..profile import uris
 from ..profile.extensions import IssuerRef
@@ -32,23 +32,20 @@ from .repository import FetchingRepository
 
 T = TypeVar("T")
 
-_MOST_REISSUED = 500  # stored certificates that are brought up to date after one search
+_MOST_REISSUED = 500  # stored certificates that are brought up to date with one manifest
 
 
-@dataclass(slots=True)
-class _Update:
+class _Update(NamedTuple):
     """A fetched manifest that is in use, and the copies that it is to replace."""
 
     manifest: Version[SignedManifest]
     held: list[ManifestCopy]
-    is_whole: bool = True  # False once a certificate on the path has had to do with a held manifest
 
 
 class FetchingBuilder(PathBuilder):
     def __init__(self, context: StoreContext, repository: FetchingRepository) -> None:
         super().__init__(context)
         self.mismatched: list[tuple[str, ...]] = []  # the URIs of files that did not belong together
-        self.reissued: dict[str, bytes] = {}  # the new hashes of other stored certificates, by URI
         self._repository = repository
         self._updates: dict[PublicationPoint, _Update] = {}
         self._crl_uris: list[tuple[ValidatedCa, str]] = []
@@ -152,7 +149,6 @@ class FetchingBuilder(PathBuilder):
         if successor is None or uris.problem(uri) or self._copy_with(successor, uri):
             return None
         self.mismatched.append((uri, fetched.uri, issuer.point.crl_uri or fetched.uri))
-        update.is_whole = False
         self._repository.warn(uri, "is not yet the file that its manifest lists", has_copy=True)
         return Issuer(issuer.ca, point)
 
@@ -160,29 +156,35 @@ class FetchingBuilder(PathBuilder):
 
     def _store(self) -> None:
         for update in self._updates.values():
-            manifest, crl = update.manifest.file, listed_crl(update.manifest)
-            if update.is_whole and crl:
-                if not self._repository.held.is_stored(manifest):
-                    self._note_reissued(update)
-                its_crl = self._copy_with(crl.digest, crl.uri)  # It may have been given instead.
-                self._repository.keep(manifest, [], [its_crl] if its_crl else [])
+            self._store_manifest(update)
         for node in self.nodes.values():
             self._store_certificate(node)
         for ca, uri in self._crl_uris:
             self._store_later_crl(ca, uri)
 
-    def _note_reissued(self, update: _Update) -> None:
-        """Comparing the two manifests spares reading the certificates."""
-        folder, files = uris.directory(update.manifest.file.location), update.manifest.value.content.files
-        for stored in _versions_from(Origin.STORED, update.held):
-            for name, digest in files.items() - stored.value.content.files.items():
-                uri = folder + name.decode()
-                if (
-                    uri.endswith(".cer")
-                    and len(self.reissued) < _MOST_REISSUED
-                    and self._repository.held.has_stored(uri)
-                ):
-                    self.reissued[uri] = digest
+    def _store_manifest(self, update: _Update) -> None:
+        """The stored set serves while a server is down, so it is replaced whole, with the certificates reissued.
+
+        If one of those cannot be had, the stored manifest stays while it is in date.
+        """
+        manifest, crl, held = update.manifest.file, listed_crl(update.manifest), self._repository.held
+        if crl is None or manifest.digest in held.postponed:
+            return
+        stored = _versions_from(Origin.STORED, update.held)
+        wanted = self._reissued(update.manifest, stored[0]) if stored and not held.is_stored(manifest) else {}
+        reissued = self._repository.fetch_listed(wanted)
+        if len(reissued) < len(wanted) and stored[0].end >= self.context.clock.at:
+            held.postponed.add(manifest.digest)
+            return
+        its_crl = self._copy_with(crl.digest, crl.uri)  # It may have been given instead.
+        self._repository.keep(manifest, [], [its_crl, *reissued] if its_crl else reissued)
+
+    def _reissued(self, fetched: Version[SignedManifest], stored: Version[SignedManifest]) -> dict[str, bytes]:
+        """The new hashes of stored certificates, by URI. Comparing the two manifests spares reading any."""
+        folder = uris.directory(fetched.file.location)
+        changed = sorted(fetched.value.content.files.items() - stored.value.content.files.items())
+        listed = ((folder + name.decode(), digest) for name, digest in changed if name.endswith(b".cer"))
+        return dict(islice((pair for pair in listed if self._repository.held.has_stored(pair[0])), _MOST_REISSUED))
 
     def _store_certificate(self, node: Node) -> None:
         valid = [candidate.file for candidate in node.candidates.values() if candidate.is_valid]

@@ -8,7 +8,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from ..repository.files import File
 from ..settings import Fetch
 from ..support.times import ValidationTime
 from ..trust.context import StoreContext
@@ -58,14 +57,12 @@ class FetchingFinder(PathFinder):
     def _search_all(self, queries: list[Query]) -> Iterator[tuple[Query, Search]]:
         """Gives each query's last search."""
         Collector(self.trust, self._held_files(), self._downloads).collect(queries)
-        reissued: dict[str, bytes] = {}
         for tries_left in reversed(range(1 + len(AGAIN_PAUSES))):
             unsettled, mismatched = [], []
             for query in queries:
                 repository = self._repository()
                 builder = FetchingBuilder(StoreContext(self.trust, self._time, repository, query.embedded), repository)
                 search = Search(builder, query)
-                reissued |= builder.reissued
                 again = [uris for uris in builder.mismatched if self._downloads.may_fetch_again(uris)]
                 if tries_left and not search.refusal and (again or repository.was_overtaken):
                     unsettled.append(query)
@@ -76,15 +73,6 @@ class FetchingFinder(PathFinder):
                 self._downloads.fetch_again(mismatched)
                 self._held = None
             queries = unsettled
-        self._store_reissued(reissued)
-
-    def _store_reissued(self, digests: dict[str, bytes]) -> None:
-        """Keeps the stored certificates in step with their manifests, for a later run that cannot fetch."""
-        self._downloads.fetch(digests)
-        for uri, digest in digests.items():
-            file = self._downloads.get(uri)
-            if isinstance(file, File) and file.digest == digest:
-                self._held_files().store(file)
 
     def _renewals(self) -> list[Callable[[Search], bool]]:
         return [lambda search: self._renew(self._fetched_earlier(search)), *super()._renewals()]

@@ -83,6 +83,12 @@ class FetchingRepository(Repository):
     def places(self, segments: list[str]) -> list[Place]:
         return self.held.places(segments)
 
+    def fetch_listed(self, digests: dict[str, bytes]) -> list[File]:
+        """Gives those of these files that have these hashes. They are not the object's, so no limit of its applies."""
+        self._downloads.fetch(digests)
+        files = map(self._downloads.get, digests)
+        return [file for file in files if isinstance(file, File) and file.digest == digests[file.location]]
+
     def fetched_before(self, moment: int) -> list[str]:
         return [uri for uri, began in self._began.items() if began < moment]
 

@@ -49,6 +49,7 @@ class HeldFiles(Repository):
 
     def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache) -> None:
         super().__init__(caches)
+        self.postponed: set[bytes] = set()  # the digests of manifests that cannot be stored yet
         self._fetch_cache = fetch_cache
         self._seen: dict[
             str, bytes | Unusable | None
