@@ -58,8 +58,9 @@ class Verifier:
     Only `tals`, `anchors` and `registries` confer trust. With none of them the system's TALs do, or if it has none,
     the five registries' anchors. `caches`, `certificates` and `crls` only supply material; with none of them and no
     `fetch`, the system's validator cache does. A validated CA is reused for at most `refresh_interval` seconds
-    before the files behind it are read again. `require` names "files", "resources" or both, and refuses a job that
-    would check no file, or that demands no resources.
+    before the files behind it are read again. `require` names any of "files", "resources" and "fresh". They refuse a
+    job that would check no file, one that demands no resources, and a verdict that rests on a failed fetch or on CRLs
+    that the signer embedded.
     Raises ConfigurationError if the settings cannot be used.
     """
 

@@ -159,7 +159,7 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
         manifests=not options.no_manifests,
         fetch=fetch if options.fetch else False,
         refresh_interval=options.refresh_interval,
-        require=getattr(options, "require", None),  # Only `verify` has this option.
+        require=options.require,
     )
     configuration.refresh()
     if not options.verbose:  # They are logged too, so --verbose has already printed them.

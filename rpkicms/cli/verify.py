@@ -7,11 +7,12 @@ import stat
 import sys
 from functools import partial
 from itertools import islice
+from typing import get_args
 
 from ..inputs import armor, sources
 from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
 from ..inputs.signed_files import SignedFile
-from ..jobs import Job
+from ..jobs import Job, Requirement
 from ..pipeline import Command, Task
 from ..pipeline.configuration import Configuration
 from ..rules.violations import ValidationError
@@ -39,6 +40,7 @@ Example:
   rpkicms verify loa.sig --file loa.pdf --registries --fetch
   rpkicms verify release.sig --files-in downloads --registries --fetch
   rpkicms verify --batch jobs.csv --require files --output out.csv --resume"""
+_REQUIRE_HELP = "refuse a job that demands no files or no resources, or a verdict that may not be fresh"
 _CHECK_DESCRIPTION = """\
 List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
 ASPA, other signed object, TAL or certificate request."""
@@ -73,7 +75,7 @@ def _register_verify(commands: Subparsers) -> None:
     add("--nameless", action="append", metavar="PATH", help="a signed file or -, matched by hash alone")
     add("--digest", action="append", metavar="HEX", help="the SHA-256 of a signed file, matched by hash alone")
     add("--resources", action="append", metavar="LIST", help="demand at least these, such as AS64496,192.0.2.0/24")
-    add("--require", action="append", choices=("files", "resources"), help="refuse a job that demands none of these")
+    add("--require", action="append", choices=get_args(Requirement), help=_REQUIRE_HELP)
     add("--type", choices=("rsc", "rsm", "rta"), help="demand this type of object")
     add("--purpose", metavar="OID", help="demand an RSM for this purpose")
     add("--audience", action="append", metavar="WHO", help="demand an RSM for an OID, AS64496 or everyone")
@@ -201,6 +203,7 @@ def _register_check(commands: Subparsers) -> None:
     parser.set_defaults(run=_check)
     parser.add_argument("inputs", nargs="+", metavar="FILE", help="a file, a directory, or -")
     parser.add_argument("--complete", action="store_true", help="hash every file that a manifest lists")
+    parser.add_argument("--require", action="append", choices=["fresh"], help="refuse what rests on a failed fetch")
     parser.add_argument("--profile-only", action="store_true", help="apply only the rules that need no issuer")
     add_shared_options(parser)
 

@@ -42,7 +42,7 @@ class Task(NamedTuple):
     complete: bool = False  # whether to hash all the files that a manifest lists
     common: Expected = NOTHING_EXPECTED  # what is expected of every job, besides what the job itself says
     scope: Scope = HERE
-    required: frozenset[str] = frozenset()  # what no job may leave out: "files", "resources" or both
+    required: frozenset[str] = frozenset()  # of every job: any of "files", "resources" and "fresh"
     fetches: bool = False  # if so, groups are large, because each takes a few round trips whatever its size
 
 

@@ -32,7 +32,7 @@ class Configuration:
     fetch: Fetch | None = None
 
     def task(self, command: Command, **options: Any) -> Task:
-        required = self.required if command is Command.VERIFY else frozenset()
+        required = self.required if command is Command.VERIFY else self.required & {"fresh"}
         return Task(command, self.rsm, required=required, fetches=self.fetch is not None, **options)
 
     def trust(self) -> TrustState:
@@ -178,5 +178,5 @@ def _required(require: object) -> frozenset[str]:
     with configuration_errors_of("the requirements"):
         names = sources.listed(require)
     if not all(name in get_args(Requirement) for name in names):
-        raise ConfigurationError(Rule.CONFIG_VALUE, 'only "files" and "resources" can be required')
+        raise ConfigurationError(Rule.CONFIG_VALUE, 'only "files", "resources" and "fresh" can be required')
     return frozenset(map(str, names))

@@ -39,6 +39,8 @@ def verdict_for(validation: Validation, context: Context) -> Verdict:
         violations = [Violation(Rule.JOB_INTERNAL, f"rpkicms failed, so there is no verdict: {error}")]
     elif len(violations) > 1 and not context.is_verifying:
         violations = _without_consequences(violations, policy)
+    if violations and "fresh" in context.task.required and not policy.rejects_any(violations):
+        violations = _demanding_freshness(violations)
 
     if len(violations) <= _MOST_VIOLATIONS_TO_MEMOISE:
         findings = _memoised_findings(policy, *violations)
@@ -94,6 +96,19 @@ def _without_consequences(violations: list[Violation], policy: Policy) -> list[V
     if broken & _RULES_THAT_HIDE_THE_SIGNATURE:
         consequences.add(Rule.CMS_SIGNATURE)
     return [violation for violation in violations if violation.rule not in consequences]
+
+
+def _demanding_freshness(violations: list[Violation]) -> list[Violation]:
+    """Embedded CRLs give way to published ones only if a fetch succeeds, so else it is of no use to try again."""
+    has_failed_fetch = any(violation.rule is Rule.FETCH_FAILED for violation in violations)
+    demanding = []
+    for violation in violations:
+        if violation.rule in (Rule.FETCH_FAILED, Rule.RTA_CRL_EMBEDDED):
+            violation = violation._replace(
+                fatal=True, indeterminate=True, lasting=violation.lasting or not has_failed_fetch
+            )
+        demanding.append(violation)
+    return demanding
 
 
 def _valid(validation: Validation, summary: str, warnings: tuple[Finding, ...]) -> Verdict:

@@ -1,7 +1,9 @@
 """Verifying with fetched files, against a real rsync daemon, an HTTPS server and a proxy, all on loopback."""
 
+import queue
 import shutil
 import time
+from functools import partial
 
 import pytest
 
@@ -12,7 +14,7 @@ from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension
 
-from ..support import needs, reasons, refusal, run
+from ..support import needs, reasons, refusal, run, spawn
 from .servers import Clock, HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
@@ -305,3 +307,116 @@ def test_no_path_makes_a_copy_stand_in_for_what_a_healthy_server_offers(remote, 
         jobs = [lab.Ca("stranger").rsc(ee=pointing_to(junk)), revoked]
     *_, revoked, sound = remote.verifier().verify_many([*jobs, remote.other.rsc()])
     assert (revoked.reason, sound.valid, failures(sound)) == ("path.revoked", True, [])
+
+
+def judged(verdict):
+    return verdict.outcome, verdict.reason, verdict.retryable
+
+
+def test_requiring_freshness_refuses_only_what_would_be_valid_on_a_copy(remote, tmp_path):
+    remote.member.revoked = {5}
+    remote.publish()
+    jobs = [lab.write(tmp_path / f"{n}.sig", remote.member.rsc(serial=n)) for n in (4, 5)]
+    options = "--json", "--tal", remote.tal, "--fetch", "--require", "fresh"
+    assert run("verify", *jobs, *options, "--fetch-allow-private").reasons == [None, "path.revoked"]
+    remote.server.trouble = "busy"
+    for more, retryable in (["--fetch-allow-private"], True), ([], False):
+        sound, revoked = run("verify", *jobs, *options, *more).records
+        assert (sound["outcome"], sound["reason"], sound["retryable"]) == ("undetermined", "fetch.failed", retryable)
+        assert (revoked["outcome"], revoked["reason"]) == ("invalid", "path.revoked") and not sound["resources"]
+    assert run("check", jobs[0], *options, "--fetch-allow-private").reasons == ["fetch.failed"]
+
+
+def test_requiring_freshness_refuses_embedded_crls(remote):
+    der = lab.rta(remote.member, embed=[remote.member.der], crls=[remote.anchor.crl(), remote.member.crl()])
+    assert rpkicms.Verifier(anchors=remote.anchor.der).verify(der)
+    offline = rpkicms.Verifier(anchors=remote.anchor.der, require="fresh")
+    assert judged(refusal(offline.verify, der).verdict) == ("undetermined", "rta.crl.embedded", False)
+    fetching = partial(rpkicms.Verifier, anchors=remote.anchor.der, fetch=Fetch(allow_private=True), require="fresh")
+    remote.server.trouble = "busy"
+    assert judged(refusal(fetching().verify, der).verdict) == ("undetermined", "fetch.failed", True)
+    remote.server.trouble = None
+    assert fetching().verify(der).manifests_checked
+
+
+@pytest.mark.parametrize("change", ["renewed", "widened"])
+def test_a_stored_certificate_condemns_nothing_while_its_server_is_busy(remote, change):
+    remote.member.der = lab.Ca("ta", base=remote.server.uri()).child("member", end=lab.PAST).der
+    remote.publish()
+    assert remote.verifier(at=lab.PAST).verify(remote.member.rsc())
+    remote.server.trouble = "busy"
+    at, der = (None, remote.member.rsc()) if change == "renewed" else (lab.PAST, remote.member.rsc("AS1"))
+    reason = "path.expired" if change == "renewed" else "path.resources"
+    assert judged(refusal(remote.verifier(at=at).verify, der).verdict) == ("undetermined", reason, True)
+    remote.server.trouble = None
+    assert judged(refusal(remote.verifier(at=at).verify, der).verdict) == ("invalid", reason, False)
+
+
+def test_no_refusal_rests_on_what_was_fetched_before_the_job_came(remote):
+    verifier, wider = remote.verifier(), remote.member.rsc("AS1")
+    assert verifier.verify(remote.member.rsc())
+    remote.member.der = lab.Ca("ta", base=remote.server.uri()).child("member", f"{lab.HELD}, AS1").der
+    remote.anchor.number, remote.member.revoked = 2, {5}
+    remote.member.number = 2
+    remote.publish()
+    assert not failures(verifier.verify(wider))
+    connections = remote.server.connections
+    assert refusal(verifier.verify, remote.member.rsc(serial=5)).reason == "path.revoked"
+    assert remote.server.connections == connections, "nothing could cure the object's own revocation"
+
+
+def test_a_siblings_certificate_decides_nothing(remote):
+    third = remote.anchor.child("third")
+    remote.publish()
+    assert all(remote.verifier().verify_many([ca.rsc() for ca in (remote.member, remote.other, third)]))
+    remote.anchor.number, lagging = 2, remote.member.der
+    _reissue_member(remote)
+    remote.anchor.listed["third.cer"] = None
+    remote.publish(remote.anchor.own_files() | {remote.member.uri: lagging})
+    both = lab.rta(remote.member, third)
+    member, other, withdrawn, together = remote.verifier().verify_many(
+        [remote.member.rsc(), remote.other.rsc(), third.rsc(), both]
+    )
+    assert failures(member) and member.valid and other.valid and not failures(other)
+    assert (withdrawn.reason, together.reason) == ("mft.cert.listed", "rta.ee.path")
+
+
+@pytest.mark.parametrize("how", ["one process", "workers", "a pipe", "verify_many", "attestations"])
+def test_many_cas_share_a_few_connections_and_a_stored_path_takes_one(remote, tmp_path, how):
+    members = [remote.member.child(f"m{number}", key=number) for number in range(40)]
+    remote.publish()
+    ders = [lab.rta(ca, remote.other) if how == "attestations" else ca.rsc() for ca in members]
+    objects = [lab.write(tmp_path / "objects" / f"{number}.sig", der) for number, der in enumerate(ders)]
+    options = "--json", "--tal", remote.tal, "--fetch", "--fetch-allow-private", "--require", "fresh"
+    for most in 4, 1:
+        remote.server.connections = 0
+        if how == "verify_many":
+            assert all(remote.verifier().verify_many(ders))
+        elif how == "a pipe":
+            listed = "".join(f"{path}\n" for path in objects).encode()
+            assert spawn("verify", "--batch", "-", *options, stdin=listed).reasons == [None] * 40
+            most *= 3  # The first chunk may be cut short, if the reader is held up.
+        else:
+            assert run("verify", *objects, *options, "--jobs", 2 if how == "workers" else 1).reasons == [None] * 40
+        assert remote.server.connections <= most
+
+
+def test_a_job_that_comes_alone_does_not_wait_for_others(remote):
+    jobs = queue.SimpleQueue()
+    verdicts = remote.verifier().verify_many(iter(jobs.get, None), processes=2)
+    for ca in remote.member, remote.other:
+        jobs.put(ca.rsc())
+        assert next(verdicts)
+    jobs.put(None)
+    assert list(verdicts) == []
+
+
+@pytest.mark.parametrize(("limit", "value"), [("FILES_FOR_AN_OBJECT", 8), ("BYTES_FOR_AN_OBJECT", 50_000)])
+def test_a_sender_uses_up_only_its_own_limits(remote, monkeypatch, limit, value):
+    monkeypatch.setattr(repository, limit, value)
+    monkeypatch.setattr(collector, "FILES_AHEAD", 4)
+    junk = [remote.server.uri(lab.write(remote.server.root / f"{n}.cer", bytes(30_000)).name) for n in range(3)]
+    jobs = [remote.member.rsc(ee=pointing_to(*junk, remote.member.uri)), remote.member.rsc()]
+    greedy, sound = remote.verifier().verify_many(jobs)
+    assert judged(greedy) == ("undetermined", "path.issuer.missing", True) and "limit on fetching" in greedy.message
+    assert sound.valid and not failures(sound)
