@@ -14,6 +14,7 @@ import rpkicms as package
 from vectors import lab
 
 from . import loads
+from .fetching import fetch, fetch_scaling
 from .loads import OBJECTS
 from .timing import RPKI_CLIENT, RPKICMS, Contender, bare_loop, medians, rpki_client, rpki_client_offline, rpkicms, warm
 
@@ -170,7 +171,10 @@ def stages(work, rounds):
 
 ROWS = {
     row.__name__: row
-    for row in (bulk, issuers, repository, world, calls, refresh, rsm, cold, million, file, scaling, stages)
+    for row in (
+        *(bulk, issuers, repository, world, fetch, fetch_scaling),
+        *(calls, refresh, rsm, cold, million, file, scaling, stages),
+    )
 }
 
 

@@ -14,6 +14,8 @@ from rpkicms.signing import encode, keys
 from rpkicms.support import oids
 from vectors import lab
 
+from .network import BASE
+
 OBJECTS = 20_000
 _FIRST_CA_KEY = 20_000  # the objects take the keys before it
 _FIRST_UPPER_KEY = 30_000
@@ -151,6 +153,34 @@ def flat(folder, count):
         lab.write(folder / "crls" / f"{number}.crl", ca.crl())
         lab.write(folder / "certificates" / f"{number}.cer", ca.der)
     _publish(folder, anchor)
+
+
+@cache
+def _distant_registry():
+    anchor = lab.Ca("ta", lab.EVERYTHING, key=_FIRST_UPPER_KEY, base=BASE)
+    return anchor.child("registry", lab.EVERYTHING, key=_FIRST_UPPER_KEY + 1)
+
+
+def _distant_member(number):
+    registry = _distant_registry()
+    member = registry.child(f"m{number}", key=_FIRST_CA_KEY + number)
+    registry.children.clear()
+    return member.uri, member.der, member.own_files(), member.rsc(key=number)
+
+
+@once
+def distant(folder, members):
+    """An RSC for each member of a registry that has 20,000 manifest entries and 10,000 revocations."""
+    registry, files = _distant_registry(), {}
+    registry.listed = {f"{n:027}.cer": sha256(b"%d" % n).digest() for n in range(20_000 - 1 - members)}
+    registry.revoked = _serials(10_000)
+    with ProcessPoolExecutor() as pool:
+        for number, (uri, der, own, rsc) in enumerate(pool.map(_distant_member, range(members), chunksize=50)):
+            files |= {uri: der, **own}
+            registry.listed[uri.rpartition("/")[2]] = sha256(der).digest()
+            lab.write(folder / "objects" / f"{number:05}.sig", rsc)
+    (folder / "members").write_text("".join(f"{uri.removeprefix(BASE)}\n" for uri in files))
+    _publish(folder, registry.parent, registry.parent.files() | files)
 
 
 def _one(folder, anchor, der):

@@ -32,8 +32,10 @@ class Contender:
     feed: list[str] | None = None  # a command whose output is piped in
     watch_memory: bool = False
     peak_mb: float = 0
+    before: Callable[[], None] = lambda: None  # is not timed
 
     def run(self):
+        self.before()
         output, errors = self.folder / "output", self.folder / "errors"
         core = {max(os.sched_getaffinity(0))}
         pin = (lambda: os.sched_setaffinity(0, core)) if self.one_core else None
@@ -83,6 +85,13 @@ def _valid_records(output):
 def rpkicms(folder, expected, *arguments, jobs=1, command="verify", **options):
     words = [RPKICMS, command, "--json", "--tal", "ta.tal", "--cache", "cache", "--jobs", str(jobs), *arguments]
     return Contender(words, folder, expected, _valid_records, jobs == 1, **options)
+
+
+def fetching(folder, expected, *arguments, **options):
+    """It keeps what it fetches in `fetched`. A record with a warning about that does not count."""
+    words = [RPKICMS, "verify", "--json", "--tal", "ta.tal", "--fetch", "--fetch-allow-private", "--require", "fresh"]
+    command = [*words, "--fetch-cache", "fetched", *arguments]
+    return Contender(command, folder, expected, _valid_records, one_core=False, **options)
 
 
 def rpki_client(folder):
