@@ -9,6 +9,7 @@ import threading
 from typing import NamedTuple
 
 from ..profile import uris
+from ..rules import limits
 from ..support.options import option
 from ..support.text import printable
 
@@ -45,6 +46,7 @@ class DownloadError(Exception):
     def __init__(self, message: str, kind: FailureKind = FailureKind.LASTING) -> None:
         super().__init__(message)
         self.kind = kind
+        self.began: int | None = None  # If it is a server's earlier word on one file: the time.time_ns() of that.
 
 
 class TransferError(DownloadError):
@@ -124,6 +126,12 @@ def is_public(address: str) -> bool:
     return ip.is_global and not ip.is_multicast and not any(ip in network for network in _NOT_PUBLIC)
 
 
+def plain_address(address: str) -> str:
+    """Returns one spelling for an address, however it is wrapped."""
+    ip = ipaddress.ip_address(address.partition("%")[0])
+    return str((_embedded_ipv4(ip) or ip) if isinstance(ip, ipaddress.IPv6Address) else ip)
+
+
 def _embedded_ipv4(ip: ipaddress.IPv6Address) -> ipaddress.IPv4Address | None:
     """Returns the IPv4 address inside a NAT64, IPv4-mapped or 6to4 address."""
     if ip in _NAT64:
@@ -146,7 +154,7 @@ def parse_target(uri: str) -> Target:
         raise DownloadError("its host is not a plain name or address", FailureKind.BARRED)
     # An rsync path needs a module and a file, and must not look like an option.
     is_bad_for_rsync = len(parts) < 2 or path.startswith("-")
-    if not _PATH.fullmatch(path) or (scheme == "rsync" and is_bad_for_rsync):
+    if not _PATH.fullmatch(path) or len(parts) >= limits.URI_FOLDERS or (scheme == "rsync" and is_bad_for_rsync):
         raise DownloadError("its path does not plainly name one file", FailureKind.BARRED)
     port = int(match["port"]) if match["port"] else _DEFAULT_PORTS[scheme]
     return Target(scheme=scheme, host=match["host"].strip("[]"), port=port, path=path)

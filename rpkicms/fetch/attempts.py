@@ -17,7 +17,7 @@ from ..support.locks import KeyedLock
 
 K = TypeVar("K")
 
-# A process deletes its oldest large notes beyond this, so that no sender can fill the disk or use up a shared limit.
+# A process deletes its oldest large notes beyond this. A limit on fetching would be one that a sender could use up.
 BYTES_KEPT = 2_000_000_000
 _LARGE_BYTES = 50_000
 _VERSION = 2  # Notes of another version have other names, and so are never read.
@@ -75,11 +75,11 @@ class Attempts:
         self._path(name, "note").unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def trying(self, name: str) -> Iterator[bool]:
-        """Holds a lock if it is free, and gives whether it was."""
+    def trying(self, name: str, shared: bool = False) -> Iterator[bool]:
+        """Holds a lock if it can be had at once, and gives whether it could."""
         with self._lock_file(name) as descriptor:
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
                 is_held = True
             except BlockingIOError:
                 is_held = False
@@ -135,7 +135,7 @@ def _count_large_note(path: Path, size: int) -> None:
 
 def delete_old_attempts(folder: Path) -> None:
     for attempt in folder.iterdir():
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, RecursionError):  # A server may have sent very deep folders.
             if attempt.stat().st_mtime < time.time() - _MAX_AGE_SECONDS:
                 if attempt.is_dir():
                     shutil.rmtree(attempt)

@@ -9,37 +9,38 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
-from ..profile import uris
+from ..profile import keys, uris
 from ..profile.extensions import IssuerRef
 from ..repository.files import File, Origin, Unusable
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..trust.builder import Arrival, Candidate, Node, PathBuilder
 from ..trust.context import StoreContext
-from ..trust.crls import authenticate_crls
 from ..trust.manifests import (
     ManifestCopy,
     SignedManifest,
-    from_manifests,
     listed_crl,
     select_manifest,
     validate_manifest,
     without_manifest,
 )
 from ..trust.selection import Version, contenders, highest_number
-from ..trust.validated import Issuer, PublicationPoint, ValidatedCa
+from ..trust.validated import CurrentManifest, Issuer, PublicationPoint, ValidatedCa
 from .repository import FetchingRepository
 
 T = TypeVar("T")
 
-_MOST_REISSUED = 500  # stored certificates that are brought up to date with one manifest
+# With one manifest, this many stored certificates of at most this size are brought up to date.
+_MOST_REISSUED = 64
+_REISSUED_BYTES = 1_000_000
 
 
-class _Update(NamedTuple):
-    """A fetched manifest that is in use, and the copies that it is to replace."""
+class _Choice(NamedTuple):
+    """The manifest that is in use for a CA, and its other copies."""
 
+    ca: ValidatedCa
     manifest: Version[SignedManifest]
-    held: list[ManifestCopy]
+    others: list[Version[SignedManifest]]
 
 
 class FetchingBuilder(PathBuilder):
@@ -47,16 +48,15 @@ class FetchingBuilder(PathBuilder):
         super().__init__(context)
         self.mismatched: list[tuple[str, ...]] = []  # the URIs of files that did not belong together
         self._repository = repository
-        self._updates: dict[PublicationPoint, _Update] = {}
-        self._crl_uris: list[tuple[ValidatedCa, str]] = []
+        self._choices: dict[PublicationPoint, _Choice] = {}
 
     def search(self, refs: Iterable[IssuerRef]) -> None:
-        try:
-            super().search(refs)
-            if not self._repository.refusal:
-                self._store()
-        finally:
-            self._repository.release()
+        super().search(refs)
+        if not self._repository.refusal:
+            for choice in self._choices.values():
+                self._store_manifest(choice)
+            for node in self.nodes.values():
+                self._store_certificate(node)
 
     def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
         """Where no manifest can say that a stored certificate has been replaced, its server does."""
@@ -68,9 +68,6 @@ class FetchingBuilder(PathBuilder):
     # A CA's manifest and CRL
 
     def _publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
-        listed = [listed_crl(copy) for copy in manifests if isinstance(copy, Version)]
-        crl_uris = {crl.uri for crl in listed if crl}.union(ref.crl_uris or ())
-        self._crl_uris += [(ca, uri) for uri in crl_uris]
         return self._choose(ca, manifests) or without_manifest(self.context, ca, ref)
 
     def _choose(self, ca: ValidatedCa, copies: list[ManifestCopy]) -> PublicationPoint | None:
@@ -95,13 +92,17 @@ class FetchingBuilder(PathBuilder):
         if crl and not self._copy_with(crl.digest, crl.uri):
             self.mismatched.append((crl.manifest_uri, crl.uri))
         try:
-            point = validate_manifest(context, ca, fetched, copies)
+            return self._use(ca, fetched, copies)
         except ValidationError:
             with suppress(ValidationError):
                 if earlier := self._from_held(ca, held):
                     return earlier
             raise
-        self._updates[point] = _Update(fetched, held)
+
+    def _use(self, ca: ValidatedCa, manifest: Version[SignedManifest], copies: list[ManifestCopy]) -> PublicationPoint:
+        point = validate_manifest(self.context, ca, manifest, copies)
+        others = [copy for copy in copies if isinstance(copy, Version) and copy is not manifest]
+        self._choices[point] = _Choice(ca, manifest, others)
         return point
 
     def _is_replay(self, fetched: Version[SignedManifest], stored: Version[SignedManifest]) -> bool:
@@ -114,7 +115,7 @@ class FetchingBuilder(PathBuilder):
         current = select_manifest(self.context, copies)
         if current is None:
             return None
-        point = validate_manifest(self.context, ca, current, copies)
+        point = self._use(ca, current, copies)
         self._repository.keep(current.file, ca.certificate.sia.manifests)
         return point
 
@@ -133,51 +134,53 @@ class FetchingBuilder(PathBuilder):
         return arrivals
 
     def _as_held_for(self, candidate: Candidate, issuer: Issuer) -> Issuer | None:
-        """The issuer with its held manifest, if the fetched one has a successor to the certificate that cannot be had.
+        """The issuer with an earlier manifest, if the certificate has a successor that is listed but cannot be had.
 
         That serves this one certificate. So a sibling's decides nothing, and one that was withdrawn stays so.
         """
-        update, fetched = self._updates.get(issuer.point), issuer.point.manifest
-        point = None
-        with suppress(ValidationError):
-            point = from_manifests(self.context, issuer.ca, update.held) if update else None
-        if not (update and fetched and point and point.manifest):
+        choice, current, file = self._choices.get(issuer.point), issuer.point.manifest, candidate.file
+        if choice is None or current is None:
             return None
-        name = point.manifest.listed_name(candidate.file.digest, candidate.file.location.rpartition("/")[2])
-        successor = fetched.content.files.get(name.encode()) if name else None
-        uri = f"{fetched.folder}{name}"
-        if successor is None or uris.problem(uri) or self._copy_with(successor, uri):
-            return None
-        self.mismatched.append((uri, fetched.uri, issuer.point.crl_uri or fetched.uri))
-        self._repository.warn(uri, "is not yet the file that its manifest lists", has_copy=True)
-        return Issuer(issuer.ca, point)
+        for earlier in choice.others:
+            listing = CurrentManifest(earlier.file.location, earlier.file.digest, earlier.value.content)
+            name = listing.listed_name(file.digest, file.location.rpartition("/")[2])
+            successor, uri = current.content.files.get(name.encode()) if name else None, f"{current.folder}{name}"
+            if not successor or uris.problem(uri) or self._copy_with(successor, uri):
+                continue
+            self.mismatched.append((uri, current.uri, issuer.point.crl_uri or current.uri))
+            with suppress(ValidationError):
+                point = validate_manifest(self.context, issuer.ca, earlier, [earlier])
+                point.revocations += issuer.point.revocations
+                self._repository.warn(uri, "is not yet the file that its manifest lists", has_copy=True)
+                return Issuer(issuer.ca, point)
+        return None
 
     # Afterwards
 
-    def _store(self) -> None:
-        for update in self._updates.values():
-            self._store_manifest(update)
-        for node in self.nodes.values():
-            self._store_certificate(node)
-        for ca, uri in self._crl_uris:
-            self._store_later_crl(ca, uri)
-
-    def _store_manifest(self, update: _Update) -> None:
+    def _store_manifest(self, choice: _Choice) -> None:
         """The stored set serves while a server is down, so it is replaced whole, with the certificates reissued.
 
-        If one of those cannot be had, the stored manifest stays while it is in date.
+        If one of those cannot be had, the stored manifest stays while it is in date, and the new one is kept beside it.
         """
-        manifest, crl, held = update.manifest.file, listed_crl(update.manifest), self._repository.held
-        if crl is None or manifest.digest in held.postponed:
+        manifest, crl, held = choice.manifest.file, listed_crl(choice.manifest), self._repository.held
+        if manifest.origin is not Origin.SOURCE or crl is None or manifest.digest in held.postponed:
             return
-        stored = _versions_from(Origin.STORED, update.held)
-        wanted = self._reissued(update.manifest, stored[0]) if stored and not held.is_stored(manifest) else {}
-        reissued = self._repository.fetch_listed(wanted)
-        if len(reissued) < len(wanted) and stored[0].end >= self.context.clock.at:
+        stored = next((one for one in choice.others if one.file.origin is Origin.STORED), None)
+        wanted = self._reissued(choice.manifest, stored) if stored and not held.is_stored(manifest) else {}
+        together = []
+        for file in self._repository.fetch_for_others(list(wanted)):
+            if wanted[file.location] == file.digest:
+                del wanted[file.location]
+                with suppress(ValidationError):
+                    if len(file.der) <= _REISSUED_BYTES and keys.signed_by(file.der, choice.ca.certificate.spki):
+                        together.append(file)
+        if wanted and stored and stored.end >= self.context.clock.at:
             held.postponed.add(manifest.digest)
+            held.store_as_later(manifest)
             return
-        its_crl = self._copy_with(crl.digest, crl.uri)  # It may have been given instead.
-        self._repository.keep(manifest, [], [its_crl, *reissued] if its_crl else reissued)
+        if its_crl := self._copy_with(crl.digest, crl.uri):  # It may have been given instead.
+            together.append(its_crl)
+        self._repository.keep(manifest, [], together)
 
     def _reissued(self, fetched: Version[SignedManifest], stored: Version[SignedManifest]) -> dict[str, bytes]:
         """The new hashes of stored certificates, by URI. Comparing the two manifests spares reading any."""
@@ -197,16 +200,6 @@ class FetchingBuilder(PathBuilder):
                 if point.manifest and point.crl_uri and not point.lists(file.digest):
                     # The CA may have published between the downloads.
                     self.mismatched.append((file.location, point.manifest.uri, point.crl_uri))
-
-    def _store_later_crl(self, ca: ValidatedCa, uri: str) -> None:
-        """A fetched CRL may be dated ahead, or have come before its manifest. Its revocations must not be forgotten."""
-        fetched = self._repository.fetched.get(uri)
-        if fetched is None or self._repository.held.is_stored(fetched):
-            return
-        copies = authenticate_crls(self.context, ca, [fetched, *self._repository.read_held([uri])], may_embed=False)
-        stored = [crl.number for crl in _versions_from(Origin.STORED, copies)]
-        if any(crl.number > max(stored, default=-1) for crl in _versions_from(Origin.SOURCE, copies)):
-            self._repository.held.store_later_crl(fetched)
 
 
 def _versions_from(origin: Origin, copies: list[Version[T] | Unusable]) -> list[Version[T]]:

@@ -3,7 +3,7 @@
 A certificate gives its issuer's URI and its issuer's CRL, and a CA's gives its own manifest. So all can be asked for on
 the way up. The certificates that are held are followed too, so a path that is stored is asked for whole, at once.
 
-Nothing here is believed, and no verdict depends on what is left out: a search fetches that for itself.
+Nothing here is believed. A search fetches for itself what was left out, unless its object has reached a limit here.
 """
 
 import time
@@ -20,16 +20,17 @@ from ..rules.violations import ValidationError
 from ..trust.anchors import untrusted_registry
 from ..trust.finder import Query
 from ..trust.loader import TrustState
-from ..trust.store import UntrustedCerts
 from .downloads import Downloads
+from .repository import FILES_FOR_AN_OBJECT
 from .stored import HeldFiles
 
-FILES_AHEAD = 64  # for one object, besides those that were asked for on behalf of another
+FILES_FOR_A_SIGNER = 128  # enough for the longest path, besides those that were asked for on behalf of another object
+_USUAL_LEVELS = 8  # These are always gone through, since it may be another's files that have used up the time.
 
 
 @dataclass(slots=True)
 class _Object:
-    embedded: UntrustedCerts | None
+    query: Query
     files_left: int
 
 
@@ -39,30 +40,36 @@ class Collector:
         self._seen: set[IssuerRef] = set()
         self._asked: set[str] = set()
         self._visits: list[Iterator[None]] = []  # each yields while it waits for a download
+        self._cut_short: set[Query] = set()
         self._deadline = time.monotonic() + downloads.patience
 
-    def collect(self, queries: Iterable[Query]) -> None:
+    def collect(self, queries: Iterable[Query]) -> set[Query]:
+        """Gives the queries that have used up their files or their time."""
         for query in queries:
-            owner = _Object(query.embedded, FILES_AHEAD)
+            owner = _Object(query, min(FILES_FOR_A_SIGNER * len(query.refs), FILES_FOR_AN_OBJECT))
             for ref in query.refs:
-                self._go_up(ref, owner)
+                self._go_up(ref, owner, level=1)
         self._advance()
         self._downloads.wait(on_progress=self._advance)
+        return self._cut_short
 
-    def _go_up(self, ref: IssuerRef, owner: _Object) -> None:
-        if ref not in self._seen and owner.files_left > 0:
+    def _go_up(self, ref: IssuerRef, owner: _Object, level: int) -> None:
+        if ref in self._seen:
+            return
+        if owner.query in self._cut_short or (level > _USUAL_LEVELS and time.monotonic() > self._deadline):
+            self._cut_short.add(owner.query)
+        else:
             self._seen.add(ref)
-            self._visits.append(self._visit(ref, owner))
+            self._visits.append(self._visit(ref, owner, level))
 
     def _advance(self) -> None:
         """Takes each visit as far as it can go. The list grows meanwhile."""
-        if time.monotonic() < self._deadline:
-            self._visits = [visit for visit in self._visits if next(visit, "done") is None]
+        self._visits = [visit for visit in self._visits if next(visit, "done") is None]
 
-    def _visit(self, ref: IssuerRef, owner: _Object) -> Iterator[None]:
+    def _visit(self, ref: IssuerRef, owner: _Object, level: int) -> Iterator[None]:
         store, key_id = self._trust.store, ref.key_id
         at_hand: list[object] = [*store.untrusted.certificates_with(key_id)]
-        at_hand += owner.embedded.certificates_with(key_id) if owner.embedded else ()
+        at_hand += embedded.certificates_with(key_id) if (embedded := owner.query.embedded) else ()
         if key_id in store.anchor_keys:
             at_hand += [pinned.file for pinned in store.pinned]
             tries = [[uri] for tal in store.tals if tal.key_id == key_id for uri in tal.preferred_uris]
@@ -75,13 +82,13 @@ class Collector:
             if not self._ask(wanted, owner):
                 return
             if number == 0:
-                self._follow(ref, at_hand, owner)
+                self._follow(ref, at_hand, owner, level)
             while not all(map(self._downloads.has_ended, wanted)):
                 yield
-            if self._follow(ref, map(self._downloads.peek, wanted), owner):
+            if self._follow(ref, map(self._downloads.peek, wanted), owner, level):
                 return
 
-    def _follow(self, ref: IssuerRef, copies: Iterable[object], owner: _Object) -> bool:
+    def _follow(self, ref: IssuerRef, copies: Iterable[object], owner: _Object, level: int) -> bool:
         """Asks for what the copies that have the key lead to, and gives whether there were any."""
         certificates = list(self._with_key(ref.key_id, copies))
         is_anchor = ref.key_id in self._trust.store.anchor_keys
@@ -89,7 +96,7 @@ class Collector:
             if is_anchor or not certificate.self_issued:
                 self._ask(self._publication_point(certificate, first_uris(ref.crl_uris or ())), owner)
             if not (is_anchor or certificate.self_issued):
-                self._go_up(certificate.issuer_ref, owner)
+                self._go_up(certificate.issuer_ref, owner, level + 1)
         return bool(certificates)
 
     def _with_key(self, key_id: bytes, copies: Iterable[object]) -> Iterator[UnverifiedCertificate]:
@@ -111,6 +118,7 @@ class Collector:
     def _ask(self, wanted: Sequence[str], owner: _Object) -> bool:
         new = [uri for uri in wanted if uri not in self._asked]
         if len(new) > owner.files_left:
+            self._cut_short.add(owner.query)
             return False
         owner.files_left -= len(new)
         self._asked.update(new)

@@ -69,10 +69,10 @@ class Downloads:
     def has_ended(self, uri: str) -> bool:
         return uri in self._refused or self._targets.get(uri) in self._outcomes
 
-    def began(self, uri: str) -> int:
-        """When the download of a file that has come did, as a time.time_ns()."""
-        outcome = self._outcomes[self._targets[uri]]
-        return outcome if isinstance(outcome, int) else 0
+    def began(self, uri: str) -> int | None:
+        """The time.time_ns() of a download that brought the file, or the server's word that it cannot be had."""
+        outcome = self._outcomes.get(self._targets[uri]) if uri in self._targets else None
+        return outcome.began if isinstance(outcome, DownloadError) else outcome
 
     def peek(self, uri: str) -> File | DownloadError | None:
         """For a download that has ended. None means that its note has been deleted since."""
@@ -105,11 +105,7 @@ class Downloads:
 
     def renew(self, uris: Iterable[str], since: int) -> None:
         """Fetches the files anew, unless their downloads began since then."""
-        older = [
-            uri
-            for uri in dict.fromkeys(uris)
-            if self.has_ended(uri) and uri in self._targets and self.began(uri) < since
-        ]
+        older = [uri for uri in dict.fromkeys(uris) if uri in self._targets and (self.began(uri) or 0) < since]
         self._forget(older)
         self.fetch(older, since)
 

@@ -56,11 +56,11 @@ class FetchingFinder(PathFinder):
 
     def _search_all(self, queries: list[Query]) -> Iterator[tuple[Query, Search]]:
         """Gives each query's last search."""
-        Collector(self.trust, self._held_files(), self._downloads).collect(queries)
+        cut_short = Collector(self.trust, self._held_files(), self._downloads).collect(queries)
         for tries_left in reversed(range(1 + len(AGAIN_PAUSES))):
             unsettled, mismatched = [], []
             for query in queries:
-                repository = self._repository()
+                repository = FetchingRepository(self._held_files(), self._downloads, may_ask=query not in cut_short)
                 builder = FetchingBuilder(StoreContext(self.trust, self._time, repository, query.embedded), repository)
                 search = Search(builder, query)
                 again = [uris for uris in builder.mismatched if self._downloads.may_fetch_again(uris)]
@@ -87,12 +87,12 @@ class FetchingFinder(PathFinder):
         """A refusal must not rest on what was fetched before the job came, since a CA may have published meanwhile."""
         repository = search.builder.context.repository
         assert isinstance(repository, FetchingRepository)
-        return [] if search.warnings else repository.fetched_before(self._time.asked)
+        return repository.fetched_before(self._time.asked)
 
     def _repository(self) -> FetchingRepository:
         return FetchingRepository(self._held_files(), self._downloads)
 
     def _held_files(self) -> HeldFiles:
         """These are read anew whenever files are fetched anew, so that what has been stored meanwhile counts."""
-        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache)
+        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self._time)
         return self._held

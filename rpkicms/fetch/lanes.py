@@ -54,15 +54,16 @@ class Abandonment:
 class Lane:
     """One connection's turn at a server. It must be closed.
 
-    A server is known by its address, because a sender can give one as many names as it likes.
+    A server is known by its address, because a sender can give one as many names as it likes. It may have further
+    addresses too, or be behind a proxy, so transfers from any `module` of the same name are taken to be from it.
     """
 
-    def __init__(self, folder: Path, abandonment: Abandonment, deadline: float) -> None:
+    def __init__(self, folder: Path, module: str, abandonment: Abandonment, deadline: float) -> None:
         self.abandonment = abandonment
         self._attempts, self._deadline = Attempts(folder, scope=""), deadline
         self._held = contextlib.ExitStack()
-        self._name = ""
-        self._servers: set[str] = set()
+        self._module = module
+        self._servers: list[str] = []  # those that were tried, the present one last
         self._began = time.time()
 
     def take(self, server: str) -> None:
@@ -70,35 +71,38 @@ class Lane:
         self._held.close()
         if not self._servers:
             self._began = time.time()
-        self._servers.add(server)
-        with contextlib.ExitStack() as queue:
-            # Waiting behind one lock keeps a caller that has just given up a lane from taking it straight back.
-            while not queue.enter_context(self._attempts.trying(f"queue {server}")):
-                queue.close()
-                self.abandonment.wait_a_moment(self._deadline)
-            while not any(self._try(f"lane {number} {server}") for number in range(LANES)):
-                self.abandonment.wait_a_moment(self._deadline)
-
-    def _try(self, name: str) -> bool:
-        self._name = name
-        if self._held.enter_context(self._attempts.trying(name)):
-            return True
-        self._held.close()
-        return False
+        self._servers.append(server)
+        # Waiting behind one lock keeps a caller that has just given up a lane from taking it straight back.
+        with self._holding_one_of([f"queue {server}"]):
+            self._held.enter_context(self._holding_one_of([f"lane {number} {server}" for number in range(LANES)]))
 
     @contextlib.contextmanager
-    def transferring(self, seconds: float) -> Iterator[None]:
-        """Notes that paths have been named in this lane. The note expires when the transfer ends."""
-        self._attempts.write(self._name, b"", seconds)
-        try:
+    def transferring(self) -> Iterator[None]:
+        """For the time in which paths have been named. A lock shows that it goes on, and a note when it ended."""
+        with contextlib.ExitStack() as stack:
+            for name in f"transfer {self._servers[-1]}", f"transfer {self._module}":
+                stack.enter_context(self._holding_one_of([name], shared=True))
+                stack.callback(self._attempts.write, name, b"", 0)
             yield
-        finally:
-            self._attempts.write(self._name, b"", 0)
 
     def was_crowded(self) -> bool:
         """Whether any transfer of ours was open at the servers that were tried, at any time since the first try."""
-        notes = [self._attempts.read(f"lane {number} {server}") for server in self._servers for number in range(LANES)]
-        return any(note and note.expires_at > self._began for note in notes)
+        for name in {f"transfer {where}" for where in (*self._servers, self._module)}:
+            with self._attempts.trying(name) as is_quiet:
+                last = self._attempts.read(name)
+            if not is_quiet or (last and last.expires_at > self._began):
+                return True
+        return False
 
     def close(self) -> None:
         self._held.close()
+
+    @contextlib.contextmanager
+    def _holding_one_of(self, names: list[str], shared: bool = False) -> Iterator[None]:
+        while True:
+            for name in names:
+                with self._attempts.trying(name, shared) as is_held:
+                    if is_held:
+                        yield
+                        return
+            self.abandonment.wait_a_moment(self._deadline)

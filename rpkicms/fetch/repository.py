@@ -1,7 +1,8 @@
 """The repository of one object's search: each file as its server has it, and then the copies that are held."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from ..profile import uris
 from ..repository.files import Copies, File, Origin, Place, Unusable
@@ -19,17 +20,20 @@ BYTES_FOR_AN_OBJECT = 256_000_000
 
 
 class FetchingRepository(Repository):
-    def __init__(self, held: HeldFiles, downloads: Downloads) -> None:
+    """Unless it `may_ask`, it has only the downloads that have ended already."""
+
+    def __init__(self, held: HeldFiles, downloads: Downloads, may_ask: bool = True) -> None:
         super().__init__(held.caches)
         self.is_empty = False
         self.held = held
         self.fetched: dict[str, File] = {}
         self.was_overtaken = False  # whether another process stored a file after this one had read it
         self._downloads = downloads
-        self._began: dict[str, int] = {}  # when the download of each fetched file did
+        self._began: dict[str, int | None] = {}  # when each download did
+        self._latest_crls: dict[str, File] = {}
         self._failures: dict[str, DownloadError] = {}
         self._files = self._bytes = 0
-        self._deadline = time.monotonic() + downloads.patience
+        self._deadline = time.monotonic() + downloads.patience if may_ask else -math.inf
 
     def read(self, wanted: Sequence[str], accept: Callable[[File], bool] | None = None) -> Copies:
         fetched: Copies = []
@@ -60,8 +64,9 @@ class FetchingRepository(Repository):
         if self.refusal or is_late or self._files > FILES_FOR_AN_OBJECT or self._bytes > BYTES_FOR_AN_OBJECT:
             return UnaskedError("the limit on fetching for one object was reached")
         download = self.fetched.get(uri) or self._downloads.get(uri)
+        self._began.setdefault(uri, self._downloads.began(uri))
         if isinstance(download, File) and uri not in self.fetched:
-            self.fetched[uri], self._began[uri] = download, self._downloads.began(uri)
+            self.fetched[uri] = download
             self._bytes += len(download.der)
         return download
 
@@ -83,14 +88,13 @@ class FetchingRepository(Repository):
     def places(self, segments: list[str]) -> list[Place]:
         return self.held.places(segments)
 
-    def fetch_listed(self, digests: dict[str, bytes]) -> list[File]:
-        """Gives those of these files that have these hashes. They are not the object's, so no limit of its applies."""
-        self._downloads.fetch(digests)
-        files = map(self._downloads.get, digests)
-        return [file for file in files if isinstance(file, File) and file.digest == digests[file.location]]
+    def fetch_for_others(self, wanted: Collection[str]) -> Iterator[File]:
+        """Gives those that can be had, one at a time. They are not the object's, so none can make it fail."""
+        self._downloads.fetch(wanted)
+        return (file for file in map(self._downloads.get, wanted) if isinstance(file, File))
 
     def fetched_before(self, moment: int) -> list[str]:
-        return [uri for uri, began in self._began.items() if began < moment]
+        return [uri for uri, began in self._began.items() if began is not None and began < moment]
 
     def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:
         """If the valid copy was fetched, it is stored with the files `more`. If another was, that earns a warning."""
@@ -101,8 +105,15 @@ class FetchingRepository(Repository):
             if uri in self.fetched and self.fetched[uri].digest != valid.digest:
                 self.warn(uri, "was fetched, but is unusable or older", has_copy=True)
 
-    def release(self) -> None:
-        """Lets go of the files. A group keeps many finished searches, and a sender's files may be huge."""
+    def keep_crl(self, latest: File) -> None:
+        if latest.origin in (Origin.SOURCE, Origin.STORED):
+            self._latest_crls[latest.location] = latest
+
+    def close(self) -> None:
+        """Also lets go of the files, because a group keeps many finished searches, and a sender's files may be huge."""
+        for crl in self._latest_crls.values():
+            self.held.store_as_later(crl)
+        self._latest_crls.clear()
         self.fetched.clear()
         self._lookups.clear()
 

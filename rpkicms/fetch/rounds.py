@@ -15,7 +15,7 @@ from .addresses import Target, TransferError, UnaskedError
 from .lanes import LANES, Abandonment
 from .sources import Outcome, Source, Wanted
 
-CONNECTIONS = 64  # to all servers together, which takes under 600 file descriptors
+CONNECTIONS = 64  # to all servers together, which takes under 700 file descriptors
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 _CHARACTERS_FOR_A_CONNECTION = 100_000  # Linux always allows a command this much.
 

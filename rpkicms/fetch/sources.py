@@ -42,6 +42,7 @@ class Source:
 
     def __init__(self, first: Target, options: Fetch, fetch_cache: FetchCache, since: int) -> None:
         self.server, self._name = first.server, first.source
+        self._module = f"{first.port} {first.path.partition('/')[0]}"
         self._options, self._fetch_cache, self._since = options, fetch_cache, since
         self._proxy = http.proxy_for(first) if options.proxy else None
         self._hint = ""
@@ -59,7 +60,12 @@ class Source:
             note = self._attempts.read(f"file {target.uri}", since)
         except OSError as error:
             return _cache_error(error)
-        return self._outcome(note) if note and note.is_current else None
+        if not (note and note.is_current):
+            return None
+        outcome = self._outcome(note)
+        if isinstance(outcome, DownloadError) and outcome.kind is FailureKind.LASTING:
+            outcome.began = note.began
+        return outcome
 
     def read(self, target: Target, since: int) -> bytes | DownloadError | None:
         """Returns the data of a file that has come, or None if its note has been deleted or replaced by a failure."""
@@ -95,7 +101,7 @@ class Source:
         is_last_try = False
         while True:
             with (
-                closing(Lane(self._attempts.folder, abandonment, deadline)) as lane,
+                closing(Lane(self._attempts.folder, self._module, abandonment, deadline)) as lane,
                 tempfile.TemporaryDirectory(dir=self._attempts.folder) as scratch,
             ):
                 began = time.time_ns()
@@ -146,12 +152,12 @@ class Source:
                     self._attempts.write(name, file.read_bytes(), math.inf, began)
                     outcomes[target] = began
                 elif len(files) == 1 or not isinstance(file, TransferError):
-                    self._write_failure(name, file, _seconds_for(file))
+                    self._write_failure(name, file, _seconds_for(file), began)
                     outcomes[target] = type(file)(f"{file}{self._hint}", file.kind)
         return outcomes
 
-    def _write_failure(self, name: str, error: DownloadError, seconds: float) -> Note:
-        return self._attempts.write(name, bytes([error.kind]) + str(error).encode(), seconds)
+    def _write_failure(self, name: str, error: DownloadError, seconds: float, began: int | None = None) -> Note:
+        return self._attempts.write(name, bytes([error.kind]) + str(error).encode(), seconds, began)
 
     def _outcome(self, note: Note) -> Outcome:
         """A file never expires and a failure always does."""

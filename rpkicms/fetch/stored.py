@@ -1,7 +1,7 @@
 """The per-user cache of what was fetched.
 
 <directory>/v1/repository/<host>/<path>   files that proved valid, in the layout of an rsync mirror
-<directory>/v1/later/<host>/<path>        CRLs that their CA signed, but that could not yet replace the stored ones
+<directory>/v1/later/<host>/<path>        later CRLs and manifests that could not replace the stored ones
 <directory>/v1/downloads/                 the latest attempt at each URI; may be deleted at any time
 """
 
@@ -18,6 +18,7 @@ from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
 from ..support import atomic, log
+from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
 
 FORMAT = "v1"
@@ -47,21 +48,21 @@ class HeldFiles(Repository):
     A failure to store is passed over: no verdict depends on the copy, which only serves a later run that cannot fetch.
     """
 
-    def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache) -> None:
+    def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache, validation_time: ValidationTime) -> None:
         super().__init__(caches)
         self.postponed: set[bytes] = set()  # the digests of manifests that cannot be stored yet
-        self._fetch_cache = fetch_cache
-        self._seen: dict[
-            str, bytes | Unusable | None
-        ] = {}  # for each URI, the digest of the stored copy as it was read
-        self._written: set[tuple[str, bytes]] = set()
+        self._fetch_cache, self._time = fetch_cache, validation_time
+        # By root and URI: the digest of each copy as it was read, and as it has been written since.
+        self._seen: dict[tuple[str, str], bytes | Unusable | None] = {}
+        self._written: dict[tuple[str, str], bytes] = {}
 
     def read_held(self, wanted: Sequence[str]) -> Copies:
         copies: Copies = []
         for uri in wanted:
-            stored = _read(self._fetch_cache.root, uri)
-            self._seen[uri] = _identity(stored)
-            copies += stored + _read(self._fetch_cache.later_root, uri)
+            for root in self._fetch_cache.root, self._fetch_cache.later_root:
+                stored = _read(root, uri)
+                self._seen[root, uri] = _identity(stored)
+                copies += stored
         return copies + super().read_held(wanted)
 
     def places(self, segments: list[str]) -> list[Place]:
@@ -71,8 +72,11 @@ class HeldFiles(Repository):
         return uris.problem(uri) is None and os.path.lexists(_path(self._fetch_cache.root, uri))
 
     def is_stored(self, file: File) -> bool:
+        return self._has(self._fetch_cache.root, file)
+
+    def _has(self, root: str, file: File) -> bool:
         self.lookup([file.location])
-        return self._seen[file.location] == file.digest or (file.location, file.digest) in self._written
+        return self._written.get((root, file.location), self._seen[root, file.location]) == file.digest
 
     def store(self, leader: File, more: Sequence[File] = ()) -> bool:
         """Stores files that belong together. Their `leader` was found fit to replace the copy that was read.
@@ -84,9 +88,11 @@ class HeldFiles(Repository):
             return True
         root, lock = self._fetch_cache.root, Path(self._fetch_cache.folder, "lock")
         with contextlib.suppress(OSError), atomic.locked(lock), contextlib.ExitStack() as drafts:
-            if _identity(_read(root, leader.location)) not in (self._seen[leader.location], leader.digest):
+            if _identity(_read(root, leader.location)) not in (self._seen[root, leader.location], leader.digest):
                 self._lookups.clear()
                 return False
+            if self._was_stored_since(leader.location):
+                return True
             ready: list[tuple[Path, Path]] = []
             for file in changed:  # all are written before any is replaced, so that a full disk splits no set
                 path = _path(root, file.location)
@@ -98,14 +104,21 @@ class HeldFiles(Repository):
             for draft, path in ready:
                 draft.replace(path)
                 log.debug("stored %s", path)
-            self._written |= {(file.location, file.digest) for file in changed}
+            self._written |= {(root, file.location): file.digest for file in changed}
         return True
 
-    def store_later_crl(self, file: File) -> None:
-        path = _path(self._fetch_cache.later_root, file.location)
-        if (str(path), file.digest) not in self._written:
-            self._written.add((str(path), file.digest))
+    def _was_stored_since(self, uri: str) -> bool:
+        """As of a time in the past, an older file may be the one that counts. It must not replace what came later."""
+        is_sound = isinstance(self._seen[self._fetch_cache.root, uri], bytes)
+        return is_sound and not self._time.live and _path(self._fetch_cache.root, uri).stat().st_mtime > self._time.at
+
+    def store_as_later(self, file: File) -> None:
+        """Unless it is the stored copy, this keeps the latest that a CA has signed, so that it is never forgotten."""
+        root = self._fetch_cache.later_root
+        if not (self.is_stored(file) or self._has(root, file)):
+            self._written[root, file.location] = file.digest
             with contextlib.suppress(OSError):
+                path = _path(root, file.location)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 atomic.write(path, file.der, sync=False)
 

@@ -58,7 +58,7 @@ def download(
             answered = any(kind > FailureKind.SILENT for tried, kind in failed.items() if tried not in dead)
             if left <= 0 or (answered and address in dead):
                 break
-            request.lane.take(server if proxy else f"{address} {first.port}")
+            request.lane.take(server if proxy else f"{addresses.plain_address(address)} {first.port}")
             request.on_turn()
             deadline = time.monotonic() + left  # The wait for our turn is not the server's time.
             idle_timeout = min(short_timeout, left) if len(pending) > 1 else left
@@ -143,7 +143,7 @@ def _download_from(
         if target.scheme == "rsync":
 
             def on_paths() -> None:
-                transfer.enter_context(lane.transferring(deadline - time.monotonic()))
+                transfer.enter_context(lane.transferring())
 
             relay = rsync.Relay(connection, idle_timeout, deadline, on_paths)
             return rsync.receive(relay, request.targets, request.scratch, request.stored)

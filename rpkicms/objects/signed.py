@@ -125,7 +125,8 @@ class IssuedObject(SignedObject):
             is_settled = all(search.settles(ee, make_link) for ee in signers)
             return is_settled and not self.check_together([search.link(ee, make_link) for ee in signers])
 
-        query = Query(tuple(ee.issuer_ref for ee in signers), certificates.embedded)
+        query = self.query(certificates)
+        assert query is not None
         search = context.finder.search(query, violations, is_enough)
         links = _link_signers(signers, search, make_link, context)
         violations += [search.blame(violation, signers) for violation in self.check_together(links)]

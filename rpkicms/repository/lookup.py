@@ -110,6 +110,12 @@ class Repository:
     def keep(self, valid: File, wanted: Sequence[str]) -> None:
         """Of the copies at these URIs, one has proved valid."""
 
+    def keep_crl(self, latest: File) -> None:
+        """Of the copies of a CRL that its CA has signed, this is the latest, whether or not it is in use."""
+
+    def close(self) -> None:
+        """A search has ended."""
+
     def describe_search(self, wanted: Sequence[str], flag: str) -> list[str]:
         """Clauses for the message that a file was not found. With `flag`, the user could give it or do without it."""
         if self.is_empty:

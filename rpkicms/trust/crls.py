@@ -52,6 +52,8 @@ def authenticate_crls(context: StoreContext, ca: ValidatedCa, published: Copies,
         context.spend(0 if ca.detour else len(embedded))  # anyone can plant CAs that are found by a detour
         files += embedded
     judged = [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
+    if signed := [copy for copy in judged[: len(published)] if isinstance(copy, Version)]:
+        context.repository.keep_crl(max(signed, key=lambda one: (one.end >= context.clock.at, one.number)).file)
     return without_strangers(judged, ca.certificate)
 
 

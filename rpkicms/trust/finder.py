@@ -52,6 +52,8 @@ class Search:
         except BudgetExceeded:
             message = f"no path was found among {limits.PATH_STEPS:,} certificates and CRLs"
             refusal = Violation(Rule.PATH_DEPTH, message, indeterminate=True)
+        finally:
+            context.repository.close()
         self.refusal = context.repository.refusal or refusal  # if there is one, the search did not finish
         self.warnings = list(context.repository.warnings)
         nodes = builder.nodes.values()
@@ -169,6 +171,7 @@ class PathFinder:
             if not repository.refusal:
                 raise
         finally:
+            repository.close()
             warnings += repository.warnings
         if repository.refusal:
             raise ValidationError.of(repository.refusal)

@@ -14,6 +14,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from hashlib import sha256
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -162,7 +163,9 @@ def test_the_bytes_of_one_connection_are_bounded(daemon, get, monkeypatch):
     assert get(daemon.uri("ta.cer")) == ANCHOR
 
 
-@pytest.mark.parametrize("name", ["ca/*.crl", "t?.cer", "$(touch_x)", "a;b", "`x`", "a\\b", "../ta.cer", "a b"])
+@pytest.mark.parametrize(
+    "name", ["ca/*.crl", "t?.cer", "$(touch_x)", "a;b", "`x`", "a\\b", "../ta.cer", "a b", "a/" * 900 + "x"]
+)
 def test_a_uri_that_means_something_to_rsync_or_a_shell_is_not_fetched(daemon, get, name):
     got = get(daemon.uri(name))
     assert got.data is None and "plain" in got.problem and daemon.connections == 0
@@ -342,20 +345,23 @@ def test_a_path_that_spoils_its_connection_fails_only_itself(daemon, folder, mon
 
 
 def test_a_round_in_which_nothing_comes_is_given_up_and_counts_against_nobody(daemon, folder, monkeypatch):
-    uris, monotonic = many_files(daemon, 200, ".trap-cut"), time.monotonic
+    uris = many_files(daemon, 256, ".trap-cut")
     daemon.traps = True
-    monkeypatch.setattr(time, "monotonic", lambda: monotonic() + (11 * LONG if daemon.connections > 12 else 0))
+    monkeypatch.setattr(rounds, "time", SimpleNamespace(monotonic=lambda: 11 * LONG if daemon.connections > 12 else 1))
     got = fetch(folder, uris, timeout=LONG)
     assert daemon.connections < 30 and all(one.is_unasked for one in got)
     daemon.traps = False
     assert all(one.data for one in fetch(folder, uris, timeout=LONG))
 
 
-def test_a_server_that_is_busy_with_our_own_transfer_has_not_failed(daemon, folder):
+@pytest.mark.parametrize("spelled", ["127.0.0.1", "[::ffff:127.0.0.1]", "through a proxy"])
+def test_a_server_that_is_busy_with_our_own_transfer_has_not_failed(daemon, folder, spelled, monkeypatch):
     daemon.traps, daemon.most_connections = True, 1
     lab.write(daemon.root / "trap-drip", b"slow")
-    with ThreadPoolExecutor(1) as thread:
-        junk = thread.submit(fetch, folder, [daemon.uri("trap-drip")], timeout=2)
+    with ThreadPoolExecutor(1) as thread, ProxyServer(daemon) as proxy:
+        monkeypatch.setenv("RSYNC_PROXY", proxy.setting)
+        host = "alias.example" if "proxy" in spelled else spelled
+        junk = thread.submit(fetch, folder, [daemon.uri("trap-drip", host)], timeout=2, proxy="proxy" in spelled)
         while not daemon.requested and not junk.done():
             time.sleep(0.01)
         assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=LONG) == [ANCHOR]

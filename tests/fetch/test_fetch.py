@@ -243,8 +243,7 @@ def test_only_the_latest_issue_of_an_anchor_counts(remote, newer):
 
 
 def test_the_number_of_fetches_is_bounded(remote, monkeypatch):
-    monkeypatch.setattr(repository, "FILES_FOR_AN_OBJECT", 3)
-    monkeypatch.setattr(collector, "FILES_AHEAD", 1)
+    monkeypatch.setattr(collector, "FILES_FOR_A_SIGNER", 3)
     error = refusal(remote.verifier().verify, remote.member.rsc())
     assert "limit on fetching" in error.message and error.verdict.outcome == "undetermined"
     assert len(remote.server.requested) == 3
@@ -414,9 +413,76 @@ def test_a_job_that_comes_alone_does_not_wait_for_others(remote):
 @pytest.mark.parametrize(("limit", "value"), [("FILES_FOR_AN_OBJECT", 8), ("BYTES_FOR_AN_OBJECT", 50_000)])
 def test_a_sender_uses_up_only_its_own_limits(remote, monkeypatch, limit, value):
     monkeypatch.setattr(repository, limit, value)
-    monkeypatch.setattr(collector, "FILES_AHEAD", 4)
     junk = [remote.server.uri(lab.write(remote.server.root / f"{n}.cer", bytes(30_000)).name) for n in range(3)]
     jobs = [remote.member.rsc(ee=pointing_to(*junk, remote.member.uri)), remote.member.rsc()]
     greedy, sound = remote.verifier().verify_many(jobs)
     assert judged(greedy) == ("undetermined", "path.issuer.missing", True) and "limit on fetching" in greedy.message
     assert sound.valid and not failures(sound)
+
+
+@pytest.mark.parametrize("first", [{}, {"manifests": False}])
+@pytest.mark.parametrize("second", [{}, {"manifests": False}, {"at": lab.PAST}, {"at": lab.PAST, "manifests": False}])
+def test_no_run_under_other_settings_makes_a_revocation_be_forgotten(remote, first, second):
+    der, before = remote.member.rsc(serial=5), remote.member.own_files()
+    verifier = partial(rpkicms.Verifier, tals=remote.tal, fetch=Fetch(allow_private=True))
+    remote.member.revoked, remote.member.number = {5}, 2
+    remote.member.manifest_options, remote.member.crl_options = {"this": lab.PAST + 9}, {"start": lab.PAST + 9}
+    remote.publish()
+    assert refusal(verifier(**first).verify, der).reason == "path.revoked"
+    remote.publish(before)
+    list(verifier(**second).verify_many([der]))
+    assert refusal(verifier().verify, der).reason == "path.revoked"
+
+
+def test_a_run_as_of_the_past_does_not_bring_back_a_wider_anchor(remote):
+    narrow = lab.Ca("ta", "AS1", base=remote.server.uri(), start=lab.PAST + 9).der
+    for der, at in (narrow, None), (remote.anchor.der, lab.PAST), (remote.anchor.der, None):
+        remote.publish({remote.anchor.uri: der})
+        assert reasons(remote.verifier(at=at).verify_many([remote.member.rsc()])) == [None if at else "path.resources"]
+
+
+def test_a_withdrawal_is_not_forgotten_while_a_siblings_certificate_lags(remote):
+    jobs, before = [remote.member.rsc(), remote.other.rsc()], remote.anchor.own_files()
+    assert all(remote.verifier().verify_many(jobs))
+    remote.anchor.number, remote.anchor.listed["other.cer"] = 2, None
+    _reissue_member(remote)
+    remote.publish(remote.anchor.own_files() | {remote.member.uri: before[remote.member.uri]})
+    for trouble in None, None, "denied":
+        remote.server.trouble = trouble
+        lagging, withdrawn = remote.verifier().verify_many(jobs)
+        assert lagging.valid and failures(lagging) and withdrawn.reason == "mft.cert.listed"
+        remote.publish(before)
+
+
+def test_what_a_ca_lists_in_place_of_a_stored_certificate_is_stored_only_if_it_is_one(remote):
+    child = remote.member.child("child")
+    remote.publish()
+    assert remote.verifier().verify(child.rsc())
+    child.der, remote.member.number = bytes(5000), 2
+    remote.publish()
+    assert not failures(remote.verifier().verify(remote.member.rsc()))
+    assert child.der not in remote.stored().values()
+
+
+def test_junk_that_names_a_file_before_it_is_published_does_not_keep_it_away(remote):
+    verifier, newcomer = remote.verifier(), remote.anchor.child("newcomer")
+    assert (
+        refusal(verifier.verify, lab.Ca("stranger").rsc(ee=pointing_to(newcomer.uri))).reason == "path.issuer.missing"
+    )
+    remote.anchor.number = 2
+    remote.publish()
+    assert not failures(verifier.verify(newcomer.rsc()))
+
+
+def test_long_chains_of_junk_are_followed_side_by_side_and_no_further_than_their_limit(remote, monkeypatch):
+    monkeypatch.setattr(collector, "FILES_FOR_A_SIGNER", 12)
+    jobs = []
+    for sender in range(4):
+        chain = [lab.Ca(f"junk{sender}", base=remote.server.uri())]
+        for number in range(8):
+            chain.append(chain[-1].child(f"j{sender}-{number}"))
+        chain[0].write(remote.folder / "served")
+        jobs.append(chain[-1].rsc())
+    *junk, sound = remote.verifier().verify_many([*jobs, remote.member.rsc()])
+    assert sound.valid and all("limit on fetching" in verdict.message for verdict in junk)
+    assert remote.server.connections <= 5
