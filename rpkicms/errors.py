@@ -40,3 +40,11 @@ class SigningError(Error):
 
 class InternalError(RuntimeError):
     """rpkicms or libcrypto failed. This says nothing about the object."""
+
+
+class UsageError(Exception):
+    """The command line is wrong. Only the command raises this."""
+
+
+class OutputError(Exception):
+    """The output cannot be written. Only the command raises this."""

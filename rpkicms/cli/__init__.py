@@ -10,11 +10,11 @@ from types import FrameType
 from typing import TextIO
 
 from .._ossl.crypto import library_version
-from ..errors import ConfigurationError, Error, InternalError
+from ..errors import ConfigurationError, Error, InternalError, OutputError, UsageError
 from ..rules.catalogue import Rule
 from ..support import VERSION
 from ..support.options import naming_flags
-from .common import OutputError, Status, UsageError, print_stderr_wrapped, write_stdout
+from .common import Status, print_stderr_wrapped, write_stdout
 from .parsing import Parser
 
 # This maps each command to the module whose `register` function adds it to the parser.

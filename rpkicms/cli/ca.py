@@ -9,8 +9,9 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..errors import UsageError
 from . import issuing
-from .common import Status, UsageError, print_stderr_wrapped
+from .common import Status, print_stderr_wrapped
 from .parsing import Subparsers
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
+from ..errors import OutputError, UsageError
 from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
 from ..support import log
@@ -26,14 +27,6 @@ class Status(IntEnum):
     INVALID = 1
     USAGE = 2
     FAILURE = 70
-
-
-class UsageError(Exception):
-    """The command line is wrong."""
-
-
-class OutputError(Exception):
-    """The output cannot be written."""
 
 
 @contextmanager

@@ -4,11 +4,11 @@ import argparse
 import json
 from collections.abc import Iterator, Mapping
 
+from ..errors import UsageError
 from ..objects import describe_payload
 from ..verifier import Description, inspect
 from .common import (
     Status,
-    UsageError,
     add_rsm_oids,
     print_reports,
     print_stderr_wrapped,

@@ -16,18 +16,11 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
-from ..errors import SigningError
+from ..errors import SigningError, UsageError
 from ..inputs.armor import as_pem
 from ..rules.catalogue import Rule
 from ..support.text import printable
-from .common import (
-    Status,
-    UsageError,
-    is_same_file,
-    positive_int,
-    print_stderr_wrapped,
-    reporting_write_errors,
-)
+from .common import Status, is_same_file, positive_int, print_stderr_wrapped, reporting_write_errors
 from .parsing import Subparsers
 
 if TYPE_CHECKING:

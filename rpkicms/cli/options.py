@@ -6,17 +6,10 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
+from ..errors import UsageError
 from ..pipeline.configuration import Configuration, configure, without_trust
 from ..settings import PROVISIONAL_OIDS, Fetch
-from .common import (
-    UsageError,
-    add_rsm_oids,
-    is_same_file,
-    positive_int,
-    print_stderr_wrapped,
-    rsm_oids,
-    verbose_logging,
-)
+from .common import add_rsm_oids, is_same_file, positive_int, print_stderr_wrapped, rsm_oids, verbose_logging
 
 _DEFAULTS = {
     "fetch_timeout": 30,

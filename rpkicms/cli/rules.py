@@ -2,8 +2,9 @@
 
 import argparse
 
+from ..errors import UsageError
 from ..rules.catalogue import HEADINGS, RULES, Level, Rule
-from .common import Status, UsageError, print_reports
+from .common import Status, print_reports
 from .parsing import Subparsers
 from .reports import Line, Report, Tone, field
 from .rule_help import HELP

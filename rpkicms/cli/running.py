@@ -15,27 +15,22 @@ from typing import TYPE_CHECKING
 
 from ..batch.dispatcher import Batch
 from ..batch.worker import tune_collector
-from ..errors import InternalError
+from ..errors import InternalError, OutputError, UsageError
 from ..inputs import sources
 from ..pipeline import Command, Task, Validation
 from ..pipeline.configuration import Configuration
 from ..repository.snapshot import Snapshot
+from ..results.formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import log
-from .common import (
-    OutputError,
-    UsageError,
-    is_same_file,
-    write_stdout,
-)
-from .formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
+from .common import is_same_file, write_stdout
 from .options import print_notice
 from .summary import Tally
 
 if TYPE_CHECKING:
-    from .output import OutputFile
+    from ..results.file import OutputFile
 
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
 
@@ -160,7 +155,7 @@ def run(
     with ExitStack() as stack:
         output = None
         if record_format and options.output:
-            from .output import OutputFile
+            from ..results.file import OutputFile
 
             output = stack.enter_context(closing(OutputFile(options.output, record_format)))
             if options.resume:

@@ -7,8 +7,9 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
+from ..errors import UsageError
 from . import issuing
-from .common import UsageError, add_rsm_oids, refuse_shared_stdin, rsm_oids
+from .common import add_rsm_oids, refuse_shared_stdin, rsm_oids
 from .parsing import Subparsers
 
 if TYPE_CHECKING:

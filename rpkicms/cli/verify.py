@@ -9,6 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import get_args
 
+from ..errors import UsageError
 from ..inputs import armor, sources
 from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
 from ..inputs.signed_files import SignedFile
@@ -17,7 +18,7 @@ from ..pipeline import Command, Task
 from ..pipeline.configuration import Configuration
 from ..rules.violations import ValidationError
 from . import running
-from .common import UsageError, refuse_shared_stdin
+from .common import refuse_shared_stdin
 from .options import (
     TRUST_OPTIONS,
     add_shared_options,

@@ -10,12 +10,12 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 
+from ..errors import OutputError, UsageError
 from ..inputs import armor
 from ..pipeline import Command, Task, Validation
 from ..resources import parse_resources, within
 from ..rules.violations import ValidationError
 from ..support import atomic, oids
-from .common import OutputError, UsageError
 from .formats import Csv, JsonLines, Recorded, Result, id_as_text
 
 _PROOFS = ("rsc", "rsm", "rta")
