@@ -60,7 +60,7 @@ class Verifier:
     `fetch`, the system's validator cache does. A validated CA is reused for at most `refresh_interval` seconds
     before the files behind it are read again. `require` names any of "files", "resources" and "fresh". They refuse a
     job that would check no file, one that demands no resources, and a verdict that rests on a failed fetch or on CRLs
-    that the signer embedded.
+    that the signer embedded. With `any_name`, a file matches any entry of a checklist that has its hash.
     Raises ConfigurationError if the settings cannot be used.
     """
 
@@ -81,6 +81,7 @@ class Verifier:
         refresh_interval: float = 60,
         registries: bool = False,
         require: Requirement | Iterable[Requirement] = (),
+        any_name: bool = False,
     ) -> None:
         self._configuration = configure(
             without_trust(at, strict, tolerate, rsm_oids),
@@ -94,6 +95,7 @@ class Verifier:
             fetch=fetch,
             refresh_interval=refresh_interval,
             require=require,
+            any_name=any_name,
         )
         self._configuration.refresh()
 
@@ -121,7 +123,7 @@ class Verifier:
     ) -> Verdict:
         """Gives a valid verdict for an RSC, RSM or RTA, or raises Rejected.
 
-        A `str` is always a path. `files` are matched by name and hash, `nameless` and `digests` by hash alone.
+        A `str` is always a path. `files` match the entries with their names, `nameless` and `digests` those without.
         `files_in` is a folder that must hold every file that a checklist names, and `file_as` gives files other names.
         `file_digests` maps names to SHA-256 digests, which stand in for the files.
         With none of them, an RSC or RTA can be valid although no file was checked. The caller must still decide

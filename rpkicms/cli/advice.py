@@ -42,7 +42,7 @@ _ASK_THE_SENDER = {
 
 
 _EXPECTATION_OPTIONS = (
-    *("file", "file_as", "files_in", "nameless", "digest"),
+    *("file", "file_as", "files_in", "nameless", "digest", "any_name"),
     *("resources", "require", "type", "purpose", "audience", "canon"),
 )
 _MAX_NAMED_FILES = 3  # For more files than this, a suggested command uses --files-in.

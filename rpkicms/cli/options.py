@@ -153,6 +153,7 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
         fetch=fetch if options.fetch else False,
         refresh_interval=options.refresh_interval,
         require=options.require,
+        any_name=getattr(options, "any_name", False),  # Only `verify` has this option.
     )
     configuration.refresh()
     if not options.verbose:  # They are logged too, so --verbose has already printed them.

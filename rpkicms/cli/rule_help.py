@@ -18,7 +18,7 @@ HELP = {
     ),
     Rule.RSC_FILE_NAME: Help(
         "The contents match, but the file was renamed, often by a browser or a mail program.",
-        "Match it under its signed name with `--file-as NAME PATH`. `rpkicms inspect` shows the names.",
+        "Match it under its signed name with `--file-as NAME PATH`, or under any name with `--any-name`.",
     ),
     Rule.RSC_ENTRY_UNUSED: Help(
         "The checklist lists a file that you did not give, so the verdict says nothing about that file.",

@@ -73,8 +73,9 @@ def _register_verify(commands: Subparsers) -> None:
     add("--file", action="append", metavar="PATH", help="a signed file, matched by name and hash")
     add("--files-in", metavar="DIR", help="every file on the checklist must be here, and match")
     add("--file-as", action="append", nargs=2, metavar=("NAME", "PATH"), help="match PATH as if it were called NAME")
-    add("--nameless", action="append", metavar="PATH", help="a signed file or -, matched by hash alone")
-    add("--digest", action="append", metavar="HEX", help="the SHA-256 of a signed file, matched by hash alone")
+    add("--nameless", action="append", metavar="PATH", help="a file or - that was signed without a name")
+    add("--digest", action="append", metavar="HEX", help="the SHA-256 of a file that was signed without a name")
+    add("--any-name", action="store_true", help="match a file by its hash, whatever name was signed")
     add("--resources", action="append", metavar="LIST", help="demand at least these, such as AS64496,192.0.2.0/24")
     add("--require", action="append", choices=get_args(Requirement), help=_REQUIRE_HELP)
     add("--type", choices=("rsc", "rsm", "rta"), help="demand this type of object")
@@ -146,7 +147,7 @@ def _expected(options: argparse.Namespace, configuration: Configuration, scope: 
     """Return what the command line requires of every object, such as the files that it must sign."""
     named = options.file or []
     nameless = options.nameless or []
-    # Standard input has no name, so it is matched by hash alone even after --file.
+    # Standard input has no name, so it is nameless even after --file.
     piped = [SignedFile(sys.stdin.buffer, label="-")] if "-" in named + nameless else []
     renamed = {}
     for name, path in options.file_as or ():

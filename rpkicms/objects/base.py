@@ -43,6 +43,7 @@ class Task(NamedTuple):
     common: Expected = NOTHING_EXPECTED  # what is expected of every job, besides what the job itself says
     scope: Scope = HERE
     required: frozenset[str] = frozenset()  # of every job: any of "files", "resources" and "fresh"
+    any_name: bool = False  # whether a file may match any entry of a checklist that has its hash
     fetches: bool = False  # if so, groups are large, because each takes a few round trips whatever its size
 
 

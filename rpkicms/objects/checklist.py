@@ -2,11 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from ..asn1.schema import Schema, fields, ia5, list_of, octets, sequence
 from ..inputs.expected import Expected
 from ..inputs.signed_files import SignedFile, in_folder
+from ..inputs.sources import Scope
 from ..profile import cms
 from ..resources import ResourceSet, format_resources
 from ..rules import limits
@@ -82,34 +83,34 @@ class Checklist(Proof):
 
     def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
         """Follows RFC 9323 §6. Earlier stages have shown that names and nameless hashes are unique."""
-        files = self._with_folders(expected, context) if expected.folders else expected.files
+        files = expected.files
         if not files:
             violations.append(_NO_FILE)
             return ()
         unused = dict.fromkeys(self.entries)
         listed = frozenset(unused)
-        explainer = None  # made only if a file does not match
+        mismatches = None  # made only if a file does not match
         outcomes = []
         for file in files:
-            digest = violation = None
+            digest = violation = other = None
             try:
                 digest = file.digest()
                 entry = _encoded(file.name), digest
-                if entry in listed:
-                    unused.pop(entry, None)
-                else:
-                    explainer = explainer or _MismatchExplainer(self.entries, files)
-                    violation = explainer.explain(file, digest, violations)
+                if entry not in listed:
+                    mismatches = mismatches or _Mismatches(self.entries, files)
+                    other = mismatches.other_entry(entry, unused, expected) if context.task.any_name else None
+                    violation = None if other else mismatches.explain(file, digest, violations)
+                unused.pop(other or entry, None)
             except ValidationError as error:
                 violation = error.violation
-            outcomes.append(outcome(file, digest, violation, violations))
+            outcomes.append(_matched_as(file, other) if other else outcome(file, digest, violation, violations))
         if unused:
             violations.append(
                 Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {join_first(map(_format, unused))}")
             )
         return tuple(outcomes)
 
-    def _with_folders(self, expected: Expected, context: Context) -> Sequence[SignedFile]:
+    def with_folder_files(self, expected: Expected, scope: Scope) -> Expected:
         """Adds each name on the checklist in each folder, unless the caller has given a file of that name."""
         names = [name.decode() for name, _ in self.entries if name is not None]
         if not names and not expected.files:
@@ -118,7 +119,7 @@ class Checklist(Proof):
         sought = [
             (folder, name) for folder, named_already in expected.folders for name in names if name not in named_already
         ]
-        return [*expected.files, *(in_folder(folder, name, context.task.scope) for folder, name in sought)]
+        return expected._replace(files=(*expected.files, *(in_folder(folder, name, scope) for folder, name in sought)))
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         if not files:
@@ -142,8 +143,15 @@ def _format(entry: Entry) -> str:
     return f"the nameless entry {entry[1].hex()[:16]}" if entry[0] is None else quoted(entry[0])
 
 
-class _MismatchExplainer:
-    """Finds the reason why a file matches no entry."""
+def _matched_as(file: SignedFile, entry: Entry) -> FileOutcome:
+    name, digest = entry
+    signed = "without a name" if name is None else f"as {quoted(name, 255)}"
+    signed_name = None if name is None else name.decode()
+    return FileOutcome(file.label, signed_name, True, None, f"matches, and was signed {signed}", digest.hex())
+
+
+class _Mismatches:
+    """For the files that have no entry with both their name and their hash."""
 
     def __init__(self, entries: tuple[Entry, ...], files: Sequence[SignedFile]) -> None:
         self._hashes = dict(entries)
@@ -154,6 +162,17 @@ class _MismatchExplainer:
             self._names[digest].append(name)
             if name is not None and name not in given:
                 self._spare[digest] = name
+
+    def other_entry(self, entry: Entry, unused: Container[Entry], expected: Expected) -> Entry | None:
+        """One with the same hash, if possible one that no file has matched.
+
+        With a folder, each name on the checklist must be matched, so a file that has such a name can match no other.
+        """
+        name, digest = entry
+        if expected.folders and name is not None and name in self._hashes:
+            return None
+        others = [(other, digest) for other in self._names.get(digest, ())]
+        return next((other for other in others if other in unused), others[0] if others else None)
 
     def explain(self, file: SignedFile, digest: bytes, violations: list[Violation]) -> Violation:
         if digest not in self._names:
@@ -166,15 +185,14 @@ class _MismatchExplainer:
                 message += f". To match it under that name, use {option('--file-as', spare.decode(), file.path)}"
             violations.append(Violation(Rule.RSC_FILE_RENAMED, message))
         names = join_first(quoted(name) for name in self._names[digest] if name is not None)
+        or_any = f"if its name does not matter, add {option('--any-name')}"
         if file.name is None:
-            return Violation(
-                Rule.RSC_FILE_NAMELESS,
-                f"is on the checklist only as {names}; give a path to it with {option('--file')}",
-            )
+            advice = f"give it under that name with {option('--file')}, or {or_any}"
+            return Violation(Rule.RSC_FILE_NAMELESS, f"is on the checklist only as {names}; {advice}")
         if not names:
-            message = f"is on the checklist only without a name; give it with {option('--nameless')}"
-            return Violation(Rule.RSC_FILE_NAME, message)
-        return Violation(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name")
+            advice = f"give it with {option('--nameless')}, or {or_any}"
+            return Violation(Rule.RSC_FILE_NAME, f"is on the checklist only without a name; {advice}")
+        return Violation(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name; {or_any}")
 
 
 def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> None:

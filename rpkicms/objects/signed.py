@@ -8,6 +8,7 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 
 from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..inputs.expected import Expected
+from ..inputs.sources import Scope
 from ..profile import cms, keys
 from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
@@ -190,6 +191,10 @@ class Proof(IssuedObject):
         if name:
             _check_extension(name, self.signed.content_type, link.violations)
         return link
+
+    def with_folder_files(self, expected: Expected, scope: Scope) -> Expected:
+        """Adds the files that are to be sought in the job's folders, if the content names any."""
+        return expected
 
     @abstractmethod
     def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:

@@ -30,10 +30,13 @@ class Configuration:
     notices: tuple[str, ...] = ()  # on the defaults that were taken, for the command to show
     required: frozenset[str] = frozenset()  # of every job
     fetch: Fetch | None = None
+    any_name: bool = False
 
     def task(self, command: Command, **options: Any) -> Task:
         required = self.required if command is Command.VERIFY else self.required & {"fresh"}
-        return Task(command, self.rsm, required=required, fetches=self.fetch is not None, **options)
+        return Task(
+            command, self.rsm, required=required, any_name=self.any_name, fetches=self.fetch is not None, **options
+        )
 
     def trust(self) -> TrustState:
         return self.loader.current() if self.loader else TrustState.empty(self.policy)
@@ -55,6 +58,7 @@ class Configuration:
             "registries": params.registries,
             "refresh_interval": self.loader.interval,
             "require": sorted(self.required),
+            "any_name": self.any_name,
         }
 
     def refresh(self) -> None:
@@ -97,7 +101,8 @@ def restored(settings: dict[str, Any]) -> Configuration:
     )
     trust_sources = TrustSources(**{name: settings[name] for name in ("tals", "anchors", "certificates", "crls")})
     loader = TrustStoreLoader(params, trust_sources, settings["refresh_interval"])
-    return replace(base, loader=loader, required=frozenset(settings.get("require", ())), fetch=settings["fetch"])
+    required, any_name = frozenset(settings.get("require", ())), settings.get("any_name", False)
+    return replace(base, loader=loader, required=required, fetch=settings["fetch"], any_name=any_name)
 
 
 def configure(
@@ -113,13 +118,16 @@ def configure(
     fetch: bool | Fetch,
     refresh_interval: float,
     require: object,
+    any_name: bool,
 ) -> Configuration:
     """The arguments are those of Verifier. No file is read yet."""
     if not isinstance(refresh_interval, int | float) or not refresh_interval >= 0:
         raise ConfigurationError(Rule.CONFIG_VALUE, "the refresh interval must be a number of seconds, 0 or more")
-    if not isinstance(manifests, bool) or not isinstance(registries, bool) or not isinstance(fetch, bool | Fetch):
+    if not all(isinstance(flag, bool) for flag in (manifests, registries, any_name)) or not isinstance(
+        fetch, bool | Fetch
+    ):
         raise ConfigurationError(
-            Rule.CONFIG_VALUE, "manifests and registries must be True or False, and fetch that or a Fetch"
+            Rule.CONFIG_VALUE, "manifests, registries and any_name must be True or False, and fetch that or a Fetch"
         )
     taken: list[str] = []
     notices: list[str] = []
@@ -163,7 +171,9 @@ def configure(
         crls=listed_sources(crls, "CRL"),
     )
     loader = TrustStoreLoader(params, trust_sources, refresh_interval)
-    return replace(base, loader=loader, notices=tuple(notices), required=_required(require), fetch=options)
+    return replace(
+        base, loader=loader, notices=tuple(notices), required=_required(require), fetch=options, any_name=any_name
+    )
 
 
 def _supplier(options: Fetch | None) -> Supplier | None:

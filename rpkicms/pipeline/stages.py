@@ -193,6 +193,8 @@ def expectations(validation: Validation, context: Context) -> None:
     # Without a path the content is not authenticated, so a match proves nothing. What is found is then held apart, and
     # only a definite mismatch is reported, because that would reject the object whoever had signed it.
     violations = validation.violations if validation.path else []
+    if validation.expected.folders:
+        validation.expected = validation.rpki_object.with_folder_files(validation.expected, context.task.scope)
     validation.files = validation.rpki_object.match(validation.expected, context, violations)
     wanted, signed_with = validation.expected.resources, validation.claims.resources
     if wanted and not within(wanted, signed_with):

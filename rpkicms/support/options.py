@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _ARGUMENTS = {
+    "--any-name": "Verifier(any_name=True)",
     "--audience": "audience=",
     "--cache": "caches=",
     "--canon": "canon={!r}",

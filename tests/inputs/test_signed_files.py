@@ -5,6 +5,8 @@ import io
 import json
 import logging
 import os
+import pickle
+from hashlib import sha256
 
 import pytest
 
@@ -101,3 +103,41 @@ def test_what_is_read_and_reused_is_logged(world, caplog, processes):
     assert set(reasons(world.verifier().verify_many([world.member.rsc()] * 8, processes=processes))) == {None}
     assert {message.split()[0] for message in caplog.messages} >= {"read", "validated", "reused"}
     assert {record.name for record in caplog.records} == {"rpkicms"}
+
+
+def test_any_name_matches_by_hash_and_gives_the_name_that_was_signed(world, here):
+    der = world.member.rsc(entries=[("a", b"same"), ("b", b"same"), (None, b"nameless"), ("c", b"other")])
+    verifier = pickle.loads(pickle.dumps(world.verifier(any_name=True)))
+    job = {"files": {"1": b"same", "c": b"nameless"}, "nameless": [b"same"], "digests": [sha256(b"other").digest()]}
+    verdict = verifier.verify(der, **job)
+    assert [file.name for file in verdict.files] == ["a", None, "b", "c"] and not verdict.warnings
+    assert refusal(verifier.verify, der, files={"a": b"forged"}).reason == "rsc.file.hash"
+    refused = refusal(world.verifier().verify, der, **job).verdict
+    assert reasons(refused.files) == ["rsc.file.name"] * 2 + ["rsc.file.nameless"] * 2
+    assert all("any_name=True" in file.message for file in refused.files)
+
+
+def test_any_name_does_not_let_the_files_of_a_folder_change_places(world, here):
+    der = world.member.rsc(entries=[("a", b"1"), ("b", b"2")])
+    for name, data in ("a", b"2"), ("b", b"1"):
+        lab.write(here / "folder" / name, data)
+    assert refusal(world.verifier(any_name=True).verify, der, files_in="folder").reason == "rsc.file.name"
+
+
+@pytest.mark.parametrize(
+    "given", [["--file", "order-1"], ["--nameless", "order-1"], ["--digest", sha256(lab.LETTER).hexdigest()]]
+)
+def test_the_command_offers_any_name_and_then_shows_the_signed_name(world, here, given):
+    os.rename("loa.txt", "order-1")
+    command = (
+        "verify",
+        lab.write(here / "a.sig", world.member.rsc()),
+        *given,
+        "--tal",
+        world.tal,
+        "--cache",
+        world.cache,
+    )
+    refused, accepted = run(*command), run(*command, "--any-name")
+    assert refused.status == 1 and "--any-name" in refused.out
+    assert accepted.status == 0 and 'was signed as "loa.txt"' in accepted.out
