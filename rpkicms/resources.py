@@ -21,6 +21,10 @@ NOTHING: ResourceSet = ((), (), ())
 _FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
 _ABOVE_ALL = 1 << 128
 _AS_NUMBER = re.compile(r"(?:ASN?)?(?P<plain>[0-9]{1,10})|ASN?(?P<high>[0-9]{1,5})\.(?P<low>[0-9]{1,5})", re.IGNORECASE)
+# As a spreadsheet writes 64,512. It is no part of an address, nor the start of a list such as 174,701,3356.
+_GROUPED_DIGITS = re.compile(
+    r"(?<![\w.:/])(?:ASN?)?[1-9]\d{0,2}(?:[, '\u2019]\d{3})+(?![\w.:/]|,\d+(?![\w.:/]))", re.IGNORECASE
+)
 
 
 def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
@@ -142,6 +146,11 @@ def _parse(items: Iterable[object]) -> ResourceSet:
         text = " ".join(str(item).split()).replace("\N{EN DASH}", "-")
         text = re.sub(r" ?([-/]) ?", r"\1", text)  # "AS1 - AS2" is one range
         text = re.sub(r"(?i)\b(ASN?) (?=[0-9])", r"\1", text)  # "AS 1" is one number
+        if grouped := _GROUPED_DIGITS.search(text):
+            advice = 'write one number without separators, and several as in "AS64, AS512"'
+            raise ValueError(
+                f"{quoted(grouped[0], 100)} may be one number with its digits in groups, or several; {advice}"
+            )
         for word in re.findall(r"[^ ,;]+", text):
             try:
                 kind, low, high = _entry(word)

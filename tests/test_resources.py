@@ -116,3 +116,29 @@ def test_membership_of_nothing_is_false():
     assert "192.0.2.0/23" not in held
     assert "" not in held
     assert ipaddress.ip_address("192.0.2.1") in held
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "64,512",
+        "AS64,512",
+        "4,200,000,000",
+        "64\u202f512",
+        "64'512",
+        "64,496-64,511",
+        "64,512,192.0.2.0/24",
+        "AS1; 64 512",
+    ],
+)
+def test_digits_in_groups_are_not_taken_for_several_numbers(text):
+    with pytest.raises(ValueError, match="digits in groups"):
+        Resources(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["64, 512", "AS64,AS512", "64496,64499", "174,701,3356", "AS64 192.0.2.0/24", "192.0.2.0/24,174", "1,200::/7"],
+)
+def test_a_list_that_cannot_be_one_number_is_taken(text):
+    assert len(list(Resources(text))) > 1

@@ -4,7 +4,7 @@ import contextvars
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ..inputs import sources
@@ -13,7 +13,6 @@ from ..inputs.job_lines import JobLine
 from ..inputs.sources import Labelled
 from ..jobs import Job
 from ..pipeline import Command, PreparedJob, Task
-from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 
@@ -27,14 +26,16 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         return given
     source = given.object if isinstance(given, Job) else given
     try:
+        if not (isinstance(source, JobLine) or sources.is_source(source)):
+            raise ValidationError(Rule.JOB_SYNTAX, _not_a_job(given))
         if not isinstance(given, Job) or task.command is not Command.VERIFY:
-            return _source(given) if portable else given
+            return _source(given, task) if portable else given
         hold_iterators(given)
         expected = expected_of(given, task.rsm, task.scope._replace(remote=False), task.common)
         for file in expected.files if portable else ():
             if file.is_local:
                 file.hash_now(expected.canon)
-        return PreparedJob(_source(source) if portable else source, expected)
+        return PreparedJob(_source(source, task) if portable else source, expected)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)
     except Exception as error:
@@ -42,14 +43,21 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         return Labelled(None, b"", Violation(Rule.JOB_SYNTAX, message))
 
 
-def _source(source: object) -> object:
+def _not_a_job(given: object) -> str:
+    if isinstance(given, Job):
+        return f"expected a path, bytes or a binary stream, not {type(given.object).__name__}"
+    advice = "; for a mapping of arguments, write Job(**mapping)" if isinstance(given, Mapping) else ""
+    return f"expected a Job, a path, bytes or a binary stream, not {type(given).__name__}{advice}"
+
+
+def _source(source: object, task: Task) -> object:
     if isinstance(source, bytes | JobLine | Labelled):
         return source
     label = sources.label_of(source)
     if label is not None and not sources.names_a_descriptor(label):
         return label
     try:
-        return Labelled(label, sources.read(source, 2 * limits.REPOSITORY_FILE_BYTES))
+        return Labelled(label, sources.read_encoded(source, task.object_limit))
     except ValidationError as error:
         return Labelled(label, b"", error.violation)
 

@@ -35,7 +35,9 @@ if TYPE_CHECKING:
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
 
 
-def expand(names: list[str], notify: Callable[[str], None]) -> Iterator[str | sources.Labelled]:
+def expand(
+    names: list[str], notify: Callable[[str], None], limit: int = limits.REPOSITORY_FILE_BYTES
+) -> Iterator[str | sources.Labelled]:
     """Yield the inputs that the names stand for: a file, each file below a directory, or standard input for "-".
 
     `notify` is called with a sentence about each directory that has no file.
@@ -43,7 +45,7 @@ def expand(names: list[str], notify: Callable[[str], None]) -> Iterator[str | so
     for name in names:
         if name == "-":
             try:
-                yield sources.Labelled("-", sources.read(sys.stdin.buffer, 2 * limits.REPOSITORY_FILE_BYTES))
+                yield sources.Labelled("-", sources.read_encoded(sys.stdin.buffer, limit))
             except ValidationError as error:
                 yield sources.Labelled("-", b"", error.violation)
         elif not os.path.isdir(name):
@@ -68,7 +70,7 @@ class _Operands:
 
     def __iter__(self) -> Iterator[object]:
         for name in self._options.inputs:
-            items = expand([name], partial(print_notice, self._options))
+            items = expand([name], partial(print_notice, self._options), self._task.object_limit)
             if name != "-" and os.path.isdir(name):
                 yield from self._in_folder(name, map(str, items))
             else:

@@ -24,7 +24,9 @@ COMMENTS = (b"#", b"//")
 
 # A line is its number, its text (None if that is too long), and whether it has a line end.
 Line: TypeAlias = tuple[int, bytes | None, bool]
+Piece: TypeAlias = tuple[int, bytes, bool]  # This is the same for a part of a line.
 
+TOO_MANY_VALUES = f"has more than the limit of {limits.JOB_VALUES:,} values"
 NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
 
 _LIST_KEYS = ("files", "nameless", "nameless_base64", "digests", "audience", "resources")
@@ -52,6 +54,7 @@ class JobInput:
         self.ahead = b""  # These bytes have been read, but not yet taken.
         self.number = 1  # This is the number of the line with which `ahead` begins.
         self.ended = False
+        self.since_last_job = 0  # This many bytes have been read since the caller last set it to 0.
         self._descriptor = descriptor
         self._blocks = self._as_utf8()
         self._after_cr = False
@@ -78,6 +81,10 @@ class JobInput:
 
     def _raw_blocks(self) -> Iterator[bytes]:
         while block := os.read(self._descriptor, CHUNK):
+            self.since_last_job += len(block)
+            if self.since_last_job > limits.BYTES_WITHOUT_A_JOB:
+                problem = f"goes on for {limits.BYTES_WITHOUT_A_JOB:,} bytes without the end of a job"
+                raise ValidationError(Rule.JOB_SYNTAX, f"the job list {problem}; the rest of it was not read")
             yield block
 
     def is_ready(self, seconds: float = 0) -> bool:
@@ -109,6 +116,16 @@ class JobInput:
             block = block.removeprefix(b"\n")
         return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
+    def pieces(self) -> Iterator[Piece]:
+        """Takes the lines of the list as they arrive, a long one in several pieces."""
+        for block in self.blocks():
+            *whole, rest = self.with_lf(block).split(b"\n")
+            for number, line in enumerate(whole, self.number):
+                yield number, line, True
+            self.number += len(whole)
+            if rest:
+                yield self.number, rest, False
+
     def lines(self, only_ahead: bool = False) -> Iterator[Line]:
         """Takes the lines of the list as they arrive.
 
@@ -135,19 +152,19 @@ class JobBuffer:
     """Collects the text of one job from several blocks. Text beyond the limit is only counted."""
 
     def __init__(self) -> None:
-        self._pieces: list[bytes] = []
+        self._text = bytearray()
         self._size = 0
 
     def add(self, piece: bytes) -> None:
         self._size += len(piece)
-        if piece and self._size <= limits.JOB_LINE_BYTES:
-            self._pieces.append(piece)
+        if self._size <= limits.JOB_LINE_BYTES:
+            self._text += piece
 
     def take(self, last: bytes = b"") -> bytes | None:
         """Empties the buffer, and returns its text followed by `last`, or None if that is too long."""
         self.add(last)
-        whole = b"".join(self._pieces) if self._size <= limits.JOB_LINE_BYTES else None
-        self._pieces = []
+        whole = bytes(self._text) if self._size <= limits.JOB_LINE_BYTES else None
+        self._text.clear()
         self._size = 0
         return whole
 
@@ -221,6 +238,11 @@ def _is_shallow(value: Any, depth: int = 8) -> bool:
     return depth > 0 and all(_is_shallow(member, depth - 1) for member in members)
 
 
+def has_too_many_values(text: bytes) -> bool:
+    """Each value takes far more memory once it is decoded, so they are counted first, in JSON and CSV alike."""
+    return len(text) > limits.JOB_VALUES and sum(map(text.count, b"{[,;|\t\n")) > limits.JOB_VALUES
+
+
 def parse_line(line: JobLine) -> Job:
     """Returns the job that a line stands for. Raises BadJob."""
     where = f"line {line.number} (element {line.element})" if line.element else f"line {line.number}"
@@ -228,6 +250,8 @@ def parse_line(line: JobLine) -> Job:
         raise BadJob(f"{where} {line.problem}", *_label_and_id(line.text or b""))
     if line.text is None:
         raise BadJob(f"{where} is longer than the limit of {limits.JOB_LINE_BYTES:,} bytes")
+    if has_too_many_values(line.text):
+        raise BadJob(f"{where} {TOO_MANY_VALUES}")
     try:
         fields = decode_json(line.text.decode())
     except UnicodeDecodeError:
@@ -254,7 +278,7 @@ def _json_escape(surrogate: re.Match[str]) -> str:
 def _label_and_id(text: bytes) -> tuple[str | None, object]:
     """Recovers the object's path and the id from a bad job, so that its record can show them."""
     with suppress(ValueError, RecursionError):
-        fields = decode_json(text.decode())
+        fields = None if has_too_many_values(text) else decode_json(text.decode())
         if isinstance(fields, dict) and _is_shallow(fields.get("id")):
             path = fields.get("object")
             label = path if isinstance(path, str) else None
@@ -279,6 +303,10 @@ def _job_of(fields: dict[str, Any]) -> Job:
             if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
                 raise ValueError(f"{key} must be a list of strings")
         arguments[key] = value
+    resources = arguments.get("resources", "")
+    words = resources if isinstance(resources, str) else " ".join(resources)
+    if len(words.split(maxsplit=limits.JOB_VALUES)) > limits.JOB_VALUES:  # Spaces part these values too.
+        raise ValueError(f"resources {TOO_MANY_VALUES}")
     if ("object" in arguments) == ("object_base64" in arguments):
         raise ValueError("a job needs either object or object_base64")
     if "object_base64" in arguments:
@@ -361,7 +389,7 @@ def nul_separated(blocks: Iterable[bytes]) -> Iterator[JobLine]:
     number = 1
     buffer = JobBuffer()
     for block in blocks:
-        *whole, rest = block.split(b"\0")
+        *whole, rest = re.split(b"\0+", block)
         for last in whole:
             path = buffer.take(last)
             if path != b"":

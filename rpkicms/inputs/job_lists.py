@@ -31,10 +31,10 @@ def read_job_list(descriptor: int, ignored_columns: Sequence[str] = ()) -> Itera
     """Yields the jobs of a list in any format. Raises ValidationError for a list that is unusable as a whole."""
     source = JobInput(descriptor)
     source.read()
-    if opens_an_object(source.ahead):
-        yield from json_lines(source.lines())
-    else:
-        yield from _detect_and_read(source, ignored_columns)
+    jobs = json_lines(source.lines()) if opens_an_object(source.ahead) else _detect_and_read(source, ignored_columns)
+    for job in jobs:
+        source.since_last_job = 0
+        yield job
 
 
 def _detect_and_read(source: JobInput, ignored_columns: Sequence[str]) -> Iterator[JobLine]:
@@ -88,7 +88,7 @@ def _choose_reader(
     # A quoted cell may hold a line of JSON, but not straight after the header.
     possible_headers = before_json[:-1] if has_json else lines
     if any(map(job_tables.begins_table, possible_headers)):
-        return job_tables.rows(source.lines(), ignored_columns)
+        return job_tables.rows(source.pieces(), ignored_columns)
     if has_json:
         return json_lines(source.lines())
     if source.number == 1:

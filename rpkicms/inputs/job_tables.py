@@ -1,17 +1,19 @@
 """Reads job lists in CSV, which have a header row of job keys."""
 
+import codecs
 import csv
 import re
 import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from enum import Enum, auto
 
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support.text import quoted
 from . import job_lines
-from .job_lines import COMMENTS, KEYS, MAPPING_KEYS, NOT_UTF8, JobLine, Line, decode_json, trimmed
+from .job_lines import COMMENTS, KEYS, MAPPING_KEYS, NOT_UTF8, JobBuffer, JobLine, Piece, decode_json, trimmed
 
 _SEPARATORS = ",;\t|"
 _SEP_LINE = re.compile(rb'(?i)"?sep=([!#-~\t])"?[,;\s]*')
@@ -114,12 +116,22 @@ def _columns(number: int, cells: list[str], ignored: frozenset[str]) -> list[str
     return keys
 
 
-def rows(lines: Iterator[Line], ignored_columns: Iterable[str]) -> Iterator[JobLine]:
+def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
+    """Takes no piece beyond the line that it last gave."""
+    buffer, number = JobBuffer(), 0
+    for number, piece, ends_line in pieces:
+        buffer.add(piece)
+        if ends_line:
+            yield number, buffer.take()
+    yield number, buffer.take()
+
+
+def rows(pieces: Iterator[Piece], ignored_columns: Iterable[str]) -> Iterator[JobLine]:
     """Finds the header, below any titles and `sep=` line, and yields a job for each row after it."""
     ignored = frozenset(map(_key, ignored_columns))
     separators = _SEPARATORS
     titles: list[tuple[int, bytes]] = []
-    for number, line, _ in lines:
+    for number, line in _lines(pieces):
         if line is None or len(line) > csv.field_size_limit() or len(titles) > _TITLE_LINES:
             break
         declared = _SEP_LINE.fullmatch(_encode(_decode(line)).lstrip())
@@ -133,60 +145,90 @@ def rows(lines: Iterator[Line], ignored_columns: Iterable[str]) -> Iterator[JobL
             for title_number, title in titles:
                 if _may_be_a_job(title, separator):
                     yield JobLine(title_number, b"", f"looks like a job, but stands above the header on line {number}")
-            yield from _Rows(lines, separator, columns, ignored).jobs()
+            yield from _Rows(separator, columns, ignored).jobs(pieces)
             return
         if line.strip():
             titles.append((number, line))
     raise ValidationError(Rule.JOB_SYNTAX, "the job list has no header with an object column that fits its sep= line")
 
 
+class _Place(Enum):
+    CELL_START = auto()
+    UNQUOTED = auto()
+    QUOTED = auto()
+    AFTER_QUOTE = auto()  # That quote has closed the cell, unless another follows.
+    BROKEN = auto()  # The csv module will refuse the row, which then ends with its line.
+
+
+def _place_after(piece: bytes, place: _Place, separator: bytes) -> _Place:
+    """Follows the quotes of a row as the csv module does, so that its end can be found without holding the row."""
+    at = 0
+    while at < len(piece) and place is not _Place.BROKEN:
+        if place is _Place.AFTER_QUOTE:
+            place = {b'"': _Place.QUOTED, separator: _Place.CELL_START}.get(piece[at : at + 1], _Place.BROKEN)
+            at += 1
+            continue
+        quote = piece.find(b'"', at)
+        if place is not _Place.QUOTED and (before := piece[at : quote if quote >= 0 else None].rstrip(b" ")):
+            place = _Place.CELL_START if before.endswith(separator) else _Place.UNQUOTED
+        if quote < 0:
+            break
+        place = {_Place.CELL_START: _Place.QUOTED, _Place.QUOTED: _Place.AFTER_QUOTE}.get(place, place)
+        at = quote + 1
+    return place
+
+
 class _Rows:
     """Reads the rows that follow the header."""
 
-    def __init__(self, lines: Iterator[Line], separator: str, columns: list[str], ignored: frozenset[str]) -> None:
-        self._lines = lines
+    def __init__(self, separator: str, columns: list[str], ignored: frozenset[str]) -> None:
         self._separator = separator
         self._columns = columns
         self._ignored = {index for index, key in enumerate(columns) if key in ignored}
-        self._is_exhausted = False
         # These describe the row being read, which spans several lines if a quoted cell does.
         self._first_line = 0
-        self._last_line = 0
-        self._size = 0
         self._has_line_end = True
 
-    def _decoded_lines(self) -> Iterator[str]:
-        """Feeds the CSV reader. A row that is too long ends the list, since the start of the next cannot be found."""
-        for number, line, has_line_end in self._lines:
-            if not self._first_line:
-                self._first_line = number
-            self._last_line = number
-            self._has_line_end = has_line_end
-            if line is None or self._size + len(line) > limits.JOB_LINE_BYTES:
-                limit = f"the limit of {limits.JOB_LINE_BYTES:,} bytes"
-                raise ValidationError(
-                    Rule.JOB_SYNTAX, f"the row on line {self._first_line} of the job list is longer than {limit}"
-                )
-            self._size += len(line) + 1
-            yield _decode(line) + "\n"
-        self._is_exhausted = True
-
-    def jobs(self) -> Iterator[JobLine]:
+    def jobs(self, pieces: Iterator[Piece]) -> Iterator[JobLine]:
         # The csv module's default limit is too small for an object_base64 cell.
         csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.JOB_LINE_BYTES))
-        reader = csv.reader(self._decoded_lines(), delimiter=self._separator, skipinitialspace=True, strict=True)
-        while True:
-            self._first_line = self._size = 0
-            try:
-                cells = [cell.strip() for cell in next(reader)]
-            except StopIteration:
-                return
-            except csv.Error as error:
-                unclosed = f"opens a quote that is still open when the list ends, on line {self._last_line}"
-                yield JobLine(self._first_line, b"", unclosed if self._is_exhausted else f"is not usable CSV: {error}")
-            else:
-                if any(cells) and not self._repeats_header(cells):
-                    yield self._job(self._without_ignored(cells))
+        buffer, place, number = JobBuffer(), _Place.CELL_START, 0
+        for number, piece, ends_line in pieces:
+            self._has_line_end = ends_line
+            if not self._first_line:
+                self._first_line, piece = number, piece.removeprefix(codecs.BOM_UTF8)
+            place = _place_after(piece, place, self._separator.encode())
+            buffer.add(piece)
+            if ends_line and place is _Place.QUOTED:
+                buffer.add(b"\n")
+            elif ends_line:
+                yield from self._row(buffer.take())
+                self._first_line, place = 0, _Place.CELL_START
+        if place is _Place.QUOTED:
+            yield JobLine(
+                self._first_line, b"", f"opens a quote that is still open when the list ends, on line {number}"
+            )
+        elif self._first_line:
+            yield from self._row(buffer.take())
+
+    def _row(self, text: bytes | None) -> Iterator[JobLine]:
+        """Yields the row's job, unless the row is empty or the header."""
+        if text is None:
+            yield JobLine(self._first_line, None)
+            return
+        if job_lines.has_too_many_values(text):
+            yield JobLine(self._first_line, b"", job_lines.TOO_MANY_VALUES)
+            return
+        try:
+            row = next(
+                csv.reader([_decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True)
+            )
+        except csv.Error as error:
+            yield JobLine(self._first_line, b"", f"is not usable CSV: {error}")
+            return
+        cells = [cell.strip() for cell in row]
+        if any(cells) and not self._repeats_header(cells):
+            yield self._job(self._without_ignored(cells))
 
     def _without_ignored(self, cells: list[str]) -> list[str]:
         """Empties the cells of the ignored columns, so that nothing in them can matter."""

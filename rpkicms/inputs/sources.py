@@ -122,6 +122,14 @@ def is_path(source: object) -> TypeGuard[Path]:
     return isinstance(source, str) or hasattr(source, "__fspath__")
 
 
+def is_source(value: object) -> bool:
+    """Returns whether it is of a kind that `read` takes."""
+    is_foreign = hasattr(value, "public_bytes") or hasattr(value, "to_cryptography")
+    return (
+        isinstance(value, bytes | bytearray | memoryview | Labelled) or is_path(value) or is_stream(value) or is_foreign
+    )
+
+
 def is_stream(source: object) -> TypeGuard[Stream]:
     return hasattr(source, "read") and not is_path(source)
 
@@ -266,8 +274,16 @@ def as_der(data: bytes, limit: int) -> bytes:
     return der
 
 
+def read_encoded(source: object, limit: int, scope: Scope = HERE) -> bytes:
+    """Is `read` for an object whose DER has this limit. In base64 it takes more room."""
+    try:
+        return read(source, 2 * limit, scope)
+    except ValidationError as error:
+        raise (_too_big_error(limit) if error.violation.rule is Rule.DER_LIMIT else error) from None
+
+
 def read_der(source: object, limit: int) -> bytes:
-    return as_der(read(source, 2 * limit), limit)  # Twice the limit leaves room for base64.
+    return as_der(read_encoded(source, limit), limit)
 
 
 def walk(path: str) -> Iterator[str]:

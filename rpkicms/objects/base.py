@@ -12,6 +12,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import UnverifiedCrl
 from ..repository.files import File
 from ..resources import NOTHING, ResourceSet
+from ..rules import limits
 from ..rules.violations import Violation
 from ..settings import RsmScheme
 from ..support.times import FOREVER, ValidationTime
@@ -45,6 +46,11 @@ class Task(NamedTuple):
     required: frozenset[str] = frozenset()  # of every job: any of "files", "resources" and "fresh"
     any_name: bool = False  # whether a file may match any entry of a checklist that has its hash
     fetches: bool = False  # if so, groups are large, because each takes a few round trips whatever its size
+
+    @property
+    def object_limit(self) -> int:
+        """The most bytes that an input may have, as DER."""
+        return limits.OBJECT_BYTES if self.command is Command.VERIFY else limits.REPOSITORY_FILE_BYTES
 
 
 class Context:

@@ -35,8 +35,7 @@ def read(validation: Validation, context: Context) -> None:
     validation.read_job(context.task)
     if context.trust.generation.problem:
         raise ValidationError(Rule.CONFIG_TRUST, context.trust.generation.problem)
-    limit = limits.OBJECT_BYTES if context.is_verifying else limits.REPOSITORY_FILE_BYTES
-    validation.data = sources.read(validation.source, 2 * limit, context.task.scope)  # base64 takes more room
+    validation.data = sources.read_encoded(validation.source, context.task.object_limit, context.task.scope)
 
 
 def decode(validation: Validation, context: Context) -> None:

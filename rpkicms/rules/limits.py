@@ -3,6 +3,8 @@
 OBJECT_BYTES = 8_000_000
 REPOSITORY_FILE_BYTES = 32_000_000
 JOB_LINE_BYTES = 16_000_000
+JOB_VALUES = 500_000  # in one job, as its brackets and separators count them
+BYTES_WITHOUT_A_JOB = 256_000_000  # in a job list, which is then taken to be endless
 CHECKLIST_ENTRIES = 100_000
 MANIFEST_ENTRIES = 500_000  # ten times the largest seen in the global RPKI
 CRL_ENTRIES = 1_000_000

@@ -173,3 +173,11 @@ def test_the_library_names_its_own_arguments_and_the_command_its_flags(world, he
         (verdict,) = rpkicms.Verifier(tals=world.tal).verify_many(["a.sig"], processes=processes)
         assert "add fetch=True" in verdict.message
         assert "add --fetch" in run("verify", "a.sig", "--tal", world.tal, "--jobs", processes).out
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_what_is_no_job_is_told_so_whatever_is_required(world, processes):
+    given = [{"object": "a.sig", "files": ["loa.txt"]}, ("a.sig", "loa.txt"), None]
+    verdicts = list(world.verifier(require="files").verify_many(given, processes=processes))
+    assert all(verdict.reason == "job.syntax" and "expected a Job" in verdict.message for verdict in verdicts)
+    assert "Job(**mapping)" in verdicts[0].message

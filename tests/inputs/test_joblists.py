@@ -9,12 +9,14 @@ import pickle
 import queue
 import shutil
 import threading
+from contextlib import suppress
 from pathlib import Path
+from random import Random
 
 import pytest
 
 from rpkicms import Job
-from rpkicms.inputs import job_lines
+from rpkicms.inputs import job_lines, job_tables
 from rpkicms.inputs.job_lines import BadJob, parse_line
 from rpkicms.inputs.job_lists import read_job_list
 from rpkicms.rules import limits
@@ -230,3 +232,43 @@ def test_the_command_applies_the_demands_of_a_table():
     done = run("verify", "--json", "--batch", "list", *TRUST)
     assert done.reasons == [None, "rsc.file.hash", BAD]
     assert [record["id"] for record in done.records] == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize("block", [3, 1 << 18])
+@pytest.mark.parametrize(
+    "cell", ["x" * 200, '"' + "b.sig,\n" * 40 + '"', '"a ""b"",\n' + "x" * 200 + '\nb.sig,"', 'x"' * 101]
+)
+@pytest.mark.parametrize("before", [0, 1])
+def test_an_overlong_row_costs_only_its_own_record(monkeypatch, block, cell, before):
+    monkeypatch.setattr(limits, "JOB_LINE_BYTES", 100)
+    monkeypatch.setattr(job_lines, "CHUNK", block)
+    assert jobs("object,id\n" + "a.sig,\n" * before + f"b.sig,{cell}\na.sig,\n") == [A] * before + [BAD, A]
+
+
+def test_rows_end_where_the_csv_module_says():
+    random = Random(1)
+    for _ in range(3000):
+        line = "".join(random.choices('"", x', k=random.randrange(9)))
+        cut, place = random.randint(0, len(line)), job_tables._Place.CELL_START
+        for piece in line[:cut], line[cut:]:
+            place = job_tables._place_after(piece.encode(), place, b",")
+        reader = csv.reader([f"{line}\n", "next\n"], skipinitialspace=True, strict=True)
+        with suppress(csv.Error):
+            next(reader)
+        assert (place is job_tables._Place.QUOTED) == (reader.line_num > 1), line
+
+
+@pytest.mark.parametrize("start", ["", "a.sig\0", f"{JA}\n", f"[{JA},", "object\na.sig\n"])
+@pytest.mark.parametrize("filler", ["\0", "\n", " ", "x"])
+def test_a_list_that_goes_on_without_a_job_is_given_up(monkeypatch, start, filler):
+    monkeypatch.setattr(limits, "BYTES_WITHOUT_A_JOB", 600_000)
+    with pytest.raises(ValidationError, match="without the end of a job") as caught:
+        lines_of(start + filler * 1_500_000)
+    assert caught.value.violation.rule.id == BAD
+
+
+@pytest.mark.parametrize("value", ["64,512", "64\u00a0512"])
+def test_a_cell_with_digits_in_groups_fails_its_job(value):
+    Path("list").write_text(f'object,resources\na.sig,"{value}"\n')
+    (record,) = run("verify", "--batch", "list", "--json", *TRUST).records
+    assert record["reason"] == BAD and "digits in groups" in record["message"]

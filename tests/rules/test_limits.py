@@ -1,6 +1,7 @@
 """Each limit gives a refusal that names it, in a process that may use only 1 GB."""
 
 import hashlib
+import io
 import json
 import os
 import resource
@@ -121,3 +122,32 @@ def test_an_overlong_job_line_costs_only_its_own_record(world, tmp_path):
     job = json.dumps({"object": str(lab.write(tmp_path / "a.sig", world.member.rsc()))}).encode()
     lines = [job.ljust(limits.JOB_LINE_BYTES), job.ljust(limits.JOB_LINE_BYTES + 1), job]
     assert verify(world, "--batch", "-", stdin=b"\n".join(lines)).reasons == [None, "job.syntax", None]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda: b'{"object": "a", "id": [' + b"{}," * 5_000_000 + b"{}]}",
+        lambda: b'{"object": "a", "resources": "' + b"12 " * 5_000_000 + b'"}',
+        lambda: b'object,files\na,"' + b"ab\n" * 5_000_000 + b'"',
+        lambda: b"object,id\n" + b"ab," * 5_000_000,
+    ],
+    ids=["objects", "words", "lines", "cells"],
+)
+def test_the_values_of_a_job_are_counted_before_they_are_decoded(world, line):
+    (record,) = verify(world, "--batch", "-", stdin=line() + b"\n").records
+    assert record["reason"] == "job.syntax" and "500,000 values" in record["message"]
+
+
+def test_an_endless_list_ends(world):
+    outcome = verify(world, "--batch", "/dev/zero")
+    assert outcome.status == 2 and "without the end of a job" in outcome.err
+
+
+@pytest.mark.parametrize("size", [limits.OBJECT_BYTES + 1, 2 * limits.OBJECT_BYTES + 1])
+@pytest.mark.parametrize("processes", [1, 2])
+def test_an_oversized_object_is_told_the_limit_that_the_manual_gives(world, tmp_path, size, processes):
+    der = b"0\x82".ljust(size, b"\0")
+    given = [der, io.BytesIO(der), lab.write(tmp_path / "a.sig", der)]
+    for verdict in world.verifier().verify_many(given, processes=processes):
+        assert verdict.reason == "der.limit" and "limit of 8,000,000 bytes" in verdict.message
