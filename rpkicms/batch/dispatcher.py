@@ -106,7 +106,7 @@ class Batch(Generic[R]):
             seconds_here = None
 
         prepared = (prepare_job(item, self.task, portable=threaded or not stays_here) for item in items)
-        fetches = self.task.fetches
+        fetches = self.task.fetch is not None
         sizes = repeat(1) if one_by_one else repeat(FETCHING_CHUNK_ITEMS) if fetches else _chunk_sizes()
         with closing(Feed(prepared, threaded, fetches)) as feed, closing(_Workers(self, count, executor)) as helpers:
             yield from self._dispatch(feed, sizes, helpers, seconds_here)

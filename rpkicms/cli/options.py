@@ -57,7 +57,8 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object a line")
     add("--csv", action="store_true", help="print a table for a spreadsheet")
     output.add_argument("--output", metavar="FILE", help="write the records here, as CSV if it is called *.csv")
-    output.add_argument("--resume", action="store_true", help="skip the inputs that have a record in --output")
+    output.add_argument("--resume", action="store_true", help="keep the records in --output, and go on after them")
+    output.add_argument("--retry", action="store_true", help="the same, but run undetermined and changed jobs again")
     output.add_argument("--only-failed", action="store_true", help="leave out the inputs that are valid")
     add = output.add_mutually_exclusive_group().add_argument
     add("--quiet", action="store_true", help="print nothing but what the options above ask for")
@@ -69,10 +70,12 @@ def check_output(options: argparse.Namespace, *inputs: str | None) -> None:
     """Refuse an --output or --resume that cannot work, or that would destroy one of the `inputs` or a trust file."""
     if options.output == "-":
         options.output = None
+    flag = "--retry" if options.retry else "--resume"
+    options.resume |= options.retry
     if options.resume and not options.output:
-        raise UsageError("--resume goes with --output FILE")
+        raise UsageError(f"{flag} goes with --output FILE")
     if options.resume and options.only_failed:
-        raise UsageError("--resume needs a record for every input, so it cannot go with --only-failed")
+        raise UsageError(f"{flag} needs a record for every input, so it cannot go with --only-failed")
     if options.output == "":
         raise UsageError("--output needs the name of a file")
     if options.output and os.path.isfile(options.output):

@@ -11,15 +11,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain, islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..batch.dispatcher import Batch
 from ..batch.worker import tune_collector
 from ..errors import InternalError, OutputError, UsageError
 from ..inputs import sources
+from ..objects.base import Context
 from ..pipeline import Command, Task, Validation
 from ..pipeline.configuration import Configuration
 from ..repository.snapshot import Snapshot
+from ..results import is_companion
 from ..results.formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -30,8 +32,9 @@ from .options import print_notice
 from .summary import Tally
 
 if TYPE_CHECKING:
-    from ..results.file import OutputFile
+    from ..results.file import ResultsFile
 
+_NAMES_OF_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv")
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
 
 
@@ -80,6 +83,8 @@ class _Operands:
         snapshot = Snapshot(folder) if self._task.command is Command.CHECK else None
         for path in paths:
             if self._output_name and path.endswith(self._output_name) and is_same_file(path, self._options.output):
+                continue
+            if "/." in path and is_companion(path):
                 continue
             if snapshot and snapshot.is_extraneous(path):
                 log.info("passed over %s", path)
@@ -151,22 +156,18 @@ def run(
         context = context_of(options, configuration, task, non_objects, corrected is not None)
         output_format = reports = TextReports(context, advice_at_end)
 
-    batch = _batch(options, configuration, task, output_format, endless)
     tally = Tally(verifying=task.command is Command.VERIFY, with_path=task.with_path)
-    remaining = iter(items)
     with ExitStack() as stack:
         output = None
         if record_format and options.output:
-            from ..results.file import OutputFile
+            from ..results.file import ResultsFile
 
-            output = stack.enter_context(closing(OutputFile(options.output, record_format)))
-            if options.resume:
-                tally.add(output.skip_recorded(remaining, task))
-            # A list that is refused as a whole must not cost the earlier output, so its first job is read first.
-            remaining = chain(list(islice(remaining, 1)), remaining)
-            output.begin()
+            output = stack.enter_context(closing(ResultsFile(options.output, record_format, not options.only_failed)))
+            task = task._replace(with_digests=output.has_digests)
+        batch = _batch(options, configuration, task, output_format, endless)
         try:
-            _write_results(options, batch, remaining, total and total - tally.total, output_format, output, tally)
+            with ExitStack() as running:
+                _Run(options, batch, tally, total, running).write_all(iter(items), output_format, output)
         except (KeyboardInterrupt, SystemExit, OutputError, InternalError):
             if not options.quiet and (tally.total or output):
                 tally.summarise(time.monotonic() - started)
@@ -178,6 +179,9 @@ def run(
     if not options.quiet:
         if tally.total > 1 or output:
             tally.summarise(time.monotonic() - started)
+        if tally.retryable and output and output.has_digests:
+            command = "the same command" if options.retry else "the same command with --retry"
+            print_notice(options, f"{tally.retryable:,} of these may pass later; run {command} then")
         if reports:
             reports.close()
         elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING, Rule.PATH_EXPIRED):
@@ -191,8 +195,12 @@ def run(
 
 def _record_format(options: argparse.Namespace) -> JsonLines | Csv | None:
     """Return the format for programs, if one is wanted. A file always gets one."""
-    is_named_csv = options.output and options.output.lower().endswith(".csv")
-    if options.csv or (is_named_csv and not options.json):
+    name = (options.output or "").lower()
+    is_csv = options.csv or (name.endswith(".csv") and not options.json)
+    if name.endswith(_NAMES_OF_OTHER_FORMATS):
+        held = "CSV" if is_csv else "JSON, one record a line"
+        print_notice(options, f"{options.output} will hold {held}; for a spreadsheet, give it a name that ends in .csv")
+    if is_csv:
         return Csv(to_stdout=not options.output)
     return JsonLines() if options.json or options.output else None
 
@@ -215,41 +223,66 @@ def _batch(
     return Batch(task, lambda: evidence.trust, clock, save_and_finish)
 
 
-def _write_results(
-    options: argparse.Namespace,
-    batch: Batch[Result],
-    items: Iterable[object],
-    total: int | None,
-    output_format: Format,
-    output: OutputFile | None,
-    tally: Tally,
-) -> None:
-    """Run the batch. Each group of results is written, and only then counted."""
-    with ExitStack() as stack:
-        executor = None
-        workers = options.jobs
+class _Run:
+    """Runs a batch. Each group of results is written, and only then counted. `stack` closes what the run needs."""
+
+    def __init__(
+        self, options: argparse.Namespace, batch: Batch[Result], tally: Tally, total: int | None, stack: ExitStack
+    ) -> None:
+        self._options, self._batch, self._tally = options, batch, tally
+        self._executor, self._workers = None, options.jobs
         if options.scheduler is not None:
             from ..batch.cluster import connect
 
-            executor, workers = stack.enter_context(connect(options.scheduler, batch.trust()))
-        progress = None
+            self._executor, self._workers = stack.enter_context(connect(options.scheduler, batch.trust()))
+        self._progress = None
         if shows_progress(options) and (total != 1 or options.fetch):
             from .progress import Progress
 
-            progress = Progress(stack, total, options.fetch)
-        for group in stack.enter_context(closing(batch.run(items, workers, executor))):
-            text = output_format.text([result.record for result in group if result.record is not None])
-            if output:
-                output.write(text)
-            elif progress:
-                progress.print(text)
-            else:
-                write_stdout(text)
-            tally.add(group)
-            if progress:
-                progress.advance(len(group))
-    if output:
-        output.finish()
+            self._progress = Progress(stack, total, options.fetch)
+
+    def write_all(self, items: Iterator[object], output_format: Format, output: ResultsFile | None) -> None:
+        if output is None:
+            write = self._progress.print if self._progress else write_stdout
+            self._run(self._batch, items, lambda group: write(output_format.text(_records(group))))
+            return
+        if self._options.resume:
+            self._go_through_records(items, output)
+        # A list that is empty, or is refused as a whole, must not cost the earlier output.
+        first = list(islice(items, 1))
+        if first or self._tally.total:
+            output.begin()
+            self._run(self._batch, chain(first, items), output.append)
+            output.finish()
+
+    def _go_through_records(self, items: Iterator[object], output: ResultsFile) -> None:
+        batch, self._tally.kept = self._batch, 0
+        context = Context(batch.task, batch.trust(), batch.validation_time())
+        again = output.jobs_to_run_again(items, context, self._options.retry, self._count_kept)
+        try:
+            # This thread may as well wait for the jobs, since nothing comes out before the last of them.
+            self._run(Batch(batch.task, batch.trust, batch.validation_time, batch.finish), again, output.replace)
+        except (KeyboardInterrupt, SystemExit, InternalError):
+            output.commit()
+            raise
+        output.commit()
+
+    def _count_kept(self, result: Result) -> None:
+        self._tally.add_kept(result)
+        if self._progress:
+            self._progress.advance(1)
+
+    def _run(self, batch: Batch[Result], items: Iterable[object], write: Callable[[list[Result]], None]) -> None:
+        with closing(batch.run(items, self._workers, self._executor)) as groups:
+            for group in groups:
+                write(group)
+                self._tally.add(group)
+                if self._progress:
+                    self._progress.advance(len(group))
+
+
+def _records(group: list[Result]) -> list[Any]:
+    return [result.record for result in group if result.record is not None]
 
 
 def _how_to_go_on(options: argparse.Namespace) -> str:

@@ -29,7 +29,8 @@ class Tally:
     """Counts the inputs of a run, and those that are not valid by outcome, by reason and by what is to blame."""
 
     def __init__(self, verifying: bool, with_path: bool) -> None:
-        self.total = 0
+        self.total = self.retryable = 0
+        self.kept: int | None = None  # In a run that goes on with a file, this many of the total are earlier records.
         self._verifying, self._with_path = verifying, with_path
         self._without_file = 0
         self._failed: Counter[tuple[str, str | None]] = Counter()
@@ -42,10 +43,15 @@ class Tally:
                 self._without_file += not result.has_files
             else:
                 self._failed[result.outcome, result.reason] += 1
+                self.retryable += result.retryable
                 if culprit := _culprit_in(result.cause):
                     self._culprits[culprit] += 1
         if len(self._culprits) > _CULPRITS_COUNTED:
             self._culprits = Counter(dict(self._culprits.most_common(_CULPRITS_COUNTED // 2)))
+
+    def add_kept(self, result: Result) -> None:
+        self.kept = (self.kept or 0) + 1
+        self.add([result])
 
     def has(self, *rules: Rule) -> bool:
         return any(reason == rule.id for _, reason in self._failed for rule in rules)
@@ -69,7 +75,8 @@ class Tally:
         counts = [f"{count:,} {kind}" for kind, count in totals.items() if count or kind in ("valid", "invalid")]
         caveat = "" if self._with_path else ", in form only"
         noun = "input" if self.total == 1 else "inputs"
-        print_stderr_wrapped(f"{self.total:,} {noun}: {', '.join(counts)}{caveat} ({seconds:.1f} s)")
+        work = "" if self.kept is None else f"{self.kept:,} kept, {self.total - self.kept:,} verified now, "
+        print_stderr_wrapped(f"{self.total:,} {noun}: {', '.join(counts)}{caveat} ({work}{seconds:.1f} s)")
         _print_rows(rows)
 
         culprits = [(count, culprit) for culprit, count in self._culprits.most_common(_CULPRITS_SHOWN) if count > 1]

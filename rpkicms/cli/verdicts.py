@@ -52,7 +52,7 @@ class TextReports:
 
 
 def _finish_report(context: ReportContext, validation: Validation) -> Result:
-    return Result.of(validation.verdict, report_of(validation, context))
+    return Result.of(validation, report_of(validation, context))
 
 
 def report_of(validation: Validation, context: ReportContext) -> Report:

@@ -40,7 +40,7 @@ A sender can cause that, so it is never a reason to accept.
 Example:
   rpkicms verify loa.sig --file loa.pdf --registries --fetch
   rpkicms verify release.sig --files-in downloads --registries --fetch
-  rpkicms verify --batch jobs.csv --require files --output out.csv --resume"""
+  rpkicms verify --batch jobs.csv --require files --output out.csv --retry"""
 _REQUIRE_HELP = "refuse a job that demands no files or no resources, or a verdict that may not be fresh"
 _CHECK_DESCRIPTION = """\
 List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
@@ -91,8 +91,9 @@ def _verify(options: argparse.Namespace) -> int:
     if options.ignore_column and options.batch is None:
         raise UsageError("--ignore-column goes with --batch")
     if options.evidence is not None:
-        if len(options.inputs) > 1 or any(map(os.path.isdir, options.inputs)) or options.scheduler or options.resume:
-            raise UsageError("--evidence is for one object, and does not go with --scheduler or --resume")
+        is_batch = len(options.inputs) > 1 or any(map(os.path.isdir, options.inputs))
+        if is_batch or options.scheduler or options.resume or options.retry:
+            raise UsageError("--evidence is for one object, and does not go with --scheduler, --resume or --retry")
         options.jobs = 1
     renamed = (path for _, path in options.file_as or ())
     paths = [*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed]

@@ -14,7 +14,7 @@ from ..repository.files import File
 from ..resources import NOTHING, ResourceSet
 from ..rules import limits
 from ..rules.violations import Violation
-from ..settings import RsmScheme
+from ..settings import Fetch, RsmScheme
 from ..support.times import FOREVER, ValidationTime
 from ..trust.finder import PathFinder, Query
 from ..trust.loader import TrustState
@@ -45,7 +45,8 @@ class Task(NamedTuple):
     scope: Scope = HERE
     required: frozenset[str] = frozenset()  # of every job: any of "files", "resources" and "fresh"
     any_name: bool = False  # whether a file may match any entry of a checklist that has its hash
-    fetches: bool = False  # if so, groups are large, because each takes a few round trips whatever its size
+    with_digests: bool = False  # whether each validation gets the digests of what its verdict follows from
+    fetch: Fetch | None = None  # with it, groups are large, because each takes a few round trips whatever its size
 
     @property
     def object_limit(self) -> int:

@@ -34,9 +34,7 @@ class Configuration:
 
     def task(self, command: Command, **options: Any) -> Task:
         required = self.required if command is Command.VERIFY else self.required & {"fresh"}
-        return Task(
-            command, self.rsm, required=required, any_name=self.any_name, fetches=self.fetch is not None, **options
-        )
+        return Task(command, self.rsm, required=required, any_name=self.any_name, fetch=self.fetch, **options)
 
     def trust(self) -> TrustState:
         return self.loader.current() if self.loader else TrustState.empty(self.policy)

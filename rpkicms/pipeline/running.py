@@ -14,6 +14,7 @@ from ..settings import RsmScheme
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from ..verdict import Verdict
+from .digests import Digester
 from .result import verdict_for, verdict_without_running
 from .stages import STAGES, Stage
 from .validation import Validation
@@ -43,7 +44,16 @@ def validate(
         if task.command is not Command.INSPECT:
             for validation in group:
                 validation.verdict = verdict_for(validation, context)
+        if task.with_digests:
+            _add_digests(group, context)
         yield group
+
+
+def _add_digests(group: list[Validation], context: Context) -> None:
+    digester = Digester(context)
+    for validation in group:
+        if validation.verdict.outcome != "undetermined":  # Such a record stands for nothing.
+            validation.digests = digester.of(validation, with_files=bool(validation.files))
 
 
 def _fill_group(group: list[Validation], items: Iterator[object], task: Task) -> Iterator[Validation]:
@@ -54,7 +64,7 @@ def _fill_group(group: list[Validation], items: Iterator[object], task: Task) ->
         group.append(validation)
         yield validation
         size += len(validation.data)
-        if size > (_FETCHING_GROUP_BYTES if task.fetches else _GROUP_BYTES):
+        if size > (_FETCHING_GROUP_BYTES if task.fetch else _GROUP_BYTES):
             return
 
 

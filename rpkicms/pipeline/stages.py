@@ -33,6 +33,10 @@ _WRONG_TYPE_RULES = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA
 def read(validation: Validation, context: Context) -> None:
     """Reads the job, and the bytes of its object."""
     validation.read_job(context.task)
+    read_object(validation, context)
+
+
+def read_object(validation: Validation, context: Context) -> None:
     if context.trust.generation.problem:
         raise ValidationError(Rule.CONFIG_TRUST, context.trust.generation.problem)
     validation.data = sources.read_encoded(validation.source, context.task.object_limit, context.task.scope)

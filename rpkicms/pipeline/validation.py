@@ -22,6 +22,18 @@ class PreparedJob(NamedTuple):
     expected: Expected
 
 
+DIGEST_BYTES = 16
+NO_FILES = bytes(DIGEST_BYTES)
+
+
+class Digests(NamedTuple):
+    """What a verdict follows from. `digests.py` makes them."""
+
+    job: bytes  # the object's bytes and all that is demanded of it, with the anchors, any fixed time and the policy
+    files: bytes  # the contents of its signed files; NO_FILES if the verdict does not rest on any
+    sources: bytes  # where the certificates come from, and the version of rpkicms
+
+
 class Validation:
     """Holds what each stage gave. A field keeps its first value, which proves nothing, until its stage has run."""
 
@@ -55,6 +67,8 @@ class Validation:
         self.claims: Claims | None = None
         # From `expectations`:
         self.files: tuple[FileOutcome, ...] = ()
+        # With the verdict, if the task asks for them:
+        self.digests: Digests | None = None
 
     def read_job(self, task: Task) -> None:
         """Learns the source and what is expected. If the job is malformed, its record still gets what can be read."""

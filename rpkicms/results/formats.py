@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Protocol, get_args
 
 from ..objects import describe_payload
 from ..pipeline import Validation
+from ..pipeline.validation import Digests
 from ..support.text import printable
 from ..support.times import rfc3339
-from ..verdict import Outcome, Verdict
+from ..verdict import Outcome
 
 _COLUMNS = (
     *("object", "id", "type", "valid", "outcome", "reason", "message", "errors", "warnings", "resources"),
@@ -20,6 +21,7 @@ _COLUMNS = (
     *("retryable", "digests", "key_ids"),
 )
 _MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row.
+_NO_RECORD = "is not in this format"
 _CUT_SHORT = "... (cut short; --json has it all)"
 # This finds where a spreadsheet would start a formula: at the start of a cell, and also after a semicolon, which is the
 # separator in much of Europe. The last four signs are the full-width forms of the first four.
@@ -33,12 +35,17 @@ class Result(NamedTuple):
     reason: str | None
     cause: str  # This is the message of a failure, and is empty for a valid input.
     has_files: bool
+    retryable: bool
     record: Any  # Its type is what the format's `text` takes. It is None if nothing is to be printed.
+    digests: Digests | None = None
 
     @classmethod
-    def of(cls, verdict: Verdict, record: Any) -> "Result":
+    def of(cls, validation: Validation, record: Any) -> "Result":
+        verdict = validation.verdict
         cause = "" if verdict.valid else verdict.message
-        return cls(verdict.outcome, verdict.reason, cause, bool(verdict.files), record)
+        return cls(
+            verdict.outcome, verdict.reason, cause, bool(verdict.files), verdict.retryable, record, validation.digests
+        )
 
 
 class Recorded(NamedTuple):
@@ -47,15 +54,7 @@ class Recorded(NamedTuple):
     result: Result
     object: str
     id: str
-    type: str
-    purpose: str
-    audience: str
-    path_checked: bool
-    key_ids: list[str]
-    # Each of these is None if the record was cut short there.
-    files: set[str] | None
-    digests: set[str] | None
-    resources: str | None
+    valid_until: str
 
 
 def id_as_text(id: object) -> str:
@@ -78,17 +77,19 @@ class Format(Protocol):
 def only_failed(finish: Callable[[Validation], Result], validation: Validation) -> Result:
     """Wrap a format's `finish` for --only-failed, so that a valid input is counted but gets no record."""
     if validation.verdict.valid:
-        return Result.of(validation.verdict, None)
+        return Result.of(validation, None)
     return finish(validation)
 
 
 class JsonLines:
+    header = ""
+
     @staticmethod
     def finish(validation: Validation) -> Result:
-        return Result.of(validation.verdict, validation.verdict.to_json())
+        return Result.of(validation, validation.verdict.to_json() + "\n")
 
     def text(self, records: Iterable[str]) -> str:
-        return "\n".join([*records, ""])
+        return "".join(records)
 
     def spelled(self, text: str) -> str:
         return text
@@ -99,31 +100,26 @@ class JsonLines:
         return start.startswith(torn[: len(start)])
 
     def read(self, line: bytes) -> Recorded:
-        """Raises ValueError for a line that is not a record."""
+        """Raises ValueError, with the rest of a sentence, for a line that is not a record."""
         try:
             record = json.loads(line)
-            return Recorded(
-                result=_recorded_result(record),
-                object=record["object"] or "",
-                id=id_as_text(record["id"]),
-                type=record["type"] or "",
-                purpose=record["purpose"] or "",
-                audience=record["audience"] or "",
-                path_checked=record["path_checked"],
-                key_ids=[signer["key_id"] for signer in record["signers"]],
-                files={file["file"] for file in record["files"]},
-                digests={file["digest"] for file in record["files"]},
-                resources=" ".join(record["resources"]),
-            )
-        except (KeyError, TypeError, RecursionError):
-            raise ValueError from None
+            return _recorded(record, record["object"] or "", id_as_text(record["id"]), record.get("retryable") is True)
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise ValueError(_NO_RECORD) from None
 
 
-def _recorded_result(record: dict[str, Any]) -> Result:
-    outcome, reason, message = record["outcome"], record["reason"] or None, record["message"]
-    if outcome not in get_args(Outcome) or not isinstance(reason, str | None) or not isinstance(message, str):
-        raise ValueError
-    return Result(outcome, reason, cause=message, has_files=bool(record["files"]), record=None)
+def _recorded(record: dict[str, Any], label: str, id: str, retryable: bool) -> Recorded:
+    outcome, reason, message, until = (
+        record["outcome"],
+        record["reason"] or "",
+        record["message"],
+        record["valid_until"] or "",
+    )
+    if outcome not in get_args(Outcome) or not all(isinstance(text, str) for text in (reason, message, until)):
+        raise ValueError(_NO_RECORD)
+    return Recorded(
+        Result(outcome, reason or None, message, bool(record["files"]), retryable, record=None), label, id, until
+    )
 
 
 class NoOutput:
@@ -131,7 +127,7 @@ class NoOutput:
 
     @staticmethod
     def finish(validation: Validation) -> Result:
-        return Result.of(validation.verdict, None)
+        return Result.of(validation, None)
 
     def text(self, records: Iterable[None]) -> str:
         return ""
@@ -161,10 +157,11 @@ def _format_time(when: datetime | None) -> str | None:
 
 class Csv:
     def __init__(self, to_stdout: bool) -> None:
-        self._header = ",".join(_COLUMNS) + "\r\n"  # This becomes empty once it has been written or read.
+        self.header = ",".join(_COLUMNS) + "\r\n"
+        self._has_begun = False
         if not (to_stdout and sys.stdout.isatty()):
             # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-            self._header = "\ufeff" + self._header
+            self.header = "\ufeff" + self.header
             if to_stdout and isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(encoding="utf-8")
 
@@ -195,11 +192,11 @@ class Csv:
             " ".join(file.digest for file in verdict.files if file.digest),
             " ".join(signer.key_id for signer in verdict.signers),
         )
-        return Result.of(verdict, ",".join(map(_format_cell, cells)) + "\r\n")
+        return Result.of(validation, ",".join(map(_format_cell, cells)) + "\r\n")
 
     def text(self, records: Iterable[str]) -> str:
-        header = self._header
-        self._header = ""  # Only the first records come with it.
+        header = "" if self._has_begun else self.header
+        self._has_begun = True
         return header + "".join(records)
 
     def spelled(self, text: str) -> str:
@@ -207,35 +204,15 @@ class Csv:
         return _cell_text(text).lstrip("'")
 
     def may_begin(self, torn: bytes) -> bool:
-        """Return whether a line that was cut short may be the start of the header or of a record."""
-        return not self._header or self._header.encode().startswith(torn)
+        """Any line may be a record that was cut short."""
+        return True
 
-    def read(self, line: bytes) -> Recorded | None:
-        """Return None for the header, which must come first. Raises ValueError for any other line but a record."""
-        if self._header:
-            if line != self._header.encode():
-                raise ValueError
-            self._header = ""
-            return None
+    def read(self, line: bytes) -> Recorded:
+        """Raises ValueError, with the rest of a sentence, for a line that is not a record."""
         import csv  # Only a resumed run needs it.
 
         try:
-            cells = next(csv.reader([line.decode()], strict=True))
-        except csv.Error:
-            raise ValueError from None
-        record = dict(zip(_COLUMNS, cells, strict=True))
-        files, digests, resources = record["files"], record["digests"], record["resources"]
-        labels = {label.lstrip("'") for label in f"{files} | ".split(": matches | ")}
-        return Recorded(
-            result=_recorded_result(record),
-            object=record["object"].lstrip("'"),
-            id=record["id"].lstrip("'"),
-            type=record["type"],
-            purpose=record["purpose"],
-            audience=record["audience"],
-            path_checked=record["path_checked"] == "true",
-            key_ids=record["key_ids"].split(),
-            files=None if files.endswith(_CUT_SHORT) else labels,
-            digests=None if digests.endswith(_CUT_SHORT) else set(digests.split()),
-            resources=None if resources.endswith(_CUT_SHORT) else resources,
-        )
+            record = dict(zip(_COLUMNS, next(csv.reader([line.decode()], strict=True)), strict=True))
+        except (ValueError, csv.Error):
+            raise ValueError(_NO_RECORD) from None
+        return _recorded(record, record["object"].lstrip("'"), record["id"].lstrip("'"), record["retryable"] == "true")

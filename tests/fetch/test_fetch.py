@@ -486,3 +486,9 @@ def test_long_chains_of_junk_are_followed_side_by_side_and_no_further_than_their
     *junk, sound = remote.verifier().verify_many([*jobs, remote.member.rsc()])
     assert sound.valid and all("limit on fetching" in verdict.message for verdict in junk)
     assert remote.server.connections <= 5
+
+
+def test_a_refusal_by_the_address_guard_is_not_retryable(remote):
+    assert judged(refusal(remote.verifier(allow_private=False).verify, remote.member.rsc()).verdict)[2] is False
+    remote.server.trouble = "busy"
+    assert judged(refusal(remote.verifier().verify, remote.member.rsc()).verdict)[2] is True
