@@ -17,7 +17,6 @@ from ..batch.dispatcher import Batch
 from ..batch.worker import tune_collector
 from ..errors import InternalError, OutputError, UsageError
 from ..inputs import sources
-from ..objects.base import Context
 from ..pipeline import Command, Task, Validation
 from ..pipeline.configuration import Configuration
 from ..repository.snapshot import Snapshot
@@ -256,9 +255,11 @@ class _Run:
             output.finish()
 
     def _go_through_records(self, items: Iterator[object], output: ResultsFile) -> None:
+        from ..results.keeping import Keeper
+
         batch, self._tally.kept = self._batch, 0
-        context = Context(batch.task, batch.trust(), batch.validation_time())
-        again = output.jobs_to_run_again(items, context, self._options.retry, self._count_kept)
+        keeper = Keeper(output.format, batch.task, batch.trust, batch.validation_time, self._options.retry)
+        again = output.jobs_to_run_again(items, keeper, self._count_kept)
         try:
             # This thread may as well wait for the jobs, since nothing comes out before the last of them.
             self._run(Batch(batch.task, batch.trust, batch.validation_time, batch.finish), again, output.replace)

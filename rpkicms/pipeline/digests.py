@@ -44,7 +44,9 @@ class Digester:
         job = _digest_of(
             self._settings, validation.label, validation.id, sha256(validation.data).digest(), demands, names
         )
-        return Digests(job, _digest_of(*map(_contents, expected.files)) if with_files else NO_FILES, self._sources)
+        forms = sorted({"raw", expected.canon})
+        contents = (_contents(file, form) for file in expected.files for form in forms)
+        return Digests(job, _digest_of(*contents) if with_files else NO_FILES, self._sources)
 
     def without_verifying(self, item: object, with_files: bool) -> Digests | None:
         """Reads the job's object and files. Gives None if that would use one up, which must be left to be verified."""
@@ -63,8 +65,8 @@ class Digester:
         return self.of(validation, with_files)
 
 
-def _contents(file: SignedFile) -> bytes | None:
+def _contents(file: SignedFile, form: str) -> bytes | None:
     try:
-        return file.digest()
+        return file.digest(form)
     except ValidationError:
         return None

@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import OutputError, UsageError
-from ..objects.base import Context
 from ..pipeline.validation import DIGEST_BYTES, Digests
 from ..support import atomic
 from .formats import Csv, JsonLines, Result
@@ -31,6 +30,7 @@ _ENTRY_BYTES = 4 * DIGEST_BYTES
 _NO_ENTRY = bytes(_ENTRY_BYTES)
 _FIRST_ENTRY = b"rpkicms: digests of the jobs in a results file, format 1\n".ljust(_ENTRY_BYTES, b"\0")
 _BLOCK = 1 << 20
+_LONGEST_NAME = 230  # bytes, which leaves room for what a hidden file adds
 
 
 class _Position(NamedTuple):
@@ -90,7 +90,7 @@ class ResultsFile:
     """
 
     def __init__(self, path: str, output_format: JsonLines | Csv, with_digests: bool) -> None:
-        self.path, self._format = path, output_format
+        self.path, self.format = path, output_format
         self._real = Path(os.path.realpath(path))
         self._is_unused = not os.path.exists(path)  # Such a file is removed again, unless something is written to it.
         self._pair = _Pair(self._open_locked(), None)
@@ -118,7 +118,9 @@ class ResultsFile:
             os.close(descriptor)
 
     def _companion(self, kind: str) -> Path:
-        return self._real.with_name(f".{self._real.name}.rpkicms-{kind}")
+        name = os.fsencode(self._real.name)
+        stem = self._real.name if len(name) <= _LONGEST_NAME else sha256(name).hexdigest()
+        return self._real.with_name(f".{stem}.rpkicms-{kind}")
 
     def close(self) -> None:
         if self._draft:
@@ -133,22 +135,22 @@ class ResultsFile:
     # The records that are there
 
     def jobs_to_run_again(
-        self, items: Iterator[object], context: Context, retry: bool, on_kept: Callable[[Result], None]
+        self, items: Iterator[object], keeper: Keeper, on_kept: Callable[[Result], None]
     ) -> Iterator[object]:
         """Takes from `items` each job that has a record, and yields those whose record is not to be kept.
 
         Raises UsageError if the file does not belong to these jobs.
         """
         if not self.has_digests:
-            raise UsageError(f"{'--retry' if retry else '--resume'} needs a regular file, which {self.path} is not")
+            flag = "--retry" if keeper.retry else "--resume"
+            raise UsageError(f"{flag} needs a regular file, which {self.path} is not")
         self._open_digests(os.O_RDWR)
         if self._pair.entries(0, _ENTRY_BYTES) != _FIRST_ENTRY and self._pair.digests is not None:
             os.close(self._pair.digests)
             self._pair.digests = None
-        keeper = Keeper(self._format, context, retry)
         for number, line, start in self._whole_lines():
             try:
-                recorded = self._format.read(line)
+                recorded = self.format.read(line)
                 item = next(items, None)
                 if item is None:
                     raise ValueError("has no job")
@@ -164,7 +166,7 @@ class ResultsFile:
 
     def _whole_lines(self) -> Iterator[tuple[int, bytes, _Position]]:
         """Each record's line, with its number and where it starts."""
-        header, pair = self._format.header.encode(), self._pair
+        header, pair = self.format.header.encode(), self._pair
         try:
             with open(pair.records, "rb", closefd=False) as file:
                 file.seek(0)
@@ -172,7 +174,7 @@ class ResultsFile:
                     is_header = number == 1 and bool(header)
                     if not line.endswith(b"\n"):
                         torn = line.rstrip(b"\0")  # A power cut can leave NULs at the end.
-                        if not (header.startswith(torn) if is_header else self._format.may_begin(torn)):
+                        if not (header.startswith(torn) if is_header else self.format.may_begin(torn)):
                             raise self._mismatch("its last line is not in this format")
                     elif is_header and line != header:
                         raise self._mismatch("its line 1 is not in this format")
@@ -191,9 +193,13 @@ class ResultsFile:
         with self._writing():
             for result in results:
                 start, end = self._gaps.popleft()
-                draft = self._copy_up_to(start)
-                draft.append(*_encoded([result]))
-                self._copied = end, draft.end
+                line, entry = _encoded([result])
+                if self._draft or os.access(self._real.parent, os.W_OK):
+                    draft = self._copy_up_to(start)
+                    draft.append(line, entry)
+                    self._copied = end, draft.end
+                elif line != os.pread(self._pair.records, end.records - start.records, start.records):
+                    raise OutputError(f"a record of {self.path} must be replaced, but its folder cannot be written")
 
     def commit(self) -> None:
         """Puts the new records into the file. After an interruption, the records that were not reached stay."""
@@ -254,7 +260,7 @@ class ResultsFile:
                 self._open_digests(os.O_RDWR | os.O_CREAT)
             self._pair.cut()
             if not self._pair.end.records:
-                self._pair.append(self._format.header.encode(), b"")
+                self._pair.append(self.format.header.encode(), b"")
 
     def _open_digests(self, flags: int) -> None:
         """Where they cannot be had, every record is without an entry."""

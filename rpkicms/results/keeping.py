@@ -1,23 +1,34 @@
 """Says whether a record that an earlier run wrote may stand for a job."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 
 from ..objects.base import Context
-from ..pipeline import Validation
+from ..pipeline import Task, Validation
 from ..pipeline.digests import Digester
 from ..pipeline.validation import NO_FILES, Digests
+from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from ..support.times import rfc3339
+from ..support.times import ValidationTime, rfc3339
+from ..trust.loader import TrustState
 from .formats import Csv, JsonLines, Recorded, id_as_text
 
 
 class Keeper:
-    """For --resume, or with `retry` for --retry."""
+    """For --resume, or with `retry` for --retry. `trust` and `time` are asked for each record, as for a job."""
 
-    def __init__(self, output_format: JsonLines | Csv, context: Context, retry: bool) -> None:
-        self._format, self._task, self._retry = output_format, context.task, retry
-        self._digester = Digester(context)
-        self._now = rfc3339(context.clock.at) if context.clock.live else ""
+    def __init__(
+        self,
+        output_format: JsonLines | Csv,
+        task: Task,
+        trust: Callable[[], TrustState],
+        time: Callable[[], ValidationTime],
+        retry: bool,
+    ) -> None:
+        self.retry = retry
+        self._format, self._task, self._trust, self._time = output_format, task, trust, time
+        self._digester_under = lru_cache(1)(lambda trust: Digester(Context(task, trust, time())))
 
     def keeps(self, recorded: Recorded, then: Digests | None, item: object) -> bool:
         """`then` are the digests under which the record was made, if they are known.
@@ -25,19 +36,23 @@ class Keeper:
         Raises ValueError, with the rest of a sentence about the record, if only --retry may replace it.
         """
         is_valid = recorded.result.outcome == "valid"
-        if self._retry and recorded.result.outcome == "undetermined":
-            return False
-        if not self._retry and not (is_valid and then):
+        if not self.retry and not (is_valid and then):
             self._check_names(recorded, item)
             return not is_valid
-        now = then and self._digester.without_verifying(item, with_files=then.files != NO_FILES)
-        if then is None or now is None:
+        if then is None or recorded.result.outcome == "undetermined":
             return False
-        if now == then:
-            return not is_valid or recorded.valid_until >= self._now
-        if self._retry or now._replace(sources=then.sources) == then:
+        now = self._digester_under(self._trust()).without_verifying(item, with_files=then.files != NO_FILES)
+        if now is None:
             return False
-        raise ValueError("is valid for another job, or under other options; --retry verifies such jobs again")
+        if not self.retry and (now.job, now.files) != (then.job, then.files):
+            raise ValueError("is valid for another job, or under other options; --retry verifies such jobs again")
+        return now == then and not self._may_have_lapsed(recorded)
+
+    def _may_have_lapsed(self, recorded: Recorded) -> bool:
+        now = self._time()
+        if recorded.result.outcome == "valid":
+            return now.live and recorded.valid_until < rfc3339(now.at)
+        return now.live and recorded.result.reason == Rule.PATH_NOTYETVALID.id
 
     def _check_names(self, recorded: Recorded, item: object) -> None:
         job, spelled = Validation(item, self._task), self._format.spelled

@@ -280,6 +280,7 @@ class Changes:
         def on_disk(name, data):
             return lambda: Path(name).unlink() if data is None else Path(name).write_bytes(data)
 
+        unix_digest = sha256(b"a\n").hexdigest()
         swapped = dict(zip(("b.txt", "loa.txt"), self.jobs["digests"]["file_digests"].values(), strict=True))
         return {
             "object": job("bare", object="b.txt"),
@@ -300,6 +301,7 @@ class Changes:
             "resources": job("paths", resources="AS64497"),
             "purpose": job("message", purpose="1.2.3"),
             "audience": job("message", audience="AS1"),
+            "a digest for the file": job("attestation", files=None, file_digests={"unix.txt": unix_digest}),
             "canon": job("attestation", canon="raw"),
             "type": job("attestation", type="rsc"),
             "--tal": option("--tal", lambda: lab.write(Path("other.tal"), lab.Ca("other").tal())),
@@ -391,6 +393,42 @@ def test_a_job_that_reads_a_pipe_is_verified_again(batch):
     assert [spawn(*arguments, stdin=letter).status for letter in (lab.LETTER, lab.LETTER, b"forged")] == [0, 0, 1]
 
 
+def test_a_record_that_lapses_while_the_jobs_come_through_a_pipe_is_not_kept(world, here):
+    now = int(time.time())
+    lab.write(here / "a.sig", world.member.rsc(end=now + 1000))
+    arguments = "verify", "--batch", "-", "--tal", world.tal, "--cache", world.cache, "--output", "out", "--resume"
+    jobs = b'{"object": "a.sig"}\n' * 2
+    assert spawn(*arguments, stdin=jobs).status == 0
+    later_after_one = f"""
+import sys, time
+from rpkicms import cli
+from rpkicms.cli.summary import Tally
+Tally.add_kept = lambda *_: setattr(time, "time", lambda: {now + 1001})
+sys.exit(cli.main())
+"""
+    assert spawn(*arguments, stdin=jobs, command=[sys.executable, "-c", later_after_one]).status == 1
+    assert [json.loads(line)["reason"] for line in Path("out").read_text().splitlines()] == [None, "path.expired"]
+
+
+def test_an_output_may_have_a_long_name(batch):
+    arguments = [*batch(1), "--output", "o" * 255, "--retry"]
+    run(*arguments)
+    assert "(1 kept, 1 verified now" in run(*arguments).err
+
+
+def test_an_output_in_a_folder_that_cannot_be_written_is_resumed_unless_a_record_must_change(batch, monkeypatch):
+    arguments = [*batch(), "--output", "out", "--resume"]
+    run(*arguments)
+    whole, access = Path("out").read_bytes(), os.access
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK and access(path, mode))
+    for old, new, status in (b"", b"", 1), (b'"AS64496"', b'"AS64497"', 70):
+        Path(".out.rpkicms-digests").unlink()
+        Path("out").write_bytes(whole.replace(old, new))
+        outcome = run(*arguments)
+        assert (outcome.status, Path("out").read_bytes()) == (status, whole.replace(old, new))
+    assert "its folder cannot be written" in outcome.err
+
+
 # --retry
 
 
@@ -433,6 +471,16 @@ def test_retry_runs_an_invalid_job_again_once_its_letter_is_replaced(batch):
     assert run(*arguments).status == 1 and "1 kept" in run(*arguments).err
     Path("loa.txt").write_bytes(lab.LETTER)
     assert run(*arguments).status == 0
+
+
+def test_retry_runs_a_job_again_whose_object_was_not_yet_valid(batch, world, monkeypatch):
+    arguments = [*batch(1), "--output", "out", "--retry"]
+    lab.write(Path("a.sig"), world.member.rsc(start=lab.PAST + 100))
+    Path("jobs").write_text('{"object": "a.sig"}\n')
+    for now, reason in (lab.PAST, "path.notyetvalid"), (lab.PAST + 100, None):
+        monkeypatch.setattr(time, "time", lambda now=now: now)
+        run(*arguments)
+        assert json.loads(Path("out").read_text())["reason"] == reason
 
 
 def test_retry_drops_no_record_when_the_list_is_cut_short(outage):
