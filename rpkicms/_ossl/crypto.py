@@ -40,7 +40,7 @@ def _make_contexts() -> tuple[object, object]:
     so that libcrypto decodes keys faster. See csrc/context.c.
     """
     plain = lib.rpki_context_plain()
-    if not plain or not lib.rpki_guard_forks():
+    if not plain or not lib.rpki_guard_process():
         raise InternalError("libcrypto cannot load its default provider")
     version = lib.OPENSSL_version_major(), lib.OPENSSL_version_minor()
     if version in _NARROW_CONTEXT_IS_TESTED_ON and not os.environ.get("RPKICMS_PLAIN_CONTEXT"):

@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import json
 import multiprocessing
 import os
 import sys
@@ -13,6 +14,7 @@ from OpenSSL import crypto
 
 import rpkicms
 from rpkicms._ossl import _binding
+from vectors import lab
 
 from ..support import CASES, DATA, ROOT, case_job, case_verifier, spawn, vector
 
@@ -91,3 +93,33 @@ def test_the_plain_library_context_gives_the_same_verdicts():
     arguments = "-qx", "-p", "no:cacheprovider", "tests/test_vectors.py::test_default_verdict"
     outcome = spawn(*arguments, command=[sys.executable, "-m", "pytest"], cwd=ROOT, env=environment)
     assert outcome.status == 0, outcome.out
+
+
+def test_the_providers_of_the_process_play_no_part(tmp_path):
+    configuration = tmp_path / "openssl.cnf"
+    configuration.write_text("openssl_conf = a\n[a]\nproviders = b\n[b]\nbase = c\n[c]\nactivate = 1\n")
+    script = """
+import json, sys, rpkicms
+for trust, job in json.load(sys.stdin):
+    print(next(rpkicms.Verifier(**trust).verify_many([rpkicms.Job(**job)])).reason)
+"""
+    cases = [case for case in CASES.values() if case["id"].startswith(("rta/", "rsc/valid", "path/", "crl/sig"))]
+    given = json.dumps([({"at": lab.AT} | case["trust"], case["job"]) for case in cases]).encode()
+    plain, configured = (
+        spawn(script, command=PYTHON, stdin=given, cwd=DATA, env=os.environ | {"PYTHONPATH": str(ROOT)} | more)
+        for more in ({}, {"OPENSSL_CONF": str(configuration)})
+    )
+    assert plain.status == 0 and "None" in plain.out and configured.out == plain.out
+
+
+def test_a_program_may_end_while_daemon_threads_are_inside_libcrypto():
+    script = f"""
+import threading, time
+from pathlib import Path
+from rpkicms._ossl.crypto import CmsCheck, verify_cms
+checks = [CmsCheck(Path({str(GOOD)!r}).read_bytes(), b"content")] * 2000
+for _ in range(4):
+    threading.Thread(target=verify_cms, args=[checks], daemon=True).start()
+time.sleep(0.05)
+"""
+    assert [spawn(script, command=PYTHON).status for _ in range(12)] == [0] * 12

@@ -4,10 +4,10 @@
 OSSL_LIB_CTX *rpki_context_plain(void);
 OSSL_LIB_CTX *rpki_context_narrow(void);
 
-/* verify.c. Makes fork() wait until no thread is in one of the calls below. 0 on failure. */
-int rpki_guard_forks(void);
+/* guard.c. Makes fork() and exit() wait until no thread is inside libcrypto. 0 on failure. */
+int rpki_guard_process(void);
 
-/* Each call frees what it made and leaves the thread's error queue empty. */
+/* verify.c. Each call frees what it made and leaves the thread's error queue empty. */
 enum rpki_outcome {
     RPKI_OK = 1,     /* the only success */
     RPKI_UNREADABLE, /* libcrypto cannot decode the input, or reads other content than the caller did */

@@ -40,8 +40,13 @@ void put_digest(reader *r, const EVP_MD *kind, cursor from, cursor to)
     unsigned char digest[EVP_MAX_MD_SIZE];
     unsigned size = 0;
 
-    if (kind == NULL || !EVP_Digest(from, (size_t)(to - from), digest, &size, kind, NULL))
-        r->failed = 1, size = 0;
+    if (kind != NULL && enter_libcrypto()) {
+        if (!EVP_Digest(from, (size_t)(to - from), digest, &size, kind, NULL))
+            size = 0;
+        leave_libcrypto();
+    }
+    if (size == 0)
+        r->failed = 1;
     put_bytes(r, digest, digest + size);
 }
 

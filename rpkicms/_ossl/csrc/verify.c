@@ -2,7 +2,6 @@
 #include "binding.h"
 
 #include <limits.h>
-#include <pthread.h>
 #include <string.h>
 
 #include <openssl/cms.h>
@@ -14,32 +13,6 @@ struct rpki_issuer {
     X509 *certificate; /* the store owns it */
 };
 
-/*
- * libcrypto takes locks of its own. A child forked while another thread held one would wait for it for ever.
- * The forking thread holds the GIL, so no new crossing can start and it does not wait long.
- */
-static pthread_rwlock_t in_use = PTHREAD_RWLOCK_INITIALIZER;
-
-static void before_fork(void)
-{
-    pthread_rwlock_wrlock(&in_use);
-}
-
-static void in_parent(void)
-{
-    pthread_rwlock_unlock(&in_use);
-}
-
-static void in_child(void)
-{
-    pthread_rwlock_init(&in_use, NULL); /* the threads that were waiting for it are gone */
-}
-
-int rpki_guard_forks(void)
-{
-    return pthread_atfork(before_fork, in_parent, in_child) == 0;
-}
-
 /* Both point to static text in libcrypto. */
 static _Thread_local const char *last_reason, *chain_reason;
 static _Thread_local int chain_error;
@@ -49,12 +22,16 @@ const char *rpki_last_reason(void)
     return last_reason != NULL ? last_reason : "no reason given";
 }
 
-static void begin(void)
+static int begin(void)
 {
-    pthread_rwlock_rdlock(&in_use);
+    if (!enter_libcrypto()) {
+        last_reason = "the process is exiting";
+        return 0;
+    }
     ERR_clear_error(); /* another library's errors must not pass for ours */
     last_reason = chain_reason = NULL;
     chain_error = X509_V_OK;
+    return 1;
 }
 
 static int finish(int outcome)
@@ -74,16 +51,21 @@ static int finish(int outcome)
         last_reason = chain_reason;
     if (outcome == RPKI_CHAIN && chain_error != X509_V_ERR_CERT_SIGNATURE_FAILURE)
         outcome = RPKI_UNUSABLE;
-    pthread_rwlock_unlock(&in_use);
+    leave_libcrypto();
     return outcome;
 }
 
 /* Reads one certificate and moves the cursor past it. */
 static X509 *read_certificate(OSSL_LIB_CTX *context, const unsigned char **cursor, const unsigned char *end)
 {
-    if (end - *cursor > INT_MAX)
+    X509 *certificate;
+
+    /* On OpenSSL 3.0, one that the decoder makes for itself belongs to the process-wide context. */
+    if (end - *cursor > INT_MAX || (certificate = X509_new_ex(context, NULL)) == NULL)
         return NULL;
-    return (X509 *)ASN1_item_d2i_ex(NULL, cursor, end - *cursor, ASN1_ITEM_rptr(X509), context, NULL);
+    /* A failure frees it. */
+    return (X509 *)ASN1_item_d2i_ex((ASN1_VALUE **)&certificate, cursor, end - *cursor, ASN1_ITEM_rptr(X509), context,
+                                    NULL);
 }
 
 static int on_chain_step(int ok, X509_STORE_CTX *state)
@@ -132,7 +114,8 @@ int rpki_issuer_new(OSSL_LIB_CTX *context, const unsigned char *der, size_t size
     X509 *certificate;
     int outcome;
 
-    begin();
+    if (!begin())
+        return RPKI_FAULT;
     certificate = read_certificate(context, &der, end);
     outcome = certificate == NULL || der != end ? RPKI_UNREADABLE : make_issuer(certificate, made);
     X509_free(certificate);
@@ -141,10 +124,11 @@ int rpki_issuer_new(OSSL_LIB_CTX *context, const unsigned char *der, size_t size
 
 void rpki_issuer_free(rpki_issuer *issuer)
 {
-    pthread_rwlock_rdlock(&in_use);
+    if (!enter_libcrypto())
+        return;
     X509_STORE_free(issuer->store);
     OPENSSL_free(issuer);
-    pthread_rwlock_unlock(&in_use);
+    leave_libcrypto();
 }
 
 int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
@@ -155,7 +139,8 @@ int rpki_verify_certificate(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
     X509 *certificate;
     int outcome;
 
-    begin();
+    if (!begin())
+        return RPKI_FAULT;
     certificate = read_certificate(context, &der, end);
     if (certificate == NULL || der != end)
         outcome = RPKI_UNREADABLE;
@@ -194,7 +179,8 @@ static int verify_cms(OSSL_LIB_CTX *context, const rpki_issuer *issuer,
     CMS_ContentInfo *cms;
     int outcome = RPKI_FAULT;
 
-    begin();
+    if (!begin())
+        return RPKI_FAULT;
     if ((cms = CMS_ContentInfo_new_ex(context, NULL)) == NULL || (verified = BIO_new(BIO_s_mem())) == NULL)
         goto done;
     outcome = RPKI_UNREADABLE;
@@ -259,7 +245,8 @@ int rpki_verify_signature(OSSL_LIB_CTX *context, const rpki_issuer *issuer, int 
     EVP_PKEY *key;
     int outcome;
 
-    begin();
+    if (!begin())
+        return RPKI_FAULT;
     if (issuer != NULL)
         key = X509_get_pubkey(issuer->certificate);
     else
