@@ -1,6 +1,7 @@
 """The rpkicms command, which only parses arguments and prints. A run imports only what its own command needs."""
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from .._ossl.crypto import library_version
 from ..errors import ConfigurationError, Error, InternalError, OutputError, UsageError
 from ..rules.catalogue import Rule
 from ..support import VERSION
+from ..support.descriptors import WaitingWriter
 from ..support.options import naming_flags
 from .common import Status, print_stderr_wrapped, write_stdout
 from .parsing import Parser
@@ -53,15 +55,21 @@ def _terminate(number: int, _: FrameType | None) -> None:
 
 
 def _prepare_streams() -> None:
-    """Open /dev/null for each standard stream that is closed, and let standard output escape what it cannot encode.
+    """Make the standard streams safe to use, whatever state the parent left them in.
 
-    A closed stream then reads as empty or discards, and no file that we open later takes its descriptor.
+    One that is closed becomes /dev/null, so that no file that we open later takes its descriptor. Output waits until
+    every byte is written, and escapes what it cannot encode.
     """
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
-        if getattr(sys, name) is None:
-            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        stream = getattr(sys, name)
+        if stream is None:
+            setattr(sys, name, open(os.devnull, mode, errors="backslashreplace"))  # noqa: SIM115
+        elif mode == "w" and stream is getattr(sys, f"__{name}__"):
+            _flush_or_discard(stream)
+            buffer = io.BufferedWriter(WaitingWriter(stream.fileno()))
+            setattr(sys, name, io.TextIOWrapper(buffer, stream.encoding, "backslashreplace", line_buffering=True))
+        elif mode == "w" and hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _flush_or_discard(stream: TextIO) -> None:

@@ -66,7 +66,7 @@ def print_stderr_wrapped(sentence: str) -> None:
 
 
 def refuse_shared_stdin(*names: str | None) -> None:
-    if names.count("-") > 1:
+    if names.count("-") + names.count("/dev/stdin") > 1:
         raise UsageError("standard input (-) can be used only once")
 
 

@@ -9,7 +9,6 @@ import os
 import posixpath
 import re
 import resource
-import select
 import shutil
 import signal
 import socket
@@ -22,6 +21,7 @@ from pathlib import Path
 from typing import IO
 
 from ..rules import limits
+from ..support.descriptors import ready
 from ..support.text import printable
 from .addresses import (
     DownloadError,
@@ -72,13 +72,12 @@ class Relay:
     def run(self, local: socket.socket) -> None:
         """Returns when rsync hangs up. Raises DownloadError if the server sends too slowly or too much."""
         remote, deadline = self._remote, self.deadline
-        poller = select.poll()
+        watched = [local.fileno(), remote.fileno()]
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            poller.register(end, select.POLLIN)
         greeted_by = min(deadline, time.monotonic() + self._idle_timeout)
         while (left := (deadline if self.has_named_paths else greeted_by) - time.monotonic()) > 0:
-            for descriptor, _ in poller.poll(left * 1000):
+            for descriptor in ready(watched, left):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
                 data = b""
                 # An end that has gone may have left data to read, so only a failure to read counts as its end.
@@ -93,7 +92,7 @@ class Relay:
                     self._note(data)
                 else:
                     self.server_hung_up = True
-                    poller.unregister(remote)
+                    watched.remove(descriptor)
                     with contextlib.suppress(OSError):
                         local.shutdown(socket.SHUT_WR)
         if self.has_named_paths:

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import re
-import select
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
@@ -15,7 +14,7 @@ from ..jobs import Job
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from ..support import text
+from ..support import descriptors, text
 from ..support.text import quoted
 from . import armor
 from .sources import CHUNK, listed
@@ -80,7 +79,7 @@ class JobInput:
         yield decoder.decode(b"", final=True).encode()
 
     def _raw_blocks(self) -> Iterator[bytes]:
-        while block := os.read(self._descriptor, CHUNK):
+        while block := descriptors.read(self._descriptor, CHUNK):
             self.since_last_job += len(block)
             if self.since_last_job > limits.BYTES_WITHOUT_A_JOB:
                 problem = f"goes on for {limits.BYTES_WITHOUT_A_JOB:,} bytes without the end of a job"
@@ -89,9 +88,7 @@ class JobInput:
 
     def is_ready(self, seconds: float = 0) -> bool:
         """Waits up to `seconds`, and returns whether `read` would return at once, as it always does for a file."""
-        poller = select.poll()
-        poller.register(self._descriptor, select.POLLIN)
-        return bool(poller.poll(seconds * 1000))
+        return bool(descriptors.ready([self._descriptor], seconds))
 
     def read(self) -> None:
         """Adds to `ahead`, or learns that the list has ended."""

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
 from hashlib import sha256
 from itertools import chain
 
@@ -109,10 +108,7 @@ class SignedFile:
     def _read_path(self, path: str, form: str) -> None:
         descriptor, size = sources.open_path(path, self._scope)
         try:
-            buffer_size = CHUNK
-            if size:  # A large buffer is costly for a small file.
-                buffer_size = min(CHUNK, max(size, 4096))
-            chunks = iter(partial(os.read, descriptor, buffer_size), b"")
+            chunks = sources.chunks_from(descriptor, size)
             if size is None or self.is_local:
                 self._read_once(chunks, form)
                 if size is None and not self._size:
@@ -225,7 +221,7 @@ def gather(files: object, nameless: object, digests: object, scope: Scope = HERE
             label = sources.label_of(path)
             if label is None:
                 raise ValidationError(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
-            gathered.append(_signed_file(file, label.rpartition("/")[2], scope, label))
+            gathered.append(_signed_file(file, sources.name_of(label), scope, label))
     for source in sources.listed(nameless):
         gathered.append(_signed_file(source, None, scope))
     gathered += map(SignedFile.of_digest, sources.listed(digests))

@@ -9,7 +9,6 @@ import contextlib
 import errno
 import os
 import re
-import select
 import stat
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sized
@@ -21,6 +20,7 @@ from typing import NamedTuple, TypeGuard, TypeVar
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support import descriptors
 from . import armor
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ CHUNK = 1 << 18
 # These streams, listed by id(), have given us data before.
 _streams_read: weakref.WeakValueDictionary[int, Stream] = weakref.WeakValueDictionary()
 
-_WRITER_WAIT_MS = 2000
+_WRITER_WAIT_SECONDS = 2.0
 _OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 _DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/", "/proc/thread-self/")
 # These show that the job names the wrong thing. Any other error is the machine's, and may pass.
@@ -55,7 +55,8 @@ def chunks_of(stream: Stream) -> Iterator[bytes]:
 
 def _next_chunk(stream: Stream) -> bytes:
     try:
-        chunk = stream.read(CHUNK)
+        while (chunk := stream.read(CHUNK)) is None and hasattr(stream, "fileno"):  # It is non-blocking.
+            descriptors.ready([stream.fileno()])
     except Exception as error:
         message = getattr(error, "strerror", None) or str(error)
         if not message:
@@ -139,6 +140,13 @@ def names_a_descriptor(path: str) -> bool:
     return path.startswith(_DESCRIPTOR_PATHS)
 
 
+def name_of(path: str) -> str | None:
+    """Returns the name under which the file at a path is signed. A descriptor has none, as with <(command)."""
+    if names_a_descriptor(path) and re.fullmatch(r"/dev/stdin|.*/fd/\d+", path):
+        return None
+    return path.rpartition("/")[2]
+
+
 def is_read_once(path: str) -> bool:
     """Returns whether what was just read from this path may not be there to be read again."""
     return names_a_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
@@ -184,7 +192,7 @@ def _locate(path: str, scope: Scope) -> str:
 
 
 def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
-    """Returns the size of a file, or None for a pipe. Raises OSError for a device or idle FIFO, which could hang us."""
+    """Returns the size of a file, or None for a pipe. Raises OSError for a device, which could hang us."""
     status = os.fstat(descriptor)
     if stat.S_ISREG(status.st_mode) or path == os.devnull:
         return status.st_size
@@ -192,12 +200,6 @@ def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
         raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
     if (status.st_dev, status.st_ino) in scope.reserved:
         raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
-    poller = select.poll()
-    poller.register(descriptor, select.POLLIN)
-    # A descriptor that the shell opened, as for <(command), is known to have a writer.
-    if not path.startswith(("/dev/", "/proc/")) and not poller.poll(_WRITER_WAIT_MS):
-        raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
-    os.set_blocking(descriptor, True)
     return None
 
 
@@ -209,6 +211,17 @@ def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
     except BaseException:
         os.close(descriptor)
         raise
+
+
+def chunks_from(descriptor: int, size: int | None) -> Iterator[bytes]:
+    """Yields the data of what `open_path` gave. A FIFO's writer must come soon, but may then take any time."""
+    read = partial(descriptors.read, descriptor, min(CHUNK, max(size or CHUNK, 4096)))  # A large buffer is costly.
+    if size is None and not descriptors.ready([descriptor], _WRITER_WAIT_SECONDS):
+        first = read()
+        if not first:
+            raise OSError(errno.ENXIO, "it is a FIFO that nothing writes to")
+        yield first
+    yield from iter(read, b"")
 
 
 def _too_big_error(limit: int) -> ValidationError:
@@ -229,11 +242,11 @@ def _read_path(path: str, limit: int, scope: Scope) -> bytes:
     try:
         if size is not None and size > limit:
             raise _too_big_error(limit)
-        data = os.read(descriptor, size + 1 if size else CHUNK)
-        if len(data) == size:
+        data = os.read(descriptor, size + 1) if size else b""
+        if data and len(data) == size:
             return data
         # It is a pipe, or a file that did not have the size that it stated.
-        return _join_chunks(chain([data], iter(partial(os.read, descriptor, CHUNK), b"")), limit)
+        return _join_chunks(chain([data], chunks_from(descriptor, size)), limit)
     finally:
         os.close(descriptor)
 
@@ -289,11 +302,15 @@ def read_der(source: object, limit: int) -> bytes:
 def walk(path: str) -> Iterator[str]:
     """Yields the path itself, or all that lies below a directory, in name order. Dot folders are left out.
 
-    What is not a readable file is yielded all the same, so that it gets a record of its own.
+    What is not a readable file is yielded all the same, so that it gets a record of its own. That holds for a link to a
+    folder too, unless it leads into a dot folder beside it, which is how Kubernetes mounts a ConfigMap or a Secret.
     """
     try:
         with os.scandir(path) as entries:
-            is_folder = {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
+            is_folder = {
+                entry.name: entry.is_dir(follow_symlinks=False) or (entry.is_symlink() and _is_mounted(entry, path))
+                for entry in entries
+            }
     except (OSError, ValueError):
         yield path
         return
@@ -303,3 +320,8 @@ def walk(path: str) -> Iterator[str]:
             yield folder + name
         elif not name.startswith("."):
             yield from walk(folder + name)
+
+
+def _is_mounted(link: os.DirEntry[str], folder: str) -> bool:
+    dot_folders = os.path.join(os.path.realpath(folder), ".")
+    return os.path.isdir(link) and os.path.realpath(link).startswith(dot_folders)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import time
 from collections.abc import Iterable, Sequence
@@ -268,7 +267,7 @@ def _data_digest(data: Data, canon: str = "raw") -> bytes:
 
 def _about(data: Data, digest: bytes) -> str:
     """Describe signed data for the issuance log, by the name of its file or else by its hash."""
-    return os.path.basename(sources.label_of(data) or "") or digest.hex()
+    return sources.name_of(sources.label_of(data) or "") or digest.hex()
 
 
 def _self_check_attestation(der: bytes) -> list[Violation]:

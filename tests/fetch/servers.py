@@ -19,6 +19,7 @@ import pytest
 
 from rpkicms.fetch import http, rsync, transports
 from rpkicms.fetch.addresses import DownloadError
+from rpkicms.support import descriptors
 
 from ..support import serving, tool
 
@@ -62,26 +63,21 @@ class Clock:
         self._skipped = 0
         monotonic = time.monotonic
         monkeypatch.setattr(time, "monotonic", lambda: monotonic() + self._skipped)
-        monkeypatch.setattr(rsync, "select", SimpleNamespace(poll=self._poller, POLLIN=select.POLLIN))
+        monkeypatch.setattr(rsync, "ready", self._ready)
         monkeypatch.setattr(http, "threading", SimpleNamespace(Timer=self._timer))
 
     def _skip(self, seconds):
         self._silent.clear()
         self._skipped += seconds
 
-    def _poller(self):
-        poller = select.poll()
-
-        def poll(milliseconds):
-            was_silent = self._silent.is_set()
-            ready = poller.poll(10)
-            if ready:
-                self._skipped += self.seconds_for_a_poll
-            elif was_silent:
-                self._skip(milliseconds / 1000)
-            return ready
-
-        return SimpleNamespace(register=poller.register, unregister=poller.unregister, poll=poll)
+    def _ready(self, watched, seconds):
+        was_silent = self._silent.is_set()
+        ready = descriptors.ready(watched, 0.01)
+        if ready:
+            self._skipped += self.seconds_for_a_poll
+        elif was_silent:
+            self._skip(seconds)
+        return ready
 
     def _timer(self, seconds, function, arguments):
         cancelled = threading.Event()

@@ -139,7 +139,7 @@ def test_standard_input():
 
 
 def test_a_fifo_or_device_as_input_gets_a_record(verifier, tmp_path, monkeypatch):
-    monkeypatch.setattr(rpkicms.inputs.sources, "_WRITER_WAIT_MS", 10)
+    monkeypatch.setattr(rpkicms.inputs.sources, "_WRITER_WAIT_SECONDS", 0.01)
     os.mkfifo(tmp_path / "fifo")
     for path in tmp_path / "fifo", "/dev/zero", tmp_path, "a\0b":
         assert refusal(verifier.verify, path).reason == "input.unreadable"
