@@ -5,6 +5,8 @@ BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SID := $(CURDIR)/build/sid
 OPENSSL_TESTS := --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
+LOWEST_TESTS := tests/batch tests/test_api.py tests/signing/test_signing.py tests/signing/test_commands.py \
+	tests/cli/test_terminal.py tests/_ossl/test_embedding.py
 # This wheel carries libcrypto 3.5.
 OPENSSL_35 := $(CURDIR)/build/openssl-3.5
 ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
@@ -14,7 +16,7 @@ IN_A_COPY = RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTH
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test sid test-3.5 test-sid test-newest lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo test sid test-3.5 test-sid test-newest test-lowest test-hosts lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -60,6 +62,20 @@ test-newest: $(SID)/unpacked
 	$(BIN)/python -m compileall -q build/newest/rpkicms
 	cd build/newest && $(SID)/bin/python -m rpkicms --version | grep -F "$$(cat $(SID)/newest/version)"
 	cd build/newest && $(IN_A_COPY) $(SID)/bin/python -m pytest $(OPENSSL_TESTS)
+
+# Each ">=" that comes before the development tools in pyproject.toml becomes "==".
+test-lowest:
+	$(call COPY,build/lowest)
+	$(PYTHON) -m venv build/lowest/.venv
+	sed '/^dev = /,$$d' pyproject.toml | grep -oE '[A-Za-z][][A-Za-z0-9-]*>=[0-9.]+' | sed 's/>=/==/' | sort -u \
+		> build/lowest/pins.txt
+	cd build/lowest && .venv/bin/pip install --quiet --requirement pins.txt
+	cd build/lowest && .venv/bin/python setup.py -q build_ext -i -f && .venv/bin/python -m compileall -q rpkicms
+	cd build/lowest && $(IN_A_COPY) .venv/bin/pytest --quiet --numprocesses auto $(LOWEST_TESTS)
+
+test-hosts: .venv/developed
+	$(BIN)/pip install --quiet uwsgi pyinstaller
+	$(BIN)/pytest --quiet tests/hosts/test_workers.py tests/hosts/embedders.py
 
 lint: .venv/developed
 	$(BIN)/ruff check .

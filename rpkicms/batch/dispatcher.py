@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import os
+import re
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -18,6 +20,7 @@ from ..pipeline import Task, Validation, without_verdict
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
+from ..support.interruptions import own
 from ..support.options import wants_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
@@ -57,9 +60,19 @@ def usable_cores() -> int:
     try:
         with open("/sys/fs/cgroup/cpu.max") as file:
             quota, period = map(int, file.read().split())
-    except (OSError, ValueError):  # there is no such file, or the quota is "max"
+    except own(OSError, ValueError):  # there is no such file, or the quota is "max"
         return cores
     return max(1, min(cores, math.ceil(quota / period)))
+
+
+def _can_start_workers(log_level: int) -> bool:
+    """Under uWSGI, or in a frozen application, `sys.executable` would start the host again."""
+    program = sys.executable or ""
+    is_python = re.fullmatch(r"(platform-)?python[\d.]*[a-z]{0,2}(-dbg)?", os.path.basename(program))
+    if is_python and os.access(program, os.X_OK) and not getattr(sys, "frozen", False):
+        return True
+    log.log(log_level, "no worker process is started, since sys.executable is not Python: %r", program)
+    return False
 
 
 def _chunk_sizes() -> Iterator[int]:
@@ -95,7 +108,9 @@ class Batch(Generic[R]):
     ) -> Generator[list[R], None, None]:
         """Gives the results in groups. With `workers` None, processes start once the batch proves big enough."""
         count = workers or usable_cores()
-        stays_here = count == 1 and executor is None
+        stays_here = executor is None and (
+            count == 1 or not _can_start_workers(logging.WARNING if workers else logging.INFO)
+        )
         one_by_one = stays_here and self._may_block and not self._read_ahead
         threaded = self._may_block and not one_by_one
         if stays_here:
@@ -197,9 +212,12 @@ class _Workers(Generic[R]):
             )
         chunk = Chunk(self._token, trust.generation, validation_time, items)
         if self._executor is None:
+            from concurrent.futures import ThreadPoolExecutor
+
             from .pool import WorkerPool  # slow to load
 
-            self._executor = self._pool = self._pool or WorkerPool(self._count)
+            kind = WorkerPool if _can_start_workers(logging.WARNING) else ThreadPoolExecutor
+            self._executor = self._pool = self._pool or kind(self._count)
         try:
             return _Sent(chunk, self._executor.submit(answer, chunk, config))
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work, so our own takes over

@@ -15,6 +15,7 @@ from ..jobs import Job
 from ..pipeline import Command, PreparedJob, Task
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support.interruptions import is_from_a_signal, own
 
 
 def prepare_job(given: object, task: Task, portable: bool) -> object:
@@ -38,7 +39,7 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         return PreparedJob(_source(source, task) if portable else source, expected)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)
-    except Exception as error:
+    except own(Exception) as error:
         message = f"the job cannot be read: {type(error).__name__}: {error}"
         return Labelled(None, b"", Violation(Rule.JOB_SYNTAX, message))
 
@@ -157,6 +158,8 @@ class Feed:
         except StopIteration:
             self._ended = True
         except Exception as error:
+            if is_from_a_signal(error):
+                raise
             self.failure, self._ended = error, True
 
     def _read_all(self) -> None:

@@ -123,6 +123,7 @@ def _unwind(*_: object) -> None:
 def serve(descriptor: int) -> None:
     connection = socket.socket(fileno=descriptor)
     connection.set_inheritable(False)
+    connection.setblocking(True)  # gevent and eventlet make every socket non-blocking
     tune_collector()
     signal.signal(signal.SIGTERM, _unwind)
     threading.Thread(target=_end_with_parent, args=[connection], daemon=True).start()

@@ -110,7 +110,9 @@ def passphrase(options: argparse.Namespace, key_name: object, new: bool = False)
                 with open(options.passphrase_file, "rb") as file:
                     return file.readline(4096).removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
             except OSError as error:
-                raise SigningError(Rule.SIGN_KEY, f"{options.passphrase_file}: {error.strerror}") from None
+                # The name is not repeated, since it may be the passphrase itself.
+                message = f"the file that --passphrase-file names cannot be read: {error.strerror}"
+                raise SigningError(Rule.SIGN_KEY, message) from None
         if PASSPHRASE_VARIABLE in os.environ:
             return os.fsencode(os.environ[PASSPHRASE_VARIABLE])
         if not (sys.stdin.isatty() or sys.stderr.isatty()):

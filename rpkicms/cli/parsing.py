@@ -1,10 +1,12 @@
 """An argparse parser that is strict about repeated options, and takes time linear in their number."""
 
 import argparse
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, Protocol
 
+from ..support import secrets
 from ..support.text import printable
 from .common import Status, write_stdout
 
@@ -102,6 +104,7 @@ class Parser(argparse.ArgumentParser):
         while arguments and arguments[0] in parser.commands:
             parser = parser.commands[arguments[0]]
             arguments = arguments[1:]
+        parser._refuse_secrets(arguments)
         remaining, lifted = parser._lift(arguments)
         options, extras = parser.parse_known_args(remaining)
         _restore_lifted(options, lifted)
@@ -109,11 +112,20 @@ class Parser(argparse.ArgumentParser):
         # The words that argparse left over are more inputs, unless they look like options and come before any "--".
         separator = extras.index("--") if "--" in extras else len(extras)
         unknown_options = [word for word in extras[:separator] if not _is_value(word)]
-        if unknown_options or (extras and not hasattr(options, "inputs")):
-            parser.error(f"unrecognized arguments: {' '.join(unknown_options or extras)}")
+        if unknown_options:  # Its value, and what follows it, may be a passphrase.
+            parser.error(f"unrecognized arguments: {unknown_options[0].partition('=')[0]}")
+        if extras and not hasattr(options, "inputs"):
+            parser.error(f"unrecognized arguments: {' '.join(extras)}")
         if extras:
             options.inputs = [*options.inputs, *extras[:separator], *extras[separator + 1 :]]
         return options
+
+    def _refuse_secrets(self, words: Sequence[str]) -> None:
+        """Refuse a key in place of a file's name, before a message can repeat it. The signers explain pkcs11: URIs."""
+        for word in words:
+            value = word.partition("=")[2] if re.match(r"--[a-z-]+=", word) else word
+            if secrets.may_be_secret(value) and not value.startswith("pkcs11:"):
+                self.error(f'{secrets.NOT_A_PATH}; name its file, or pipe it in with <(printf %s "$KEY")')
 
     def _lift(self, words: Sequence[str]) -> tuple[list[str], _Lifted]:
         """Take out the later uses of repeated options, because argparse's time is the square of their number.

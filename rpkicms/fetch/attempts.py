@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ..support import atomic
+from ..support.interruptions import ignoring, own
 from ..support.locks import KeyedLock
 
 K = TypeVar("K")
@@ -118,7 +119,7 @@ def _set_lock(descriptor: int, kind: int, start: int, length: int) -> bool:
     """Returns False if another holds the range. Where there are no such locks, a file is at worst fetched twice."""
     try:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _FLOCK.pack(kind, os.SEEK_SET, start, length, 0))
-    except OSError as error:
+    except own(OSError) as error:
         return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True
 
@@ -135,7 +136,7 @@ def _count_large_note(path: Path, size: int) -> None:
 
 def delete_old_attempts(folder: Path) -> None:
     for attempt in folder.iterdir():
-        with contextlib.suppress(OSError, RecursionError):  # A server may have sent very deep folders.
+        with ignoring(OSError, RecursionError):  # A server may have sent very deep folders.
             if attempt.stat().st_mtime < time.time() - _MAX_AGE_SECONDS:
                 if attempt.is_dir():
                     shutil.rmtree(attempt)

@@ -4,12 +4,12 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ..repository.files import File, Origin
 from ..settings import Fetch
+from ..support.interruptions import ignoring
 from ..trust.caches import LruCache
 from .addresses import DownloadError, Target, UnaskedError, parse_target
 from .attempts import Attempts
@@ -118,7 +118,7 @@ class Downloads:
         if not repeats:
             return
         for uris, count in repeats.items():
-            with suppress(OSError):
+            with ignoring(OSError):
                 self._repeat_notes().write(f"again {self._since} {uris[0]}", bytes(count + 1), math.inf)
         pause = AGAIN_PAUSES[min(*repeats.values(), len(AGAIN_PAUSES) - 1)]
         _log.info("retrying %s in %.2f seconds: its files disagree", next(iter(repeats))[0], pause)
@@ -127,7 +127,7 @@ class Downloads:
 
     def _repeats(self, uris: Sequence[str]) -> int:
         """The note holds one byte for each."""
-        with suppress(OSError):
+        with ignoring(OSError):
             note = self._repeat_notes().read(f"again {self._since} {uris[0]}")
             return len(note.data) if note else 0
         return len(AGAIN_PAUSES)

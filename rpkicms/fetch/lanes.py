@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..support.interruptions import ignoring
 from .addresses import UnaskedError
 from .attempts import Attempts
 
@@ -24,7 +25,7 @@ class Abandonment:
     def abandon(self) -> None:
         self._is_abandoned.set()
         for connection in self._connections.copy():
-            with contextlib.suppress(OSError):
+            with ignoring(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
 
     def check(self) -> None:

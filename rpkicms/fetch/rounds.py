@@ -45,7 +45,7 @@ class Rounds:
         self._next: dict[Source, Wanted] = {}
         self._rounds: dict[Source, _Round] = {}
         self._threads: dict[_Connection, threading.Thread] = {}
-        self._ended: queue.SimpleQueue[_Connection] = queue.SimpleQueue()
+        self._ended: queue.Queue[_Connection] = queue.Queue()  # A SimpleQueue would block eventlet.
         self._abandonment = Abandonment()
 
     @property

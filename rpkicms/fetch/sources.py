@@ -12,6 +12,7 @@ from contextlib import closing
 from pathlib import Path
 
 from ..settings import Fetch
+from ..support.interruptions import own
 from ..support.locks import KeyedLock
 from ..support.options import option
 from . import http, transports
@@ -58,7 +59,7 @@ class Source:
         """Returns the outcome of a download that began since then, if there is one and it has not expired."""
         try:
             note = self._attempts.read(f"file {target.uri}", since)
-        except OSError as error:
+        except own(OSError) as error:
             return _cache_error(error)
         if not (note and note.is_current):
             return None
@@ -71,7 +72,7 @@ class Source:
         """Returns the data of a file that has come, or None if its note has been deleted or replaced by a failure."""
         try:
             note = self._attempts.read(f"file {target.uri}", since)
-        except OSError as error:
+        except own(OSError) as error:
             return _cache_error(error)
         return note.data if note and note.expires_at == math.inf else None
 
@@ -93,7 +94,7 @@ class Source:
                     abandonment.wait_a_moment(deadline)
         except UnaskedError as error:
             return dict.fromkeys(wanted, error) | outcomes
-        except OSError as error:
+        except own(OSError) as error:
             return dict.fromkeys(wanted, _cache_error(error)) | outcomes
         return outcomes
 

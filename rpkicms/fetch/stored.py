@@ -18,6 +18,7 @@ from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
 from ..support import atomic, log
+from ..support.interruptions import ignoring, own
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
 
@@ -38,7 +39,7 @@ class FetchCache:
             for folder in self.root, self.later_root, self.downloads:
                 os.makedirs(folder, exist_ok=True)
             delete_old_attempts(Path(self.downloads))
-        except OSError as error:
+        except own(OSError) as error:
             raise ConfigurationError(Rule.CONFIG_TRUST, f"the fetch cache {self.folder}: {error.strerror}") from None
 
 
@@ -87,7 +88,7 @@ class HeldFiles(Repository):
         if not changed:
             return True
         root, lock = self._fetch_cache.root, Path(self._fetch_cache.folder, "lock")
-        with contextlib.suppress(OSError), atomic.locked(lock), contextlib.ExitStack() as drafts:
+        with ignoring(OSError), atomic.locked(lock), contextlib.ExitStack() as drafts:
             if _identity(_read(root, leader.location)) not in (self._seen[root, leader.location], leader.digest):
                 self._lookups.clear()
                 return False
@@ -117,7 +118,7 @@ class HeldFiles(Repository):
         root = self._fetch_cache.later_root
         if not (self.is_stored(file) or self._has(root, file)):
             self._written[root, file.location] = file.digest
-            with contextlib.suppress(OSError):
+            with ignoring(OSError):
                 path = _path(root, file.location)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 atomic.write(path, file.der, sync=False)

@@ -9,6 +9,7 @@ from itertools import chain
 
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support.interruptions import own
 from . import canon, sources
 from .sources import CHUNK, HERE, Scope, chunks_of
 
@@ -66,7 +67,7 @@ class SignedFile:
         if form not in self._digests and not self._read_error:
             try:
                 self._read(form)
-            except (OSError, ValueError) as error:
+            except own(OSError, ValueError) as error:
                 self.mark_unreadable(sources.unreadable_error(error, None))
         if form not in self._digests and self._read_error:
             raise ValidationError.of(self._read_error)
@@ -234,7 +235,7 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
     try:
         top = os.path.realpath(os.path.join(scope.base, folder))
         real = os.path.realpath(os.path.join(top, name))
-    except (OSError, ValueError) as error:
+    except own(OSError, ValueError) as error:
         file.mark_unreadable(sources.unreadable_error(error, None))
         return file
     if real == top or os.path.commonpath([top, real]) != top:

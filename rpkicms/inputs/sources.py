@@ -20,7 +20,8 @@ from typing import NamedTuple, TypeGuard, TypeVar
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support import descriptors
+from ..support import descriptors, secrets
+from ..support.interruptions import ignoring, is_from_a_signal, own
 from . import armor
 
 T = TypeVar("T")
@@ -58,6 +59,8 @@ def _next_chunk(stream: Stream) -> bytes:
         while (chunk := stream.read(CHUNK)) is None and hasattr(stream, "fileno"):  # It is non-blocking.
             descriptors.ready([stream.fileno()])
     except Exception as error:
+        if is_from_a_signal(error):
+            raise
         message = getattr(error, "strerror", None) or str(error)
         if not message:
             message = type(error).__name__
@@ -69,10 +72,12 @@ def _next_chunk(stream: Stream) -> bytes:
 
 def _position(stream: object) -> int:
     """Returns how far a stream has been read, or 0 if that is unknown."""
-    with contextlib.suppress(Exception):  # Most streams that cannot seek raise an error from tell() too.
-        if hasattr(stream, "tell"):
-            return int(stream.tell())
-    return 0
+    try:
+        return int(stream.tell()) if hasattr(stream, "tell") else 0
+    except Exception as error:  # Most streams that cannot seek raise an error from tell() too.
+        if is_from_a_signal(error):
+            raise
+        return 0
 
 
 def drain(iterator: Iterable[T]) -> list[T]:
@@ -81,12 +86,12 @@ def drain(iterator: Iterable[T]) -> list[T]:
     Only a generator, or something with a length, can show that it is empty and not used up.
     """
     is_fresh = isinstance(iterator, GeneratorType) and iterator.gi_frame is not None
-    with contextlib.suppress(Exception):  # A wrapper, such as a progress bar, may have a length only at times.
+    with ignoring(Exception):  # A wrapper, such as a progress bar, may have a length only at times.
         if isinstance(iterator, Sized) and len(iterator) == 0:
             is_fresh = True
     try:
         items = list(iter(iterator))
-    except Exception as error:
+    except own(Exception) as error:
         raise ValidationError(Rule.JOB_SYNTAX, f"an iterator failed: {type(error).__name__}: {error}") from None
     if not items and not is_fresh:
         raise ValidationError(Rule.JOB_SYNTAX, "an iterator gave nothing, and may have been used up; pass a list")
@@ -115,7 +120,7 @@ class Labelled(NamedTuple):
 def working_directory() -> str:
     try:
         return os.getcwd()
-    except OSError:  # The directory has been removed, so only absolute paths work anyway.
+    except own(OSError):  # The directory has been removed, so only absolute paths work anyway.
         return ""
 
 
@@ -156,7 +161,10 @@ def label_of(source: object) -> str | None:
     """Returns the path or other name by which records call a source, or None if it has none."""
     if isinstance(source, Labelled):
         return source.label
-    return os.fsdecode(source) if is_path(source) else None
+    if not is_path(source):
+        return None
+    path = os.fsdecode(source)
+    return secrets.HIDDEN if secrets.may_be_secret(path) else path
 
 
 def listed(value: object) -> list[object]:
@@ -178,6 +186,9 @@ def unreadable(problem: str, lasting: bool = True) -> ValidationError:
 
 
 def unreadable_error(error: Exception, source: object) -> ValidationError:
+    if isinstance(error, OSError) and isinstance(error.filename, str) and secrets.may_be_secret(error.filename):
+        error.filename = None  # The error stays in the chain of exceptions.
+        return unreadable(f"cannot be read: {secrets.NOT_A_PATH}")
     if isinstance(source, str) and re.fullmatch(_ENCODED_OBJECT, source):
         advice = "a str is taken for a path, but this is the object itself: pass it as bytes, with .encode()"
         return unreadable(f"cannot be read: {advice}, or in a job list as object_base64")
@@ -258,7 +269,7 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
             return _read_path(os.fsdecode(source), limit, scope)
         if is_stream(source):
             return _join_chunks(chunks_of(source), limit)
-    except (OSError, ValueError) as error:
+    except own(OSError, ValueError) as error:
         raise unreadable_error(error, source) from None
     if isinstance(source, Labelled):
         if source.problem:
@@ -311,7 +322,7 @@ def walk(path: str) -> Iterator[str]:
                 entry.name: entry.is_dir(follow_symlinks=False) or (entry.is_symlink() and _is_mounted(entry, path))
                 for entry in entries
             }
-    except (OSError, ValueError):
+    except own(OSError, ValueError):
         yield path
         return
     folder = os.path.join(path, "")

@@ -1,13 +1,13 @@
 """The files that lie beside an input."""
 
 import os
-from contextlib import suppress
 
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..profile.file_types import FileType, file_type_of
 from ..repository.files import File, Origin, Place, Unusable, read_copy, without_armor
 from ..rules.violations import ValidationError
+from ..support.interruptions import ignoring
 from ..trust.caches import ParseCache
 from ..trust.parsed import ParsedManifest
 
@@ -41,7 +41,7 @@ class SiblingFiles:
 
     def _refs_in(self, folder: str) -> dict[bytes, IssuerRef]:
         refs: dict[bytes, IssuerRef] = {}
-        with suppress(OSError):
+        with ignoring(OSError):
             names = sorted(os.listdir(folder or "."), key=lambda name: (not name.endswith(".mft"), name))
             for name in names[:_MOST_ASKED]:
                 ref = self._ref_in(os.path.join(folder, name))

@@ -21,6 +21,7 @@ from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import atomic
+from ..support.interruptions import own
 from ..support.times import ValidationTime, rfc3339
 from ..trust.caches import ParseCache, PathCache
 from ..trust.loader import TrustState
@@ -60,7 +61,7 @@ class Evidence:
         try:
             is_taken = os.path.lexists(folder) and (os.path.islink(folder) or bool(os.listdir(folder)))
             is_taken = is_taken or folder == os.getcwd()  # which would be replaced under its user's feet
-        except (OSError, ValueError):
+        except own(OSError, ValueError):
             is_taken = True
         if is_taken or not folder:
             raise self._error("it needs a folder that is new or empty")
@@ -87,7 +88,7 @@ class Evidence:
             self._verify_from(draft, validation, task, at)
             draft.rename(folder)
             atomic.sync_folder(folder.parent)
-        except OSError as error:
+        except own(OSError) as error:
             raise self._error(error.strerror or str(error)) from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)

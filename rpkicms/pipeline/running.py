@@ -11,6 +11,7 @@ from contextlib import suppress
 from ..objects.base import Command, Context, Task
 from ..rules.violations import LENIENT, ValidationError, Violation
 from ..settings import RsmScheme
+from ..support.interruptions import own
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from ..verdict import Verdict
@@ -73,7 +74,7 @@ def _prepare_group(stage: Stage, validations: list[Validation], context: Context
     if stage.prepare_group:
         try:
             stage.prepare_group(validations, context)
-        except Exception as error:
+        except own(Exception) as error:
             for validation in validations:
                 validation.internal_error = error
             return []
@@ -89,7 +90,7 @@ def _run_stage(stage: Stage, validations: Iterable[Validation], context: Context
             stage.run(validation, context)
         except ValidationError as error:
             validation.violations.append(error.violation)
-        except Exception as error:
+        except own(Exception) as error:
             validation.internal_error = error
         else:
             is_decided = may_stop and validation.violations and context.policy.proves_invalid(validation.violations)

@@ -73,9 +73,7 @@ class Validation:
     def read_job(self, task: Task) -> None:
         """Learns the source and what is expected. If the job is malformed, its record still gets what can be read."""
         item = self.source
-        if isinstance(item, str):
-            self.label = item
-        elif isinstance(item, JobLine):
+        if isinstance(item, JobLine):
             try:
                 job = job_lines.parse_line(item)
             except BadJob as error:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ..support.interruptions import own
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
 
 _NOTIFICATION_PARTS = 8  # the most that a notification URI is taken to have
@@ -102,7 +103,7 @@ class Cache:
         """A link that may lead to a folder counts as one, so that what lies behind it is unusable, not absent."""
         try:
             listing = list_folder(folder)
-        except OSError as error:
+        except own(OSError) as error:
             self.problems[folder] = describe_error(folder, error)
             return []
         return listing.folders + [name for name in listing.links if may_lead_to_a_folder(folder.below(name))]
@@ -133,7 +134,7 @@ def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
         return names
     except (FileNotFoundError, NotADirectoryError):
         return []
-    except OSError as error:
+    except own(OSError) as error:
         unreadable.append(f"the system's {folder} cannot be read: {error.strerror}")
         return []
 

@@ -16,6 +16,7 @@ from ..inputs import armor
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
+from ..support.interruptions import own
 
 _FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
 _FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY  # a FIFO or a device must not hang us
@@ -126,7 +127,7 @@ def read_copy(
         return File.of(read_file(place, folders), location, origin, place)
     except FileNotFoundError:
         return None
-    except OSError as error:
+    except own(OSError) as error:
         return Unusable(location, origin, describe_error(place, error), place=place)
 
 
@@ -200,7 +201,7 @@ def certificate_places(
         folder = pending.pop()
         try:
             listing = list_folder(folder)
-        except OSError as error:
+        except own(OSError) as error:
             yield folder, error
             continue
         pending += [folder.below(name) for name in listing.folders]

@@ -7,6 +7,7 @@ from ..profile import uris
 from ..rules import limits
 from ..rules.violations import Violation
 from ..support import log
+from ..support.interruptions import own
 from ..support.options import option
 from ..support.text import join_first
 from .cache import Cache
@@ -94,7 +95,7 @@ class Repository:
         for place in self.places(uris.segments(folder_uri)):
             try:
                 listing = list_folder(place)
-            except OSError as error:
+            except own(OSError) as error:
                 listed.append(Unusable(folder_uri, Origin.CACHE, describe_error(place, error)))
             else:
                 names.update(listing.files, listing.links)

@@ -3,6 +3,7 @@
 import os
 from functools import lru_cache
 
+from ..support.interruptions import own
 from .cache import Cache, is_host_name
 
 _PUBLISHED = (".cer", ".crl", ".mft", ".roa", ".asa", ".gbr", ".tak", ".spl", ".tao")
@@ -35,5 +36,5 @@ class Snapshot:
 def _holds(folder: str, extensions: tuple[str, ...]) -> bool:
     try:
         return any(name.lower().endswith(extensions) for name in os.listdir(folder))
-    except OSError:
+    except own(OSError):
         return True

@@ -13,7 +13,8 @@ from ..errors import SigningError
 from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
-from ..support import atomic
+from ..support import atomic, secrets
+from ..support.interruptions import own
 from .errors import reading, writing
 
 FORMAT = 2
@@ -106,12 +107,14 @@ class Folder:
     """Reads and writes the files of one CA. It takes no lock and keeps no journal: a Transaction does both."""
 
     def __init__(self, path: Path) -> None:
+        if secrets.may_be_secret(str(path)):
+            raise SigningError(Rule.CA_FOLDER, f"a CA is named by its folder, but {secrets.NOT_A_PATH}")
         self.path = path
 
     def read(self, name: str) -> bytes:
         try:
             return (self.path / name).read_bytes()
-        except OSError as error:
+        except own(OSError) as error:
             raise SigningError(Rule.CA_FOLDER, f"{self.path / name} cannot be read: {error.strerror}") from None
 
     def has(self, name: str) -> bool:

@@ -20,6 +20,7 @@ from ..resources import NOTHING, Resources, ResourceSet, format_resources
 from ..rules.violations import ValidationError
 from ..settings import PROVISIONAL
 from ..support import atomic, oids
+from ..support.interruptions import ignoring
 from ..support.times import parse_time
 from . import encode
 from .errors import writing
@@ -124,7 +125,7 @@ class IssuanceLog:
         return {entry.serial: entry for _, entry in self.scan() if entry}
 
     def _read(self, path: Path) -> IssuedCertificate | None:
-        with suppress(OSError, ValueError, TypeError, KeyError):
+        with ignoring(OSError, ValueError, TypeError, KeyError):
             stored = json.loads(path.read_bytes())
             decoded = {"serial": int(stored["serial"], 16), "resources": Resources(stored["resources"])}
             entry = IssuedCertificate(**stored | decoded)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -17,7 +18,7 @@ from ..errors import SigningError
 from ..inputs import armor, sources
 from ..profile import keys as public_keys
 from ..rules.catalogue import Rule
-from ..support import text
+from ..support import secrets, text
 from .errors import reading
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ KeySource: TypeAlias = "jobs.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[
 Passphrase: TypeAlias = str | bytes | Callable[[], str | bytes] | None
 
 _KEY_FILE_BYTES = 1_000_000
+_LONGEST_PATH_SHOWN = 250  # An RSA key is longer than this in any encoding.
 
 
 class Key(NamedTuple):
@@ -53,7 +55,9 @@ def generate() -> rsa.RSAPrivateKey:
 
 def _passphrase_bytes(passphrase: Passphrase) -> bytes | None:
     secret = passphrase() if callable(passphrase) else passphrase
-    return secret.encode("utf-8", "surrogateescape") if isinstance(secret, str) else secret
+    with suppress(UnicodeError):  # That error would hold the passphrase.
+        return secret.encode("utf-8", "surrogateescape") if isinstance(secret, str) else secret
+    raise SigningError(Rule.SIGN_KEY, "the passphrase is not valid Unicode")
 
 
 def as_pem(private: rsa.RSAPrivateKey, passphrase: Passphrase) -> bytes:
@@ -109,12 +113,21 @@ def _callback_key(callback: Callable[[bytes], bytes], spki: bytes) -> Key:
     return Key(spki, sign)
 
 
-def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
-    """Load an RSA private key. If `spki` is given, the key must match that public key."""
-    label = sources.label_of(source) or "the key"
-    if label.lower().startswith("pkcs11:"):  # The URI is not repeated, since it may hold a PIN.
+def _label_of(source: KeySource) -> str:
+    """Return what messages call a key. Text that may be a key itself, or hold a PIN, is refused and not repeated."""
+    path = os.fsdecode(source) if sources.is_path(source) else ""
+    if path.lower().startswith("pkcs11:"):
         advice = "for a key in an HSM, give the library's Issuer or EndEntity a function that signs in place of the key"
         raise SigningError(Rule.SIGN_KEY, f"a pkcs11: URI cannot be used as a key; {advice}")
+    if secrets.may_be_secret(path) or (len(path) > _LONGEST_PATH_SHOWN and not os.path.lexists(path)):
+        advice = "a str is taken for a path, so pass a key itself as bytes, with .encode()"
+        raise SigningError(Rule.INPUT_UNREADABLE, f"the key cannot be read, as no file has that name; {advice}")
+    return path or "the key"
+
+
+def load(source: KeySource, passphrase: Passphrase, spki: bytes | None) -> Key:
+    """Load an RSA private key. If `spki` is given, the key must match that public key."""
+    label = _label_of(source)
     if callable(source) and spki:
         return _callback_key(source, spki)
     private: object = source

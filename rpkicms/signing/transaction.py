@@ -23,6 +23,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import atomic
+from ..support.interruptions import ignoring, own
 from .errors import writing
 from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
 from .issuance_log import IssuanceLog, IssuedCertificate, upgrade, upgraded_state
@@ -73,10 +74,10 @@ class Journal:
             os.rename(self._undo, self._done)
             try:
                 atomic.sync_folder(self._folder.path)
-            except OSError:
+            except own(OSError):
                 try:
                     os.rename(self._done, self._undo)
-                except OSError:  # The commit cannot be undone, so it must not be reported as failed.
+                except own(OSError):  # The commit cannot be undone, so it must not be reported as failed.
                     return
                 raise
 
@@ -248,11 +249,11 @@ class Transaction:
         backup = atomic.temporary_beside(path)
 
         def remove_backup() -> None:
-            with suppress(OSError):
+            with ignoring(OSError):
                 backup.unlink()
 
         self._exit_stack.callback(remove_backup)
-        with suppress(OSError):  # A file that cannot be kept must still be replaced.
+        with ignoring(OSError):  # A file that cannot be kept must still be replaced.
             atomic.link_or_copy(path, backup)
             self._undo_steps.append(lambda: os.replace(backup, path))
 
@@ -265,10 +266,10 @@ class Transaction:
                 journals.pop().commit()  # A parent was locked last, and so commits first.
         except BaseException:
             for journal in self._journals.values():
-                with suppress(OSError):  # If this fails, the next command rolls back instead.
+                with ignoring(OSError):  # If this fails, the next command rolls back instead.
                     journal.roll_back()
             # The first error stops the loop, so an output that cannot be removed keeps its entry in the log.
-            with suppress(OSError):
+            with ignoring(OSError):
                 for undo in reversed(self._undo_steps):
                     undo()
             raise

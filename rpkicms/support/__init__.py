@@ -1,4 +1,4 @@
-"""The version and the log. Beside them are text, times, OIDs, locks and atomic writes."""
+"""The version and the log. Beside them are small tools that know nothing of the RPKI."""
 
 import logging
 

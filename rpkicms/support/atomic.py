@@ -12,6 +12,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from .interruptions import ignoring, own
+
 _UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
 _NO_LINKS = _UNSUPPORTED | {errno.EPERM, errno.EMLINK}
 
@@ -32,12 +34,12 @@ def clear_leftovers(folder: Path) -> None:
     """Removes the temporary files and folders of processes that have gone. What cannot be removed stays."""
     try:
         names = os.listdir(folder)
-    except OSError:
+    except own(OSError):
         return
     for name in names:
         if not _is_leftover(folder, name):
             continue
-        with contextlib.suppress(OSError):
+        with ignoring(OSError):
             # Its maker may be alive on another machine. After this rename it fails, and cannot use what is half gone.
             doomed = temporary_beside(folder / name)
             os.rename(folder / name, doomed)
@@ -58,7 +60,7 @@ def _is_leftover(folder: Path, name: str) -> bool:
         return temporary["mark"] != _MARK
     try:
         os.kill(pid, 0)  # sends nothing
-    except OSError as error:
+    except own(OSError) as error:
         return error.errno == errno.ESRCH
     return False
 
@@ -102,7 +104,7 @@ def _link(source: Path, target: Path) -> bool:
     """Gives False if the file system has no hard links."""
     try:
         os.link(source, target, follow_symlinks=False)
-    except OSError as error:
+    except own(OSError) as error:
         if error.errno in _NO_LINKS:
             return False
         raise
@@ -118,7 +120,7 @@ def sync_file(descriptor: int) -> None:
     """Does nothing where the file system cannot sync."""
     try:
         os.fsync(descriptor)
-    except OSError as error:
+    except own(OSError) as error:
         if error.errno not in _UNSUPPORTED:
             raise
 

@@ -20,6 +20,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
+from ..support.interruptions import own
 from ..support.locks import KeyedLock
 from ..support.times import ValidationTime
 from .builder import PathBuilder
@@ -107,7 +108,7 @@ class PathFinder:
         with KeyedLock((self.trust.path_cache, *missing)):  # another thread may be at the same work
             try:
                 self._build_together(self._take_cached(missing))
-            except Exception as error:
+            except own(Exception) as error:
                 # If we fail on one CA's files, that must not cost the others a verdict. Its own search will show it.
                 log.info("the group's CAs will be validated one at a time, after %r", error)
 

@@ -24,6 +24,7 @@ from ..repository.files import (
 from ..repository.lookup import read_places
 from ..rules.violations import ValidationError
 from ..support import log
+from ..support.interruptions import own
 from ..support.locks import KeyedLock
 from .store import Generation
 
@@ -112,7 +113,7 @@ def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_U
             certificate = UnverifiedCertificate(armor.single(read_file(place)), [])
         except FileNotFoundError:
             continue
-        except OSError as error:
+        except own(OSError) as error:
             unknown.append(_Unknown(place, False, may_pass(error)))
         except ValidationError:
             unknown.append(_Unknown(place, False, may_pass=False))

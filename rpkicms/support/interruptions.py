@@ -1,0 +1,45 @@
+"""Lets a caller's alarm, such as a task queue's time limit, pass through our handlers.
+
+A signal handler can raise its exception at any line of the main thread. So code that may run there never catches
+`Exception` or `OSError` outright, but writes `except own(OSError)` or `with ignoring(OSError)`.
+"""
+
+import signal
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+E = TypeVar("E", bound=BaseException)
+
+_OUR_PACKAGES = sys.stdlib_module_names | {"rpkicms"}
+
+
+def is_from_a_signal(error: BaseException) -> bool:
+    """Whether a signal handler that is still installed raised it."""
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
+def is_the_callers(error: BaseException) -> bool:
+    if type(error).__module__.partition(".")[0] not in _OUR_PACKAGES:
+        return True
+    if isinstance(error, OSError) and error.errno is not None:
+        return False
+    return isinstance(error, TimeoutError) or is_from_a_signal(error)
+
+
+def own(*kinds: type[E]) -> tuple[type[E], ...]:
+    """For an `except` clause, which then matches nothing if the exception that is under way is the caller's."""
+    error = sys.exc_info()[1]
+    return () if isinstance(error, kinds) and is_the_callers(error) else kinds
+
+
+@contextmanager
+def ignoring(*kinds: type[BaseException]) -> Iterator[None]:
+    """Is `contextlib.suppress`, but for the caller's exceptions."""
+    try:
+        yield
+    except own(*kinds):
+        pass

@@ -1,0 +1,145 @@
+"""A caller's alarm reaches the caller, wherever it finds us."""
+
+import io
+import os
+import signal
+import sys
+import threading
+
+import pytest
+
+import rpkicms
+from rpkicms import signing
+from vectors import lab
+
+from ..fetch.servers import Server
+from ..support import ROOT
+
+
+class SoftTimeLimitExceededError(Exception):
+    pass
+
+
+class AlarmError(OSError):
+    pass
+
+
+def lines_run_by(call):
+    """Each line that the call runs in our package."""
+    seen = {}
+
+    def trace(frame, event, _):
+        if event == "line":
+            seen[frame.f_code.co_filename, frame.f_lineno] = None
+        return trace if frame.f_code.co_filename.startswith(str(ROOT / "rpkicms")) else None
+
+    traced(trace, call)
+    return list(seen)
+
+
+def traced(trace, call):
+    earlier = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        return call()
+    finally:
+        sys.settrace(earlier)
+
+
+def escapes(call, place, alarm):
+    """Whether an alarm at the first visit to that line reaches the caller. It does if the line is not reached."""
+    raised = []
+
+    def trace(frame, event, _):
+        if event == "line" and frame.f_lineno == place[1]:
+            raised.append(alarm)
+            raise alarm
+        return trace if frame.f_code.co_filename == place[0] else None
+
+    try:
+        traced(trace, call)
+    except BaseException as error:
+        return error is alarm
+    return not raised
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning")
+@pytest.mark.parametrize("kind", [SoftTimeLimitExceededError, TimeoutError])
+def test_an_alarm_at_any_line_of_a_batch_reaches_the_caller(world, here, kind):
+    world.revoke(5)
+    world.publish()
+    lab.write(here / "a.sig", world.member.rsc())
+    jobs = [
+        rpkicms.Job("a.sig", files="loa.txt", resources="192.0.2.0/24"),
+        rpkicms.Job("a.sig", files_in="."),
+        world.member.rsc(serial=5),
+        lab.Ca("stranger").rsc(),
+    ]
+
+    def reasons():
+        return [verdict.reason for verdict in world.verifier().verify_many(jobs)]
+
+    expected = reasons()
+    assert expected == [None, None, "path.revoked", "path.issuer.missing"]
+    places = lines_run_by(reasons)
+    assert len(places) > 1000
+    assert [place for place in places if not escapes(reasons, place, kind())] == []
+    assert reasons() == expected
+
+
+@pytest.fixture
+def ring():
+    """Gives a function that has a signal handler raise the exception."""
+
+    def raising(error):
+        def handler(*_):
+            raise error
+
+        signal.signal(signal.SIGUSR1, handler)
+        signal.raise_signal(signal.SIGUSR1)
+
+    yield raising
+    signal.signal(signal.SIGUSR1, signal.SIG_DFL)
+
+
+@pytest.mark.parametrize(
+    "error", [SoftTimeLimitExceededError(), TimeoutError(), AlarmError(), RuntimeError()], ids=repr
+)
+def test_only_what_a_stream_raises_itself_gets_a_record(world, ring, error):
+    class Upload(io.RawIOBase):
+        def __init__(self, fail):
+            self.read = lambda _: fail(type(error)())
+
+    def itself(error):
+        raise error
+
+    verifier = world.verifier()
+    for job in lambda fail: Upload(fail), lambda fail: rpkicms.Job(world.member.rsc(), files={"loa.txt": Upload(fail)}):
+        assert [verdict.reason for verdict in verifier.verify_many([job(itself)])] == ["input.unreadable"]
+        with pytest.raises(type(error)):
+            list(verifier.verify_many([job(ring)]))
+
+
+@pytest.mark.parametrize("error", [SoftTimeLimitExceededError(), TimeoutError(), AlarmError(5, "x")], ids=repr)
+def test_an_alarm_while_a_ca_writes_is_no_signing_error(here, monkeypatch, error):
+    def interrupted(*_):
+        raise error
+
+    monkeypatch.setattr(os, "fsync", interrupted)
+    with pytest.raises(type(error)):
+        signing.CertificateAuthority.create("ca", resources="AS1", uri="rsync://ca.example/repo")
+
+
+def test_an_alarm_ends_a_fetch(tmp_path):
+    def handler(*_):
+        raise TimeoutError
+
+    earlier = signal.signal(signal.SIGUSR1, handler)
+    with Server() as server:
+        server.trouble = "stall"
+        server.before = lambda _: signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+        anchor = lab.Ca("ta", base=f"rsync://127.0.0.1:{server.port}/repo/")
+        verifier = rpkicms.Verifier(tals=anchor.tal(), fetch=rpkicms.Fetch(allow_private=True))
+        with pytest.raises(TimeoutError):
+            verifier.verify(anchor.rsc())
+    signal.signal(signal.SIGUSR1, earlier)

@@ -1,0 +1,66 @@
+"""Batches under hosts that patch the standard library, or that are not Python."""
+
+import json
+import logging
+import shutil
+import subprocess
+import sys
+from concurrent.futures import BrokenExecutor, Executor
+
+import pytest
+
+from vectors import lab
+
+from ..fetch.servers import RsyncServer
+from ..support import DATA, ROOT, needs, spawn, vector
+
+OBJECTS = [vector("rsc/valid"), vector("path/ee-revoked")] * 20
+REASONS = [None, "path.revoked"] * 20
+ARGUMENTS = [DATA / "cache", DATA / "ta.tal", *OBJECTS]
+
+
+def under(host, *arguments):
+    patch = {
+        "gevent": "from gevent import monkey; monkey.patch_all()",
+        "eventlet": "import eventlet; eventlet.monkey_patch()",
+    }
+    script = f"{patch[host]}; import runpy; runpy.run_path('tests/hosts/batch.py', run_name='__main__')"
+    outcome = spawn("-c", script, *arguments, command=[sys.executable], cwd=ROOT)
+    assert outcome.status == 0 and "Traceback" not in outcome.err, outcome.err
+    return json.loads(outcome.out)
+
+
+@pytest.mark.parametrize("host", ["gevent", "eventlet"])
+def test_workers_under_green_threads(host):
+    assert under(host, *ARGUMENTS) == [REASONS] * 3
+
+
+@needs(shutil.which("rsync"), "rsync")
+@pytest.mark.parametrize("host", ["gevent", "eventlet"])
+def test_fetching_under_green_threads(host, tmp_path):
+    with RsyncServer(tmp_path / "server") as server:
+        anchor = lab.Ca("ta", lab.EVERYTHING, base=server.uri())
+        objects = [lab.write(tmp_path / f"{name}.sig", anchor.child(name).rsc()) for name in "abc"]
+        anchor.write(tmp_path / "served")
+        server.root = tmp_path / "served" / f"127.0.0.1:{server.port}" / "repo"
+        assert under(host, "", lab.write(tmp_path / "ta.tal", anchor.tal()), *objects) == [[None] * 3] * 3
+
+
+class Broken(Executor):
+    def submit(self, *_):
+        raise BrokenExecutor
+
+
+@pytest.mark.parametrize("executor", [None, Broken()], ids=["own", "broken"])
+@pytest.mark.parametrize(
+    "host",
+    [{"executable": "/bin/false"}, {"executable": ""}, {"executable": "/gone/python3"}, {"frozen": True}],
+    ids=str,
+)
+def test_what_is_not_python_is_never_started(verifier, monkeypatch, caplog, host, executor):
+    for name, value in host.items():
+        monkeypatch.setattr(sys, name, value, raising=False)
+    monkeypatch.setattr(subprocess, "Popen", lambda command, **_: pytest.fail(f"started {command[0]}"))
+    with caplog.at_level(logging.WARNING, "rpkicms"):
+        assert [verdict.reason for verdict in verifier.verify_many(OBJECTS, processes=2, executor=executor)] == REASONS
+    assert len(caplog.messages) == 1 and "is not Python" in caplog.text
