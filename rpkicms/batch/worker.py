@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from ..errors import ConfigurationError
 from ..pipeline import Task, Validation, validate
 from ..support import log
-from ..support.locks import KeyedLock
+from ..support.locks import lock_for
 from ..support.options import naming_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState, ValidationParams
@@ -76,7 +76,7 @@ def _keep(kept: dict[K, V], key: K, value: V) -> V:
 
 def answer(chunk: Chunk, sent_config: WorkerConfig | None) -> Reply | None:
     """Runs on a worker. It gives None to ask for the chunk again, with a WorkerConfig."""
-    with KeyedLock(answer):  # the workers may be threads
+    with lock_for(answer):  # the workers may be threads
         config = sent_config or _configs.get(chunk.token)
         if config is None:
             return None

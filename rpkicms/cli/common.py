@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
 from ..errors import OutputError, UsageError
+from ..inputs.sources import is_stdin
 from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
 from ..support import log
@@ -66,7 +67,7 @@ def print_stderr_wrapped(sentence: str) -> None:
 
 
 def refuse_shared_stdin(*names: str | None) -> None:
-    if names.count("-") + names.count("/dev/stdin") > 1:
+    if sum(name == "-" or is_stdin(name) for name in names) > 1:
         raise UsageError("standard input (-) can be used only once")
 
 

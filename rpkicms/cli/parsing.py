@@ -123,6 +123,8 @@ class Parser(argparse.ArgumentParser):
     def _refuse_secrets(self, words: Sequence[str]) -> None:
         """Refuse a key in place of a file's name, before a message can repeat it. The signers explain pkcs11: URIs."""
         for word in words:
+            if word.partition("=")[0] == "--passphrase":
+                self.error("there is no --passphrase, since other users could see it; use --passphrase-file")
             value = word.partition("=")[2] if re.match(r"--[a-z-]+=", word) else word
             if secrets.may_be_secret(value) and not value.startswith("pkcs11:"):
                 self.error(f'{secrets.NOT_A_PATH}; name its file, or pipe it in with <(printf %s "$KEY")')

@@ -132,7 +132,7 @@ def _signer(options: argparse.Namespace, *signed_paths: str, allow_prepared_key:
 
 
 def _data(path: str) -> Data:
-    return sys.stdin.buffer if path in ("-", "/dev/stdin") else path
+    return sys.stdin.buffer if path == "-" else path
 
 
 def _rsc(options: argparse.Namespace) -> None:
@@ -140,12 +140,13 @@ def _rsc(options: argparse.Namespace) -> None:
 
     nameless = options.nameless or []
     signer = _signer(options, *options.inputs, *nameless)
-    piped = [path for path in options.inputs if _data(path) is not path]  # It has no name, so it is listed without one.
+    if "-" in options.inputs:  # Standard input has no name, so it is listed without one.
+        nameless = [*nameless, "-"]
     signed = sign_checklist(
         signer,
         options.resources,
-        files=[path for path in options.inputs if path not in piped],
-        nameless=[_data(path) for path in nameless + piped],
+        files=[path for path in options.inputs if path != "-"],
+        nameless=[_data(path) for path in nameless],
         digests=options.digest or (),
         **issuing.lifetime(options),
     )

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 from ..support import atomic
 from ..support.interruptions import ignoring, own
-from ..support.locks import KeyedLock
+from ..support.locks import lock_for
 
 K = TypeVar("K")
 
@@ -125,7 +125,7 @@ def _set_lock(descriptor: int, kind: int, start: int, length: int) -> bool:
 
 
 def _count_large_note(path: Path, size: int) -> None:
-    with KeyedLock(_count_large_note):
+    with lock_for(_count_large_note):
         _large_notes.pop(path, None)
         _large_notes[path] = size
         while sum(_large_notes.values()) > BYTES_KEPT:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..settings import Fetch
 from ..support.interruptions import own
-from ..support.locks import KeyedLock
+from ..support.locks import lock_for
 from ..support.options import option
 from . import http, transports
 from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError
@@ -146,7 +146,7 @@ class Source:
 
     def _note_files(self, files: dict[Target, Path | DownloadError], began: int) -> dict[Target, Outcome]:
         outcomes: dict[Target, Outcome] = {}
-        with KeyedLock(Source):  # so that only one file at a time is in memory
+        with lock_for(Source):  # so that only one file at a time is in memory
             for target, file in files.items():
                 name = f"file {target.uri}"
                 if isinstance(file, Path):

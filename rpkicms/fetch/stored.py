@@ -17,7 +17,7 @@ from ..repository.files import Copies, File, Origin, Place, Unusable
 from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
-from ..support import atomic, log
+from ..support import atomic, log, paths
 from ..support.interruptions import ignoring, own
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
@@ -70,7 +70,7 @@ class HeldFiles(Repository):
         return [Place(self._fetch_cache.root, tuple(segments)), *super().places(segments)]
 
     def has_stored(self, uri: str) -> bool:
-        return uris.problem(uri) is None and os.path.lexists(_path(self._fetch_cache.root, uri))
+        return uris.problem(uri) is None and paths.lexists(_path(self._fetch_cache.root, uri))
 
     def is_stored(self, file: File) -> bool:
         return self._has(self._fetch_cache.root, file)

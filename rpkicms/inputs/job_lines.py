@@ -14,7 +14,7 @@ from ..jobs import Job
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from ..support import descriptors, text
+from ..support import descriptors, paths, text
 from ..support.text import quoted
 from . import armor
 from .sources import CHUNK, listed
@@ -331,11 +331,11 @@ def _decoded(key: str, encoded: str) -> bytes:
 
 
 def exists(path: bytes) -> bool:
-    return os.path.lexists(path)
+    return paths.lexists(path)
 
 
 def is_file(path: bytes) -> bool:
-    return os.path.isfile(path)
+    return paths.isfile(path)
 
 
 def resembles_path(line: bytes) -> bool:

@@ -9,6 +9,7 @@ from itertools import chain
 
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
+from ..support import paths
 from ..support.interruptions import own
 from . import canon, sources
 from .sources import CHUNK, HERE, Scope, chunks_of
@@ -88,6 +89,12 @@ class SignedFile:
         if isinstance(self._source, str):
             return sources.names_a_descriptor(self._source)
         return sources.is_stream(self._source)
+
+    @property
+    def descriptor_name(self) -> str | None:
+        """Returns a name such as "63" or "stdin", under which releases up to 0.3.0 signed what came that way."""
+        is_descriptor = self.name is None and sources.name_of(self.label) is None
+        return self.label.rpartition("/")[2] if is_descriptor else None
 
     @property
     def bytes_held(self) -> int:
@@ -233,13 +240,13 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
     """Returns the file for an untrusted name. Nothing is opened but a regular file inside the folder."""
     file = SignedFile(os.path.join(folder, name), name, scope=scope)
     try:
-        top = os.path.realpath(os.path.join(scope.base, folder))
-        real = os.path.realpath(os.path.join(top, name))
+        top = paths.realpath(os.path.join(scope.base, folder))
+        real = paths.realpath(os.path.join(top, name))
     except own(OSError, ValueError) as error:
         file.mark_unreadable(sources.unreadable_error(error, None))
         return file
     if real == top or os.path.commonpath([top, real]) != top:
         file.mark_unreadable(sources.unreadable(f"leads outside {folder}"))
-    elif os.path.exists(real) and not os.path.isfile(real):
+    elif paths.exists(real) and not paths.isfile(real):
         file.mark_unreadable(sources.unreadable("is not a regular file"))
     return file

@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeGuard, TypeVar
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support import descriptors, secrets
+from ..support import descriptors, paths, secrets
 from ..support.interruptions import ignoring, is_from_a_signal, own
 from . import armor
 
@@ -145,6 +145,10 @@ def names_a_descriptor(path: str) -> bool:
     return path.startswith(_DESCRIPTOR_PATHS)
 
 
+def is_stdin(path: str | None) -> bool:
+    return path in ("/dev/stdin", "/dev/fd/0", "/proc/self/fd/0")
+
+
 def name_of(path: str) -> str | None:
     """Returns the name under which the file at a path is signed. A descriptor has none, as with <(command)."""
     if names_a_descriptor(path) and re.fullmatch(r"/dev/stdin|.*/fd/\d+", path):
@@ -154,7 +158,7 @@ def name_of(path: str) -> str | None:
 
 def is_read_once(path: str) -> bool:
     """Returns whether what was just read from this path may not be there to be read again."""
-    return names_a_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
+    return names_a_descriptor(path) or (paths.exists(path) and not paths.isfile(path))
 
 
 def label_of(source: object) -> str | None:
@@ -207,7 +211,7 @@ def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
     status = os.fstat(descriptor)
     if stat.S_ISREG(status.st_mode) or path == os.devnull:
         return status.st_size
-    if not stat.S_ISFIFO(status.st_mode):
+    if not (stat.S_ISFIFO(status.st_mode) or stat.S_ISSOCK(status.st_mode)):
         raise OSError(errno.ENODEV, "it is a directory" if stat.S_ISDIR(status.st_mode) else "it is a device")
     if (status.st_dev, status.st_ino) in scope.reserved:
         raise OSError(errno.EBUSY, "it is the pipe that brings the jobs")
@@ -216,7 +220,10 @@ def _check_file_type(descriptor: int, path: str, scope: Scope) -> int | None:
 
 def open_path(path: str, scope: Scope) -> tuple[int, int | None]:
     """Opens a file or a pipe, and returns its descriptor and its size, which is None for a pipe."""
-    descriptor = os.open(_locate(path, scope), _OPEN_FLAGS)
+    located = _locate(path, scope)
+    # Node.js gives a socket as standard input, and that cannot be opened again.
+    is_socket = is_stdin(path) and stat.S_ISSOCK(os.fstat(0).st_mode)
+    descriptor = os.dup(0) if is_socket else os.open(located, _OPEN_FLAGS)
     try:
         return descriptor, _check_file_type(descriptor, path, scope)
     except BaseException:
@@ -334,5 +341,5 @@ def walk(path: str) -> Iterator[str]:
 
 
 def _is_mounted(link: os.DirEntry[str], folder: str) -> bool:
-    dot_folders = os.path.join(os.path.realpath(folder), ".")
-    return os.path.isdir(link) and os.path.realpath(link).startswith(dot_folders)
+    dot_folders = os.path.join(paths.realpath(folder), ".")
+    return paths.isdir(link) and paths.realpath(link).startswith(dot_folders)

@@ -97,6 +97,8 @@ class Checklist(Proof):
                 digest = file.digest()
                 entry = _encoded(file.name), digest
                 if entry not in listed:
+                    entry = _encoded(file.descriptor_name or file.name), digest
+                if entry not in listed:
                     mismatches = mismatches or _Mismatches(self.entries, files)
                     other = mismatches.other_entry(entry, unused, expected) if context.task.any_name else None
                     violation = None if other else mismatches.explain(file, digest, violations)

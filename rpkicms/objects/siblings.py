@@ -7,6 +7,7 @@ from ..profile.extensions import IssuerRef
 from ..profile.file_types import FileType, file_type_of
 from ..repository.files import File, Origin, Place, Unusable, read_copy, without_armor
 from ..rules.violations import ValidationError
+from ..support import paths
 from ..support.interruptions import ignoring
 from ..trust.caches import ParseCache
 from ..trust.parsed import ParsedManifest
@@ -52,7 +53,7 @@ class SiblingFiles:
     def _ref_in(self, path: str) -> IssuerRef | None:
         file = read_sibling(path, os.path.basename(path))
         if isinstance(file, Unusable):  # it may be a link, and an input is read through one too
-            real_path = os.path.realpath(path)
+            real_path = paths.realpath(path)
             file = read_sibling(real_path, os.path.basename(real_path))
         if not isinstance(file, File):
             return None

@@ -20,7 +20,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
-from ..support import atomic
+from ..support import atomic, paths
 from ..support.interruptions import own
 from ..support.times import ValidationTime, rfc3339
 from ..trust.caches import ParseCache, PathCache
@@ -59,7 +59,7 @@ class Evidence:
         self._folder = Path(folder)
         folder = os.path.abspath(folder) if folder else ""
         try:
-            is_taken = os.path.lexists(folder) and (os.path.islink(folder) or bool(os.listdir(folder)))
+            is_taken = paths.lexists(folder) and (paths.islink(folder) or bool(os.listdir(folder)))
             is_taken = is_taken or folder == os.getcwd()  # which would be replaced under its user's feet
         except own(OSError, ValueError):
             is_taken = True

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ..support import paths
 from ..support.interruptions import own
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
 
@@ -142,8 +143,8 @@ def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
 def tals() -> Installed:
     """Finds the TAL files in the system's folders."""
     unreadable: list[str] = []
-    paths = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _list_system_folder(folder, unreadable)]
-    return Installed([path for path in paths if path.endswith(".tal")], unreadable)
+    found = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _list_system_folder(folder, unreadable)]
+    return Installed([path for path in found if path.endswith(".tal")], unreadable)
 
 
 def caches() -> Installed:
@@ -152,6 +153,6 @@ def caches() -> Installed:
     unreadable: list[str] = []
     for folder in CACHES:
         names = _list_system_folder(folder, unreadable)
-        if any(os.path.isdir(f"{folder}/{name}") for name in names):
+        if any(paths.isdir(f"{folder}/{name}") for name in names):
             usable.append(folder)
     return Installed(usable, unreadable)

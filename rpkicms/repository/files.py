@@ -16,6 +16,7 @@ from ..inputs import armor
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
+from ..support import paths
 from ..support.interruptions import own
 
 _FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
@@ -215,7 +216,7 @@ def certificate_places(
 
 def may_lead_to_a_folder(link: Place) -> bool:
     """Such a link is not followed either, so what lies behind it is unusable."""
-    return not os.path.isfile(str(link))
+    return not paths.isfile(str(link))
 
 
 def _open(place: Place, flags: int) -> int:

@@ -3,6 +3,7 @@
 import os
 from functools import lru_cache
 
+from ..support import paths
 from ..support.interruptions import own
 from .cache import Cache, is_host_name
 
@@ -20,7 +21,7 @@ class Snapshot:
 
     def is_extraneous(self, path: str) -> bool:
         """Whether a path below the root is no part of the repository. In doubt it is a part, and so is judged."""
-        if not self._is_recognised or path.lower().endswith(_OBJECTS) or not os.path.isfile(path):
+        if not self._is_recognised or path.lower().endswith(_OBJECTS) or not paths.isfile(path):
             return False
         *folders, _ = os.path.relpath(path, self._root).split(os.sep)
         if not folders:  # An anchor may lie at the top, so only a CA's own files make that a publication point.

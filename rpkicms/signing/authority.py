@@ -20,7 +20,7 @@ from ..resources import NOTHING, ResourcesLike
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy, Violation
-from ..support import oids
+from ..support import oids, secrets
 from ..support.options import option
 from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
@@ -347,6 +347,8 @@ class CertificateAuthority:
         """
         if not os.fspath(cache):
             raise SigningError(Rule.SIGN_VALUE, "the path of the cache is empty")
+        if secrets.may_be_secret(os.fspath(cache)):
+            raise SigningError(Rule.SIGN_VALUE, f"the cache is a folder, but {secrets.NOT_A_PATH}")
         with in_transaction() as transaction:
             ca_key = self._ca_key(transaction)
             return publication.publish(transaction, self._folder, ca_key, Path(cache), lifetime, replace)

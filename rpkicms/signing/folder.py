@@ -13,7 +13,7 @@ from ..errors import SigningError
 from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
-from ..support import atomic, secrets
+from ..support import atomic, paths, secrets
 from ..support.interruptions import own
 from .errors import reading, writing
 
@@ -90,12 +90,12 @@ def read_state(data: bytes, path: Path) -> State:
 
 def belongs_to_a_ca(path: str) -> bool:
     """Return whether a CA relies on this path, which must then never be used for output."""
-    real = Path(os.path.realpath(path))
-    if real.parent.name in (CHILDREN, ISSUED, UNDO) and os.path.exists(real.parent.parent / STATE):
+    real = Path(paths.realpath(path))
+    if real.parent.name in (CHILDREN, ISSUED, UNDO) and paths.exists(real.parent.parent / STATE):
         return True
-    is_ca_file = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and os.path.exists(real)
+    is_ca_file = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and paths.exists(real)
     is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE, PENDING)
-    return (is_ca_file or is_reserved_name) and os.path.exists(real.parent / STATE)
+    return (is_ca_file or is_reserved_name) and paths.exists(real.parent / STATE)
 
 
 def child_file(key_id: bytes) -> str:
@@ -118,7 +118,7 @@ class Folder:
             raise SigningError(Rule.CA_FOLDER, f"{self.path / name} cannot be read: {error.strerror}") from None
 
     def has(self, name: str) -> bool:
-        return os.path.exists(self.path / name)
+        return paths.exists(self.path / name)
 
     def write(self, name: str, data: bytes) -> None:
         with writing(self.path / name):
@@ -151,7 +151,7 @@ class Folder:
         """Raise unless a new CA can be made here: the path is unused, or an empty directory but not the current one."""
         with writing(self.path):
             is_empty_directory = not self.path.is_symlink() and self.path.is_dir() and not os.listdir(self.path)
-            if os.path.lexists(self.path) and (not is_empty_directory or self.path.samefile(".")):
+            if paths.lexists(self.path) and (not is_empty_directory or self.path.samefile(".")):
                 raise SigningError(Rule.SIGN_EXISTS, f"{self.path} already exists; a CA needs a new folder")
             ancestor = next(folder for folder in self.path.absolute().parents if folder.exists())
         if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):

@@ -18,7 +18,7 @@ from ..errors import SigningError
 from ..inputs import armor, sources
 from ..profile import keys as public_keys
 from ..rules.catalogue import Rule
-from ..support import secrets, text
+from ..support import paths, secrets, text
 from .errors import reading
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def _label_of(source: KeySource) -> str:
     if path.lower().startswith("pkcs11:"):
         advice = "for a key in an HSM, give the library's Issuer or EndEntity a function that signs in place of the key"
         raise SigningError(Rule.SIGN_KEY, f"a pkcs11: URI cannot be used as a key; {advice}")
-    if secrets.may_be_secret(path) or (len(path) > _LONGEST_PATH_SHOWN and not os.path.lexists(path)):
+    if secrets.may_be_secret(path) or (len(path) > _LONGEST_PATH_SHOWN and not paths.lexists(path)):
         advice = "a str is taken for a path, so pass a key itself as bytes, with .encode()"
         raise SigningError(Rule.INPUT_UNREADABLE, f"the key cannot be read, as no file has that name; {advice}")
     return path or "the key"

@@ -22,7 +22,7 @@ from ..errors import SigningError
 from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
-from ..support import atomic
+from ..support import atomic, paths
 from ..support.interruptions import ignoring, own
 from .errors import writing
 from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
@@ -123,11 +123,11 @@ class Transaction:
         return upgraded_state(folder, folder.state())
 
     def has_locked(self, folder: Folder) -> bool:
-        return os.path.realpath(folder.path) in self._journals
+        return paths.realpath(folder.path) in self._journals
 
     def _journal(self, folder: Folder) -> Journal:
         """Return the folder's journal. The first call takes the lock and recovers from any killed command."""
-        real_path = os.path.realpath(folder.path)
+        real_path = paths.realpath(folder.path)
         if real_path not in self._journals:
             with writing(folder.path / LOCK):
                 self._exit_stack.enter_context(atomic.locked(folder.path / LOCK))
@@ -156,8 +156,8 @@ class Transaction:
     def expect_from_parent(self, child: Folder, parent: Folder, der: bytes, uri: str) -> None:
         """Note in the child, until it commits, that its parent may have committed to this certificate for it."""
         certificate = UnverifiedCertificate(der, [])
-        absolute = os.path.realpath(parent.path)
-        relative = os.path.relpath(absolute, os.path.realpath(child.path))  # The two may move together.
+        absolute = paths.realpath(parent.path)
+        relative = os.path.relpath(absolute, paths.realpath(child.path))  # The two may move together.
         pending = {
             "parents": [absolute, relative],
             "parent_key_id": certificate.issuer_ref.key_id.hex(),
@@ -231,7 +231,7 @@ class Transaction:
             self._cleared.add(path.parent)
             atomic.clear_leftovers(path.parent)
         with writing(path):
-            if not os.path.lexists(path):
+            if not paths.lexists(path):
                 self._undo_steps.append(remove_if_ours)
             elif replace:
                 self._back_up(path)
@@ -239,7 +239,7 @@ class Transaction:
 
     def remove(self, path: Path) -> None:
         """Delete a file outside the CA folders."""
-        if os.path.lexists(path):
+        if paths.lexists(path):
             with writing(path):
                 self._back_up(path)
                 path.unlink()

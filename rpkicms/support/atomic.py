@@ -12,6 +12,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from . import paths
 from .interruptions import ignoring, own
 
 _UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
@@ -51,7 +52,7 @@ def clear_leftovers(folder: Path) -> None:
 
 def _is_leftover(folder: Path, name: str) -> bool:
     if _OLD_DRAFT.fullmatch(name):  # A user may have chosen that name too, so it must be plainly unfinished.
-        return os.path.isdir(folder / name / "children") and not os.path.lexists(folder / name / "ca.json")
+        return paths.isdir(folder / name / "children") and not paths.lexists(folder / name / "ca.json")
     temporary = _TEMPORARY.fullmatch(name)
     if temporary is None:
         return _OLD_TEMPORARY.fullmatch(name) is not None

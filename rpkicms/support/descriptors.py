@@ -5,6 +5,7 @@ The descriptor's mode is left as it is, because that process shares it.
 
 import io
 import os
+import posix
 import select
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +27,7 @@ def ready(descriptors: Sequence[int], seconds: float | None = None, *, to_write:
 def read(descriptor: int, size: int) -> bytes:
     while True:
         try:
-            return os.read(descriptor, size)
+            return posix.read(descriptor, size)  # eventlet's os.read waits even where this gives the end of the data.
         except BlockingIOError:
             ready([descriptor])
 

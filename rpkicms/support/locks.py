@@ -1,61 +1,27 @@
-"""Lets one thread at a time work on a thing, without deadlock, and without hanging the child of a fork."""
+"""Lets one thread at a time work on a thing, without hanging the child of a fork or a caller whose alarm rings."""
 
 import os
 import threading
 from collections.abc import Hashable
+from contextlib import AbstractContextManager
+from weakref import WeakValueDictionary
 
-
-class _State:
-    def __init__(self) -> None:
-        self.changed = threading.Condition(threading.Lock())
-        self.holders: dict[Hashable, int] = {}
-        self.awaited: dict[int, Hashable] = {}
-
-    def waits_for(self, thread: int, key: Hashable) -> bool:
-        """Whether the holder of the key is this thread, or is waiting for it."""
-        holder = self.holders.get(key)
-        while holder is not None and holder != thread:
-            holder = self.holders.get(self.awaited.get(holder))
-        return holder == thread
-
-
-_state = _State()
+_locks: WeakValueDictionary[Hashable, AbstractContextManager[bool]] = WeakValueDictionary()
+_guard = threading.RLock()
 
 
 def _forget_other_threads() -> None:
-    global _state
-    _state = _State()
+    global _locks, _guard
+    _locks, _guard = WeakValueDictionary(), threading.RLock()
 
 
 os.register_at_fork(after_in_child=_forget_other_threads)
 
 
-class KeyedLock:
-    """Waits until no other thread has the key. If that would never be, it goes ahead without it."""
+def lock_for(key: Hashable) -> AbstractContextManager[bool]:
+    """It is a bare RLock, so that no Python code runs, and no alarm can ring, between taking it and the block.
 
-    __slots__ = ("_held_in", "_key")
-
-    def __init__(self, key: Hashable) -> None:
-        self._key = key
-        self._held_in: _State | None = None
-
-    def __enter__(self) -> None:
-        state, key, thread = _state, self._key, threading.get_ident()
-        with state.changed:
-            while key in state.holders:
-                if state.waits_for(thread, key):
-                    return
-                state.awaited[thread] = key
-                try:
-                    state.changed.wait()
-                finally:
-                    del state.awaited[thread]
-            self._held_in = state
-            state.holders[key] = thread
-
-    def __exit__(self, *_: object) -> None:
-        if (state := self._held_in) is _state:
-            with state.changed:
-                del state.holders[self._key]
-                if state.awaited:
-                    state.changed.notify_all()
+    Only `PathFinder.prepare` takes another lock while it holds one, so no threads can wait for each other in a circle.
+    """
+    with _guard:
+        return _locks.setdefault(key, threading.RLock())

@@ -1,18 +1,19 @@
 """Tells a private key from the path in whose place it was given, so that it is never shown or opened."""
 
-import os
 import re
+
+from . import paths
 
 HIDDEN = "(a secret, not shown)"  # It stands for such text from then on.
 NOT_A_PATH = "what was given as a path may be a private key or a PIN"
 
 _SECRET = re.compile(
     r"PRIVATE KEY-----"
-    r"|^\W*M[A-Za-z0-9]{1,5}(IBA|AgE[AB]|CAQ[AE])[^.]{50,}$"  # base64 of a SEQUENCE that begins with a version
+    r"|^\W*(MII..[AQgw]IBA|MI[GH].AgE[AB]|M..CAQ[AE])[^.]{50,}$"  # base64 of a SEQUENCE that begins with a version
     r"|^\W*LS0tLS1CRUdJTi"  # base64 of PEM, as in a Kubernetes Secret
     r"|pin-value="  # in a pkcs11: URI
 )
 
 
 def may_be_secret(text: str) -> bool:
-    return text.endswith(HIDDEN) or (_SECRET.search(text) is not None and not os.path.lexists(text))
+    return text.endswith(HIDDEN) or (_SECRET.search(text) is not None and not paths.lexists(text))

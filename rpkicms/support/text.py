@@ -4,6 +4,8 @@ import codecs
 from collections.abc import Iterable
 from itertools import islice
 
+from . import secrets
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,6 +23,8 @@ def printable(text: str) -> str:
 
 def quoted(value: str | bytes, most: int = 300) -> str:
     text = value[:most].decode("utf-8", "backslashreplace") if isinstance(value, bytes) else value[:most]
+    if secrets.may_be_secret(text):
+        return secrets.HIDDEN
     return f'"{printable(text)}{"..." if len(value) > most else ""}"'
 
 

@@ -21,7 +21,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
 from ..support.interruptions import own
-from ..support.locks import KeyedLock
+from ..support.locks import lock_for
 from ..support.times import ValidationTime
 from .builder import PathBuilder
 from .caches import PATH_CACHE_BYTES, LruCache
@@ -105,7 +105,7 @@ class PathFinder:
         missing = self._take_cached(dict.fromkeys(queries))
         if not missing:
             return
-        with KeyedLock((self.trust.path_cache, *missing)):  # another thread may be at the same work
+        with lock_for((self.trust.path_cache, *missing)):  # another thread may be at the same work
             try:
                 self._build_together(self._take_cached(missing))
             except own(Exception) as error:

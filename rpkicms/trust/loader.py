@@ -16,8 +16,8 @@ from ..errors import ConfigurationError
 from ..repository.cache import Cache
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy
-from ..support import log
-from ..support.locks import KeyedLock
+from ..support import log, paths
+from ..support.locks import lock_for
 from ..support.options import option
 from ..support.times import ValidationTime
 from .caches import ParseCache, PathCache
@@ -79,7 +79,7 @@ class TrustState:
         else:
             self.store = TrustStore(files, params.registries, params.policy, self.parse_cache)
         for cache in params.caches:
-            if not os.path.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
+            if not paths.isdir(cache) or not os.access(cache, os.R_OK | os.X_OK):
                 raise ConfigurationError(Rule.CONFIG_TRUST, f"the cache {cache} is not a readable directory")
 
     @classmethod
@@ -115,14 +115,14 @@ class TrustStoreLoader:
 
     def refresh(self) -> TrustState:
         """Raises ConfigurationError, and then the earlier generation is not used either."""
-        with KeyedLock(self):
+        with lock_for(self):
             self._refresh_id = os.urandom(16)
             return self._load()
 
     def current(self) -> TrustState:
         if trust := self._unless_due():
             return trust
-        with KeyedLock(self):
+        with lock_for(self):
             try:
                 return self._unless_due() or self._load()
             except ConfigurationError as error:

@@ -25,7 +25,7 @@ from ..repository.lookup import read_places
 from ..rules.violations import ValidationError
 from ..support import log
 from ..support.interruptions import own
-from ..support.locks import KeyedLock
+from ..support.locks import lock_for
 from .store import Generation
 
 _REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
@@ -77,7 +77,7 @@ class SkiIndex:
 
     def renew(self, generation: Generation) -> bool:
         """For when a key was sought in vain. Gives whether the index may have learned anything."""
-        with KeyedLock(self):
+        with lock_for(self):
             scan = self._scan
             if scan is None or self._is_due(scan, generation):
                 log.info("scanning the caches for a certificate that is not where it is said to be")

@@ -23,7 +23,7 @@ from ..repository.files import File, Origin
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy, ValidationError, Violation
-from ..support import log, oids
+from ..support import log, oids, paths
 from ..support.names import Name
 from .caches import ParseCache
 from .parsed import ParsedCertificate
@@ -131,12 +131,12 @@ class TrustSources:
     def _read_bundle(self, label: str, source: str | bytes, only_tals: bool) -> Bundle:
         if isinstance(source, bytes):
             return (TrustFile(label, source),)
-        if source in self._pipes or not os.path.isdir(source):
+        if source in self._pipes or not paths.isdir(source):
             return (TrustFile(label, self._read_file(label, source)),)
         files = []
         for path in sources.walk(source):
             # A folder among them is one that could not be entered. Reading it says so.
-            if not only_tals or path.endswith(".tal") or os.path.isdir(path):
+            if not only_tals or path.endswith(".tal") or paths.isdir(path):
                 inner_label = os.path.join(label, os.path.relpath(path, source))
                 files.append(TrustFile(inner_label, self._read_file(inner_label, path), named=False))
         return tuple(files)

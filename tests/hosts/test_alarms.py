@@ -13,7 +13,7 @@ from rpkicms import signing
 from vectors import lab
 
 from ..fetch.servers import Server
-from ..support import ROOT
+from ..support import ROOT, spawn
 
 
 class SoftTimeLimitExceededError(Exception):
@@ -25,13 +25,13 @@ class AlarmError(OSError):
 
 
 def lines_run_by(call):
-    """Each line that the call runs in our package."""
+    """Each line that the call runs in our package, or in os.path."""
     seen = {}
 
     def trace(frame, event, _):
         if event == "line":
             seen[frame.f_code.co_filename, frame.f_lineno] = None
-        return trace if frame.f_code.co_filename.startswith(str(ROOT / "rpkicms")) else None
+        return trace if frame.f_code.co_filename.startswith((str(ROOT / "rpkicms"), "<frozen genericpath>")) else None
 
     traced(trace, call)
     return list(seen)
@@ -128,6 +128,28 @@ def test_an_alarm_while_a_ca_writes_is_no_signing_error(here, monkeypatch, error
     monkeypatch.setattr(os, "fsync", interrupted)
     with pytest.raises(type(error)):
         signing.CertificateAuthority.create("ca", resources="AS1", uri="rsync://ca.example/repo")
+
+
+def test_real_alarms_leave_no_lock_held(world):
+    """In a process of its own, since a lock that is left held would hang this one."""
+    script = f"""
+import random, signal, threading, rpkicms
+verifier = rpkicms.Verifier(tals={str(world.tal)!r}, caches={str(world.cache)!r})
+def ring(*_):
+    raise TimeoutError
+signal.signal(signal.SIGALRM, ring)
+for _ in range(3000):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-6, 2e-4))
+        verifier.refresh()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except TimeoutError:
+        pass
+other = threading.Thread(target=verifier.refresh)
+other.start()
+other.join()
+"""
+    assert spawn("-c", script, command=[sys.executable]).status == 0
 
 
 def test_an_alarm_ends_a_fetch(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import traceback
 from base64 import b64encode
 from pathlib import Path
@@ -74,6 +75,8 @@ def test_the_library_shows_no_key(ca, verifier, caplog, form):
         lambda: signing.CertificateAuthority(secret),
         lambda: signing.sign_checklist(ca.issuer(), "AS1", files=secret),
         lambda: ca.issue(secret, "AS1"),
+        lambda: ca.publish(secret),
+        lambda: signing.Issuer("ca/ca.cer", "ca/ca.key", **URIS | {"certificate_uri": secret}),
         *(
             lambda name=name: rpkicms.Verifier(registries=True, **{name: secret})
             for name in ("tals", "anchors", "caches")
@@ -119,3 +122,9 @@ def test_a_passphrase_that_cannot_be_encoded_is_not_shown():
 def test_a_file_may_have_a_name_that_looks_like_a_key(verifier, here):
     Path("PRIVATE KEY-----").write_bytes(vector("rsc/valid").read_bytes())
     assert verifier.verify("PRIVATE KEY-----").object == "PRIVATE KEY-----"
+
+
+def test_a_new_path_in_capitals_is_no_key(here):
+    folder = "MINIBAR/2026/customers/letters/of/authority/for/the/customer/with/number/4711"
+    os.makedirs(os.path.dirname(folder))
+    assert run("verify", vector("rsc/valid"), *TRUST, "--evidence", folder).status == 0

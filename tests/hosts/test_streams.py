@@ -113,6 +113,24 @@ def test_what_comes_through_a_descriptor_has_no_name(signer, source):
     assert shell("verify", "a.sig", "--tal", "ca/ca.tal", "--cache", "cache", "--file").status == 0
 
 
+def test_a_checklist_that_has_a_descriptor_s_name_still_matches(world, here):
+    lab.write(here / "a.sig", world.member.rsc(entries=[("stdin", lab.LETTER)]))
+    arguments = "verify", "a.sig", "--tal", world.tal, "--cache", world.cache, "--file", "/dev/stdin", "--json"
+    assert [spawn(*arguments, stdin=data).reasons for data in (lab.LETTER, b"forged")] == [[None], ["rsc.file.hash"]]
+
+
+def test_standard_input_may_be_a_socket():
+    process, data = started("verify", "/dev/stdin", *TRUST, "--quiet", stdin=True)
+    with data:
+        data.sendall(GOOD.read_bytes())
+    assert process.wait() == 0
+
+
+@pytest.mark.parametrize(("inputs", "status"), [(["/dev/stdin"], 1), (["-", "/dev/fd/0"], 2)])
+def test_a_pipe_that_is_used_up_is_not_signed_as_empty(signer, inputs, status):
+    assert spawn("sign", "rsc", *inputs, *signer, "-o", "a.sig").status == status and not os.path.exists("a.sig")
+
+
 def mounted(folder, files):
     """A volume as Kubernetes lays it out."""
     for name, data in files.items():

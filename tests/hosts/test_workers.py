@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -33,6 +34,12 @@ def under(host, *arguments):
 @pytest.mark.parametrize("host", ["gevent", "eventlet"])
 def test_workers_under_green_threads(host):
     assert under(host, *ARGUMENTS) == [REASONS] * 3
+
+
+@pytest.mark.parametrize("host", ["gevent", "eventlet"])
+def test_a_fifo_with_no_writer_under_green_threads(host, tmp_path):
+    os.mkfifo(tmp_path / "fifo")
+    assert under(host, *ARGUMENTS[:2], tmp_path / "fifo") == [["input.unreadable"]] * 3
 
 
 @needs(shutil.which("rsync"), "rsync")
