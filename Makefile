@@ -1,5 +1,6 @@
 # Everything is built inside .venv and build/. docs/development.md explains each target.
 PYTHON ?= python3
+BENCHMARK_PYTHON ?= /usr/bin/python3
 BIN := $(CURDIR)/.venv/bin
 BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/*)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -83,8 +84,12 @@ lint: .venv/developed
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
 
-benchmark: sid
-	$(SID)/bin/python -m benchmarks $(ROWS)
+# The system's Python, because one that is built without optimisation is much slower than what users have.
+benchmark:
+	$(BENCHMARK_PYTHON) -m venv build/benchmark/venv
+	build/benchmark/venv/bin/pip install --quiet --editable . patchelf
+	.ci/unpack-sid build/benchmark/venv build/benchmark/sid
+	build/benchmark/sid/bin/python -m benchmarks $(ROWS)
 
 wheel: .venv/developed
 	rm -rf dist

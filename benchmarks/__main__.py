@@ -3,6 +3,7 @@
 import argparse
 import compileall
 import cProfile
+import json
 import statistics
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from vectors import lab
 from . import loads
 from .fetching import fetch, fetch_scaling
 from .loads import OBJECTS
+from .shapes import shapes
 from .timing import RPKI_CLIENT, RPKICMS, Contender, bare_loop, medians, rpki_client, rpki_client_offline, rpkicms, warm
 
 
@@ -32,9 +34,14 @@ def bulk(work, rounds):
 
 
 def issuers(work, rounds):
-    folder = loads.signed(work, "rsc", 3000, 3000)
-    theirs, ours = medians(rounds, rpki_client(folder), rpkicms(folder, 3000, "objects"))
-    yield f"3,000 RSCs under 3,000 CAs, --jobs 1: {_against_rpki_client(theirs, ours)}"
+    """`rpki-client -f` decodes the CRL above again for each new CA, and does not look at manifests."""
+    for revoked in 0, 2000:
+        folder = loads.signed(work, "rsc", 3000, 3000, *[revoked] * bool(revoked))
+        runs = rpkicms(folder, 3000, "objects"), rpkicms(folder, 3000, "objects", "--no-manifests")
+        theirs, *ours = medians(rounds, rpki_client(folder), *runs)
+        for how, seconds in zip(("", ", --no-manifests"), ours, strict=True):
+            load = f"3,000 RSCs under 3,000 CAs, {revoked:,} serials on the CRL above{how}"
+            yield f"{load}: {_against_rpki_client(theirs, seconds)}"
 
 
 def _checking(work, cas, roas, cores, **options):
@@ -55,6 +62,20 @@ def world(work, rounds):
     theirs, ours = medians(1, peer, check)
     yield f"55,000 CAs with one ROA each, --jobs 1 and -p 1: {_against_rpki_client(theirs, ours)}"
     yield f"  largest process {check.peak_mb:.0f} MB; rpki-client {peer.peak_mb:.0f} MB"
+
+
+def stranger(work, rounds):
+    """An issuer that is not where its child says is sought in the whole cache, once in a run."""
+    folder = loads.repository(work, 55_000, 1)
+    lab.write(folder / "stranger.sig", lab.Ca("stranger").rsc())
+    unknown = rpkicms(folder, 1, "stranger.sig")
+    unknown.status, unknown.accepted = (
+        1,
+        lambda output: json.loads(output.read_text())["reason"] == "path.issuer.missing",
+    )
+    known = rpkicms(folder, 1, "cache/rpki.example/hosted/m0/0.roa", command="check")
+    lost, found = medians(min(rounds, 3), unknown, known)
+    yield f"One object over a cache of 55,000 CAs: {lost:.2f} s with an unknown issuer, {found:.2f} s with a known one"
 
 
 def _verify_all(verifier, paths):
@@ -173,7 +194,7 @@ ROWS = {
     row.__name__: row
     for row in (
         *(bulk, issuers, repository, world, fetch, fetch_scaling),
-        *(calls, refresh, rsm, cold, million, file, scaling, stages),
+        *(shapes, stranger, calls, refresh, rsm, cold, million, file, scaling, stages),
     )
 }
 
@@ -187,7 +208,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(unknown)}")
-    if Path(RPKICMS).parent != Path(RPKI_CLIENT).parent:
+    if not Path(RPKI_CLIENT).exists():
         parser.error("run this with `make benchmark`, which puts both programs on the same OpenSSL")
     if b"libcrypto.so.3" not in Path(RPKI_CLIENT).read_bytes():
         parser.error("rpki-client now needs another libcrypto than the binding does, so the two cannot be compared")

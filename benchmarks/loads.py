@@ -5,7 +5,7 @@ import os
 import random
 import shutil
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from hashlib import sha256
 from ipaddress import IPv4Address, IPv6Address
 
@@ -89,9 +89,13 @@ def _object(arguments):
 
 
 @once
-def signed(folder, kind, members, objects=OBJECTS):
-    """Objects under anchor > registry > region > members, shuffled, with their files and a job list."""
+def signed(folder, kind, members, objects=OBJECTS, revoked=0):
+    """Objects under anchor > registry > region > members, shuffled, with their files and a job list.
+
+    `revoked` is the number of serials on the CRL above the members.
+    """
     anchor, region = _upper()
+    region.revoked = _serials(revoked)
     indexes = list(range(objects))
     random.Random(1).shuffle(indexes)
     files = {}
@@ -193,12 +197,51 @@ def _serials(count):
     return {generator.getrandbits(127) + 1 for _ in range(count)}
 
 
-@once
-def big_parent(folder):
+def _largest_registry():
     anchor, region = _upper()
     region.listed = {f"{n:027}.cer": sha256(b"%d" % n).digest() for n in range(49_000 - 2)}
     region.revoked = _serials(65_000)
+    return anchor, region
+
+
+@once
+def big_parent(folder):
+    anchor, region = _largest_registry()
     _one(folder, anchor, region.child("member").rsc())
+
+
+@once
+def shapes(folder, count):
+    """A folder of objects for each shape of work, under the largest registry. Each object signs loa.txt."""
+    anchor, region = _largest_registry()
+    member, other = region.child("member"), region.child("other")
+    earlier = lab.Ca("member", lab.SIGNED, region, end=lab.END - 1), member.crl()
+    region.children.remove(earlier[0])
+    member.number, member.revoked = 2, set(range(1, 11))
+    crl, stranger = member.crl(), lab.Ca("stranger")
+    makers = {
+        "rsc": member.rsc,
+        "rsm": member.rsm,
+        "rta": partial(lab.rta, member),
+        "two-signers": partial(lab.rta, (member, "AS64496"), (other, "192.0.2.0/24")),
+        "embedding": partial(lab.rta, member, embed=[member.der], crls=[crl]),
+        "embedding-older": partial(lab.rta, member, embed=[earlier[0].der], crls=[earlier[1]]),
+        "revoked": lambda serial: member.rsc(serial=1 + serial % 10, start=lab.START + serial),
+        "expired": partial(member.rsc, end=lab.PAST),
+        "overclaiming": partial(member.rsc, "AS1"),
+        "unknown-issuer": stranger.rsc,
+        "forged": lambda serial: member.rsc(serial=serial)[:-2] + b"00",
+    }
+    for name, make in makers.items():
+        for number in range(1, count + 1):
+            lab.write(folder / name / f"{number}.sig", make(serial=count + number))
+    lab.write(folder / "loa.txt", lab.LETTER)
+    lab.write(folder / "altered" / "loa.txt", lab.LETTER + b"!")
+    for number in range(count):
+        lab.write(folder / "files" / f"{number}.txt", b"%d" % number)
+    for size in 3000, 30_000:
+        lab.write(folder / f"{size}.sig", member.rsc(entries=[(f"{n}.txt", b"%d" % n) for n in range(size)]))
+    _publish(folder, anchor)
 
 
 @once

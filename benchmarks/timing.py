@@ -10,13 +10,14 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import rpkicms as package
 from rpkicms.profile import uris
 
 RPKICMS = str(Path(sys.executable).with_name("rpkicms"))
-SID = Path(__file__).absolute().parent.parent / "build" / "sid"  # what .ci/unpack-sid has made
+SID = Path(sys.executable).parent.parent  # what .ci/unpack-sid has made
 RPKI_CLIENT = str(SID / "bin" / "rpki-client")
 
 
@@ -32,6 +33,7 @@ class Contender:
     feed: list[str] | None = None  # a command whose output is piped in
     watch_memory: bool = False
     peak_mb: float = 0
+    status: int = 0
     before: Callable[[], None] = lambda: None  # is not timed
 
     def run(self):
@@ -49,7 +51,7 @@ class Contender:
         while self.watch_memory and process.poll() is None:  # only in the long runs
             self.peak_mb = max(self.peak_mb, _peak_mb(process.pid))
             time.sleep(0.05)
-        if process.wait():
+        if process.wait() != self.status:
             raise SystemExit(f"{self.command[:3]} failed: see {errors}")
         seconds = time.perf_counter() - began
         if feeder:
@@ -70,13 +72,13 @@ def _peak_mb(pid):
         return 0
 
 
-def _valid_records(output):
+def _valid_records(output, manifests=True):
     """With all that should have been checked: the path, its manifests, and a ROA's payload."""
     with open(output, "rb") as lines:
         return sum(
             record["valid"]
             and record["path_checked"]
-            and (record["manifests_checked"] or record["type"] == "ta-cert")
+            and (record["manifests_checked"] == manifests or record["type"] == "ta-cert")
             and (record["content"] is not None) == record["object"].endswith(".roa")
             for record in map(json.loads, lines)
         )
@@ -84,7 +86,8 @@ def _valid_records(output):
 
 def rpkicms(folder, expected, *arguments, jobs=1, command="verify", **options):
     words = [RPKICMS, command, "--json", "--tal", "ta.tal", "--cache", "cache", "--jobs", str(jobs), *arguments]
-    return Contender(words, folder, expected, _valid_records, jobs == 1, **options)
+    accepted = partial(_valid_records, manifests="--no-manifests" not in arguments)
+    return Contender(words, folder, expected, accepted, jobs == 1, **options)
 
 
 def fetching(folder, expected, *arguments, **options):
