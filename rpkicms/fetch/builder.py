@@ -142,7 +142,9 @@ class FetchingBuilder(PathBuilder):
         if choice is None or current is None:
             return None
         for earlier in choice.others:
-            listing = CurrentManifest(earlier.file.location, earlier.file.digest, earlier.value.content)
+            listing = CurrentManifest(
+                earlier.file.location, earlier.file.digest, earlier.value.content, earlier.value.ee.serial
+            )
             name = listing.listed_name(file.digest, file.location.rpartition("/")[2])
             successor, uri = current.content.files.get(name.encode()) if name else None, f"{current.folder}{name}"
             if not successor or uris.problem(uri) or self._copy_with(successor, uri):

@@ -43,10 +43,13 @@ class FetchingFinder(PathFinder):
         self._held: HeldFiles | None = None
 
     def _build_together(self, queries: list[Query]) -> None:
+        """A search that uses what an object embeds serves no other, so its issuers are sought without that too."""
         earlier: list[str] = []
-        for query, search in self._search_all(queries):
+        asked = dict.fromkeys(queries)
+        without_embedded = dict.fromkeys(Query(query.refs) for query in queries)
+        for query, search in self._search_all(list(asked | without_embedded)):
             self._keep(query, search)
-            if not search.refusal and not all(map(search.issuers, query.refs)):
+            if query in asked and not search.refusal and not all(map(search.issuers, query.refs)):
                 earlier += self._fetched_earlier(search)
         self._renew(earlier)  # together, rather than as each refusal comes up
 

@@ -13,6 +13,7 @@ import stat
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import partial
+from hashlib import sha256
 from itertools import chain
 from types import GeneratorType
 from typing import NamedTuple, TypeGuard, TypeVar
@@ -311,6 +312,30 @@ def read_encoded(source: object, limit: int, scope: Scope = HERE) -> bytes:
         return read(source, 2 * limit, scope)
     except ValidationError as error:
         raise (_too_big_error(limit) if error.violation.rule is Rule.DER_LIMIT else error) from None
+
+
+class ObjectReader:
+    """Serves jobs that were all taken before the first is read. So one read will do for a run of jobs on one object."""
+
+    def __init__(self, limit: int, scope: Scope) -> None:
+        self._limit, self._scope = limit, scope
+        self._last: tuple[object, tuple[bytes, bytes]] | None = None
+
+    def read(self, source: object) -> tuple[bytes, bytes]:
+        """Is `read_encoded`, and also returns the SHA-256 of the data."""
+        last = self._last
+        if last and type(source) is type(last[0]) and source == last[0] and _can_be_read_again(source):
+            return last[1]
+        data = read_encoded(source, self._limit, self._scope)
+        self._last = source, (data, sha256(data).digest())
+        return self._last[1]
+
+    def forget(self) -> None:
+        self._last = None
+
+
+def _can_be_read_again(source: object) -> bool:
+    return not is_read_once(os.fsdecode(source)) if is_path(source) else isinstance(source, bytes)
 
 
 def read_der(source: object, limit: int) -> bytes:

@@ -17,6 +17,7 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.names import Name
 from ..support.text import join_first
+from ..trust.caches import ParseCache
 from ..trust.validated import Issuer, Link, LinkMaker
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Embedded, Path
@@ -128,7 +129,7 @@ class Attestation(Proof):
             if any(crl.origin is Origin.EMBEDDED for issuer in issuers for crl in issuer.crls):
                 message = "revocation was judged from CRLs that the signer embedded, and newer ones may exist"
                 violations.append(Violation(Rule.RTA_CRL_EMBEDDED, message))
-            _check_unused(certificates.embedded, issuers, violations)
+            _check_unused(certificates.embedded, issuers, context.trust.parse_cache, violations)
         return Claims(self.resources)
 
     def match(self, expected: Expected, context: Context, violations: list[Violation]) -> tuple[FileOutcome, ...]:
@@ -182,11 +183,18 @@ def _about_an_embedded_crl(violation: Violation) -> Violation:
     return violation.with_context("an embedded CRL").reclassify(Rule.RTA_CRL_CURRENT)
 
 
-def _check_unused(embedded: Embedded, issuers: list[Issuer], violations: list[Violation]) -> None:
+def _check_unused(
+    embedded: Embedded, issuers: list[Issuer], parse_cache: ParseCache, violations: list[Violation]
+) -> None:
     """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
     used_cas = dict.fromkeys(ca.der for issuer in issuers for ca in issuer.ca.path)
     used_crls = {crl.digest for issuer in issuers for crl in issuer.crls}
-    known = [UnverifiedCertificate(der, []) for der in used_cas] + embedded.all_certificates
+    cas = [ca for ca in embedded.all_certificates if ca.der not in used_cas]
+    crls = [crl for digest, crl in embedded.all_crls.items() if digest not in used_crls]
+    if not (cas or crls):
+        return
+    files = [File.of(der, "on the path", Origin.CACHE) for der in used_cas]
+    known = [parse_cache.certificate(file, []).certificate for file in files] + embedded.all_certificates
     # Keys are filed by name as well, so that damage to a key id does not hide whose signature a file should bear.
     spkis: dict[object, bytes] = {key: ca.spki for ca in reversed(known) for key in (ca.key_id, ca.subject)}
 
@@ -194,16 +202,13 @@ def _check_unused(embedded: Embedded, issuers: list[Issuer], violations: list[Vi
         spki = spkis.get(aki) or spkis.get(issuer)
         return spki is not None and not keys.signed_by(der, spki)
 
-    cas = [ca for ca in embedded.all_certificates if ca.der not in used_cas]
-    crls = [crl for digest, crl in embedded.all_crls.items() if digest not in used_crls]
     for ca in cas:
         if is_forged(ca.der, ca.aki or ca.key_id, ca.issuer):
             violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
     if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
         violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
-    if cas or crls:
-        message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
-        violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
+    message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
+    violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
 
 
 def _format_keys(key_ids: Iterable[bytes]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..inputs.expected import NOTHING_EXPECTED, Expected
-from ..inputs.sources import HERE, Scope
+from ..inputs.sources import HERE, ObjectReader, Scope
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.crl import UnverifiedCrl
 from ..repository.files import File
@@ -48,6 +48,9 @@ class Task(NamedTuple):
     with_digests: bool = False  # whether each validation gets the digests of what its verdict follows from
     fetch: Fetch | None = None  # with it, groups are large, because each takes a few round trips whatever its size
 
+    def reader(self) -> ObjectReader:
+        return ObjectReader(self.object_limit, self.scope)
+
     @property
     def object_limit(self) -> int:
         """The most bytes that an input may have, as DER."""
@@ -57,8 +60,9 @@ class Task(NamedTuple):
 class Context:
     """What the inputs of one group are validated with."""
 
-    def __init__(self, task: Task, trust: TrustState, validation_time: ValidationTime) -> None:
+    def __init__(self, task: Task, trust: TrustState, validation_time: ValidationTime, reader: ObjectReader) -> None:
         self.task = task
+        self.reader = reader
         self.trust = trust
         self.policy = trust.params.policy
         self.is_verifying = task.command is Command.VERIFY

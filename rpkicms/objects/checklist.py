@@ -40,6 +40,7 @@ _CHECKLIST = Schema(
 # A field's first octet is its tag.
 _INTEGER, _BIT_STRING, _OCTET_STRING, _SEQUENCE = 0x02, 0x03, 0x04, 0x30
 _AS_ID, _IP_ADDR_BLOCKS = 0xA0, 0xA1
+_ENTRY_BYTES = 450  # in memory, with both indexes
 _PORTABLE = re.compile(rb"[A-Za-z0-9._-]*")
 _NO_FILE = Violation(Rule.RSC_ENTRY_UNUSED, "no file was given, so none of the entries was matched")
 
@@ -70,6 +71,12 @@ class Checklist(Proof):
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         super().__init__(signed, context, violations)
         self.resources, self.entries = read_checklist(signed.content, violations)
+        self._listed: frozenset[Entry] | None = None  # Each index is made when it is first needed.
+        self._mismatches: _Mismatches | None = None
+
+    @property
+    def size(self) -> int:
+        return super().size + _ENTRY_BYTES * len(self.entries)
 
     def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         ee = self.signed.read_signer(block.ROLE, violations)
@@ -87,9 +94,9 @@ class Checklist(Proof):
         if not files:
             violations.append(_NO_FILE)
             return ()
-        unused = dict.fromkeys(self.entries)
-        listed = frozenset(unused)
-        mismatches = None  # made only if a file does not match
+        listed = self._listed = self._listed or frozenset(self.entries)
+        given = {_encoded(file.name) for file in files}
+        matched: set[Entry] = set()
         outcomes = []
         for file in files:
             digest = violation = other = None
@@ -99,17 +106,15 @@ class Checklist(Proof):
                 if entry not in listed:
                     entry = _encoded(file.descriptor_name or file.name), digest
                 if entry not in listed:
-                    mismatches = mismatches or _Mismatches(self.entries, files)
-                    other = mismatches.other_entry(entry, unused, expected) if context.task.any_name else None
-                    violation = None if other else mismatches.explain(file, digest, violations)
-                unused.pop(other or entry, None)
+                    mismatches = self._mismatches = self._mismatches or _Mismatches(self.entries)
+                    other = mismatches.other_entry(entry, matched, expected) if context.task.any_name else None
+                    violation = None if other else mismatches.explain(file, digest, given, violations)
+                matched.add(other or entry)
             except ValidationError as error:
                 violation = error.violation
             outcomes.append(_matched_as(file, other) if other else outcome(file, digest, violation, violations))
-        if unused:
-            violations.append(
-                Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {join_first(map(_format, unused))}")
-            )
+        if unused := join_first(_format(entry) for entry in self.entries if entry not in matched):
+            violations.append(Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {unused}"))
         return tuple(outcomes)
 
     def with_folder_files(self, expected: Expected, scope: Scope) -> Expected:
@@ -155,17 +160,13 @@ def _matched_as(file: SignedFile, entry: Entry) -> FileOutcome:
 class _Mismatches:
     """For the files that have no entry with both their name and their hash."""
 
-    def __init__(self, entries: tuple[Entry, ...], files: Sequence[SignedFile]) -> None:
+    def __init__(self, entries: tuple[Entry, ...]) -> None:
         self._hashes = dict(entries)
         self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
-        given = {_encoded(file.name) for file in files}
-        self._spare: dict[bytes, bytes] = {}  # for each hash, a name that no file has
         for name, digest in entries:
             self._names[digest].append(name)
-            if name is not None and name not in given:
-                self._spare[digest] = name
 
-    def other_entry(self, entry: Entry, unused: Container[Entry], expected: Expected) -> Entry | None:
+    def other_entry(self, entry: Entry, matched: Container[Entry], expected: Expected) -> Entry | None:
         """One with the same hash, if possible one that no file has matched.
 
         With a folder, each name on the checklist must be matched, so a file that has such a name can match no other.
@@ -173,15 +174,20 @@ class _Mismatches:
         name, digest = entry
         if expected.folders and name is not None and name in self._hashes:
             return None
-        others = [(other, digest) for other in self._names.get(digest, ())]
-        return next((other for other in others if other in unused), others[0] if others else None)
+        names = self._names.get(digest)
+        if not names:
+            return None
+        return next((other for other in names if (other, digest) not in matched), names[0]), digest
 
-    def explain(self, file: SignedFile, digest: bytes, violations: list[Violation]) -> Violation:
+    def explain(
+        self, file: SignedFile, digest: bytes, given: Container[bytes | None], violations: list[Violation]
+    ) -> Violation:
+        """`given` are the names of the job's files."""
         if digest not in self._names:
             known = file.name is not None and _encoded(file.name) in self._hashes
             problem = "differs from the file that was signed" if known else "is not on the checklist"
             return Violation(Rule.RSC_FILE_HASH, problem + file.explain_mismatch(self._names))
-        if spare := self._spare.get(digest):
+        if spare := next((name for name in reversed(self._names[digest]) if name and name not in given), None):
             message = f"{file.label} has the hash of {quoted(spare)}; it may have been renamed"
             if file.path is not None:
                 message += f". To match it under that name, use {option('--file-as', spare.decode(), file.path)}"

@@ -2,7 +2,7 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import ClassVar, Generic, Protocol, TypeVar
 
@@ -12,12 +12,13 @@ from ..inputs.sources import Scope
 from ..profile import cms, keys
 from ..profile.certificate import Role, UnverifiedCertificate
 from ..profile.crl import read_crl
-from ..resources import NOTHING
+from ..resources import NOTHING, ResourceSet
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..settings import RsmScheme
 from ..support import oids
 from ..trust.finder import Query, Search
+from ..trust.parsed import RANGE_BYTES
 from ..trust.validated import CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Content, Context, Description, Path, RpkiObject
@@ -36,6 +37,7 @@ _CONTENT_TYPES_BY_EXTENSION: dict[str, bytes | None] = {
     "spl": oids.CONTENT_TYPE_ARC + bytes([51]),
 }
 _EXTENSIONS_BY_CONTENT_TYPE = {oid: extension for extension, oid in _CONTENT_TYPES_BY_EXTENSION.items()}
+_PROOF_BYTES = 5000
 
 
 def describe_type(content_type: bytes, rsm: RsmScheme) -> str:
@@ -94,7 +96,7 @@ class IssuedObject(SignedObject):
             return Query((ee.issuer_ref,)) if ee.aki else None
         if not all(ee.aki for ee in certificates.own):
             return None
-        return Query(tuple(ee.issuer_ref for ee in certificates.own), certificates.embedded)
+        return Query(tuple(ee.issuer_ref for ee in certificates.own), certificates.embedded or None)
 
     def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
         names_its_issuers = True
@@ -121,6 +123,11 @@ class IssuedObject(SignedObject):
         self, certificates: Certificates, make_link: LinkMaker, context: Context, violations: list[Violation]
     ) -> list[Link]:
         signers = certificates.own
+        prepared = {
+            ee: link for ee in signers if (link := context.finder.prepared_link(ee, make_link, certificates.embedded))
+        }
+        if len(prepared) == len(signers) and not self.check_together(list(prepared.values())):
+            return _link_signers(signers, prepared.__getitem__, context)
 
         def is_enough(search: Search) -> bool:
             is_settled = all(search.settles(ee, make_link) for ee in signers)
@@ -129,7 +136,7 @@ class IssuedObject(SignedObject):
         query = self.query(certificates)
         assert query is not None
         search = context.finder.search(query, violations, is_enough)
-        links = _link_signers(signers, search, make_link, context)
+        links = _link_signers(signers, partial(search.link, make_link=make_link), context)
         violations += [search.blame(violation, signers) for violation in self.check_together(links)]
         return links
 
@@ -150,7 +157,7 @@ class IssuedObject(SignedObject):
 
 
 def _link_signers(
-    signers: Sequence[UnverifiedCertificate], search: Search, make_link: LinkMaker, context: Context
+    signers: Sequence[UnverifiedCertificate], link_of: Callable[[UnverifiedCertificate], Link], context: Context
 ) -> list[Link]:
     """Raises ValidationError unless every signer has a valid path."""
     at = context.clock.at
@@ -158,7 +165,7 @@ def _link_signers(
     for ee in signers:
         violations = [] if ee.not_before <= at <= ee.not_after else [ee.date_violation(at)]
         try:
-            link = search.link(ee, make_link)
+            link = link_of(ee)
             violations += link.violations
             ca = link.issuer.ca
             chain_error = ca.store.verify_certificate(ee.der, has_rsa_key=keys.rsa_problem(ee.spki) is None)
@@ -179,6 +186,13 @@ def _link_signers(
 
 class Proof(IssuedObject):
     """An RSC, RSM or RTA, which `verify` takes. Other objects are published, so presenting one proves nothing."""
+
+    resources: ResourceSet  # as its content gives them
+
+    @property
+    def size(self) -> int:
+        """The bytes of memory that it keeps alive."""
+        return _PROOF_BYTES + 3 * len(self.signed.der) + RANGE_BYTES * sum(map(len, self.resources))
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         return ee.not_before <= context.clock.at <= ee.not_after

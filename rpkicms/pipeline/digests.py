@@ -41,9 +41,7 @@ class Digester:
         expected = validation.expected
         demands = expected.purpose, expected.audiences, expected.canon, expected.resources, expected.type
         names = [(file.label, file.name) for file in expected.files], [folder.path for folder in expected.folders]
-        job = _digest_of(
-            self._settings, validation.label, validation.id, sha256(validation.data).digest(), demands, names
-        )
+        job = _digest_of(self._settings, validation.label, validation.id, validation.digest, demands, names)
         forms = sorted({"raw", expected.canon})
         contents = (_contents(file, form) for file in expected.files for form in forms)
         return Digests(job, _digest_of(*contents) if with_files else NO_FILES, self._sources)
@@ -51,6 +49,7 @@ class Digester:
     def without_verifying(self, item: object, with_files: bool) -> Digests | None:
         """Reads the job's object and files. Gives None if that would use one up, which must be left to be verified."""
         context, validation = self._context, Validation(item, self._context.task)
+        context.reader.forget()  # This job may have come long after the last.
         with suppress(ValidationError):
             validation.read_job(context.task)
             paths = [validation.source, *(file.path for file in validation.expected.files)]

@@ -5,7 +5,7 @@ object makes both markedly slower than letting each run for a while.
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from ..objects.base import Command, Context, Task
@@ -25,13 +25,13 @@ _FETCHING_GROUP_BYTES = 4_000_000
 
 
 def validate(
-    task: Task, trust: TrustState, validation_time: ValidationTime, items: Iterable[object]
+    task: Task, trust: TrustState, validation_time: ValidationTime, items: Sequence[object]
 ) -> Iterator[list[Validation]]:
     """Gives the validations in order, each with its verdict, a group at a time."""
     reading, *later_stages = [stage for stage in STAGES if task.command in stage.commands]
-    remaining = iter(items)
+    remaining, reader = iter(items), task.reader()
     while True:
-        context = Context(task, trust, validation_time)
+        context = Context(task, trust, validation_time, reader)
         # The group fills as its inputs are read, because only then is their size known. It keeps every input, while
         # `ongoing` keeps those that go on to the next stage.
         group: list[Validation] = []

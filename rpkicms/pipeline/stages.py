@@ -24,9 +24,10 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.text import join_first
 from ..trust.parsed import ParsedManifest
-from .validation import Validation
+from .validation import ParsedProof, Validation
 
 _ANYTHING = Schema(anything("the file", 0, SKIP))
+_WORTH_KEEPING = 1000  # bytes of content. Less takes a small part of a job's time to decode and hash.
 _WRONG_TYPE_RULES = {"rsc": Rule.RSC_TYPE, "rsm": Rule.RSM_TYPE, "rta": Rule.RTA_TYPE}
 
 
@@ -39,14 +40,29 @@ def read(validation: Validation, context: Context) -> None:
 def read_object(validation: Validation, context: Context) -> None:
     if context.trust.generation.problem:
         raise ValidationError(Rule.CONFIG_TRUST, context.trust.generation.problem)
-    validation.data = sources.read_encoded(validation.source, context.task.object_limit, context.task.scope)
+    validation.data, validation.digest = context.reader.read(validation.source)
 
 
 def decode(validation: Validation, context: Context) -> None:
     """Decodes the bytes as strict DER, and applies the constraints that stand in the schemas."""
-    rpki_object = _decode_proof(validation, context) if context.is_verifying else _decode_any(validation, context)
+    rpki_object = _proof_for(validation, context) if context.is_verifying else _decode_any(validation, context)
     validation.rpki_object = rpki_object
     validation.type = rpki_object.type
+
+
+def _proof_for(validation: Validation, context: Context) -> Proof:
+    """Decodes a large object only for the first job that names it."""
+    proofs, key = context.trust.parse_cache.proofs, (validation.digest, context.task.rsm.oids)
+    known = proofs.get(key)
+    if isinstance(known, ParsedProof) and all(kind == known.proof.type for kind in _wanted_types(validation.expected)):
+        validation.parsed, validation.signed = known, known.proof.signed
+        validation.violations += known.violations
+        return known.proof
+    proof = _decode_proof(validation, context)
+    if len(proof.signed.content) > _WORTH_KEEPING:
+        validation.parsed = ParsedProof(proof, tuple(validation.violations), proof.size)
+        proofs.add(key, validation.parsed)
+    return proof
 
 
 def _decode_proof(validation: Validation, context: Context) -> Proof:
@@ -166,11 +182,15 @@ def cms_verify(validations: list[Validation], context: Context) -> None:
     for validation in validations:
         assert validation.rpki_object is not None
         check = validation.rpki_object.cms_check(validation.certificates, validation.path)
-        if check:
+        if check and validation.parsed and validation.parsed.passed == check:
+            validation.cms_error = None
+        elif check:
             asking.append(validation)
             checks.append(check)
-    for validation, error in zip(asking, verify_cms(checks), strict=True):
+    for validation, check, error in zip(asking, checks, verify_cms(checks), strict=True):
         validation.cms_error = error
+        if validation.parsed and error is None:
+            validation.parsed.passed = check
 
 
 def signature(validation: Validation, context: Context) -> None:

@@ -1,12 +1,14 @@
 """One input on its way through the pipeline."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._ossl.crypto import OpenSSLError, OpenSSLReason
+from .._ossl.crypto import CmsCheck, OpenSSLError, OpenSSLReason
 from ..inputs import job_lines, sources
 from ..inputs.expected import Expected, check_required, expected_of
 from ..inputs.job_lines import BadJob, JobLine
 from ..objects.base import Certificates, Claims, Path, RpkiObject, Task
+from ..objects.signed import Proof
 from ..profile.cms import UnverifiedSignedData
 from ..rules.violations import Violation
 from ..verdict import FileOutcome, Verdict
@@ -34,6 +36,16 @@ class Digests(NamedTuple):
     sources: bytes  # where the certificates come from, and the version of rpkicms
 
 
+@dataclass(slots=True)
+class ParsedProof:
+    """What follows from the bytes of a large RSC, RSM or RTA alone, for other jobs that name it. It is no verdict."""
+
+    proof: Proof
+    violations: tuple[Violation, ...]  # of decoding
+    size: int
+    passed: CmsCheck | None = None  # the last call to CMS_verify that it passed
+
+
 class Validation:
     """Holds what each stage gave. A field keeps its first value, which proves nothing, until its stage has run."""
 
@@ -50,11 +62,12 @@ class Validation:
         self.expected = task.common
         self.label: str | None = None
         self.id: object = None
-        self.data = b""
+        self.data = self.digest = b""
         # From `decode`. The first two are known even if decoding then fails.
         self.type: str | None = None
         self.signed: UnverifiedSignedData | None = None
         self.rpki_object: RpkiObject | None = None
+        self.parsed: ParsedProof | None = None  # if it is kept for other jobs
         # From `profile`:
         self.certificates = _NO_CERTIFICATES
         # From `issuer`:

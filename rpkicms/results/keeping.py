@@ -28,7 +28,7 @@ class Keeper:
     ) -> None:
         self.retry = retry
         self._format, self._task, self._trust, self._time = output_format, task, trust, time
-        self._digester_under = lru_cache(1)(lambda trust: Digester(Context(task, trust, time())))
+        self._digester_under = lru_cache(1)(lambda trust: Digester(Context(task, trust, time(), task.reader())))
 
     def keeps(self, recorded: Recorded, then: Digests | None, item: object) -> bool:
         """`then` are the digests under which the record was made, if they are known.

@@ -356,5 +356,6 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         warnings=warnings,
         manifests=issuer.manifests,
         crls=issuer.crls,
+        revocable=((issuer.ca.certificate.key_id, certificate.serial), *issuer.revocable),
         detour=detour,
     )

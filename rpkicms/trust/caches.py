@@ -22,6 +22,7 @@ from .validated import Issuer
 PARSE_CACHE_BYTES = 125_000_000
 PATH_CACHE_BYTES = 75_000_000
 _SIGNATURE_BYTES = 24_000_000  # for 80,000 certificates
+_PROOF_BYTES = 64_000_000  # for the longest checklist
 
 _ENTRY_BYTES = 400
 
@@ -84,6 +85,8 @@ class ParseCache:
 
     def __init__(self) -> None:
         self.entries: LruCache[ParsedCertificate | ParsedCrl | ParsedManifest] = LruCache(PARSE_CACHE_BYTES)
+        # The pipeline keeps large inputs here. They lie apart, so that no sender can push out a CA.
+        self.proofs: LruCache[Sized] = LruCache(_PROOF_BYTES)
         # In a snapshot, a CA's certificate lies far from its files, so `check` meets it again much later.
         self._signatures: LruCache[SignedBy] = LruCache(_SIGNATURE_BYTES)
 

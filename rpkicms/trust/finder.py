@@ -1,9 +1,9 @@
 """How the pipeline asks for paths.
 
 A certificate is first tried under the issuers that are cached, or that were built for its whole group. That can only
-accept. Whatever it does not accept gets a second search, which uses no cached issuer and reads the files again. The
-objects of a group that name the same issuer share that search. So no refusal rests on a file as it was before the
-group began, or on what else is in the batch.
+accept it, or find it revoked. Anything else gets a second search, which uses no cached issuer and reads the files
+again. The objects of a group that name the same issuer share that search. So no other refusal rests on a file as it
+was before the group began, and none on what else is in the batch.
 """
 
 import logging
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
-from ..repository.files import OpenFolders
+from ..repository.files import OpenFolders, Origin
 from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -36,7 +36,7 @@ _OWN_FAULTS = (Rule.PATH_REVOKED, Rule.PATH_SIGNATURE, Rule.CERT_UNUSABLE)
 
 
 class Query(NamedTuple):
-    """The issuers that one object needs, one or more. It has `embedded` if it carries more than one certificate."""
+    """The issuers that one object needs, one or more. `embedded` are its CA certificates and CRLs, if it has any."""
 
     refs: tuple[IssuerRef, ...]
     embedded: UntrustedCerts | None = None
@@ -113,7 +113,8 @@ class PathFinder:
                 log.info("the group's CAs will be validated one at a time, after %r", error)
 
     def _build_together(self, queries: list[Query]) -> None:
-        refs = [query.refs[0] for query in queries if query.embedded is None]
+        """What an object embeds plays no part, so that the result may serve any other."""
+        refs = [ref for query in queries for ref in query.refs]
         with closing(OpenFolders()) as folders:
             repository = Repository(self.trust.caches(), folders)
             builder = PathBuilder(StoreContext(self.trust, self._time, repository), self.trust.path_cache)
@@ -122,33 +123,42 @@ class PathFinder:
         self._issuers.update({ref: builder.nodes[ref].issuers for ref in refs})
 
     def _take_cached(self, queries: Iterable[Query]) -> list[Query]:
-        """Takes the cached issuers for these queries into the group, and gives the queries that had none."""
+        """Takes the cached issuers for these queries into the group, and gives the queries that lack some."""
         latest_issue = self._time.latest_issue(time.time())
         is_logging = log.isEnabledFor(logging.INFO)
-        missing = []
+        missing: dict[Query, None] = {}
         for query in queries:
-            ref = query.refs[0]
-            cached = self.trust.path_cache.get(ref, self._time.at, latest_issue) if query.embedded is None else None
-            if cached is None:
-                missing.append(query)
-                continue
-            self._issuers[ref] = cached.issuers
-            if is_logging:
-                log.info("reused the validated path to %s", cached.issuers[0].ca.location)
-        return missing
+            for ref in query.refs:
+                cached = self.trust.path_cache.get(ref, self._time.at, latest_issue)
+                if cached is None:
+                    missing[query] = None
+                    continue
+                self._issuers[ref] = cached.issuers
+                if is_logging:
+                    log.info("reused the validated path to %s", cached.issuers[0].ca.location)
+        return list(missing)
 
     def prepared_issuers(self, ref: IssuerRef) -> list[Issuer]:
         return self._issuers.get(ref, [])
+
+    def prepared_link(
+        self, certificate: UnverifiedCertificate, make_link: LinkMaker, embedded: UntrustedCerts | None = None
+    ) -> Link | None:
+        """Gives the link under a prepared issuer, if no search could change what it shows."""
+        link = best_link(certificate, self._issuers.get(certificate.issuer_ref, ()), make_link)
+        if link is None or (link.violations and any(one.rule is not Rule.PATH_REVOKED for one in link.violations)):
+            return None
+        return None if embedded and _may_overturn(embedded, certificate, link.issuer) else link
 
     def link(
         self, certificate: UnverifiedCertificate, warnings: list[Violation], make_link: LinkMaker = link_to
     ) -> Link:
         """Raises ValidationError if the certificate has no valid issuer. `warnings` gets those of the repository."""
-        ref = certificate.issuer_ref
-        link = best_link(certificate, self._issuers.get(ref, ()), make_link)
-        if link and not link.violations:
+        if link := self.prepared_link(certificate, make_link):
             return link
-        search = self.search(Query((ref,)), warnings, lambda search: search.settles(certificate, make_link))
+        search = self.search(
+            Query((certificate.issuer_ref,)), warnings, lambda one: one.settles(certificate, make_link)
+        )
         return search.link(certificate, make_link)
 
     def search(self, query: Query, warnings: list[Violation], is_enough: Callable[[Search], bool]) -> Search:
@@ -194,3 +204,11 @@ class PathFinder:
         """The group's searches share one, so that a large manifest above them all is read again only once."""
         self._reread = self._reread or Repository(self.trust.list_caches())
         return self._reread
+
+
+def _may_overturn(embedded: UntrustedCerts, certificate: UnverifiedCertificate, issuer: Issuer) -> bool:
+    """An embedded certificate can only add a path. An embedded CRL can revoke, or succeed one that was given."""
+    if any(crl.origin is Origin.GIVEN for crl in issuer.crls):
+        return True
+    revocable = (issuer.ca.certificate.key_id, certificate.serial), *issuer.revocable
+    return any(embedded.may_revoke(key_id, serial) for key_id, serial in revocable)

@@ -107,7 +107,7 @@ def validate_manifest(
                 crls.append(select_listed_crl(context, ca, ahead, its_crls))
 
     point = validate_crl(context, ca, current_crl, crls)
-    point.manifest = CurrentManifest(file.location, file.digest, content)
+    point.manifest = CurrentManifest(file.location, file.digest, content, ee.serial)
     point.crl_uri = listed.uri
     point.valid_until = min(point.valid_until, current.end)
     point.warnings += warnings

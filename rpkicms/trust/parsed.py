@@ -21,7 +21,7 @@ T = TypeVar("T")
 # Bytes of memory, as measured.
 _CERTIFICATE_BYTES = 7500  # in Python and in libcrypto, with its store
 _SIGNED_BY_BYTES = 300  # siblings share their issuer's key
-_RANGE_BYTES = 400
+RANGE_BYTES = 400
 _CRL_BYTES = 1200
 _SERIAL_BYTES = 130
 _WRAPPER_BYTES = 4500
@@ -30,7 +30,7 @@ _MANIFEST_ENTRY_BYTES = 260
 
 def _resources_size(certificate: UnverifiedCertificate) -> int:
     asns, ipv4, ipv6 = certificate.resources
-    return _RANGE_BYTES * (len(asns or ()) + len(ipv4 or ()) + len(ipv6 or ()))
+    return RANGE_BYTES * (len(asns or ()) + len(ipv4 or ()) + len(ipv6 or ()))
 
 
 class SignedBy:

@@ -171,7 +171,7 @@ class UntrustedCerts:
 
     def __init__(self) -> None:
         self._certificates: dict[bytes, set[File]] = defaultdict(set)  # by key id, computed and as stated
-        self._crls_by_key: dict[bytes | None, set[File]] = defaultdict(set)
+        self._crls_by_key: dict[bytes | None, dict[File, frozenset[int]]] = defaultdict(dict)  # with their serials
         self._crls_by_name: dict[Name, dict[File, bytes | None]] = defaultdict(dict)  # each with its AKI
 
     def __bool__(self) -> bool:
@@ -182,11 +182,15 @@ class UntrustedCerts:
         self._certificates[certificate.ski or certificate.key_id].add(file)
 
     def add_crl(self, file: File, crl: UnverifiedCrl) -> None:
-        self._crls_by_key[crl.aki].add(file)
+        self._crls_by_key[crl.aki][file] = crl.revoked
         self._crls_by_name[crl.issuer][file] = crl.aki
 
     def certificates_with(self, key_id: bytes) -> list[File]:
         return sorted(self._certificates.get(key_id, ()))
+
+    def may_revoke(self, key_id: bytes | None, serial: int) -> bool:
+        """Whether a CRL that names this issuer lists the serial, whoever signed it."""
+        return any(serial in revoked for revoked in self._crls_by_key.get(key_id, {}).values())
 
     def crls_of(self, ca: UnverifiedCertificate) -> list[File]:
         """Those that claim to be the CA's."""

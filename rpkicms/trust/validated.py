@@ -25,7 +25,9 @@ from .parsed import ParsedCertificate
 
 WITHDRAWN = "withdrawn"  # the topic of a violation which says that a certificate is no longer published
 
-_ISSUER_BYTES = 2000
+_ISSUER_BYTES = 2300
+
+IssuerAndSerial = tuple[bytes | None, int]  # names a certificate by the key id of its issuer
 
 
 class UsedCrl(NamedTuple):
@@ -58,6 +60,7 @@ class ValidatedCa:
     warnings: tuple[Violation, ...]
     manifests: tuple[UsedManifest | None, ...] = ()  # of the CAs above; None for one that does without
     crls: tuple[UsedCrl, ...] = ()  # the current ones of the CAs above
+    revocable: tuple[IssuerAndSerial, ...] = ()  # the certificates on the path, and those of the manifests above
     detour: int = 0  # how far the certificates on the path lie from where their children say; 0 if none has moved
 
     def __str__(self) -> str:
@@ -68,6 +71,7 @@ class CurrentManifest(NamedTuple):
     uri: str
     digest: bytes
     content: UnverifiedManifest
+    ee_serial: int
 
     def listed_name(self, digest: bytes, likely_name: str) -> str | None:
         """The name under which it lists the file with this hash."""
@@ -134,6 +138,12 @@ class Issuer:
         self.size = _ISSUER_BYTES + ca.size + point.size
         # Of several with one key, the least is the best. No two paths tie, so the choice never depends on order.
         self.preference = ca.detour, not self.manifests_checked, -self.valid_until, len(ca.digests), ca.digests
+
+    @property
+    def revocable(self) -> tuple[IssuerAndSerial, ...]:
+        """Every certificate whose revocation would make this issuer invalid."""
+        manifest = self.point.manifest
+        return ((self.ca.certificate.key_id, manifest.ee_serial), *self.ca.revocable) if manifest else self.ca.revocable
 
     def is_stranger_to(self, certificate: UnverifiedCertificate) -> bool:
         """Whether this is a path that the certificate did not point to, and that holds nothing which it claims.

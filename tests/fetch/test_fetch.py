@@ -71,6 +71,18 @@ def test_only_the_path_is_fetched_and_each_uri_once_for_a_batch(remote, tmp_path
     assert run("verify", objects[0], "--tal", remote.tal, "--cache", kept / "v1" / "repository").status == 0
 
 
+def test_an_rta_that_embeds_its_chain_reuses_fetched_issuers_and_its_crl_revokes_only_for_itself(remote, caplog):
+    member, verifier = remote.member, remote.verifier()
+    sound = lab.rta(member, embed=[member.der], crls=[member.crl()], serial=5)
+    assert verifier.verify(sound)
+    with caplog.at_level("INFO", "rpkicms"):
+        assert verifier.verify(sound)
+    assert [message.split()[0] for message in caplog.messages] == ["reused"]
+    member.number, member.revoked = 2, {5}
+    assert refusal(verifier.verify, lab.rta(member, crls=[member.crl()], serial=5)).reason == "path.revoked"
+    assert verifier.verify(sound)
+
+
 def test_nothing_is_fetched_unless_asked_for_nor_from_loopback_unless_allowed(remote):
     der = remote.member.rsc()
     assert refusal(rpkicms.Verifier(tals=remote.tal).verify, der).reason == "path.issuer.missing"
