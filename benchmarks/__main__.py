@@ -35,8 +35,8 @@ def bulk(work, rounds):
 
 def issuers(work, rounds):
     """`rpki-client -f` decodes the CRL above again for each new CA, and does not look at manifests."""
-    for revoked in 0, 2000:
-        folder = loads.signed(work, "rsc", 3000, 3000, *[revoked] * bool(revoked))
+    folders = {0: loads.signed(work, "rsc", 3000, 3000), 2000: loads.signed(work, "rsc", 3000, 3000, 2000)}
+    for revoked, folder in folders.items():
         runs = rpkicms(folder, 3000, "objects"), rpkicms(folder, 3000, "objects", "--no-manifests")
         theirs, *ours = medians(rounds, rpki_client(folder), *runs)
         for how, seconds in zip(("", ", --no-manifests"), ours, strict=True):

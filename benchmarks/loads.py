@@ -219,6 +219,9 @@ def shapes(folder, count):
     region.children.remove(earlier[0])
     member.number, member.revoked = 2, set(range(1, 11))
     crl, stranger = member.crl(), lab.Ca("stranger")
+    unpublished = lab.Ca("unpublished", parent=member)
+    unpublished.replaced = {unpublished.crl_uri: None, unpublished.manifest_uri: None}
+    member.replaced = {unpublished.uri: None}
     makers = {
         "rsc": member.rsc,
         "rsm": member.rsm,
@@ -226,6 +229,7 @@ def shapes(folder, count):
         "two-signers": partial(lab.rta, (member, "AS64496"), (other, "192.0.2.0/24")),
         "embedding": partial(lab.rta, member, embed=[member.der], crls=[crl]),
         "embedding-older": partial(lab.rta, member, embed=[earlier[0].der], crls=[earlier[1]]),
+        "embedding-unpublished": partial(lab.rta, unpublished, embed=[unpublished.der], crls=[unpublished.crl()]),
         "revoked": lambda serial: member.rsc(serial=1 + serial % 10, start=lab.START + serial),
         "expired": partial(member.rsc, end=lab.PAST),
         "overclaiming": partial(member.rsc, "AS1"),

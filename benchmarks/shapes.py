@@ -16,6 +16,7 @@ _FOLDERS = {  # each with its name in the output, and the reason that its verdic
     "two-signers": ("An RTA with two signers", None),
     "embedding": ("An RTA that embeds its CA and CRL", None),
     "embedding-older": ("An RTA that embeds an earlier certificate and CRL of its CA", None),
+    "embedding-unpublished": ("An RTA that embeds a CA and CRL which the cache lacks", None),
     "revoked": ("A revoked RSC", "path.revoked"),
     "expired": ("An expired RSC", "path.expired"),
     "forged": ("An RSC with a bad signature", "cms.signature"),

@@ -139,9 +139,8 @@ def _start_of(path: str | None) -> bytes:
 def _archive_given_as_file(validation: Validation) -> str | None:
     """Return a file that did not match and is an archive, unless the checklist has an entry of its name."""
     checklist = validation.rpki_object
-    names = {name for name, _ in checklist.entries} if isinstance(checklist, Checklist) else set()
     for file, outcome in zip(validation.expected.files, validation.verdict.files, strict=False):
-        if outcome.reason and (file.name is None or os.fsencode(file.name) not in names):
+        if outcome.reason and not (isinstance(checklist, Checklist) and checklist.has_name(file.name)):
             container = armor.identify(_start_of(file.path))
             if container and container.is_archive:
                 return file.label

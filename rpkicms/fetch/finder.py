@@ -13,6 +13,8 @@ from ..support.times import ValidationTime
 from ..trust.context import StoreContext
 from ..trust.finder import PathFinder, Query, Search
 from ..trust.loader import TrustState
+from ..trust.store import EMBEDDED
+from ..trust.validated import Issuer
 from .builder import FetchingBuilder
 from .collector import Collector
 from .downloads import AGAIN_PAUSES, Downloads
@@ -43,14 +45,18 @@ class FetchingFinder(PathFinder):
         self._held: HeldFiles | None = None
 
     def _build_together(self, queries: list[Query]) -> None:
-        """A search that uses what an object embeds serves no other, so its issuers are sought without that too."""
         earlier: list[str] = []
-        asked = dict.fromkeys(queries)
-        without_embedded = dict.fromkeys(Query(query.refs) for query in queries)
-        for query, search in self._search_all(list(asked | without_embedded)):
+        shareable: dict[Query, None] = {}
+        for query, search in self._search_all(queries):
             self._keep(query, search)
-            if query in asked and not search.refusal and not all(map(search.issuers, query.refs)):
+            issuers = [] if search.refusal else [search.issuers(ref) for ref in query.refs]
+            if not all(issuers):
                 earlier += self._fetched_earlier(search)
+            elif query.embedded and issuers and all(_needs_nothing_embedded(found[0]) for found in issuers):
+                shareable[Query(query.refs)] = None
+        # A search that sees what an object embeds serves no other, so it is repeated without that.
+        for query, search in self._search_all(list(shareable)) if shareable else ():
+            self._keep(query, search)
         self._renew(earlier)  # together, rather than as each refusal comes up
 
     def _search(self, query: Query) -> Search:
@@ -99,3 +105,7 @@ class FetchingFinder(PathFinder):
         """These are read anew whenever files are fetched anew, so that what has been stored meanwhile counts."""
         self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self._time)
         return self._held
+
+
+def _needs_nothing_embedded(issuer: Issuer) -> bool:
+    return issuer.is_as_published and all(certificate.location != EMBEDDED for certificate in issuer.ca.path)

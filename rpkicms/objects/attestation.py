@@ -18,6 +18,7 @@ from ..support import oids
 from ..support.names import Name
 from ..support.text import join_first
 from ..trust.caches import ParseCache
+from ..trust.store import EMBEDDED
 from ..trust.validated import Issuer, Link, LinkMaker
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Embedded, Path
@@ -165,7 +166,7 @@ def _read_certificates(
         if certificate.extensions.is_ca:
             check_role(certificate, Role.ANCHOR if certificate.self_issued else Role.CA, found)
             violations += (violation.with_context(f"the {certificate} (embedded)") for violation in found)
-            embedded.add_certificate(File.of(der, "embedded", Origin.EMBEDDED), certificate)
+            embedded.add_certificate(File.of(der, EMBEDDED, Origin.EMBEDDED), certificate)
         else:
             ees.append(cms.read_ee(der, Role.FREE_EE, violations))
     for der in dict.fromkeys(signed.crls or ()):
@@ -175,7 +176,7 @@ def _read_certificates(
         except ValidationError as error:
             raise ValidationError.of(_about_an_embedded_crl(error.violation)) from None
         violations += map(_about_an_embedded_crl, found)
-        embedded.add_crl(File.of(der, "embedded", Origin.EMBEDDED), crl)
+        embedded.add_crl(File.of(der, EMBEDDED, Origin.EMBEDDED), crl)
     return ees, embedded
 
 

@@ -127,7 +127,7 @@ class Claims(NamedTuple):
 
 
 class RpkiObject(ABC):
-    """A decoded file. Nothing that it holds is believed unless every stage has passed, and no stage changes it.
+    """A decoded file. Nothing that it says is believed unless every stage has passed, and no stage changes that.
 
     Each abstract method below is one stage. It appends the violations that it finds, and returns what later stages
     need. It raises ValidationError only if it cannot go on.

@@ -106,7 +106,7 @@ class Checklist(Proof):
                 if entry not in listed:
                     entry = _encoded(file.descriptor_name or file.name), digest
                 if entry not in listed:
-                    mismatches = self._mismatches = self._mismatches or _Mismatches(self.entries)
+                    mismatches = self._index()
                     other = mismatches.other_entry(entry, matched, expected) if context.task.any_name else None
                     violation = None if other else mismatches.explain(file, digest, given, violations)
                 matched.add(other or entry)
@@ -116,6 +116,13 @@ class Checklist(Proof):
         if unused := join_first(_format(entry) for entry in self.entries if entry not in matched):
             violations.append(Violation(Rule.RSC_ENTRY_UNUSED, f"no file was matched to {unused}"))
         return tuple(outcomes)
+
+    def has_name(self, name: str | None) -> bool:
+        return name is not None and _encoded(name) in self._index().hashes
+
+    def _index(self) -> "_Mismatches":
+        self._mismatches = self._mismatches or _Mismatches(self.entries)
+        return self._mismatches
 
     def with_folder_files(self, expected: Expected, scope: Scope) -> Expected:
         """Adds each name on the checklist in each folder, unless the caller has given a file of that name."""
@@ -161,7 +168,7 @@ class _Mismatches:
     """For the files that have no entry with both their name and their hash."""
 
     def __init__(self, entries: tuple[Entry, ...]) -> None:
-        self._hashes = dict(entries)
+        self.hashes = dict(entries)
         self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
         for name, digest in entries:
             self._names[digest].append(name)
@@ -172,7 +179,7 @@ class _Mismatches:
         With a folder, each name on the checklist must be matched, so a file that has such a name can match no other.
         """
         name, digest = entry
-        if expected.folders and name is not None and name in self._hashes:
+        if expected.folders and name is not None and name in self.hashes:
             return None
         names = self._names.get(digest)
         if not names:
@@ -184,7 +191,7 @@ class _Mismatches:
     ) -> Violation:
         """`given` are the names of the job's files."""
         if digest not in self._names:
-            known = file.name is not None and _encoded(file.name) in self._hashes
+            known = file.name is not None and _encoded(file.name) in self.hashes
             problem = "differs from the file that was signed" if known else "is not on the checklist"
             return Violation(Rule.RSC_FILE_HASH, problem + file.explain_mismatch(self._names))
         if spare := next((name for name in reversed(self._names[digest]) if name and name not in given), None):

@@ -37,7 +37,7 @@ _CONTENT_TYPES_BY_EXTENSION: dict[str, bytes | None] = {
     "spl": oids.CONTENT_TYPE_ARC + bytes([51]),
 }
 _EXTENSIONS_BY_CONTENT_TYPE = {oid: extension for extension, oid in _CONTENT_TYPES_BY_EXTENSION.items()}
-_PROOF_BYTES = 5000
+_BYTES_OF_ANY_PROOF = 5000
 
 
 def describe_type(content_type: bytes, rsm: RsmScheme) -> str:
@@ -192,7 +192,7 @@ class Proof(IssuedObject):
     @property
     def size(self) -> int:
         """The bytes of memory that it keeps alive."""
-        return _PROOF_BYTES + 3 * len(self.signed.der) + RANGE_BYTES * sum(map(len, self.resources))
+        return _BYTES_OF_ANY_PROOF + 3 * len(self.signed.der) + RANGE_BYTES * sum(map(len, self.resources))
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         return ee.not_before <= context.clock.at <= ee.not_after

@@ -10,8 +10,8 @@ These statements always hold. Each names the one place that keeps it.
    manifest, shows it to be the issuer's. (`diagnosis.py`)
 4. Every revocation that the CA signed counts, whichever CRL is the current one. On a live clock it counts even if it
    is dated ahead. (`crls.py`)
-5. A verdict depends on the files and the time alone. Only success is ever cached, and before anything is refused,
-   other than as revoked, the files are read again in a second search. (`finder.py`)
+5. A verdict depends on the time and the files alone, as they were within one refresh interval. Only valid issuers are
+   cached, and any refusal but a revocation rests on a second search, which reads the files again. (`finder.py`)
 6. Memory and descriptors are bounded. Both caches are bounded by size, no entry holds on to the manifest or CRL of
    another, and a thread keeps at most one folder of each cache open. (`caches.py`)
 7. Nobody can keep another's files from being asked for, and so have an older copy stand in. (`fetch/__init__.py`)

@@ -22,7 +22,7 @@ from .validated import Issuer
 PARSE_CACHE_BYTES = 125_000_000
 PATH_CACHE_BYTES = 75_000_000
 _SIGNATURE_BYTES = 24_000_000  # for 80,000 certificates
-_PROOF_BYTES = 64_000_000  # for the longest checklist
+_PROOF_BYTES = 72_000_000  # for the longest checklist
 
 _ENTRY_BYTES = 400
 
@@ -30,7 +30,7 @@ _ENTRY_BYTES = 400
 class Sized(Protocol):
     @property
     def size(self) -> int:
-        """The bytes of memory that it keeps alive. tests/soak.py holds these figures against real memory."""
+        """The bytes of memory that it keeps alive. tests/soak.py holds those of CAs against real memory."""
 
 
 V = TypeVar("V", bound=Sized)
@@ -56,6 +56,8 @@ class LruCache(Generic[V]):
 
     def add(self, key: Hashable, value: V) -> V:
         """Gives the value that is kept, which may be that of another thread."""
+        if value.size > self._limit:  # it would only push out all the others
+            return value
         kept = self._values.setdefault(key, value)
         if kept is value:
             self.size += value.size
@@ -78,7 +80,7 @@ class LruCache(Generic[V]):
 
 
 class ParseCache:
-    """Decoded certificates, CRLs and manifests by SHA-256, for paths and for inputs alike.
+    """Decoded certificates, CRLs and manifests by SHA-256, for paths and for inputs alike; and large `proofs`.
 
     Each method appends what breaks the profile, and raises ValidationError if the file does not decode.
     """

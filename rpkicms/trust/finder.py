@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
-from ..repository.files import OpenFolders, Origin
+from ..repository.files import OpenFolders
 from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -144,9 +144,9 @@ class PathFinder:
     def prepared_link(
         self, certificate: UnverifiedCertificate, make_link: LinkMaker, embedded: UntrustedCerts | None = None
     ) -> Link | None:
-        """Gives the link under a prepared issuer, if no search could change what it shows."""
+        """Gives the link under a prepared issuer, if that holds or shows the certificate to be revoked."""
         link = best_link(certificate, self._issuers.get(certificate.issuer_ref, ()), make_link)
-        if link is None or (link.violations and any(one.rule is not Rule.PATH_REVOKED for one in link.violations)):
+        if link is None or any(one.rule is not Rule.PATH_REVOKED for one in link.violations):
             return None
         return None if embedded and _may_overturn(embedded, certificate, link.issuer) else link
 
@@ -207,8 +207,6 @@ class PathFinder:
 
 
 def _may_overturn(embedded: UntrustedCerts, certificate: UnverifiedCertificate, issuer: Issuer) -> bool:
-    """An embedded certificate can only add a path. An embedded CRL can revoke, or succeed one that was given."""
-    if any(crl.origin is Origin.GIVEN for crl in issuer.crls):
-        return True
+    """On a path that follows its pointers and its manifests, what is embedded can replace nothing, but may revoke."""
     revocable = (issuer.ca.certificate.key_id, certificate.serial), *issuer.revocable
-    return any(embedded.may_revoke(key_id, serial) for key_id, serial in revocable)
+    return not issuer.is_as_published or any(embedded.may_revoke(key_id, serial) for key_id, serial in revocable)

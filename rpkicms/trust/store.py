@@ -162,6 +162,9 @@ class Pinned(NamedTuple):
     warnings: tuple[Violation, ...]
 
 
+EMBEDDED = "embedded"  # the location of a file that an object carries
+
+
 class UntrustedCerts:
     """CA certificates and CRLs that confer no trust: those that were given, or those that one RTA embeds.
 

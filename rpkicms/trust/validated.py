@@ -140,6 +140,11 @@ class Issuer:
         self.preference = ca.detour, not self.manifests_checked, -self.valid_until, len(ca.digests), ca.digests
 
     @property
+    def is_as_published(self) -> bool:
+        """Whether each CA on the path has a manifest, and lies where its child says."""
+        return self.manifests_checked and not self.ca.detour
+
+    @property
     def revocable(self) -> tuple[IssuerAndSerial, ...]:
         """Every certificate whose revocation would make this issuer invalid."""
         manifest = self.point.manifest

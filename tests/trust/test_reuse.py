@@ -59,7 +59,7 @@ def test_whatever_an_rta_embeds_its_verdict_is_that_of_a_search_and_no_other_obj
     anchor, member = world.anchor, world.member
     anchor.manifest_options = member.manifest_options = {"serial": MANIFEST}
     world.publish()
-    reissued = lab.Ca("member", lab.SIGNED, anchor, end=lab.END - 1).der
+    reissues = [[], *([lab.Ca("member", lab.SIGNED, anchor, end=lab.END + days).der] for days in (-1, 1))]
     options = {
         "manifests": {},
         "no manifests": {"manifests": False},
@@ -73,9 +73,7 @@ def test_whatever_an_rta_embeds_its_verdict_is_that_of_a_search_and_no_other_obj
         crl_of(member, key=anchor.key),
         member.crl(),
     ]
-    objects = [
-        lab.rta(member, embed=embed, crls=[crl], serial=SIGNER) for embed, crl in product(([], [reissued]), crls)
-    ]
+    objects = [lab.rta(member, embed=embed, crls=[crl], serial=SIGNER) for embed, crl in product(reissues, crls)]
     verifier, plain = world.verifier(**options), member.rsc(serial=SIGNER)
 
     def shown(verdict):
@@ -90,6 +88,17 @@ def test_whatever_an_rta_embeds_its_verdict_is_that_of_a_search_and_no_other_obj
     assert verifier.verify(plain).valid and {"valid", "invalid"} <= {one[0] for one in reusing}
     monkeypatch.setattr(PathFinder, "prepared_link", lambda *_: None)
     assert reusing == [shown(verdict_of(world.verifier(**options), der)) for der in objects]
+
+
+def test_an_rta_s_record_does_not_depend_on_a_moved_issuer_that_another_object_found(world):
+    member = world.member
+    world.path(member.uri).unlink()
+    member.uri = member.uri.replace("member.cer", "moved.cer")
+    world.publish()
+    der, verifier = lab.rta(member, embed=[member.der]), world.verifier()
+    first = verifier.verify(der).to_json()
+    assert "path.issuer.moved" in reasons(verifier.verify(member.rsc()).warnings)
+    assert verifier.verify(der).to_json() == first
 
 
 @pytest.fixture
@@ -150,4 +159,5 @@ def test_what_is_kept_is_bounded(world, monkeypatch):
     monkeypatch.setattr(caches, "_PROOF_BYTES", 200_000)
     verifier, entries = world.verifier(), [(f"{n}.txt", b"") for n in range(100)]
     assert all(verifier.verify_many([world.member.rsc(entries=entries, serial=serial) for serial in range(1, 10)]))
+    assert verifier.verify(world.member.rsc(entries=[(f"{n}.txt", b"") for n in range(1000)]))
     assert 100_000 < verifier._configuration.trust().parse_cache.proofs.size <= 200_000
