@@ -208,6 +208,8 @@ def _check_unused(
             violations.append(Violation(Rule.PATH_SIGNATURE, f"the embedded {ca} was not signed by its issuer"))
     if any(is_forged(crl.der, crl.aki, crl.issuer) for crl in crls):
         violations.append(Violation(Rule.RTA_CRL_CURRENT, "an embedded CRL was not signed by its issuer"))
+        if not any(violation.rule is Rule.CRL_IGNORED for violation in violations):  # as a search would have said
+            violations.append(Violation(Rule.CRL_IGNORED, "an embedded CRL is not its issuer's, so it was not used"))
     message = f"no path used {len(cas)} of the embedded CA certificates and {len(crls)} of the embedded CRLs"
     violations.append(Violation(Rule.RTA_EMBEDDED_UNUSED, message))
 
