@@ -164,7 +164,10 @@ def _by_argument(trust_files: list[Any]) -> dict[str, Any]:
 
 
 def _policy_settings(warnings: set[Rule], not_yet_there: set[Rule]) -> dict[str, Any]:
-    """Both releases kept only the rules that warn. In both, `mft.object.listed` did so without being asked."""
-    strict_rules = {rule for rule in Rule if rule.level is Level.STRICT} - not_yet_there
+    """Both releases kept only the rules that warn. In both, `mft.object.listed` did so without being asked.
+
+    In both, `mft.complete` was always an error.
+    """
+    strict_rules = {rule for rule in Rule if rule.level is Level.STRICT} - not_yet_there - {Rule.MFT_COMPLETE}
     tolerated = {rule for rule in warnings if rule.level in (Level.STRICT, Level.LAB)} - {Rule.MFT_OBJECT_LISTED}
     return {"strict": not strict_rules <= warnings, "tolerate": sorted(rule.id for rule in tolerated)}

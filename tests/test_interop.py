@@ -12,11 +12,14 @@ import pytest
 
 import rpkicms
 from rpkicms import signing
+from rpkicms.signing.encode import INHERIT_ALL
+from rpkicms.support import oids
 from vectors import lab
 from vectors.lab import HELD, LETTER, SIGNED
 
+from .fetch.servers import RsyncServer
 from .fuzz import targets
-from .support import CASES, DATA, ROOT, needs, spawn, tool, vector
+from .support import CASES, DATA, ROOT, needs, run, spawn, tool, vector
 
 RPKI_CLIENTS = {
     "system": shutil.which("rpki-client", path=os.environ["PATH"] + ":/usr/sbin"),
@@ -172,3 +175,34 @@ def is_a_known_difference(der):
     ee = rpkicms.inspect(der)["certificates"][0]
     has_capitals = ee["issuer_uris"][0].encode() not in der
     return len(ee["issuer_uris"]) > 1 or has_capitals or ee["subject"] == ee["issuer"]
+
+
+@with_rpki_client("current")
+@needs(shutil.which("rsync"), "rsync")
+def test_we_verify_and_audit_the_cache_that_rpki_client_fills(peer, public):
+    with RsyncServer(public / "server") as server:
+        anchor = lab.Ca("ta", lab.EVERYTHING, base=server.uri())
+        sound, stale, incomplete = cas = [anchor.child(name) for name in ("sound", "stale", "incomplete")]
+        for ca in cas:
+            ca.publish("a.roa", oids.ROA, lab.roa("192.0.2.0/24"), held="192.0.2.0/24")
+        sound.publish("a.gbr", oids.CONTENT_TYPE_ARC + bytes([35]), b"BEGIN:VCARD", held=INHERIT_ALL, key="gbr")
+        sound.revoked = {5}
+        stale.manifest_options = {"next": lab.PAST}
+        incomplete.listed = {"lost.roa": bytes(32)}
+        anchor.write(public / "served")
+        server.root = public / "served" / f"127.0.0.1:{server.port}" / "repo"
+        lab.write(public / "ta.tal", anchor.tal())
+        for folder in "cache", "out":
+            os.mkdir(folder)
+            os.chmod(folder, 0o777)
+        tool(peer, "-R", "-j", "-e", shutil.which("rsync"), "-d", "cache", "-t", "ta.tal", "out")
+    counts = json.loads(Path("out/json").read_text())["metadata"]
+    assert (counts["vrps"], counts["nonfunctionalcas"]) == (1, 2)
+
+    verifier = rpkicms.Verifier(tals="ta.tal", caches="cache")
+    verdicts = verifier.verify_many([sound.rsc(), sound.rsc(serial=5), stale.rsc(), incomplete.rsc()])
+    assert [verdict.reason for verdict in verdicts] == [None, "path.revoked", "mft.missing", "mft.missing"]
+    audit = run("check", "cache", "--cache", "cache", "--tal", "ta.tal", "--complete", "--json")
+    warned = {Path(one["object"]).name: one["warnings"][0]["reason"] for one in audit.records if one["warnings"]}
+    assert warned == {"stale.cer": "mft.absent", "incomplete.cer": "mft.absent", "ca.mft": "mft.complete"}
+    assert audit.status == 0 and "  2 valid         but a CA with no manifest" in audit.err

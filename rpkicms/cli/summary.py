@@ -32,7 +32,7 @@ class Tally:
         self.total = self.retryable = 0
         self.kept: int | None = None  # In a run that goes on with a file, this many of the total are earlier records.
         self._verifying, self._with_path = verifying, with_path
-        self._without_file = 0
+        self._without_file = self._without_manifest = 0
         self._failed: Counter[tuple[str, str | None]] = Counter()
         self._culprits: Counter[str] = Counter()
 
@@ -41,6 +41,7 @@ class Tally:
             self.total += 1
             if result.outcome == "valid":
                 self._without_file += not result.has_files
+                self._without_manifest += Rule.MFT_ABSENT.id in result.warnings
             else:
                 self._failed[result.outcome, result.reason] += 1
                 self.retryable += result.retryable
@@ -72,6 +73,10 @@ class Tally:
             rows.append((count, f"{kind:<12}  {reason}"))
         if self._verifying and self._without_file:
             rows.append((self._without_file, f"{'valid':<12}  but checked no file; --require files refuses those"))
+        if self._without_manifest:
+            rows.append(
+                (self._without_manifest, f"{'valid':<12}  but a CA with no manifest at hand [{Rule.MFT_ABSENT}]")
+            )
         counts = [f"{count:,} {kind}" for kind, count in totals.items() if count or kind in ("valid", "invalid")]
         caveat = "" if self._with_path else ", in form only"
         noun = "input" if self.total == 1 else "inputs"

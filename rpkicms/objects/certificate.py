@@ -7,6 +7,7 @@ from .._ossl.crypto import OpenSSLError
 from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
 from ..repository.files import File
+from ..repository.lookup import first_uris
 from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -104,9 +105,19 @@ class CertificateFile(RpkiObject):
     def check_content(
         self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
     ) -> Claims:
+        if path and context.task.complete and not context.policy.rejects_any(violations):
+            self._check_has_manifest(context, violations)
         if path and path.links:
             return Claims(path.links[0].resources)
         return Claims(rfc3779.resolve_inherit(self._own.resources, NOTHING))
+
+    def _check_has_manifest(self, context: Context, violations: list[Violation]) -> None:
+        """A validator throws out a publication point that is stale or incomplete, and keeps its CA's certificate."""
+        wanted = self._own.sia.manifests
+        with context.finder.new_context(violations) as store_context:
+            if wanted and not store_context.repository.read(first_uris(wanted)):
+                message = f"its manifest {wanted[0]} is not at hand, so nothing that this CA issued can be valid"
+                violations.append(Violation(Rule.MFT_ABSENT, message))
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         return CERTIFICATE_TYPES[self._role][1]

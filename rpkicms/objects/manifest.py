@@ -24,6 +24,9 @@ from .base import Certificates, Claims, Context, Description, Path
 from .siblings import read_sibling
 from .signed import IssuedObject
 
+_JUDGED = (".cer", ".crl", ".mft", ".roa", ".asa", ".sig", ".sme", ".rta", ".tao")
+_LEFT_OUT = "missing, of kinds that validators leave out"
+
 
 class Manifest(IssuedObject):
     type = "manifest"
@@ -128,13 +131,13 @@ class Manifest(IssuedObject):
             name = raw_name.decode()
             copies = self._copies_of(name, ee, repository)
             if not copies:
-                names_by_problem["missing"].append(name)
+                names_by_problem["missing" if name.lower().endswith(_JUDGED) else _LEFT_OUT].append(name)
             elif not any(isinstance(copy, File) and copy.digest == digest for copy in copies):
                 is_unreadable = any(isinstance(copy, Unusable) for copy in copies)
                 names_by_problem["that cannot be read" if is_unreadable else "with another hash"].append(name)
         for problem, names in sorted(names_by_problem.items()):
             message = f"listed files {problem} ({len(names)}): {join_first(names, 20)}"
-            violations.append(Violation(Rule.MFT_COMPLETE, message, indeterminate=True))
+            violations.append(Violation(Rule.MFT_COMPLETE, message, fatal=problem != _LEFT_OUT, indeterminate=True))
 
     def _copies_of(self, name: str, ee: UnverifiedCertificate, repository: Repository) -> Copies:
         """The repositories are asked only for a file that is absent from the manifest's own folder."""
@@ -146,7 +149,8 @@ class Manifest(IssuedObject):
         return repository.read([uri for uri in wanted if uris.problem(uri) is None])
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
-        return f"manifest; its files were {'all' if context.task.complete else 'not'} hashed"
+        hashed = "all its files that are at hand were" if context.task.complete else "its files were not"
+        return f"manifest; {hashed} hashed"
 
     def describe(self, description: Description) -> None:
         manifest = self._parsed.content.result([])

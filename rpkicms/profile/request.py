@@ -208,11 +208,8 @@ def _check_algorithm(request: UnverifiedRequest, signature_algorithm: bytes, vio
 
 
 def _is_router(spki: bytes, extensions: Extensions) -> bool:
-    """A router need not name its purpose. But a P-256 key in what asks for a CA or an SIA is just the wrong key."""
-    names_its_purpose = oids.BGPSEC_ROUTER in extensions.purposes
-    if keys.is_p256(spki):
-        return names_its_purpose or not (extensions.is_ca or oids.SIA in extensions.present)
-    return names_its_purpose and not extensions.is_ca
+    """A router need not name its purpose, and its issuer ignores a request for cA. So a P-256 key settles it."""
+    return keys.is_p256(spki) or (oids.BGPSEC_ROUTER in extensions.purposes and not extensions.is_ca)
 
 
 def _checked_request(
@@ -240,7 +237,11 @@ def _checked_request(
             violations.append(violation._replace(rule=renamed.get(violation.rule, violation.rule)))
     unfit: list[Violation] = []
     (check_ca_sia if extensions.is_ca else check_ee_sia)(sia, unfit)
-    if is_router:  # its issuer must ignore cA and the SIA, so they are no error
+    signs_certificates = int.from_bytes((extensions.key_usage or b"")[1:2], "big") & _CERT_SIGN_OR_CRL_SIGN
+    if is_router:
+        if extensions.is_ca or oids.SIA in extensions.present or signs_certificates:
+            message = "its P-256 key makes it a router's, so its issuer must ignore cA, an SIA and a CA's key usages"
+            violations.append(Violation(Rule.REQ_ROUTER_IGNORED, message))
         if oids.EKU in extensions.present and oids.BGPSEC_ROUTER not in extensions.purposes:
             violations.append(Violation(Rule.REQ_EKU, "a router asks for an extended key usage without its own"))
     elif extensions.is_ca:
@@ -249,7 +250,6 @@ def _checked_request(
             violations.append(Violation(Rule.REQ_EKU, "a CA asks for an extended key usage"))
     else:
         violations += (Violation(Rule.REQ_SIA_EE, violation.message) for violation in unfit)
-    key_usage = int.from_bytes((extensions.key_usage or b"")[1:2], "big")
-    if key_usage & _CERT_SIGN_OR_CRL_SIGN and not extensions.is_ca:
-        violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
+        if signs_certificates:
+            violations.append(Violation(Rule.REQ_KEYUSAGE, "keyCertSign or cRLSign is requested without cA"))
     return UnverifiedRequest(form, subject, spki, extensions, sia, is_router)

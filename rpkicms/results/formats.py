@@ -38,13 +38,16 @@ class Result(NamedTuple):
     retryable: bool
     record: Any  # Its type is what the format's `text` takes. It is None if nothing is to be printed.
     digests: Digests | None = None
+    warnings: tuple[str, ...] = ()  # their rule ids
 
     @classmethod
     def of(cls, validation: Validation, record: Any) -> "Result":
         verdict = validation.verdict
         cause = "" if verdict.valid else verdict.message
+        warnings = tuple([warning.reason for warning in verdict.warnings])
+        has_files = bool(verdict.files)
         return cls(
-            verdict.outcome, verdict.reason, cause, bool(verdict.files), verdict.retryable, record, validation.digests
+            verdict.outcome, verdict.reason, cause, has_files, verdict.retryable, record, validation.digests, warnings
         )
 
 
@@ -103,12 +106,14 @@ class JsonLines:
         """Raises ValueError, with the rest of a sentence, for a line that is not a record."""
         try:
             record = json.loads(line)
-            return _recorded(record, record["object"] or "", id_as_text(record["id"]), record.get("retryable") is True)
+            warnings = [warning["reason"] for warning in record["warnings"]]
+            label, id = record["object"] or "", id_as_text(record["id"])
+            return _recorded(record, label, id, record.get("retryable") is True, warnings)
         except (ValueError, KeyError, TypeError, RecursionError):
             raise ValueError(_NO_RECORD) from None
 
 
-def _recorded(record: dict[str, Any], label: str, id: str, retryable: bool) -> Recorded:
+def _recorded(record: dict[str, Any], label: str, id: str, retryable: bool, warnings: list[str]) -> Recorded:
     outcome, reason, message, until = (
         record["outcome"],
         record["reason"] or "",
@@ -117,9 +122,8 @@ def _recorded(record: dict[str, Any], label: str, id: str, retryable: bool) -> R
     )
     if outcome not in get_args(Outcome) or not all(isinstance(text, str) for text in (reason, message, until)):
         raise ValueError(_NO_RECORD)
-    return Recorded(
-        Result(outcome, reason or None, message, bool(record["files"]), retryable, record=None), label, id, until
-    )
+    result = Result(outcome, reason or None, message, bool(record["files"]), retryable, None, warnings=tuple(warnings))
+    return Recorded(result, label, id, until)
 
 
 class NoOutput:
@@ -215,4 +219,5 @@ class Csv:
             record = dict(zip(_COLUMNS, next(csv.reader([line.decode()], strict=True)), strict=True))
         except (ValueError, csv.Error):
             raise ValueError(_NO_RECORD) from None
-        return _recorded(record, record["object"].lstrip("'"), record["id"].lstrip("'"), record["retryable"] == "true")
+        label, id = record["object"].lstrip("'"), record["id"].lstrip("'")
+        return _recorded(record, label, id, record["retryable"] == "true", record["warnings"].split())

@@ -184,7 +184,8 @@ class Rule(Enum):
     MFT_OBJECT_LISTED = L, "9286 §6", "A repository object being checked is on its issuer's manifest."
     MFT_OBJECT_EXTENSION = E, "6481 §2.2", "The name under which a signed object is listed has the extension of its content type."
     MFT_OBJECT_URI = E, "6487 §4.8.8.2", "A listed object's EE certificate gives the URI at which it is published."
-    MFT_COMPLETE = E, "9286 §6.4", "When asked for, every listed file is there and has its listed hash."
+    MFT_COMPLETE = T, "9286 §6.4", "When asked for, every listed file is there and has its listed hash. Only the absence of a kind whose payload is not judged can be a warning."
+    MFT_ABSENT = W, "9286 §6.2", "When completeness is asked for, a manifest is at hand for each valid CA certificate."
     MFT_REPLAY = E, "9286 §4.2.1", "A manifest is not older than one already held for the same CA."
 
     # Signed checklists (RSC)
@@ -290,6 +291,7 @@ class Rule(Enum):
     REQ_EKU = E, "6487 §6.3", "A CA does not ask for extended key usage. A router that does asks for its own (RFC 8209 §3.2)."
     REQ_SIA_CA = E, "6487 §6.3", "A CA's request gives its repository and manifest."
     REQ_SIA_EE = W, "6487 §6.3", "An EE's request gives the URI of its object. One for an RSC or RSM rightly does not."
+    REQ_ROUTER_IGNORED = W, "8209 §3.2", "A router does not ask for cA, an SIA or a CA's key usages, which its issuer ignores."
     CRMF_VERSION = E, "6487 §6.2.1", "A CRMF template asks for version 3 or for none."
     CRMF_FORBIDDEN = E, "6487 §6.2.1", "A CRMF template has no serial number, signing algorithm, issuer or unique identifier."
     CRMF_KEY = E, "6487 §6.2.1", "A CRMF template has a public key."

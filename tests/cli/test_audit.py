@@ -1,5 +1,7 @@
 """What `check` passes over in a snapshot, and what it blames."""
 
+import shutil
+
 import pytest
 
 from rpkicms.inputs.armor import as_pem
@@ -97,7 +99,10 @@ ROUTER = ["-addext", "extendedKeyUsage=1.3.6.1.5.5.7.3.30"]
         ("P-256", ROUTER, None),
         ("P-256", [], None),
         ("P-256", [*ROUTER, "-addext", "basicConstraints=CA:TRUE"], None),
-        ("P-256", ["-addext", "basicConstraints=CA:TRUE"], "req.key"),
+        ("P-256", ["-addext", "basicConstraints=CA:TRUE"], None),
+        ("P-256", ["-addext", "keyUsage=keyCertSign,cRLSign"], None),
+        ("P-256", ["-addext", "subjectInfoAccess=caRepository;URI:rsync://rpki.example/repo/"], None),
+        ("P-384", ["-addext", "basicConstraints=CA:TRUE"], "req.key"),
         ("P-256", ["-addext", "extendedKeyUsage=serverAuth"], "req.eku"),
         ("P-256", [*ROUTER, "-sha384"], "req.sigalg"),
         ("P-384", ROUTER, "req.key"),
@@ -106,8 +111,10 @@ ROUTER = ["-addext", "extendedKeyUsage=1.3.6.1.5.5.7.3.30"]
 def test_a_routers_request(here, key, options, reason):
     make = f"req -new -newkey ec -pkeyopt ec_paramgen_curve:{key} -nodes -keyout key -subj /CN=ROUTER-0000FBF0"
     tool("openssl", *make.split(), "-outform", "DER", "-out", "a.csr", *options)
-    assert run("check", "a.csr", "--profile-only", "--strict", "--json").reasons == [reason]
+    (record,) = run("check", "a.csr", "--profile-only", "--strict", "--json").records
+    assert record["reason"] == reason
     if reason is None:
+        assert [one["reason"] for one in record["warnings"]] == ["req.router.ignored"] * (options not in ([], ROUTER))
         lab.write(here / "b.csr", (here / "a.csr").read_bytes().replace(b"FBF0", b"FBF1"))
         assert run("check", "b.csr", "--profile-only", "--json").reasons == ["req.signature"]
         run("ca", "create", "ca", "--resources", "AS64496", "--uri", "rsync://rpki.example/repo")
@@ -126,3 +133,32 @@ def test_no_other_copy_is_offered_to_fill_a_hole_in_a_snapshot(world, tmp_path):
     (damaged / world.member.uri.removeprefix("rsync://")).unlink()
     advice = run("check", damaged, "--cache", damaged, "--tal", world.tal, "--at", lab.AT).out.split("What to try")[1]
     assert "the snapshot lacks" in advice and "--cache" not in advice
+
+
+@pytest.mark.parametrize("form", ["--json", "--csv"])
+def test_a_ca_whose_publication_point_was_thrown_out_is_counted(world, tmp_path, form):
+    shutil.rmtree(world.path(world.member.repository))
+    audit = "check", world.cache, "--cache", world.cache, "--tal", world.tal, form
+    assert "mft.absent" not in run(*audit).out
+    assert run(*audit, "--complete").out.count("mft.absent") == 1
+    for _ in "verified", "kept":
+        outcome = run(*audit, "--complete", "--strict", "--output", tmp_path / "out", "--resume")
+        assert outcome.status == 0 and "  1 valid         but a CA with no manifest at hand" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("name", "contents", "reason"),
+    [("a.gbr", None, None), ("a.spl", None, None), ("a.gbr", b"other", "mft.complete")]
+    + [(f"a.{kind}", None, "mft.complete") for kind in ("roa", "ROA", "asa", "cer")],
+)
+def test_only_the_absence_of_a_kind_that_is_not_judged_is_a_warning(world, name, contents, reason):
+    world.member.listed = {name: bytes(32)}
+    world.publish()
+    manifest = world.path(world.member.manifest_uri)
+    if contents:
+        lab.write(manifest.with_name(name), contents)
+    for options, expected in ({}, reason), ({"tolerate": "mft.complete"}, reason), ({"strict": True}, "mft.complete"):
+        (verdict,) = world.verifier(**options).check_many([manifest], complete=True)
+        assert verdict.reason == expected and "mft.complete" in [
+            one.reason for one in verdict.errors + verdict.warnings
+        ]

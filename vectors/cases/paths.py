@@ -240,11 +240,17 @@ def _manifests(suite):
         trust={"manifests": False},
     )
 
-    ca = under("incomplete", None, "lists a file that is missing and is not on the path", listed={"a.xyz": digest})
+    ca = under(
+        "incomplete",
+        None,
+        "lists a file that is missing and is not on the path",
+        listed={"a.roa": digest, "a.xyz": digest},
+    )
     files = ca.own_files()
     manifest = files[ca.manifest_uri]
     suite.case("mft/valid", None, "The manifest's files are not looked at.", manifest, command="check")
-    suite.case("mft/incomplete", "mft.complete", "A listed file is missing.", manifest, command="check", complete=True)
+    options = {"command": "check", "complete": True, "fatal": True}
+    suite.case("mft/incomplete", "mft.complete", "A listed file is missing.", manifest, **options)
     ca.number = 0
     older = ca.manifest({"ca.crl": sha256(files[ca.crl_uri]).digest()})
     ca.number = 1
