@@ -336,11 +336,14 @@ class Rule(Enum):
     SIGN_WRITE = E, "-", "The output can be written."
     CA_FOLDER = E, "-", "The CA folder is whole and of a known format version."
     CA_BEHIND = E, "9286 §4.2.1", "A CA's folder knows all that the CA has published: its last number, and each revocation."
+    CA_CACHE_EMPTY = W, "-", "A CA that has published before finds its last publication in the cache."
+    CA_REVOKED = W, "-", "A CA's own certificate is not on the CRL that its parent has published."
     CA_CLOCK = W, "-", "Nothing that a CA has issued is dated ahead of the clock."
     CA_EXPIRING = W, "-", "A CA's certificate is not near its end."
     CA_INCOMPLETE = W, "-", "A change that a child CA makes together with its parent has taken effect in both folders."
     CA_SERIAL_UNKNOWN = W, "-", "A serial number that is revoked is in the CA's record of what it issued."
     CA_CHILD_RESOURCES = W, "6487 §7.1", "A renewal leaves no current certificate below the CA claiming more than the CA holds."
+    CA_CHILD_REVIVED = W, "-", "A new certificate is not for the key of a child that was revoked."
     CA_CHILD_CURRENT = W, "-", "A child's certificate that is revoked has not been replaced by one that is still current."
     # fmt: on
 

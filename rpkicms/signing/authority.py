@@ -26,7 +26,8 @@ from ..support.times import rfc3339
 from . import encode, folder, keys, publication, renewal, revocation
 from .errors import exists, expect_file_type, reading
 from .folder import NAME, Folder, State
-from .issuance_log import CertificateUse, IssuedCertificate
+from .issuance_log import restore_empty_children
+from .issued import CertificateUse, IssuedCertificate
 from .keys import Passphrase
 from .objects import resources_of, self_check, wrap
 from .revocation import Revoked
@@ -76,6 +77,7 @@ class CertificateAuthority:
         self._issuer: Issuer | None = None
         self._folder.state()  # This raises unless the folder holds a CA that this release can read.
         self._folder.clear_leftovers()
+        restore_empty_children(self._folder)
 
     @classmethod
     def create(
@@ -233,7 +235,7 @@ class CertificateAuthority:
                 state.certificate_uri = uri
                 state.changed = True
                 transaction.save(self._folder, state)
-            transaction.drop_pending(self._folder)
+            transaction.drop(self._folder, folder.PENDING)
             violations += renewal.install_certificate(transaction, self._folder, issued.der)
             return to_signed(issued.der, issued, violations)
 
@@ -294,6 +296,7 @@ class CertificateAuthority:
             if is_ca and self._folder.has(name):
                 old = self._folder.certificate(name)
                 validity = renewal.renewed_validity(old, lifetime, ca_key.certificate.not_after)
+                violations += revocation.revival(transaction, self._folder, old)
             else:
                 validity = validity_for(ONE_YEAR if lifetime is None else lifetime)
             certificate = ca_key.issue(requested.spki, resource_set, validity, ca=is_ca, sia=sia)

@@ -16,6 +16,7 @@ from ..rules.catalogue import Rule
 from ..support import atomic, paths, secrets
 from ..support.interruptions import own
 from .errors import reading, writing
+from .signers import BACKDATING
 
 FORMAT = 2
 NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
@@ -28,12 +29,14 @@ CRL = "ca.crl"
 MANIFEST = "ca.mft"
 ANCHOR_OBJECT = "anchor.tao"
 PENDING = "pending.json"
+TAKEOVER = "takeover.txt"
 LOCK = "lock"
 CHILDREN = "children"
 ISSUED = "issued"
 UNDO = "undo"
 DONE = "done"
 
+_EARLY = range(-BACKDATING, 1)
 _FORMAT_1_KEYS = {"format", "name", "repository_uri", "certificate_uri", "number", "this_update", "revoked"}
 _KEYS_BY_FORMAT = {1: _FORMAT_1_KEYS, 2: _FORMAT_1_KEYS | {"next_update", "changed", "recorded_since"}}
 
@@ -79,7 +82,8 @@ def read_state(data: bytes, path: Path) -> State:
         if stored["format"] not in _KEYS_BY_FORMAT:
             message = f"{path.parent} has format {stored['format']!r}, and this release reads formats 1 to {FORMAT}"
             raise SigningError(Rule.CA_FOLDER, message)
-        revoked = {int(serial, 16): date for serial, date in stored["revoked"].items()}
+        # Under a clock in 1970, releases up to 0.3.0 dated a revocation before the epoch.
+        revoked = {int(serial, 16): 1 if date in _EARLY else date for serial, date in stored["revoked"].items()}
         state = State(**stored | {"revoked": revoked})
         if stored.keys() == _KEYS_BY_FORMAT[state.format] and state.is_valid():
             return state
@@ -94,7 +98,7 @@ def belongs_to_a_ca(path: str) -> bool:
     if real.parent.name in (CHILDREN, ISSUED, UNDO) and paths.exists(real.parent.parent / STATE):
         return True
     is_ca_file = real.name in (STATE, KEY, CERTIFICATE, REQUEST, ANCHOR_OBJECT) and paths.exists(real)
-    is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE, PENDING)
+    is_reserved_name = real.name in (LOCK, ISSUED, UNDO, DONE, PENDING, TAKEOVER)
     return (is_ca_file or is_reserved_name) and paths.exists(real.parent / STATE)
 
 

@@ -26,7 +26,7 @@ from ..support.options import option
 from ..support.text import join_first, quoted
 from . import encode, keys
 from .errors import reading
-from .issuance_log import CertificateUse
+from .issued import CertificateUse
 from .keys import Key, KeySource, Passphrase
 from .signers import EndEntity, Issuer, Lifetime, Signed, SigningKey, read_ders, signing_key_of
 

@@ -1,7 +1,9 @@
 """Writes a CA's CRL, manifest and children into a cache."""
 
+import shlex
 import time
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from ..errors import SigningError
 from ..inputs import sources
 from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
+from ..profile.crl import read_crl
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -18,11 +21,12 @@ from ..support.times import FOREVER, rfc3339
 from ..verdict import Finding
 from . import encode
 from .errors import exists, writing
-from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, Folder, State
-from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, lost_revocations
+from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, TAKEOVER, Folder, State
+from .issuance_log import IssuanceLog, lost_revocations
+from .issued import IssuedCertificate, entry_for
 from .objects import wrap
 from .renewal import ending_soon
-from .signers import BACKDATING, CaKey, Lifetime, Validity, check_current, findings, validity_for
+from .signers import CaKey, Lifetime, Validity, backdated, check_current, findings, validity_for
 from .takeover import Takeover
 from .transaction import Transaction, incomplete_change
 
@@ -56,7 +60,10 @@ def publish(
     log = IssuanceLog(folder)
     entries = log.entries()
 
-    violations = Takeover(folder, state, entries, directory, replace).catch_up(anchor_paths)
+    takeover = Takeover(folder, state, entries, directory, replace)
+    takeover.catch_up(anchor_paths)
+    violations = takeover.warnings() + _revoked_by_parent(folder, state, certificate, cache)
+    transaction.drop(folder, TAKEOVER)
     certificate = folder.certificate()  # An anchor may have taken over a later one.
     violations += _check_clock(state, replace)
     validity = _next_validity(state, lifetime)
@@ -107,6 +114,31 @@ def publish(
     return published
 
 
+def _revoked_by_parent(
+    folder: Folder, state: State, certificate: UnverifiedCertificate, cache: Path
+) -> list[Violation]:
+    """Warn if the parent's CRL in this cache lists the CA's own certificate, as after a restore of the child."""
+
+    def path_of(uri: object) -> Path:
+        return cache.joinpath(*uris.segments(str(uri)))
+
+    revoked: Container[int] = ()
+    for uri in certificate.crl_uris[:1]:
+        with suppress(ValidationError):
+            crl = read_crl(sources.read(path_of(uri), limits.REPOSITORY_FILE_BYTES), [])
+            revoked = crl.revoked if crl.aki == certificate.aki else ()
+    if certificate.serial not in revoked:
+        return []
+    advice = "all that it signs is invalid unless the parent issues its request again"
+    with suppress(ValidationError):
+        path = path_of(state.certificate_uri)
+        successor = UnverifiedCertificate(sources.read(path, limits.OBJECT_BYTES), [])
+        if successor.spki == certificate.spki and successor.serial not in revoked:
+            command = shlex.join(["rpkicms", "ca", "install", str(folder.path), str(path), "--force"])
+            advice = f"the folder is probably from before a renewal, so take the later one with `{command}`"
+    return [Violation(Rule.CA_REVOKED, f"the parent of {folder.path} has revoked its certificate; {advice}")]
+
+
 def _replaced_manifests(entries: Iterable[IssuedCertificate], since: int) -> dict[int, int]:
     """Return the certificates of earlier manifests (RFC 9286 §5.1), but for those that had expired by this time.
 
@@ -129,7 +161,7 @@ def _check_clock(state: State, replace: bool) -> list[Violation]:
     if not replace:
         advice = f"if this clock is wrong, set it; if the earlier one was, use {option('--force')}"
         raise SigningError(Rule.SIGN_VALUE, f"the clock is behind: {facts}; {advice}")
-    state.this_update = int(time.time()) - BACKDATING - 1
+    state.this_update = backdated(time.time()) - 1
     return [Violation(Rule.CA_CLOCK, f"{facts}, so this one goes back in time")]
 
 

@@ -13,7 +13,8 @@ from ..support.text import join_first
 from ..support.times import parse_time, rfc3339
 from . import encode
 from .folder import CERTIFICATE, Folder, child_file
-from .issuance_log import IssuanceLog, IssuedCertificate, entry_for, listed_resources
+from .issuance_log import IssuanceLog
+from .issued import IssuedCertificate, entry_for, listed_resources
 from .keys import Key
 from .objects import self_check
 from .revocation import revoke, store

@@ -16,8 +16,9 @@ from ..support.times import rfc3339
 from ..verdict import Finding
 from .errors import exists, expect_file_type, reading
 from .folder import CHILDREN, Folder
-from .issuance_log import IssuanceLog, IssuedCertificate, certificates_in, entry_for
-from .signers import BACKDATING
+from .issuance_log import IssuanceLog
+from .issued import IssuedCertificate, certificates_in, entry_for
+from .signers import backdated
 from .transaction import Transaction
 
 
@@ -66,7 +67,7 @@ def revoke(transaction: Transaction, folder: Folder, targets: Iterable[int | Iss
         earlier = logged.revoked_at if logged else None
         has_left_the_crl = logged is not None and earlier is not None and logged.not_after < time.time()
         if serial not in state.revoked and not has_left_the_crl:
-            state.revoked[serial] = earlier or int(time.time()) - BACKDATING
+            state.revoked[serial] = earlier or backdated(time.time())
             state.changed = True
     transaction.save(folder, state)
     return violations
@@ -100,6 +101,18 @@ def for_the_same_keys(
             )
             violations.append(Violation(Rule.CA_CHILD_CURRENT, message))
     return others, violations
+
+
+def revival(transaction: Transaction, folder: Folder, old: UnverifiedCertificate) -> list[Violation]:
+    """Warn if a new certificate for the key of `old` would make a revoked child valid again."""
+    entry = IssuanceLog(folder).find(old.serial) or entry_for(old, "ca-cert")
+    if entry.status(transaction.lock(folder).revoked) != "revoked":
+        return []
+    message = (
+        f"the child CA in {entry.about} had been revoked, and this makes it and all that it signed valid again; "
+        "if that is wrong, revoke the new certificate before you publish"
+    )
+    return [Violation(Rule.CA_CHILD_REVIVED, message)]
 
 
 def store(transaction: Transaction, folder: Folder, name: str, der: bytes, replace: bool) -> None:

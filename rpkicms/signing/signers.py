@@ -27,7 +27,7 @@ from ..support.times import TimeLike, as_datetime, parse_time, rfc3339
 from ..verdict import Finding
 from . import encode, keys
 from .errors import expect_file_type, reading
-from .issuance_log import CertificateUse, IssuedCertificate, entry_for, listed_resources
+from .issued import CertificateUse, IssuedCertificate, entry_for, listed_resources
 from .keys import Key, KeySource, Passphrase
 
 Lifetime = timedelta | TimeLike  # a duration from now, or the time at which it ends
@@ -92,7 +92,12 @@ def validity_for(lifetime: Lifetime) -> Validity:
         end = parse_time(now + lifetime.total_seconds() if isinstance(lifetime, timedelta) else lifetime)
         if end <= now:
             raise ValueError(f"it would end at {rfc3339(end)}, which is not in the future; a number is an epoch time")
-    return Validity(now - BACKDATING, end)
+    return Validity(backdated(now), end)
+
+
+def backdated(now: float) -> int:
+    """A machine with no battery starts in 1970, and a CA's folder holds only times after the epoch."""
+    return max(int(now) - BACKDATING, 1)
 
 
 def rsync_uri(uri: str, what: str, *, folder: bool = False) -> str:

@@ -10,17 +10,8 @@ from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support.times import rfc3339
 from .folder import FORMAT, Folder, State
-from .issuance_log import (
-    CertificateStatus,
-    CertificateUse,
-    IssuanceLog,
-    IssuedCertificate,
-    entry_for,
-    listed_resources,
-    lost_revocations,
-    recovered_entries,
-    upgraded_state,
-)
+from .issuance_log import IssuanceLog, lost_revocations, recovered_entries, upgraded_state
+from .issued import CertificateStatus, CertificateUse, IssuedCertificate, entry_for, listed_resources
 from .publication import is_dated_ahead
 from .renewal import ending_soon, overclaims
 from .signers import BACKDATING, findings

@@ -23,10 +23,12 @@ from ..rules.violations import ValidationError, Violation
 from ..support import oids
 from ..support.interruptions import own
 from ..support.options import option
+from ..support.text import printable
 from . import encode
 from .errors import reading
-from .folder import ANCHOR_OBJECT, CERTIFICATE, STATE, Folder, State, child_file
-from .issuance_log import CertificateUse, IssuanceLog, IssuedCertificate, entry_for
+from .folder import ANCHOR_OBJECT, CERTIFICATE, STATE, TAKEOVER, Folder, State, child_file
+from .issuance_log import IssuanceLog
+from .issued import CertificateUse, IssuedCertificate, entry_for
 from .signers import BACKDATING
 
 _REVOKED = "{} may have been revoked before, so it is revoked now; if that is wrong, issue it again"
@@ -50,14 +52,30 @@ class Takeover:
         self._crl, self._manifest = self._published_crl(), self._published_manifest()
         self._on_crl = self._crl.revoked if self._crl else {}
 
-    def catch_up(self, anchor_paths: list[Path]) -> list[Violation]:
+    def warnings(self) -> list[Violation]:
+        """Return what the operator has yet to be told. Call this after `catch_up`."""
+        violations = [Violation(Rule.CA_BEHIND, message) for message in self._untold()]
+        if self._state.next_update and not (self._crl or self._manifest):
+            message = (
+                f"{self._folder.path} has published before, but {self._directory} holds nothing of its own. If this "
+                "folder is from a backup, this publication undoes what was revoked since: do not serve it, but copy "
+                "the live repository into the cache and publish again"
+            )
+            violations.append(Violation(Rule.CA_CACHE_EMPTY, message))
+        return violations
+
+    def _untold(self) -> list[str]:
+        """A takeover lasts even if its publication fails, so its warnings are kept until one succeeds."""
+        return self._folder.read(TAKEOVER).decode(errors="replace").splitlines() if self._folder.has(TAKEOVER) else []
+
+    def catch_up(self, anchor_paths: list[Path]) -> None:
         """Raise if the publication point is further on than the folder. With `replace`, go on from there instead."""
         state, crl, manifest = self._state, self._crl, self._manifest
         number = max(crl.number if crl else 0, manifest.content.number if manifest else 0)
         unknown = {serial: date for serial, date in self._on_crl.items() if not self._is_revoked(serial)}
         is_unrecorded = manifest is not None and self._is_missing_from_the_log(manifest.ee)
         if number <= state.number and not unknown and not is_unrecorded:
-            return []
+            return
 
         facts = f"{self._directory} holds number {number}, and {self._folder.path} has reached {state.number}"
         if unknown:
@@ -71,6 +89,8 @@ class Takeover:
         why = "To be safe," if crl else "Its CRL is missing or damaged, so"
         messages = [f"{facts}, so it goes on from there. {why} revoke again all that was revoked since the backup"]
         messages += self._take_children() + self._take_anchor_object()
+        lines = dict.fromkeys([*self._untold(), *map(printable, messages)])
+        self._folder.write(TAKEOVER, "".join(f"{line}\n" for line in lines).encode())
         state.revoked.update(unknown)
         state.number = max(state.number, number)
         state.this_update = max(state.this_update, self._published_at())
@@ -80,7 +100,6 @@ class Takeover:
         self._folder.write(STATE, state.encoded())
         if manifest:  # This comes last, since its absence from the log may be the only sign of the restore.
             self._record(manifest.ee, "manifest", f"number {manifest.content.number}")
-        return [Violation(Rule.CA_BEHIND, message) for message in messages]
 
     def _is_missing_from_the_log(self, ee: UnverifiedCertificate) -> bool:
         """A folder that began in format 1 has no entries for what it issued before its log began."""

@@ -26,7 +26,8 @@ from ..support import atomic, paths
 from ..support.interruptions import ignoring, own
 from .errors import writing
 from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
-from .issuance_log import IssuanceLog, IssuedCertificate, upgrade, upgraded_state
+from .issuance_log import IssuanceLog, upgrade, upgraded_state
+from .issued import IssuedCertificate
 
 
 class Journal:
@@ -173,11 +174,12 @@ class Transaction:
         if not child.has(PENDING):
             self._undo_steps.append(remove_unless_committed)
         child.write(PENDING, json.dumps(pending).encode() + b"\n")
-        self.drop_pending(child)
+        self.drop(child, PENDING)
 
-    def drop_pending(self, child: Folder) -> None:
-        if child.has(PENDING):
-            self._journal(child).remove(PENDING)
+    def drop(self, folder: Folder, name: str) -> None:
+        """Delete a note in a CA folder through its journal, if it is there."""
+        if folder.has(name):
+            self._journal(folder).remove(name)
 
     def finish_pending(self, child: Folder) -> None:
         """Install the certificate that the parent has for it. If the parent is out of reach, the note stays."""
@@ -194,7 +196,7 @@ class Transaction:
                 if parent.has(file):
                     self.write(child, CERTIFICATE, parent.certificate(file).der)
                     self.save(child, replace(state, certificate_uri=uri))
-                self.drop_pending(child)
+                self.drop(child, PENDING)
                 return
 
     def record(self, folder: Folder, entry: IssuedCertificate) -> None:

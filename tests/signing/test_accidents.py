@@ -4,14 +4,18 @@ import errno
 import itertools
 import json
 import os
+import shlex
 import shutil
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+import rpkicms
 from rpkicms import inspect
 from rpkicms.signing import keys
+from rpkicms.signing.transaction import Transaction
 from vectors.lab import SIGNED
 
 from ..support import ROOT, run
@@ -409,3 +413,84 @@ def test_the_end_of_the_certificate_is_announced_in_time(here, wait):
         wait(days)
         assert warned(ok(*PUBLISH)) == warned(status("member")) == expected
         assert needs_attention("member") == bool(expected)
+
+
+def test_publishing_into_a_cache_that_lacks_the_last_publication_earns_a_warning(ca):
+    sign("a.sig", SIGNED)
+    with forgotten("member"):
+        ok("ca", "revoke", "member", "a.sig")
+    os.rename("cache", "live")
+    assert warned(ok(*PUBLISH)) == ["ca.cache.empty"]
+    shutil.copytree("live", "cache", dirs_exist_ok=True)
+    assert "[ca.behind]" in run(*PUBLISH).err
+    assert warned(ok(*PUBLISH, "--force")) == ["ca.behind"] and verdict("a.sig") == "path.revoked"
+    ok("ca", "create", "new", "--resources", "AS64496", "--parent", "member")
+    assert warned(ok("ca", "publish", "new", "--cache", "cache")) == []
+
+
+def test_a_child_that_is_restored_from_before_a_renewal_is_told_how_to_mend_it(ca):
+    shutil.copytree("member", "old")
+    with forgotten("ta"):
+        ok(*RENEW.split(), "--resources", "AS64496")
+    shutil.rmtree("member")
+    os.rename("old", "member")
+    force("ta")
+    (warning,) = ok(*PUBLISH)["warnings"]
+    assert warning["reason"] == "ca.revoked"
+    ok(*shlex.split(warning["message"].split("`")[1])[1:])
+    assert warned(ok(*PUBLISH)) == [] and status("member")["resources"] == ["AS64496"]
+    ok(*REVOKE.split())
+    publish("ta")
+    (warning,) = ok(*PUBLISH)["warnings"]
+    assert warning["reason"] == "ca.revoked" and "install" not in warning["message"]
+
+
+def test_a_renewal_that_the_parent_has_yet_to_publish_earns_no_warning(ca):
+    ok(*RENEW.split())
+    assert warned(ok(*PUBLISH)) == []
+
+
+def test_issuing_to_a_revoked_child_again_earns_a_warning(ca):
+    issue = "ca", "issue", "ta", "member/ca.csr", "--resources", SIGNED, "-o", "new.cer", "--force", "--days", 30
+    assert warned(ok(*issue)) == []
+    ok("ca", "revoke", "ta", "new.cer")
+    assert [warned(ok(*issue)) for _ in range(2)] == [["ca.child.revived"], []]
+
+
+@pytest.mark.parametrize("has_log", [True, False])
+def test_a_backup_may_drop_the_folder_of_children_only_if_it_was_empty(ca, has_log):
+    for folder in "ta", "member":
+        shutil.rmtree(f"{folder}/children")
+        if not has_log:
+            shutil.rmtree(f"{folder}/issued")
+    assert ok("ca", "status", "member")["children"] == [] and ok(*PUBLISH, "--force")
+    assert "[ca.folder]" in run("ca", "publish", "ta", "--cache", "cache", "--force").err
+
+
+def test_the_warnings_of_a_takeover_outlast_a_publication_that_fails(ca, monkeypatch):
+    with forgotten("ta"):
+        ok(*REVOKE.split())
+    ok(*RENEW.split())
+
+    def full_disk(*_):
+        raise rpkicms.SigningError("sign.write", "the disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Transaction, "put", full_disk)
+        assert run("ca", "publish", "ta", "--cache", "cache", "--force").status == 1
+    told = ok("ca", "publish", "ta", "--cache", "cache")["warnings"]
+    assert "may have been revoked before, so it is revoked now" in told[1]["message"]
+    assert warned(ok("ca", "publish", "ta", "--cache", "cache")) == []
+
+
+@pytest.mark.parametrize("by_the_last_release", [False, True])
+def test_a_revocation_under_a_clock_in_1970_counts(ca, monkeypatch, by_the_last_release):
+    sign("a.sig", SIGNED)
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: 20.0)
+        ok("ca", "revoke", "member", "a.sig")
+    if by_the_last_release:
+        state = json.loads(Path("member/ca.json").read_text())
+        Path("member/ca.json").write_text(json.dumps(state | {"revoked": dict.fromkeys(state["revoked"], -280)}))
+    publish("member")
+    assert verdict("a.sig") == "path.revoked"
