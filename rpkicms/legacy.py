@@ -1,7 +1,7 @@
-"""Loads what releases 0.1.0 and 0.2.0 pickled. Their pickles name private classes, for which this module stands in.
+"""Loads what earlier releases pickled. Their pickles name private classes, for which this module stands in.
 
-Today's pickles hold only public settings and values, so nothing need ever be added here. Each function takes the state
-that one of those releases pickled, and gives the state that is pickled today.
+Since release 0.3.0, the pickles of verifiers and verdicts hold only public settings and values. The functions for them
+take the state that release 0.1.0 or 0.2.0 pickled, and give the state that is pickled today.
 """
 
 import sys
@@ -47,6 +47,12 @@ def install() -> None:
         for name in class_names:
             vars(module).setdefault(name, type(name, (_StandIn,), {}))
     Rule._missing_ = classmethod(_rule_with_value)  # type: ignore[method-assign,assignment]
+
+
+def install_signing() -> None:
+    """Up to release 0.3.0, the CA's modules lay directly in signing/. Call this once they are loaded."""
+    for name in "authority", "folder", "publication", "revocation":
+        sys.modules[f"rpkicms.signing.{name}"] = sys.modules[f"rpkicms.signing.ca.{name}"]
 
 
 def _rule_with_value(cls: type[Rule], value: Any) -> Rule | None:

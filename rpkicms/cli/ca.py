@@ -16,7 +16,7 @@ from .parsing import Subparsers
 
 if TYPE_CHECKING:
     from ..signing import CertificateAuthority
-    from ..signing.status import CaStatus, Issued
+    from ..signing.ca.status import CaStatus, Issued
 
 _EXAMPLES = {
     "create": "rpkicms ca create ta --resources AS64496-AS64511,192.0.2.0/24 \\\n"
@@ -118,7 +118,8 @@ def _open(options: argparse.Namespace, folder: str) -> CertificateAuthority:
 
 
 def _create(options: argparse.Namespace) -> None:
-    from ..signing import CertificateAuthority, folder
+    from ..signing import CertificateAuthority
+    from ..signing.ca import folder
 
     ca = CertificateAuthority.create(
         options.folder,
@@ -143,7 +144,7 @@ def _create(options: argparse.Namespace) -> None:
 
 def _status(options: argparse.Namespace) -> Status:
     from ..signing import CertificateAuthority
-    from ..signing.status import needs_attention
+    from ..signing.ca.status import needs_attention
 
     status = CertificateAuthority(options.folder).status()
     issuing.print_lines(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
@@ -202,7 +203,7 @@ def _issued_lines(issued: Issued) -> Iterator[str]:
 
 
 def _renew(options: argparse.Namespace) -> None:
-    from ..signing import folder
+    from ..signing.ca import folder
 
     ca = _open(options, options.folder)
     parent = None if options.parent is None else _open(options, options.parent)
@@ -231,7 +232,7 @@ def _issue(options: argparse.Namespace) -> None:
 
 
 def _install(options: argparse.Namespace) -> None:
-    from ..signing.folder import Folder
+    from ..signing.ca.folder import Folder
 
     ca = _open(options, options.folder)
     signed = ca.install(options.certificate, uri=options.uri, replace=options.force)
@@ -259,7 +260,7 @@ def _revoke(options: argparse.Namespace) -> None:
 
 
 def _publish(options: argparse.Namespace) -> None:
-    from ..signing.transaction import in_transaction
+    from ..signing.ca.transaction import in_transaction
 
     cas = [_open(options, folder) for folder in options.inputs]  # All are opened before any publishes.
     for ca in cas:

@@ -58,7 +58,7 @@ def add_command(
     """
 
     def main(options: argparse.Namespace) -> int:
-        from ..signing.transaction import in_transaction
+        from ..signing.ca.transaction import in_transaction
 
         with in_transaction() if atomic else nullcontext():
             return run(options) or Status.VALID
@@ -150,8 +150,8 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
 
     Commands call this first, so that they fail before the work is done and before any other file is written.
     """
+    from ..signing.ca.folder import belongs_to_a_ca
     from ..signing.errors import exists
-    from ..signing.folder import belongs_to_a_ca
 
     if path == "-" and not options.armor and sys.stdout.isatty():
         raise UsageError("DER would garble the terminal: redirect it, give -o FILE, or add --armor pem")
@@ -180,7 +180,7 @@ def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
     """Write a file as part of the command's transaction, or standard output for "-", which cannot be taken back."""
-    from ..signing.transaction import in_transaction
+    from ..signing.ca.transaction import in_transaction
 
     with in_transaction() as transaction:
         if path == "-":

@@ -1,8 +1,11 @@
-"""Signing, and a small offline CA. Whatever is refused raises SigningError before anything is written."""
+"""Signing, and in ca/ a small offline CA. Whatever is refused raises SigningError before anything is written."""
 
-from .authority import CertificateAuthority
+from .. import legacy as _legacy
+from .ca.authority import CertificateAuthority
 from .objects import cosign_attestation, sign_attestation, sign_checklist, sign_message
 from .signers import EndEntity, Issuer, PreparedKey, Signed, prepare_key
+
+_legacy.install_signing()
 
 __all__ = [
     "CertificateAuthority",

@@ -6,6 +6,7 @@ import json
 import pickle
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,7 @@ from rpkicms.fetch import transports
 from rpkicms.fetch.addresses import DownloadError, FailureKind
 from vectors import lab
 
-from ..support import CASES, EXAMPLE, reasons, refusal, run, vector
+from ..support import CASES, EXAMPLE, reasons, refusal, run, spawn, vector
 from .offer import offer
 
 HERE = Path(__file__).parent
@@ -176,3 +177,13 @@ def test_a_pickled_verdict_names_only_public_classes():
     assert named <= {*rpkicms.__all__, "datetime", "timezone", "timedelta"}
     assert records_then(copies) == kept["records"]
     assert [copy.valid_until for copy in copies] == [verdict.valid_until for verdict in kept["verdicts"]]
+
+
+def test_a_pickled_ca_and_its_results_load():
+    script = """
+import base64, pickle, sys
+ca, revoked, published = pickle.loads(base64.b64decode(sys.stdin.read()))
+print(ca.path, revoked, revoked.warnings[0].reason, published, published.warnings)
+"""
+    pickled = (HERE / "0.3.0.ca.pickle.b64").read_bytes()
+    assert spawn("-c", script, stdin=pickled, command=[sys.executable]).out == "ca [7] ca.serial.unknown 1 ()\n"

@@ -15,7 +15,7 @@ import pytest
 import rpkicms
 from rpkicms import inspect
 from rpkicms.signing import keys
-from rpkicms.signing.transaction import Transaction
+from rpkicms.signing.ca.transaction import Transaction
 from vectors.lab import SIGNED
 
 from ..support import ROOT, run

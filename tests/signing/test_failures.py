@@ -15,8 +15,8 @@ import pytest
 
 from rpkicms import cli, inspect
 from rpkicms.signing import CertificateAuthority, keys
-from rpkicms.signing.folder import Folder
-from rpkicms.signing.transaction import committed_state
+from rpkicms.signing.ca.folder import Folder
+from rpkicms.signing.ca.transaction import committed_state
 from vectors.lab import HELD, SIGNED
 
 from ..support import COMMAND, ROOT, run

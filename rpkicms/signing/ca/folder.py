@@ -9,14 +9,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import SigningError
-from ..profile import uris
-from ..profile.certificate import UnverifiedCertificate
-from ..rules.catalogue import Rule
-from ..support import atomic, paths, secrets
-from ..support.interruptions import own
-from .errors import reading, writing
-from .signers import BACKDATING
+from ...errors import SigningError
+from ...profile import uris
+from ...profile.certificate import UnverifiedCertificate
+from ...rules.catalogue import Rule
+from ...support import atomic, paths, secrets
+from ...support.interruptions import own
+from ..errors import reading, writing
+from ..signers import BACKDATING
 
 FORMAT = 2
 NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")

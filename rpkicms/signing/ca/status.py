@@ -4,17 +4,17 @@ import time
 from dataclasses import replace
 from typing import Literal, TypedDict
 
-from ..profile.certificate import Role, UnverifiedCertificate, apparent_role
-from ..resources import format_resources
-from ..rules.catalogue import Rule
-from ..rules.violations import Violation
-from ..support.times import rfc3339
+from ...profile.certificate import Role, UnverifiedCertificate, apparent_role
+from ...resources import format_resources
+from ...rules.catalogue import Rule
+from ...rules.violations import Violation
+from ...support.times import rfc3339
+from ..issued import CertificateStatus, CertificateUse, IssuedCertificate, entry_for, listed_resources
+from ..signers import BACKDATING, findings
 from .folder import FORMAT, Folder, State
 from .issuance_log import IssuanceLog, lost_revocations, recovered_entries, upgraded_state
-from .issued import CertificateStatus, CertificateUse, IssuedCertificate, entry_for, listed_resources
 from .publication import is_dated_ahead
 from .renewal import ending_soon, overclaims
-from .signers import BACKDATING, findings
 from .transaction import committed_state, incomplete_change
 
 CaType = Literal["anchor", "child", "registry-root", "uncertified"]

@@ -3,22 +3,22 @@
 import time
 from collections.abc import Iterable
 
-from ..errors import SigningError
-from ..inputs import sources
-from ..jobs import Source
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.file_types import FileType
-from ..profile.keys import signed_by
-from ..rules import limits
-from ..rules.catalogue import Rule
-from ..rules.violations import Violation
-from ..support.times import rfc3339
-from ..verdict import Finding
-from .errors import exists, expect_file_type, reading
+from ...errors import SigningError
+from ...inputs import sources
+from ...jobs import Source
+from ...profile.certificate import UnverifiedCertificate
+from ...profile.file_types import FileType
+from ...profile.keys import signed_by
+from ...rules import limits
+from ...rules.catalogue import Rule
+from ...rules.violations import Violation
+from ...support.times import rfc3339
+from ...verdict import Finding
+from ..errors import exists, expect_file_type, reading
+from ..issued import IssuedCertificate, certificates_in, entry_for
+from ..signers import backdated
 from .folder import CHILDREN, Folder
 from .issuance_log import IssuanceLog
-from .issued import IssuedCertificate, certificates_in, entry_for
-from .signers import backdated
 from .transaction import Transaction
 
 

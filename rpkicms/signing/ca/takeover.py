@@ -11,25 +11,25 @@ from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
-from .._ossl.crypto import X509Store, store_of
-from ..errors import SigningError
-from ..profile import cms
-from ..profile.certificate import Role, UnverifiedCertificate
-from ..profile.keys import signed_by
-from ..profile.manifest import UnverifiedManifest, read_manifest
-from ..repository.files import Place, describe_error, read_file
-from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError, Violation
-from ..support import oids
-from ..support.interruptions import own
-from ..support.options import option
-from ..support.text import printable
-from . import encode
-from .errors import reading
+from ..._ossl.crypto import X509Store, store_of
+from ...errors import SigningError
+from ...profile import cms
+from ...profile.certificate import Role, UnverifiedCertificate
+from ...profile.keys import signed_by
+from ...profile.manifest import UnverifiedManifest, read_manifest
+from ...repository.files import Place, describe_error, read_file
+from ...rules.catalogue import Rule
+from ...rules.violations import ValidationError, Violation
+from ...support import oids
+from ...support.interruptions import own
+from ...support.options import option
+from ...support.text import printable
+from .. import encode
+from ..errors import reading
+from ..issued import CertificateUse, IssuedCertificate, entry_for
+from ..signers import BACKDATING
 from .folder import ANCHOR_OBJECT, CERTIFICATE, STATE, TAKEOVER, Folder, State, child_file
 from .issuance_log import IssuanceLog
-from .issued import CertificateUse, IssuedCertificate, entry_for
-from .signers import BACKDATING
 
 _REVOKED = "{} may have been revoked before, so it is revoked now; if that is wrong, issue it again"
 _DIFFERS = "{} is not as it was published, and is kept; check that it had not been revoked, or given fewer resources"

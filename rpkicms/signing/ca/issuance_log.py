@@ -12,18 +12,18 @@ from hashlib import sha256
 from pathlib import Path
 from typing import get_args
 
-from ..errors import SigningError
-from ..profile import cms
-from ..profile.manifest import read_manifest
-from ..resources import Resources
-from ..rules.violations import ValidationError
-from ..support import atomic
-from ..support.interruptions import ignoring
-from ..support.times import parse_time
-from . import encode
-from .errors import reading, writing
+from ...errors import SigningError
+from ...profile import cms
+from ...profile.manifest import read_manifest
+from ...resources import Resources
+from ...rules.violations import ValidationError
+from ...support import atomic
+from ...support.interruptions import ignoring
+from ...support.times import parse_time
+from .. import encode
+from ..errors import reading, writing
+from ..issued import CertificateUse, IssuedCertificate, certificates_in, entry_for
 from .folder import ANCHOR_OBJECT, CHILDREN, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
-from .issued import CertificateUse, IssuedCertificate, certificates_in, entry_for
 
 
 class IssuanceLog:

@@ -7,26 +7,26 @@ from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
-from ..errors import SigningError
-from ..inputs import sources
-from ..profile import uris
-from ..profile.certificate import UnverifiedCertificate
-from ..profile.crl import read_crl
-from ..rules import limits
-from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError, Violation
-from ..support import oids
-from ..support.options import option
-from ..support.times import FOREVER, rfc3339
-from ..verdict import Finding
-from . import encode
-from .errors import exists, writing
+from ...errors import SigningError
+from ...inputs import sources
+from ...profile import uris
+from ...profile.certificate import UnverifiedCertificate
+from ...profile.crl import read_crl
+from ...rules import limits
+from ...rules.catalogue import Rule
+from ...rules.violations import ValidationError, Violation
+from ...support import oids
+from ...support.options import option
+from ...support.times import FOREVER, rfc3339
+from ...verdict import Finding
+from .. import encode
+from ..errors import exists, writing
+from ..issued import IssuedCertificate, entry_for
+from ..objects import wrap
+from ..signers import CaKey, Lifetime, Validity, backdated, check_current, findings, validity_for
 from .folder import ANCHOR_OBJECT, CRL, MANIFEST, STATE, TAKEOVER, Folder, State
 from .issuance_log import IssuanceLog, lost_revocations
-from .issued import IssuedCertificate, entry_for
-from .objects import wrap
 from .renewal import ending_soon
-from .signers import CaKey, Lifetime, Validity, backdated, check_current, findings, validity_for
 from .takeover import Takeover
 from .transaction import Transaction, incomplete_change
 

@@ -8,30 +8,27 @@ from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
-from .. import jobs
-from ..errors import SigningError
-from ..inputs import sources
-from ..jobs import Source
-from ..profile.certificate import NUMBER_LIMIT, Role, UnverifiedCertificate, apparent_role
-from ..profile.file_types import FileType
-from ..profile.keys import key_id, signed_by
-from ..profile.request import read_requests
-from ..resources import NOTHING, ResourcesLike
-from ..rules import limits
-from ..rules.catalogue import Rule
-from ..rules.violations import Policy, Violation
-from ..support import oids, secrets
-from ..support.options import option
-from ..support.times import rfc3339
-from . import encode, folder, keys, publication, renewal, revocation
-from .errors import exists, expect_file_type, reading
-from .folder import NAME, Folder, State
-from .issuance_log import restore_empty_children
-from .issued import CertificateUse, IssuedCertificate
-from .keys import Passphrase
-from .objects import resources_of, self_check, wrap
-from .revocation import Revoked
-from .signers import (
+from ... import jobs
+from ...errors import SigningError
+from ...inputs import sources
+from ...jobs import Source
+from ...profile.certificate import NUMBER_LIMIT, Role, UnverifiedCertificate, apparent_role
+from ...profile.file_types import FileType
+from ...profile.keys import key_id, signed_by
+from ...profile.request import read_requests
+from ...resources import NOTHING, ResourcesLike
+from ...rules import limits
+from ...rules.catalogue import Rule
+from ...rules.violations import Policy, Violation
+from ...support import oids, secrets
+from ...support.options import option
+from ...support.times import rfc3339
+from .. import encode, keys
+from ..errors import exists, expect_file_type, reading
+from ..issued import CertificateUse, IssuedCertificate
+from ..keys import Passphrase
+from ..objects import resources_of, self_check, wrap
+from ..signers import (
     ONE_YEAR,
     CaKey,
     Issuer,
@@ -45,6 +42,10 @@ from .signers import (
     to_signed,
     validity_for,
 )
+from . import folder, publication, renewal, revocation
+from .folder import NAME, Folder, State
+from .issuance_log import restore_empty_children
+from .revocation import Revoked
 from .status import CaStatus, status_of
 from .transaction import LogWriter, Transaction, committed_state, in_transaction
 

@@ -3,22 +3,22 @@
 import time
 from collections.abc import Iterable
 
-from ..errors import SigningError
-from ..profile.certificate import UnverifiedCertificate
-from ..resources import Resources, ResourceSet, format_resources
-from ..rules.catalogue import Rule
-from ..rules.violations import Violation
-from ..support.options import option
-from ..support.text import join_first
-from ..support.times import parse_time, rfc3339
-from . import encode
+from ...errors import SigningError
+from ...profile.certificate import UnverifiedCertificate
+from ...resources import Resources, ResourceSet, format_resources
+from ...rules.catalogue import Rule
+from ...rules.violations import Violation
+from ...support.options import option
+from ...support.text import join_first
+from ...support.times import parse_time, rfc3339
+from .. import encode
+from ..issued import IssuedCertificate, entry_for, listed_resources
+from ..keys import Key
+from ..objects import self_check
+from ..signers import ONE_YEAR, CaKey, Lifetime, Signed, Validity, to_signed, validity_for
 from .folder import CERTIFICATE, Folder, child_file
 from .issuance_log import IssuanceLog
-from .issued import IssuedCertificate, entry_for, listed_resources
-from .keys import Key
-from .objects import self_check
 from .revocation import revoke, store
-from .signers import ONE_YEAR, CaKey, Lifetime, Signed, Validity, to_signed, validity_for
 from .transaction import Transaction
 
 _END_OF_TIME = parse_time("9999-12-31T23:59:59Z")

@@ -18,16 +18,16 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote, unquote
 
-from ..errors import SigningError
-from ..profile.certificate import UnverifiedCertificate
-from ..rules.catalogue import Rule
-from ..rules.violations import Violation
-from ..support import atomic, paths
-from ..support.interruptions import ignoring, own
-from .errors import writing
+from ...errors import SigningError
+from ...profile.certificate import UnverifiedCertificate
+from ...rules.catalogue import Rule
+from ...rules.violations import Violation
+from ...support import atomic, paths
+from ...support.interruptions import ignoring, own
+from ..errors import writing
+from ..issued import IssuedCertificate
 from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
 from .issuance_log import IssuanceLog, upgrade, upgraded_state
-from .issued import IssuedCertificate
 
 
 class Journal:
