@@ -45,7 +45,7 @@ def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:
     parser.add_argument("--version", action="version", version=f"rpkicms {VERSION} ({library_version()})")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog=parser.prog)
     for name in dict.fromkeys(_COMMANDS[command] for command in commands):
-        import_module(f"{__name__}.{name}").register(subparsers)
+        import_module(f"{__name__}.commands.{name}").register(subparsers)
     return parser
 
 

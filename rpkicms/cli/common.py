@@ -5,7 +5,7 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
@@ -15,7 +15,6 @@ from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
 from ..support import log
 from ..support.text import printable
-from .reports import Report
 
 # These reasons mean that rpkicms itself failed on a job, so they say nothing about the input.
 NO_VERDICT = (Rule.JOB_CRASHED.id, Rule.JOB_INTERNAL.id)
@@ -125,27 +124,3 @@ def verbose_logging() -> AbstractContextManager[None]:
 def fetch_logging(callback: Callable[[str], None]) -> AbstractContextManager[None]:
     """Pass each message about a download to `callback`."""
     return _logging_to(f"{log.name}.fetch", logging.INFO, callback)
-
-
-def format_plain(reports: Iterable[Report]) -> str:
-    """Format reports for a file or a pipe: no line is wrapped, and no list is shortened."""
-    lines = []
-    for report in reports:
-        lines.append(report.prefix + report.headline)
-        for line in report.body:
-            value = line.value if isinstance(line.value, str) else ", ".join(line.value)
-            lines.append(line.label + value)
-    return "".join([f"{printable(line)}\n" for line in lines])
-
-
-def format_reports(reports: Iterable[Report]) -> str:
-    """Format reports to suit standard output."""
-    if not sys.stdout.isatty():
-        return format_plain(reports)
-    from .terminal import format_styled
-
-    return format_styled(reports)
-
-
-def print_reports(reports: Iterable[Report]) -> None:
-    write_stdout(format_reports(reports))

@@ -223,7 +223,11 @@ def test_a_lost_cluster_gets_its_own_sentence(monkeypatch):
 def test_a_run_loads_only_what_it_needs(command):
     script = "import sys; from rpkicms.cli import main; main(); print(*sys.modules, file=sys.stderr)"
     outcome = spawn("-c", script, command, GOOD, "--json", *TRUST, command=[sys.executable])
-    others = {"inspect", "rules", "sign", "ca", "issuing", "verdicts", "terminal"}
+    others = {
+        *(f"commands.{name}" for name in ("inspect", "rules", "sign", "ca", "issuing")),
+        "text.verdicts",
+        "terminal",
+    }
     unwanted = {"csv", "rich", "shutil", *(f"rpkicms.cli.{name}" for name in others)}
     assert outcome.reasons == [None] and "argparse" in outcome.err.split() and not unwanted & set(outcome.err.split())
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rpkicms.cli.rule_help import HELP
+from rpkicms.cli.text.rule_help import HELP
 from rpkicms.inputs.armor import as_pem
 from vectors import lab
 

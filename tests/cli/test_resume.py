@@ -402,7 +402,7 @@ def test_a_record_that_lapses_while_the_jobs_come_through_a_pipe_is_not_kept(wor
     later_after_one = f"""
 import sys, time
 from rpkicms import cli
-from rpkicms.cli.summary import Tally
+from rpkicms.cli.text.summary import Tally
 Tally.add_kept = lambda *_: setattr(time, "time", lambda: {now + 1001})
 sys.exit(cli.main())
 """

@@ -12,7 +12,8 @@ from asn1crypto import parser
 
 import rpkicms
 from rpkicms.asn1.schema import Schema, anything
-from rpkicms.cli import advice, common, inspect, verdicts
+from rpkicms.cli.commands import inspect
+from rpkicms.cli.text import advice, printing, verdicts
 from rpkicms.inputs import armor
 from rpkicms.inputs.expected import expected_of
 from rpkicms.inputs.job_lines import parse_line
@@ -173,7 +174,7 @@ def any_file(data):
     _shown(case.verdict)
     record = json.loads(json.dumps(rpkicms.inspect(data)))
     shown = verdicts.report_of(case, advice.ReportContext(verifying=False)), inspect.report_of(record)
-    assert common.format_plain(shown).replace("\n", "").isprintable()
+    assert printing.format_plain(shown).replace("\n", "").isprintable()
 
 
 @cache

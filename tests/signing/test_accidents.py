@@ -400,7 +400,9 @@ def test_a_ca_lives_on_a_stick_and_overwrites_nothing_unasked(stick, ca, monkeyp
     ok("ca", "renew", "member", "--parent", "ta")
     publish("ta", "member")
     assert verdict("a.sig") is None and leftovers() == []
-    monkeypatch.setattr("rpkicms.cli.issuing.check_writable", lambda *_: None)  # as if the file had just appeared
+    monkeypatch.setattr(
+        "rpkicms.cli.commands.issuing.check_writable", lambda *_: None
+    )  # as if the file had just appeared
     before = snapshot()
     outcome = run("sign", "rsc", "loa.txt", "-o", "a.sig", "--resources", SIGNED, "--ca", "member")
     assert "[sign.exists]" in outcome.err and snapshot() == before

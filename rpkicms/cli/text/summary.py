@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from ..results.formats import Result
-from ..rules.catalogue import Rule
-from .common import NO_VERDICT, Status, print_stderr, print_stderr_wrapped
+from ...results.formats import Result
+from ...rules.catalogue import Rule
+from ..common import NO_VERDICT, Status, print_stderr, print_stderr_wrapped
 
 _WITHOUT_VERDICT = "without a verdict"
 _CULPRITS_SHOWN = 5

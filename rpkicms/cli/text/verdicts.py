@@ -5,16 +5,17 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import partial
 
-from ..objects import describe_payload
-from ..objects.checklist import Checklist
-from ..objects.signed import UnknownObject
-from ..pipeline import Validation
-from ..results.formats import Result
-from ..rules.catalogue import Rule
-from ..support.times import rfc3339
-from ..verdict import Finding, Verdict
+from ...objects import describe_payload
+from ...objects.checklist import Checklist
+from ...objects.signed import UnknownObject
+from ...pipeline import Validation
+from ...results.formats import Result
+from ...rules.catalogue import Rule
+from ...support.times import rfc3339
+from ...verdict import Finding, Verdict
+from ..common import NO_VERDICT
 from .advice import ReportContext, advice_for, checking_command
-from .common import NO_VERDICT, format_reports, print_reports
+from .printing import format_reports, print_reports
 from .reports import Advice, Line, Report, Tone, command_line, field
 
 # These warnings say that a file that the object signs was not checked.

@@ -9,14 +9,14 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..errors import UsageError
+from ...errors import UsageError
+from ..common import Status, print_stderr_wrapped
+from ..parsing import Subparsers
 from . import issuing
-from .common import Status, print_stderr_wrapped
-from .parsing import Subparsers
 
 if TYPE_CHECKING:
-    from ..signing import CertificateAuthority
-    from ..signing.ca.status import CaStatus, Issued
+    from ...signing import CertificateAuthority
+    from ...signing.ca.status import CaStatus, Issued
 
 _EXAMPLES = {
     "create": "rpkicms ca create ta --resources AS64496-AS64511,192.0.2.0/24 \\\n"
@@ -112,14 +112,14 @@ def register(commands: Subparsers) -> None:
 
 
 def _open(options: argparse.Namespace, folder: str) -> CertificateAuthority:
-    from ..signing import CertificateAuthority
+    from ...signing import CertificateAuthority
 
     return CertificateAuthority(folder, passphrase=issuing.passphrase(options, folder))
 
 
 def _create(options: argparse.Namespace) -> None:
-    from ..signing import CertificateAuthority
-    from ..signing.ca import folder
+    from ...signing import CertificateAuthority
+    from ...signing.ca import folder
 
     ca = CertificateAuthority.create(
         options.folder,
@@ -143,8 +143,8 @@ def _create(options: argparse.Namespace) -> None:
 
 
 def _status(options: argparse.Namespace) -> Status:
-    from ..signing import CertificateAuthority
-    from ..signing.ca.status import needs_attention
+    from ...signing import CertificateAuthority
+    from ...signing.ca.status import needs_attention
 
     status = CertificateAuthority(options.folder).status()
     issuing.print_lines(options, [json.dumps(status)] if options.json else list(_status_lines(status)))
@@ -203,7 +203,7 @@ def _issued_lines(issued: Issued) -> Iterator[str]:
 
 
 def _renew(options: argparse.Namespace) -> None:
-    from ..signing.ca import folder
+    from ...signing.ca import folder
 
     ca = _open(options, options.folder)
     parent = None if options.parent is None else _open(options, options.parent)
@@ -218,7 +218,7 @@ def _renew(options: argparse.Namespace) -> None:
 
 
 def _issue(options: argparse.Namespace) -> None:
-    from ..verifier import inspect
+    from ...verifier import inspect
 
     issuing.check_writable(options, options.out, options.request)
     ca = _open(options, options.folder)
@@ -232,7 +232,7 @@ def _issue(options: argparse.Namespace) -> None:
 
 
 def _install(options: argparse.Namespace) -> None:
-    from ..signing.ca.folder import Folder
+    from ...signing.ca.folder import Folder
 
     ca = _open(options, options.folder)
     signed = ca.install(options.certificate, uri=options.uri, replace=options.force)
@@ -260,7 +260,7 @@ def _revoke(options: argparse.Namespace) -> None:
 
 
 def _publish(options: argparse.Namespace) -> None:
-    from ..signing.ca.transaction import in_transaction
+    from ...signing.ca.transaction import in_transaction
 
     cas = [_open(options, folder) for folder in options.inputs]  # All are opened before any publishes.
     for ca in cas:

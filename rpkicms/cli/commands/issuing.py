@@ -16,16 +16,16 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
-from ..errors import SigningError, UsageError
-from ..inputs.armor import as_pem
-from ..rules.catalogue import Rule
-from ..support.text import printable
-from .common import Status, is_same_file, positive_int, print_stderr_wrapped, reporting_write_errors
-from .parsing import Subparsers
+from ...errors import SigningError, UsageError
+from ...inputs.armor import as_pem
+from ...rules.catalogue import Rule
+from ...support.text import printable
+from ..common import Status, is_same_file, positive_int, print_stderr_wrapped, reporting_write_errors
+from ..parsing import Subparsers
 
 if TYPE_CHECKING:
-    from ..signing import Signed
-    from ..verdict import Finding
+    from ...signing import Signed
+    from ...verdict import Finding
 
 PASSPHRASE_VARIABLE = "RPKICMS_PASSPHRASE"
 RESOURCES = "such as AS64496,192.0.2.0/24"
@@ -58,7 +58,7 @@ def add_command(
     """
 
     def main(options: argparse.Namespace) -> int:
-        from ..signing.ca.transaction import in_transaction
+        from ...signing.ca.transaction import in_transaction
 
         with in_transaction() if atomic else nullcontext():
             return run(options) or Status.VALID
@@ -150,8 +150,8 @@ def check_writable(options: argparse.Namespace, path: str | None, *inputs: str |
 
     Commands call this first, so that they fail before the work is done and before any other file is written.
     """
-    from ..signing.ca.folder import belongs_to_a_ca
-    from ..signing.errors import exists
+    from ...signing.ca.folder import belongs_to_a_ca
+    from ...signing.errors import exists
 
     if path == "-" and not options.armor and sys.stdout.isatty():
         raise UsageError("DER would garble the terminal: redirect it, give -o FILE, or add --armor pem")
@@ -180,7 +180,7 @@ def armored(options: argparse.Namespace, der: bytes, label: str) -> bytes:
 
 def write(options: argparse.Namespace, path: str, data: bytes, mode: int = 0o666) -> None:
     """Write a file as part of the command's transaction, or standard output for "-", which cannot be taken back."""
-    from ..signing.ca.transaction import in_transaction
+    from ...signing.ca.transaction import in_transaction
 
     with in_transaction() as transaction:
         if path == "-":
@@ -200,7 +200,7 @@ def print_lines(options: argparse.Namespace, lines: Sequence[str]) -> None:
     stream = sys.stderr if getattr(options, "out", None) == "-" else sys.stdout
     lines = list(map(printable, lines))
     if stream.isatty() and not options.json:
-        from .terminal import wrap_line
+        from ..terminal import wrap_line
 
         lines = [part for line in lines for part in wrap_line(line, stream)]
     try:

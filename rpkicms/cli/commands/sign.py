@@ -7,14 +7,14 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from ..errors import UsageError
+from ...errors import UsageError
+from ..common import add_rsm_oids, refuse_shared_stdin, rsm_oids
+from ..parsing import Subparsers
 from . import issuing
-from .common import add_rsm_oids, refuse_shared_stdin, rsm_oids
-from .parsing import Subparsers
 
 if TYPE_CHECKING:
-    from ..jobs import Data
-    from ..signing import EndEntity, Issuer
+    from ...jobs import Data
+    from ...signing import EndEntity, Issuer
 
 _EXAMPLES = {
     "rsc": "rpkicms sign rsc loa.txt -o loa.sig --resources AS64496 --ca member",
@@ -105,7 +105,7 @@ def _signer(options: argparse.Namespace, *signed_paths: str, allow_prepared_key:
 
     With `allow_prepared_key`, --ee-key may go with a CA, which then certifies that key.
     """
-    from ..signing import CertificateAuthority, EndEntity, Issuer
+    from ...signing import CertificateAuthority, EndEntity, Issuer
 
     signer_paths = [options.ca_key, options.ca_cert, options.ee_key, options.ee_cert, *(options.parent_cert or ())]
     embedded_paths = getattr(options, "embed", None) or ()
@@ -136,7 +136,7 @@ def _data(path: str) -> Data:
 
 
 def _rsc(options: argparse.Namespace) -> None:
-    from ..signing import sign_checklist
+    from ...signing import sign_checklist
 
     nameless = options.nameless or []
     signer = _signer(options, *options.inputs, *nameless)
@@ -154,7 +154,7 @@ def _rsc(options: argparse.Namespace) -> None:
 
 
 def _rsm(options: argparse.Namespace) -> None:
-    from ..signing import sign_message
+    from ...signing import sign_message
 
     signed = sign_message(
         _signer(options, options.file),
@@ -169,7 +169,7 @@ def _rsm(options: argparse.Namespace) -> None:
 
 
 def _rta(options: argparse.Namespace) -> None:
-    from ..signing import sign_attestation
+    from ...signing import sign_attestation
 
     signed = sign_attestation(
         _signer(options, options.file, allow_prepared_key=True),
@@ -187,7 +187,7 @@ def _rta(options: argparse.Namespace) -> None:
 
 
 def _cosign(options: argparse.Namespace) -> None:
-    from ..signing import cosign_attestation
+    from ...signing import cosign_attestation
 
     signed = cosign_attestation(
         _signer(options, options.file, allow_prepared_key=True),
@@ -204,7 +204,7 @@ def _cosign(options: argparse.Namespace) -> None:
 
 
 def _prepare(options: argparse.Namespace) -> None:
-    from ..signing import prepare_key
+    from ...signing import prepare_key
 
     paths = [path for path in (options.key_out, options.request_out) if path is not None]
     if "-" in paths or len(set(map(os.path.realpath, paths))) != len(paths):

@@ -13,18 +13,19 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from ..inputs import armor, sources
-from ..objects.checklist import Checklist
-from ..pipeline import Command, Task, Validation, validate_one
-from ..pipeline.configuration import Configuration
-from ..profile import uris
-from ..repository.cache import Cache, is_host_name
-from ..rules.catalogue import RULES, Level, Rule
-from ..support.text import join_first
-from ..trust.validated import WITHDRAWN
-from ..verifier import inspect
-from .common import print_reports, print_stderr, print_stderr_wrapped, rsm_oids
-from .options import VALIDATION_OPTIONS, to_arguments
+from ...inputs import armor, sources
+from ...objects.checklist import Checklist
+from ...pipeline import Command, Task, Validation, validate_one
+from ...pipeline.configuration import Configuration
+from ...profile import uris
+from ...repository.cache import Cache, is_host_name
+from ...rules.catalogue import RULES, Level, Rule
+from ...support.text import join_first
+from ...trust.validated import WITHDRAWN
+from ...verifier import inspect
+from ..common import print_stderr, print_stderr_wrapped, rsm_oids
+from ..options import VALIDATION_OPTIONS, to_arguments
+from .printing import print_reports
 from .reports import Report, Tone, command_line
 
 _MISSING = (Rule.PATH_ISSUER_MISSING, Rule.PATH_CRL_MISSING, Rule.MFT_MISSING)

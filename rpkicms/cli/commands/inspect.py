@@ -4,20 +4,13 @@ import argparse
 import json
 from collections.abc import Iterator, Mapping
 
-from ..errors import UsageError
-from ..objects import describe_payload
-from ..verifier import Description, inspect
-from .common import (
-    Status,
-    add_rsm_oids,
-    print_reports,
-    print_stderr_wrapped,
-    refuse_shared_stdin,
-    rsm_oids,
-    write_stdout,
-)
-from .parsing import Subparsers
-from .reports import Line, Report, Tone
+from ...errors import UsageError
+from ...objects import describe_payload
+from ...verifier import Description, inspect
+from ..common import Status, add_rsm_oids, print_stderr_wrapped, refuse_shared_stdin, rsm_oids, write_stdout
+from ..parsing import Subparsers
+from ..text.printing import print_reports
+from ..text.reports import Line, Report, Tone
 from .running import expand
 
 

@@ -2,12 +2,13 @@
 
 import argparse
 
-from ..errors import UsageError
-from ..rules.catalogue import HEADINGS, RULES, Level, Rule
-from .common import Status, print_reports
-from .parsing import Subparsers
-from .reports import Line, Report, Tone, field
-from .rule_help import HELP
+from ...errors import UsageError
+from ...rules.catalogue import HEADINGS, RULES, Level, Rule
+from ..common import Status
+from ..parsing import Subparsers
+from ..text.printing import print_reports
+from ..text.reports import Line, Report, Tone, field
+from ..text.rule_help import HELP
 
 _LEVELS = {
     Level.ERROR: "A breach is an error.",

@@ -9,17 +9,16 @@ from functools import partial
 from itertools import islice
 from typing import get_args
 
-from ..errors import UsageError
-from ..inputs import armor, sources
-from ..inputs.expected import NOTHING_EXPECTED, Expected, expected_of
-from ..inputs.signed_files import SignedFile
-from ..jobs import Job, Requirement
-from ..pipeline import Command, Task
-from ..pipeline.configuration import Configuration
-from ..rules.violations import ValidationError
-from . import running
-from .common import refuse_shared_stdin
-from .options import (
+from ...errors import UsageError
+from ...inputs import armor, sources
+from ...inputs.expected import NOTHING_EXPECTED, Expected, expected_of
+from ...inputs.signed_files import SignedFile
+from ...jobs import Job, Requirement
+from ...pipeline import Command, Task
+from ...pipeline.configuration import Configuration
+from ...rules.violations import ValidationError
+from ..common import refuse_shared_stdin
+from ..options import (
     TRUST_OPTIONS,
     add_shared_options,
     check_output,
@@ -28,7 +27,8 @@ from .options import (
     print_notice,
     verbosity,
 )
-from .parsing import Subparsers
+from ..parsing import Subparsers
+from . import running
 
 _VERIFY_DESCRIPTION = """\
 Verify signed checklists (RSC, usually .sig), messages (RSM) and attestations
@@ -117,7 +117,7 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
-    from ..inputs.job_lists import read_job_list
+    from ...inputs.job_lists import read_job_list
 
     status = os.fstat(descriptor)
     if stat.S_ISDIR(status.st_mode):

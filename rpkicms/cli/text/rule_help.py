@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..rules.catalogue import Rule
+from ...rules.catalogue import Rule
 
 
 class Help(NamedTuple):

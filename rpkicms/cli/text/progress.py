@@ -13,9 +13,9 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from ..support.text import printable
-from .common import fetch_logging, write_stdout
-from .terminal import use_colour
+from ...support.text import printable
+from ..common import fetch_logging, write_stdout
+from ..terminal import use_colour
 
 
 class Progress:

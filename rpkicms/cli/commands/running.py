@@ -13,25 +13,25 @@ from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
-from ..batch.dispatcher import Batch
-from ..batch.worker import tune_collector
-from ..errors import InternalError, OutputError, UsageError
-from ..inputs import sources
-from ..pipeline import Command, Task, Validation
-from ..pipeline.configuration import Configuration
-from ..repository.snapshot import Snapshot
-from ..results import is_companion
-from ..results.formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
-from ..rules import limits
-from ..rules.catalogue import Rule
-from ..rules.violations import ValidationError
-from ..support import log
-from .common import is_same_file, write_stdout
-from .options import print_notice
-from .summary import Tally
+from ...batch.dispatcher import Batch
+from ...batch.worker import tune_collector
+from ...errors import InternalError, OutputError, UsageError
+from ...inputs import sources
+from ...pipeline import Command, Task, Validation
+from ...pipeline.configuration import Configuration
+from ...repository.snapshot import Snapshot
+from ...results import is_companion
+from ...results.formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
+from ...rules import limits
+from ...rules.catalogue import Rule
+from ...rules.violations import ValidationError
+from ...support import log
+from ..common import is_same_file, write_stdout
+from ..options import print_notice
+from ..text.summary import Tally
 
 if TYPE_CHECKING:
-    from ..results.file import ResultsFile
+    from ...results.file import ResultsFile
 
 _NAMES_OF_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv")
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
@@ -136,7 +136,7 @@ def run(
     tune_collector()
     corrected = None
     if non_objects:
-        from .advice import corrected_command
+        from ..text.advice import corrected_command
 
         corrected = corrected_command(options, non_objects)
     output_format: Format
@@ -147,8 +147,8 @@ def run(
     elif options.quiet and not options.only_failed:
         output_format = NoOutput()
     else:
-        from .advice import context_of
-        from .verdicts import TextReports
+        from ..text.advice import context_of
+        from ..text.verdicts import TextReports
 
         few_names = 0 < len(options.inputs) <= MAX_TYPED_NAMES
         advice_at_end = not few_names or any(map(os.path.isdir, options.inputs))
@@ -159,7 +159,7 @@ def run(
     with ExitStack() as stack:
         output = None
         if record_format and options.output:
-            from ..results.file import ResultsFile
+            from ...results.file import ResultsFile
 
             output = stack.enter_context(closing(ResultsFile(options.output, record_format, not options.only_failed)))
             task = task._replace(with_digests=output.has_digests)
@@ -186,7 +186,7 @@ def run(
         elif task.command is Command.CHECK and tally.has(Rule.PATH_ISSUER_MISSING, Rule.PATH_EXPIRED):
             _suggest_snapshot(options, configuration)
         if non_objects:
-            from .advice import explain_non_objects
+            from ..text.advice import explain_non_objects
 
             explain_non_objects(non_objects, corrected, as_text=reports is not None)
     return tally.status
@@ -211,7 +211,7 @@ def _batch(
     clock = configuration.clock(endless)
     if getattr(options, "evidence", None) is None:  # Only `verify` has this option.
         return Batch(task, configuration.trust, clock, finish, may_block=endless)
-    from ..pipeline.evidence import Evidence
+    from ...pipeline.evidence import Evidence
 
     evidence = Evidence(options.evidence, configuration.trust())
 
@@ -231,12 +231,12 @@ class _Run:
         self._options, self._batch, self._tally = options, batch, tally
         self._executor, self._workers = None, options.jobs
         if options.scheduler is not None:
-            from ..batch.cluster import connect
+            from ...batch.cluster import connect
 
             self._executor, self._workers = stack.enter_context(connect(options.scheduler, batch.trust()))
         self._progress = None
         if shows_progress(options) and (total != 1 or options.fetch):
-            from .progress import Progress
+            from ..text.progress import Progress
 
             self._progress = Progress(stack, total, options.fetch)
 
@@ -255,7 +255,7 @@ class _Run:
             output.finish()
 
     def _go_through_records(self, items: Iterator[object], output: ResultsFile) -> None:
-        from ..results.keeping import Keeper
+        from ...results.keeping import Keeper
 
         batch, self._tally.kept = self._batch, 0
         keeper = Keeper(output.format, batch.task, batch.trust, batch.validation_time, self._options.retry)
@@ -302,7 +302,7 @@ def _never_free(value: object) -> None:
 
 def _suggest_snapshot(options: argparse.Namespace, configuration: Configuration) -> None:
     """Suggest --cache if the inputs seem to be part of a snapshot, in a run that prints no text reports."""
-    from .advice import sampled_snapshot_advice
+    from ..text.advice import sampled_snapshot_advice
 
     if advice := sampled_snapshot_advice(options, configuration):
         print_notice(options, advice)
