@@ -1,1 +1,1 @@
-"""ASN.1: strict reading in reader.py, asn1crypto schemas for writing in schemas.py."""
+"""ASN.1: strict reading in schema.py, and asn1crypto's classes for writing in structures.py."""

@@ -1,1 +1,1 @@
-"""Reads what callers give: sources, armour, signed files and job lists."""
+"""Reads what callers give: sources, armour, signed files, demands and job lists."""

@@ -1,4 +1,4 @@
-"""The version and the log. Beside them are small tools that know nothing of the RPKI."""
+"""The version and the log. Beside them are small tools for text, times, OIDs, names, locks and files."""
 
 import logging
 
