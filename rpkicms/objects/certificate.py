@@ -115,8 +115,9 @@ class CertificateFile(RpkiObject):
         """A validator throws out a publication point that is stale or incomplete, and keeps its CA's certificate."""
         wanted = self._own.sia.manifests
         with context.finder.new_context(violations) as store_context:
-            if wanted and not store_context.repository.read(first_uris(wanted)):
-                message = f"its manifest {wanted[0]} is not at hand, so nothing that this CA issued can be valid"
+            copies = store_context.repository.read(first_uris(wanted))
+            if wanted and not any(isinstance(copy, File) for copy in copies):
+                message = f"its manifest {wanted[0]} is not at hand, so validators use nothing that this CA issued"
                 violations.append(Violation(Rule.MFT_ABSENT, message))
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:

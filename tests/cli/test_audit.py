@@ -157,6 +157,8 @@ def test_only_the_absence_of_a_kind_that_is_not_judged_is_a_warning(world, name,
     manifest = world.path(world.member.manifest_uri)
     if contents:
         lab.write(manifest.with_name(name), contents)
+    strictly = run("check", manifest, "--complete", "--strict", "--tal", world.tal, "--cache", world.cache)
+    assert reason is None or "without --strict" not in strictly.out
     for options, expected in ({}, reason), ({"tolerate": "mft.complete"}, reason), ({"strict": True}, "mft.complete"):
         (verdict,) = world.verifier(**options).check_many([manifest], complete=True)
         assert verdict.reason == expected and "mft.complete" in [

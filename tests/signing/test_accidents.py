@@ -444,7 +444,7 @@ def test_a_child_that_is_restored_from_before_a_renewal_is_told_how_to_mend_it(c
     ok(*REVOKE.split())
     publish("ta")
     (warning,) = ok(*PUBLISH)["warnings"]
-    assert warning["reason"] == "ca.revoked" and "install" not in warning["message"]
+    assert warning["reason"] == "ca.revoked" and "ca install" not in warning["message"]
 
 
 def test_a_renewal_that_the_parent_has_yet_to_publish_earns_no_warning(ca):
@@ -457,6 +457,22 @@ def test_issuing_to_a_revoked_child_again_earns_a_warning(ca):
     assert warned(ok(*issue)) == []
     ok("ca", "revoke", "ta", "new.cer")
     assert [warned(ok(*issue)) for _ in range(2)] == [["ca.child.revived"], []]
+
+
+def test_a_revoked_child_that_only_the_log_knows_earns_that_warning_too(ca):
+    with forgotten("ta"):
+        ok("ca", "create", "later", "--resources", "AS64496", "--parent", "ta")
+        ok("ca", "revoke", "ta", "later/ca.cer")
+    force("ta")
+    ok("ca", "revoke", "ta", "later/ca.cer")
+    issue = "ca", "issue", "ta", "later/ca.csr", "--resources", "AS64496", "-o", "new.cer", "--days", 30
+    assert warned(ok(*issue)) == ["ca.child.revived"]
+
+
+def test_a_ca_with_no_folder_of_children_and_a_damaged_manifest_still_signs(ca):
+    os.rmdir("member/children")
+    Path("member/ca.mft").write_bytes(b"")
+    assert sign("a.sig", SIGNED) and "[ca.folder]" in run(*PUBLISH).err
 
 
 @pytest.mark.parametrize("has_log", [True, False])

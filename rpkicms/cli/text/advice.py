@@ -117,7 +117,8 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return "anyone can make an anchor; only if you have reason to trust this one, name its TAL with --tal"
     if rule is Rule.TAL_KEY:
         return "get the current TAL from its registry"
-    if rule.level is Level.STRICT and context.strict:
+    is_fatal = any(violation.fatal and violation.rule is rule for violation in validation.violations)
+    if rule.level is Level.STRICT and context.strict and not is_fatal:
         return f"without --strict this may be only a warning; see `rpkicms rules {rule}`"
     if not context.verifying:
         return None

@@ -297,12 +297,12 @@ class CertificateAuthority:
             if is_ca and self._folder.has(name):
                 old = self._folder.certificate(name)
                 validity = renewal.renewed_validity(old, lifetime, ca_key.certificate.not_after)
-                violations += revocation.revival(transaction, self._folder, old)
             else:
                 validity = validity_for(ONE_YEAR if lifetime is None else lifetime)
             certificate = ca_key.issue(requested.spki, resource_set, validity, ca=is_ca, sia=sia)
             self_check(certificate)
             if is_ca:
+                violations += revocation.revival(transaction, self._folder, key_id(requested.spki))
                 revocation.store(transaction, self._folder, name, certificate, replace)
             warnings = [violation for violation in violations if violation.rule != Rule.REQ_SIA_EE]
             use: CertificateUse = "ca-cert" if is_ca else "ee-cert"

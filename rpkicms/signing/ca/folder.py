@@ -135,7 +135,9 @@ class Folder:
     def children(self) -> dict[str, UnverifiedCertificate]:
         """Return the latest certificate of each child CA, revoked or not, by the name under which it is published."""
         if not self.has(CHILDREN):
-            raise SigningError(Rule.CA_FOLDER, f"{self.path / CHILDREN} is missing")
+            raise SigningError(
+                Rule.CA_FOLDER, f"{self.path / CHILDREN} is missing; restore it, or make it if it was empty"
+            )
         names = sorted(path.name for path in (self.path / CHILDREN).glob("*.cer"))
         return {name: self.certificate(f"{CHILDREN}/{name}") for name in names}
 

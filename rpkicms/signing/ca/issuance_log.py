@@ -21,7 +21,7 @@ from ...support import atomic
 from ...support.interruptions import ignoring
 from ...support.times import parse_time
 from .. import encode
-from ..errors import reading, writing
+from ..errors import writing
 from ..issued import CertificateUse, IssuedCertificate, certificates_in, entry_for
 from .folder import ANCHOR_OBJECT, CHILDREN, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
 
@@ -135,15 +135,16 @@ def restore_empty_children(folder: Folder) -> None:
     if folder.has(CHILDREN):
         return
     is_in_the_log = any(entry.kind == "ca-cert" for entry in IssuanceLog(folder).entries().values())
-    if not (is_in_the_log or _manifest_lists_a_child(folder)):
+    if not (is_in_the_log or _manifest_may_list_a_child(folder)):
         with ignoring(OSError):
             (folder.path / CHILDREN).mkdir()
 
 
-def _manifest_lists_a_child(folder: Folder) -> bool:
+def _manifest_may_list_a_child(folder: Folder) -> bool:
     """A folder of format 1 has no other sign of one."""
     if not folder.has(MANIFEST):
         return False
-    with reading(str(folder.path / MANIFEST)):
+    with suppress(ValidationError, SigningError):  # Damage must not stop signing or revoking.
         listed = read_manifest(cms.UnverifiedSignedData(folder.read(MANIFEST), []).content, []).files
-    return any(name.endswith(b".cer") for name in listed)
+        return any(name.endswith(b".cer") for name in listed)
+    return True

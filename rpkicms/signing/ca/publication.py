@@ -12,6 +12,7 @@ from ...inputs import sources
 from ...profile import uris
 from ...profile.certificate import UnverifiedCertificate
 from ...profile.crl import read_crl
+from ...profile.keys import signed_by
 from ...rules import limits
 from ...rules.catalogue import Rule
 from ...rules.violations import ValidationError, Violation
@@ -129,11 +130,13 @@ def _revoked_by_parent(
             revoked = crl.revoked if crl.aki == certificate.aki else ()
     if certificate.serial not in revoked:
         return []
-    advice = "all that it signs is invalid unless the parent issues its request again"
+    advice = "install a later one, or have the parent issue its request again"
     with suppress(ValidationError):
         path = path_of(state.certificate_uri)
         successor = UnverifiedCertificate(sources.read(path, limits.OBJECT_BYTES), [])
-        if successor.spki == certificate.spki and successor.serial not in revoked:
+        parent = UnverifiedCertificate(sources.read(path_of(certificate.aia_uris[0]), limits.OBJECT_BYTES), [])
+        is_parents = parent.key_id == certificate.aki and signed_by(successor.der, parent.spki)
+        if is_parents and successor.spki == certificate.spki and successor.serial not in revoked:
             command = shlex.join(["rpkicms", "ca", "install", str(folder.path), str(path), "--force"])
             advice = f"the folder is probably from before a renewal, so take the later one with `{command}`"
     return [Violation(Rule.CA_REVOKED, f"the parent of {folder.path} has revoked its certificate; {advice}")]

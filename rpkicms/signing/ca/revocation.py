@@ -17,7 +17,7 @@ from ...verdict import Finding
 from ..errors import exists, expect_file_type, reading
 from ..issued import IssuedCertificate, certificates_in, entry_for
 from ..signers import backdated
-from .folder import CHILDREN, Folder
+from .folder import CHILDREN, Folder, child_file
 from .issuance_log import IssuanceLog
 from .transaction import Transaction
 
@@ -103,10 +103,16 @@ def for_the_same_keys(
     return others, violations
 
 
-def revival(transaction: Transaction, folder: Folder, old: UnverifiedCertificate) -> list[Violation]:
-    """Warn if a new certificate for the key of `old` would make a revoked child valid again."""
-    entry = IssuanceLog(folder).find(old.serial) or entry_for(old, "ca-cert")
-    if entry.status(transaction.lock(folder).revoked) != "revoked":
+def revival(transaction: Transaction, folder: Folder, key_id: bytes) -> list[Violation]:
+    """Warn if a new certificate for this key would make a revoked child valid again."""
+    log, name, revoked = IssuanceLog(folder), child_file(key_id), transaction.lock(folder).revoked
+    if folder.has(name):
+        latest = folder.certificate(name)
+        earlier = [log.find(latest.serial) or entry_for(latest, "ca-cert")]
+    else:  # After a restore, only the log may know the child.
+        earlier = [one for one in log.entries().values() if one.kind == "ca-cert" and one.key_id == key_id.hex()]
+    entry = next((one for one in earlier if one.status(revoked) == "revoked"), None)
+    if entry is None:
         return []
     message = (
         f"the child CA in {entry.about} had been revoked, and this makes it and all that it signed valid again; "
