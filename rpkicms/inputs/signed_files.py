@@ -42,6 +42,8 @@ class SignedFile:
 
     def __init__(self, source: object, name: str | None = None, label: str | None = None, scope: Scope = HERE) -> None:
         self.name = name
+        # Releases up to 0.3.0 signed what came through a descriptor under a name such as "63" or "stdin".
+        self.descriptor_name: str | None = None
         self.label = label or sources.label_of(source) or name or "(data)"
         self._source = source  # This becomes None once the file cannot be read again.
         self.path = source if isinstance(source, str) else None
@@ -89,12 +91,6 @@ class SignedFile:
         if isinstance(self._source, str):
             return sources.names_a_descriptor(self._source)
         return sources.is_stream(self._source)
-
-    @property
-    def descriptor_name(self) -> str | None:
-        """Returns a name such as "63" or "stdin", under which releases up to 0.3.0 signed what came that way."""
-        is_descriptor = self.name is None and sources.name_of(self.label) is None
-        return self.label.rpartition("/")[2] if is_descriptor else None
 
     @property
     def bytes_held(self) -> int:
@@ -229,7 +225,10 @@ def gather(files: object, nameless: object, digests: object, scope: Scope = HERE
             label = sources.label_of(path)
             if label is None:
                 raise ValidationError(Rule.JOB_SYNTAX, "data needs a name: give files={name: data}, or use nameless")
-            gathered.append(_signed_file(file, sources.name_of(label), scope, label))
+            signed = _signed_file(file, sources.name_of(label), scope, label)
+            if signed.name is None:
+                signed.descriptor_name = label.rpartition("/")[2]
+            gathered.append(signed)
     for source in sources.listed(nameless):
         gathered.append(_signed_file(source, None, scope))
     gathered += map(SignedFile.of_digest, sources.listed(digests))

@@ -540,3 +540,14 @@ def test_a_full_disk_costs_a_retry_nothing(outage):
     before = contents()
     assert spawn(*arguments, "--retry", preexec_fn=small_disk).status == 70 and contents() == before
     assert run(*arguments, "--retry", "--jobs", 2).status == 1 and Path("out").read_bytes() == whole
+
+
+def test_the_digests_of_a_job_are_the_same_in_every_process(world, here):
+    lab.write(here / "a.sme", world.member.rsm())
+    audiences = [lab.AUDIENCE, *(f"AS{number}" for number in range(1, 6))]
+    job = {"object": "a.sme", "nameless": "loa.txt", "purpose": lab.PURPOSE, "audience": audiences}
+    Path("jobs").write_text(json.dumps(job))
+    common = [word for audience in audiences for word in ("--audience", audience)]
+    arguments = "verify", "--batch", "jobs", "--tal", world.tal, "--cache", world.cache, "--output", "out", "--resume"
+    runs = [spawn(*arguments, *common, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"]
+    assert [one.status for one in runs] == [0, 0] and "1 kept" in runs[1].err

@@ -117,6 +117,8 @@ def test_a_checklist_that_has_a_descriptor_s_name_still_matches(world, here):
     lab.write(here / "a.sig", world.member.rsc(entries=[("stdin", lab.LETTER)]))
     arguments = "verify", "a.sig", "--tal", world.tal, "--cache", world.cache, "--file", "/dev/stdin", "--json"
     assert [spawn(*arguments, stdin=data).reasons for data in (lab.LETTER, b"forged")] == [[None], ["rsc.file.hash"]]
+    as_nameless = ["--nameless" if word == "--file" else word for word in arguments]
+    assert spawn(*as_nameless, stdin=lab.LETTER).reasons == ["rsc.file.nameless"]
 
 
 def test_standard_input_may_be_a_socket():
