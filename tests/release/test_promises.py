@@ -66,9 +66,10 @@ def test_values_pickled_by_the_second_release_load(monkeypatch):
     assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
 
 
-def test_values_pickled_by_the_third_release_load(monkeypatch):
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_values_pickled_by_a_later_release_load(monkeypatch, release):
     monkeypatch.chdir(EXAMPLE)
-    kept = unpickled("0.3.0")
+    kept = unpickled(release)
     assert [verdict.to_json() for verdict in kept["verdicts"]] == kept["records"]
     verdict = next(rpkicms.Verifier(tals="example.tal", caches="cache").verify_many([kept["job"]]))
     assert (verdict.id, verdict.resources, [file.valid for file in verdict.files]) == (7, kept["resources"], [True] * 2)
@@ -77,10 +78,10 @@ def test_values_pickled_by_the_third_release_load(monkeypatch):
     assert kept["rsm_oids"] == rpkicms.RsmOids("1.3.6.1.4.1.32473.7", "1.3.6.1.4.1.32473.8")
     assert reasons(kept["errors"]) == ["rsc.file.hash", "config.trust"]
     assert (kept["signed"].serial, kept["key"].key_pem) == (5, b"pem")
-    assert refusal(unpickled("0.3.0.verifiers")["demanding"].verify, "loa.sig").reason == "job.required"
+    assert refusal(unpickled(f"{release}.verifiers")["demanding"].verify, "loa.sig").reason == "job.required"
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def verifiers(request, monkeypatch):
     """Their paths begin with //proc/self/cwd, so that they lead to the example wherever it lies."""
     monkeypatch.chdir(EXAMPLE)
@@ -141,6 +142,20 @@ def test_a_results_file_in_format_1_is_resumed_wherever_it_was_cut(name, tmp_pat
         assert (outcome.status, output.read_bytes()) == (int("verify" in name), whole), size
 
 
+@pytest.mark.parametrize("name", ["verify.jsonl", "verify.csv", "check.jsonl"])
+def test_the_digests_in_format_1_still_tell_the_same_job_from_another(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(EXAMPLE)
+    output = shutil.copytree(HERE / "digests-format-1", tmp_path / "kept") / name
+    jobs = HERE / "results-format-1" / "jobs.csv"
+    command = ["verify", "--batch", jobs] if "verify" in name else ["check", "cache/rpki.example"]
+    command += ["--tal", "//proc/self/cwd/example.tal", "--cache", "//proc/self/cwd/cache", "--output", output]
+    whole = output.read_bytes()
+    other = run(*command, "--resume", "--strict")
+    assert other.status == 2 and "is valid for another job" in other.err
+    for flag in "--resume", "--retry":
+        assert (run(*command, flag).status, output.read_bytes()) == (int("verify" in name), whole)
+
+
 def test_an_evidence_folder_in_format_1_verifies_by_itself(monkeypatch):
     monkeypatch.chdir(EXAMPLE)
     kept = HERE / "evidence-format-1"
@@ -179,11 +194,12 @@ def test_a_pickled_verdict_names_only_public_classes():
     assert [copy.valid_until for copy in copies] == [verdict.valid_until for verdict in kept["verdicts"]]
 
 
-def test_a_pickled_ca_and_its_results_load():
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_a_pickled_ca_and_its_results_load(release):
     script = """
 import base64, pickle, sys
 ca, revoked, published = pickle.loads(base64.b64decode(sys.stdin.read()))
 print(ca.path, revoked, revoked.warnings[0].reason, published, published.warnings)
 """
-    pickled = (HERE / "0.3.0.ca.pickle.b64").read_bytes()
+    pickled = (HERE / f"{release}.ca.pickle.b64").read_bytes()
     assert spawn("-c", script, stdin=pickled, command=[sys.executable]).out == "ca [7] ca.serial.unknown 1 ()\n"
