@@ -98,7 +98,7 @@ class Manifest(IssuedObject):
             return
         ca = path.links[0].issuer.ca
         # The answer is kept with the parsed manifest, because validating its CA has usually asked for it already.
-        failure = self._parsed.verify(ca.certificate.spki, ca.store)
+        failure = self._parsed.verify(ca.digests[0], ca.store)
         if failure:
             violations.append(cms.signature_violation(failure, f"the {ca}"))
 

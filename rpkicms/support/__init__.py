@@ -4,7 +4,7 @@ import logging
 
 from .text import printable
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"
 
 
 def _escape(record: logging.LogRecord) -> bool:

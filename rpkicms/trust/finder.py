@@ -32,7 +32,7 @@ from .store import UntrustedCerts
 from .validated import Issuer, Link, LinkMaker, PublicationPoint, best_link, link_to
 
 # No other certificate for the issuer's key could cure these.
-_OWN_FAULTS = (Rule.PATH_REVOKED, Rule.PATH_SIGNATURE, Rule.CERT_UNUSABLE)
+_OWN_FAULTS = (Rule.PATH_REVOKED, Rule.PATH_SIGNATURE)
 
 
 class Query(NamedTuple):

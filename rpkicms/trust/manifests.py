@@ -53,7 +53,7 @@ def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> Manifes
         if ee.aki != ca.certificate.key_id:
             is_unrelated = is_from_another_ca(ee.der, ee.aki, ca.certificate)
             raise ValidationError(Rule.MFT_SIGNED, f"it was not issued by the {ca}")
-        failure = parsed.verify(ca.certificate.spki, ca.store)
+        failure = parsed.verify(ca.digests[0], ca.store)
         if failure:
             raise ValidationError.of(context.policy.cause(violations) or cms.signature_violation(failure, f"the {ca}"))
         violations = [violation.reclassify(Rule.MFT_SIGNED) for violation in violations]

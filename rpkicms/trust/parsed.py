@@ -1,6 +1,9 @@
-"""A decoded certificate, CRL or manifest, and the key under which its signature has been seen to hold.
+"""A decoded certificate, CRL or manifest, and the issuer under which libcrypto has accepted it.
 
-Nothing here depends on the time, the policy or any other file. None of it is believed yet.
+libcrypto's answer on a chain depends on the issuer's whole certificate, which may have name constraints, for example.
+So an acceptance is kept with that certificate's digest, and a refusal is not kept at all.
+
+Nothing here depends on the time or the policy. None of it is believed yet.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,7 @@ T = TypeVar("T")
 
 # Bytes of memory, as measured.
 _CERTIFICATE_BYTES = 7500  # in Python and in libcrypto, with its store
-_SIGNED_BY_BYTES = 300  # siblings share their issuer's key
+_SIGNED_BY_BYTES = 300  # siblings share their issuer's digest
 RANGE_BYTES = 400
 _CRL_BYTES = 1200
 _SERIAL_BYTES = 130
@@ -34,17 +37,17 @@ def _resources_size(certificate: UnverifiedCertificate) -> int:
 
 
 class SignedBy:
-    """The issuer's key under which a certificate has passed X509_verify_cert. It outlives the decoded certificate."""
+    """The issuer under which a certificate has passed X509_verify_cert. It outlives the decoded certificate."""
 
-    __slots__ = ("key",)
+    __slots__ = ("issuer_digest",)
     size = _SIGNED_BY_BYTES
 
     def __init__(self) -> None:
-        self.key: bytes | None = None
+        self.issuer_digest: bytes | None = None
 
 
 class ParsedCertificate:
-    __slots__ = ("_refusal", "_signed_by", "_store", "certificate", "digest", "size", "violations")
+    __slots__ = ("_signed_by", "_store", "certificate", "digest", "size", "violations")
 
     def __init__(self, file: File, violations: list[Violation], signed_by: SignedBy) -> None:
         before = len(violations)
@@ -54,20 +57,14 @@ class ParsedCertificate:
         self.size = _CERTIFICATE_BYTES + 3 * len(file.der) + _resources_size(self.certificate)
         self._store: X509Store | None = None
         self._signed_by = signed_by
-        self._refusal: tuple[bytes, OpenSSLError] | None = None
 
-    def verify(self, issuer_key: bytes, issuer_store: X509Store) -> OpenSSLError | None:
-        """X509_verify_cert, against the store of an issuer that has this SubjectPublicKeyInfo."""
-        if self._signed_by.key == issuer_key:
+    def verify(self, issuer_digest: bytes, issuer_store: X509Store) -> OpenSSLError | None:
+        """X509_verify_cert, against the store of the certificate that has this digest."""
+        if self._signed_by.issuer_digest == issuer_digest:
             return None
-        refusal = self._refusal
-        if refusal and refusal[0] == issuer_key:
-            return refusal[1]
         failure = self._verify(issuer_store)
-        if failure:
-            self._refusal = issuer_key, failure
-        else:
-            self._signed_by.key = issuer_key
+        if failure is None:
+            self._signed_by.issuer_digest = issuer_digest
         return failure
 
     def _verify(self, issuer_store: X509Store) -> OpenSSLError | None:
@@ -102,6 +99,7 @@ class ParsedCrl:
         self._signature: tuple[bytes, bool] | None = None  # a key, and whether the signature holds under it
 
     def is_signed_by(self, issuer_key: bytes, issuer_store: X509Store) -> bool:
+        """This builds no chain, so the answer depends on the issuer's key alone."""
         signature = self._signature
         if signature is None or signature[0] != issuer_key:
             signature = self._signature = issuer_key, issuer_store.verify_signature(*keys.signed_parts(self.crl.der))
@@ -147,11 +145,11 @@ class ParsedManifest:
             self.size += _resources_size(self.signer.value)
         self._signed_by: bytes | None = None
 
-    def verify(self, issuer_key: bytes, issuer_store: X509Store) -> OpenSSLError | None:
-        """CMS_verify, against the store of an issuer that has this SubjectPublicKeyInfo."""
-        if self._signed_by == issuer_key:
+    def verify(self, issuer_digest: bytes, issuer_store: X509Store) -> OpenSSLError | None:
+        """CMS_verify, against the store of the certificate that has this digest."""
+        if self._signed_by == issuer_digest:
             return None
         failure = issuer_store.verify_cms(self.signed.der, self.signed.content)
         if failure is None:
-            self._signed_by = issuer_key
+            self._signed_by = issuer_digest
         return failure

@@ -210,7 +210,7 @@ def link_published(parsed: ParsedCertificate, issuer: Issuer) -> Link:
 
     # Condition 1: the issuer's key signed it. libcrypto would not even try under another name.
     if not link.violations or link.violations[0].rule is not Rule.PATH_ISSUER_NAME:
-        failure = parsed.verify(ca.certificate.spki, ca.store)
+        failure = parsed.verify(ca.digests[0], ca.store)
         if failure:
             link.violations.append(signature_violation(failure, f"the {ca}", f"the {certificate}"))
 

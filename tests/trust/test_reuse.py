@@ -10,8 +10,10 @@ from rpkicms.pipeline import stages
 from rpkicms.trust import caches
 from rpkicms.trust.finder import PathFinder
 from vectors import lab
+from vectors.tree import Tree, extension, seq, tlv
 
 from ..support import reasons
+from .test_moved import double_of
 
 SIGNER, MANIFEST = 5, 6
 
@@ -161,3 +163,39 @@ def test_what_is_kept_is_bounded(world, monkeypatch):
     assert all(verifier.verify_many([world.member.rsc(entries=entries, serial=serial) for serial in range(1, 10)]))
     assert verifier.verify(world.member.rsc(entries=[(f"{n}.txt", b"") for n in range(1000)]))
     assert 100_000 < verifier._configuration.trust().parse_cache.proofs.size <= 200_000
+
+
+def excluding(der):
+    """An edit that adds name constraints, under which libcrypto refuses this certificate."""
+    subject = bytes(Tree(der)[0, 5])
+    return extension("2.5.29.30", seq(tlv(0xA1, seq(tlv(0xA4, subject)))))
+
+
+def test_a_refusal_under_a_strangers_certificate_for_a_key_is_not_remembered(world):
+    leaf, stranger = world.member.child("leaf"), world.anchor.child("stranger")
+    world.publish()
+    double = double_of(world.member, stranger, lab.HELD, edit=excluding(leaf.der), end=lab.END - 1)
+    stranger.objects["double.cer"] = double
+    world.publish()
+    kept = world.path(world.member.uri).read_bytes()
+    world.path(world.member.uri).unlink()
+    verifier = world.verifier()
+    assert verdict_of(verifier, lab.rta(leaf, embed=[leaf.der, double])).reason == "cert.unusable"
+    world.path(world.member.uri).write_bytes(kept)
+    assert verifier.verify(leaf.rsc())
+
+
+@pytest.mark.parametrize(("refused", "reason"), [("certificate", "cert.unusable"), ("manifest", "mft.signed")])
+def test_an_acceptance_under_an_earlier_certificate_for_a_key_is_not_remembered(world, refused, reason):
+    member, leaf = world.member, world.member.child("leaf")
+    world.publish()
+    verifier = world.verifier()
+    assert verifier.verify(leaf.rsc())
+    manifest_ee = bytes(Tree(member.own_files()[member.manifest_uri])[1, 0, 3, 0])
+    member.der = lab.signed_again(
+        member.der, world.anchor.key, excluding(leaf.der if refused == "certificate" else manifest_ee)
+    )
+    world.anchor.number += 1
+    world.publish()
+    verifier.refresh()
+    assert [verdict_of(one, leaf.rsc()).reason for one in (verifier, world.verifier())] == [reason] * 2
