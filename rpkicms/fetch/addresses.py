@@ -23,27 +23,37 @@ _NAT64 = ipaddress.IPv6Network("64:ff9b::/96")
 _NOT_PUBLIC = (ipaddress.IPv4Network("192.0.0.0/24"), ipaddress.IPv4Network("192.88.99.0/24"))
 _DOTTED_NAME = re.compile(r"([a-z0-9_-]+\.)+[a-z][a-z0-9-]*\.?")
 _PRIVATE_DOMAINS = (".localhost", ".localdomain", ".local", ".internal", ".home.arpa")
+_NO_ADDRESS = (socket.EAI_NONAME, socket.EAI_NODATA, socket.EAI_ADDRFAMILY, socket.EAI_AGAIN, socket.EAI_FAIL)
+# A firewall that rejects a connection gives one of the last two.
+_NO_ROUTE = (
+    *(errno.ENETUNREACH, errno.ENETDOWN, errno.EHOSTUNREACH, errno.EHOSTDOWN, errno.EAFNOSUPPORT),
+    *(errno.EACCES, errno.EPERM),
+)
 
 
 class FailureKind(enum.IntEnum):
-    """The kinds are ordered from the least informative to the most, and the last three count as equal.
-
-    Up to SILENT, no server has answered.
-    """
+    """The kinds are ordered from the least informative to the most. Up to SILENT, no server has answered."""
 
     UNREACHABLE = enum.auto()
     REFUSED = enum.auto()
     SILENT = enum.auto()
-    BROKEN = enum.auto()  # The connection was reset or cut short, which may be temporary.
-    LASTING = enum.auto()  # Trying again would bring the same failure.
+    BROKEN = enum.auto()  # The server reset the connection or cut it short, which may be temporary.
+    DENIED = enum.auto()  # The server refused, and would do so again.
     BUSY = enum.auto()  # The server said that it is busy, which may be temporary.
+    ABSENT = enum.auto()  # The server said that it has no such file.
+    UNEXPLAINED = enum.auto()  # It may be our own doing, such as a full disk, a limit or an rsync that was killed.
     BARRED = enum.auto()  # The URI or our own settings forbid it, so no later try can do better.
+
+    @property
+    def is_the_servers(self) -> bool:
+        """Whether we saw it happen at the server. Only then may a held copy stand in for the file."""
+        return self <= FailureKind.ABSENT
 
 
 class DownloadError(Exception):
     """Its text is a clause that is safe to print, and does not repeat the URI."""
 
-    def __init__(self, message: str, kind: FailureKind = FailureKind.LASTING) -> None:
+    def __init__(self, message: str, kind: FailureKind = FailureKind.UNEXPLAINED) -> None:
         super().__init__(message)
         self.kind = kind
         self.began: int | None = None  # If it is a server's earlier word on one file: the time.time_ns() of that.
@@ -57,10 +67,15 @@ class UnaskedError(DownloadError):
     """A limit or a fault of ours kept a file from being asked for. It says nothing about the file or its server."""
 
 
-def is_our_fault(error: Exception) -> bool:
-    """Whether this machine has run out of something, which many senders' servers at once might bring about."""
-    short_of = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, socket.EAI_MEMORY
-    return isinstance(error, OSError) and error.errno in short_of
+def connection_error(error: OSError, address: str, label: str) -> DownloadError:
+    """For a connection to this address that could not be made. `label` stands for the host."""
+    problem = f"{label} cannot be reached: {error.strerror}"
+    # For IPv4 this error means that we have run out of ports, and for IPv6 that this machine has no such address.
+    if error.errno == errno.EADDRNOTAVAIL and ":" in address:
+        return DownloadError(problem, FailureKind.UNREACHABLE)
+    kinds = {errno.ECONNREFUSED: FailureKind.REFUSED, errno.ECONNRESET: FailureKind.BROKEN}
+    kinds |= dict.fromkeys(_NO_ROUTE, FailureKind.UNREACHABLE)
+    return DownloadError(problem, kinds[error.errno]) if error.errno in kinds else UnaskedError(problem)
 
 
 def no_answer_error() -> DownloadError:
@@ -72,12 +87,18 @@ def cut_short_error() -> DownloadError:
 
 
 def too_slow_error() -> DownloadError:
-    return TransferError("the transfer timed out", FailureKind.SILENT)
+    return TransferError("the transfer timed out")
 
 
 def http_status_error(sender: str, status: int) -> DownloadError:
-    is_temporary = status in (408, 425, 429) or (500 <= status < 600 and status not in (501, 505))
-    kind = FailureKind.BUSY if is_temporary else FailureKind.LASTING
+    if status in (404, 410):
+        kind = FailureKind.ABSENT
+    elif status in (408, 425, 429) or (500 <= status < 600 and status not in (501, 505)):
+        kind = FailureKind.BUSY
+    elif status == 407:  # It is our own password that a proxy finds wrong.
+        kind = FailureKind.UNEXPLAINED
+    else:
+        kind = FailureKind.DENIED
     return DownloadError(f"{sender} answered with status {status}", kind)
 
 
@@ -170,15 +191,12 @@ def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
 
     def look_up() -> None:
         nonlocal failure
-        kind = DownloadError
         try:
             answers = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
             addresses.extend(dict.fromkeys(str(sockaddr[0]) for *_, sockaddr in answers))
-            reason = "it has no address"
+            failure = DownloadError(f"{label} cannot be resolved: it has no address", FailureKind.UNREACHABLE)
         except (OSError, ValueError) as error:
-            reason = printable(str(error))
-            kind = UnaskedError if is_our_fault(error) else DownloadError
-        failure = kind(f"{label} cannot be resolved: {reason}", FailureKind.UNREACHABLE)
+            failure = _look_up_error(error, label)
 
     thread = threading.Thread(target=look_up, daemon=True)
     thread.start()
@@ -194,6 +212,17 @@ def resolve(host: str, port: int, seconds: float, label: str) -> list[str]:
         return family.index(address)
 
     return sorted(addresses, key=rank_in_family)[:ADDRESSES_FOR_A_HOST]
+
+
+def _look_up_error(error: OSError | ValueError, label: str) -> DownloadError:
+    try:
+        socket.socket().close()  # A resolver that lacks a descriptor may say that it knows no such name.
+    except OSError as shortage:
+        error = shortage
+    problem = f"{label} cannot be resolved: {printable(str(error))}"
+    if isinstance(error, ValueError) or error.errno in _NO_ADDRESS:
+        return DownloadError(problem, FailureKind.UNREACHABLE)
+    return UnaskedError(problem)
 
 
 def _not_public_error(problem: str) -> DownloadError:

@@ -21,7 +21,7 @@ K = TypeVar("K")
 # A process deletes its oldest large notes beyond this. A limit on fetching would be one that a sender could use up.
 BYTES_KEPT = 2_000_000_000
 _LARGE_BYTES = 50_000
-_VERSION = 2  # Notes of another version have other names, and so are never read.
+_VERSION = 3  # Notes of another version have other names, and so are never read.
 _HEADER = struct.Struct(">QdQ")  # when the attempt began, when the note expires, and the length of the rest
 _FLOCK = struct.Struct("hhqqi4x")  # as fcntl(2) has it
 _MAX_AGE_SECONDS = 86400

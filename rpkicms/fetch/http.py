@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import errno
 import http.client
 import os
 import re
@@ -102,7 +103,8 @@ def _download_error(error: Exception) -> DownloadError:
         return cut_short_error()
     if isinstance(error, ssl.SSLError):
         return DownloadError(f"TLS failed: {printable(str(error).partition(' (_ssl.c')[0][:200])}")
-    if isinstance(error, OSError | http.client.IncompleteRead):
+    is_reset = isinstance(error, OSError) and error.errno == errno.ENOTCONN
+    if is_reset or isinstance(error, ConnectionError | http.client.IncompleteRead):
         return cut_short_error()
     return DownloadError(f"HTTPS failed: {printable(str(error)[:200])}")
 
@@ -173,8 +175,10 @@ def tunnel(connection: socket.socket, proxy: Proxy, target: Target, deadline: fl
             status = _read_head(connection, proxy, deadline)
     except TimeoutError:
         raise no_answer_error() from None
-    except OSError:
+    except ConnectionError:
         raise cut_short_error() from None
+    except OSError as error:
+        raise DownloadError(f"{proxy.label} cannot be used: {error.strerror}") from None
     if not 200 <= status < 300:
         raise http_status_error(proxy.label, status)
 

@@ -54,6 +54,9 @@ class FetchingRepository(Repository):
                 fetched.append(download)
         held = self.read_held(wanted)
         for uri in wanted:
+            if uri in self._failures and not is_served and self._failures[uri].kind is FailureKind.UNEXPLAINED:
+                return [self._refuse(uri, self._failures[uri])]
+        for uri in wanted:
             if uri in self._failures and not is_served:
                 self.warn(uri, f"could not be fetched: {self._failures[uri]}", has_copy=bool(held))
         return fetched + held
@@ -70,9 +73,9 @@ class FetchingRepository(Repository):
             self._bytes += len(download.der)
         return download
 
-    def _refuse(self, uri: str, error: UnaskedError) -> Unusable:
+    def _refuse(self, uri: str, error: DownloadError) -> Unusable:
         """A sender can bring this about, so it must not make a held copy stand in for one that revokes."""
-        message = f"{uri} could not be asked for: {error}"
+        message = f"{uri} could not be fetched: {error}"
         is_barred = error.kind is FailureKind.BARRED
         self.refusal = self.refusal or Violation(
             Rule.PATH_ISSUER_MISSING, message, indeterminate=True, lasting=is_barred

@@ -40,15 +40,14 @@ _BASIS_TIME = 123_456_789  # No server's file has this time.
 _GREETING_BYTES = 100_000
 _LOG_BYTES = 2_000_000
 _MODULE_ACCEPTED = b"\n@RSYNCD: OK\n"  # Only after this line does rsync name any path.
+_SECONDS_TO_END = 5  # for rsync, once its connection has been closed
 # These are exit statuses from rsync(1).
 _VANISHED = 24
-_FINISHED = (0, 23, _VANISHED)
-_NOT_THE_NETWORK = (1, 2, 3, 4, 11)
+_CONNECTION_LOST = (5, 10, 12)
 _DAEMON_ERROR = re.compile(r"^@ERROR:? *(.*)", re.MULTILINE)
 _DENIED = re.compile(r"unknown module|access denied|auth failed|protocol", re.IGNORECASE)
 _NO_GREETING = re.compile(r"^.*rather than greeting.*", re.MULTILINE)
 _REFUSED_OPTION = re.compile(r"^.*configured to refuse.*", re.MULTILINE)
-_OUR_FAULT = re.compile(r"^.*(?:No space left|quota exceeded|Too many open files|out of memory).*", re.MULTILINE)
 _PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*[^(\n ])')
 _NO_SUCH_FILE = "No such file or directory"
 
@@ -64,19 +63,22 @@ class Relay:
     ) -> None:
         self.deadline = deadline
         self.has_named_paths = False
-        self.server_hung_up = False
+        self.server_hung_up = self.server_fell_silent = False
+        self.greeting = b""
         self._remote, self._idle_timeout, self._on_paths = remote, idle_timeout, on_paths
-        self._greeting = b""
         self._received = 0
 
     def run(self, local: socket.socket) -> None:
-        """Returns when rsync hangs up. Raises DownloadError if the server sends too slowly or too much."""
-        remote, deadline = self._remote, self.deadline
+        """Returns when rsync hangs up or the server falls silent.
+
+        Raises DownloadError if the server sends too slowly or too much.
+        """
+        remote = self._remote
         watched = [local.fileno(), remote.fileno()]
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        greeted_by = min(deadline, time.monotonic() + self._idle_timeout)
-        while (left := (deadline if self.has_named_paths else greeted_by) - time.monotonic()) > 0:
+        began = active_at = time.monotonic()
+        while (left := self._end_of_waiting(active_at) - time.monotonic()) > 0:
             for descriptor in ready(watched, left):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
                 data = b""
@@ -85,6 +87,7 @@ class Relay:
                     data = source.recv(1 << 16)
                     sink.settimeout(left)
                     sink.sendall(data)
+                active_at = time.monotonic()
                 if source is local:
                     if not data:
                         return
@@ -95,23 +98,42 @@ class Relay:
                     watched.remove(descriptor)
                     with contextlib.suppress(OSError):
                         local.shutdown(socket.SHUT_WR)
-        if self.has_named_paths:
+        # Unless nothing has passed for the greater part of the time, it is our limit that ends the transfer.
+        if time.monotonic() - active_at <= active_at - began:
             raise too_slow_error()
-        if self._greeting:  # The server is there, so its silence counts only against this module.
-            raise DownloadError("the module did not answer in time", FailureKind.BROKEN)
-        raise no_answer_error()
+        self.server_fell_silent = True
+
+    def _end_of_waiting(self, active_at: float) -> float:
+        return self.deadline if self.has_named_paths else min(self.deadline, active_at + self._idle_timeout)
+
+    def server_failure(self, status: int | None) -> DownloadError | None:
+        """Gives the failure if the server hung up or fell silent, and rsync then ended for that reason alone.
+
+        An rsync that is stopped or stuck makes a server fall silent too, but it does not end.
+        """
+        if status not in _CONNECTION_LOST:
+            return None
+        if self.server_hung_up:
+            return cut_short_error()
+        if not self.server_fell_silent:
+            return None
+        if self.has_named_paths:
+            return DownloadError("the server fell silent during the transfer", FailureKind.SILENT)
+        if self.greeting:  # The server is there, so its silence counts only against this module.
+            return DownloadError("the module did not answer in time", FailureKind.BROKEN)
+        return no_answer_error()
 
     def _note(self, data: bytes) -> None:
         self._received += len(data)
         if self._received > BYTES_FOR_A_CONNECTION:
             raise TransferError(f"the server sent over {BYTES_FOR_A_CONNECTION:,} bytes at once")
         if not self.has_named_paths:
-            self._greeting += data.replace(b"\r", b"")
-            self.has_named_paths = _MODULE_ACCEPTED in self._greeting
+            self.greeting += data.replace(b"\r", b"")
+            self.has_named_paths = _MODULE_ACCEPTED in self.greeting
             if self.has_named_paths:
                 self._on_paths()
-            elif len(self._greeting) > _GREETING_BYTES:
-                raise DownloadError("the server's greeting has no end")
+            elif len(self.greeting) > _GREETING_BYTES:
+                raise DownloadError("the server's greeting has no end", FailureKind.DENIED)
 
 
 def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path) -> list[Path | DownloadError]:
@@ -135,12 +157,10 @@ def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path
             failure = error
         log.seek(0)
         output = log.read(_LOG_BYTES).decode("ascii", "replace")
-    if our_fault := _OUR_FAULT.search(output):
-        raise UnaskedError(f"rsync failed: {printable(our_fault[0][:300])}")
     if not relay.has_named_paths:
-        raise _error_before_paths(relay, status, output)
+        raise DownloadError(str(failure)) if failure else _error_before_paths(relay, status, output)
     path_errors = dict(_PATH_ERROR.findall(output))
-    failure = failure or _error_after_paths(status, output)
+    failure = failure or _error_after_paths(relay, status, output)
     return [
         file if _has_come(file) else _why_not(path, path_errors, failure)
         for path, file in zip(paths, files, strict=True)
@@ -181,7 +201,7 @@ def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: s
                 if local is not None:
                     with local:
                         relay.run(local)
-                return process.wait(max(relay.deadline - time.monotonic(), 1))
+                return process.wait(max(relay.deadline - time.monotonic(), _SECONDS_TO_END))
         except (TimeoutError, subprocess.TimeoutExpired):
             raise too_slow_error() from None
 
@@ -245,24 +265,24 @@ def _error_before_paths(relay: Relay, status: int | None, output: str) -> Downlo
     """Only what the server did counts against it. If rsync gave up by itself, our arguments may be the cause."""
     if daemon_error := _DAEMON_ERROR.search(output):
         message = daemon_error[1]
-        kind = FailureKind.LASTING if _DENIED.search(message) else FailureKind.BUSY
+        kind = FailureKind.DENIED if _DENIED.search(message) else FailureKind.BUSY
         return DownloadError(f"the rsync server said: {printable(message[:200])}", kind)
     if no_greeting := _NO_GREETING.search(output):
-        return DownloadError(_failed_with(status, no_greeting[0]))
-    return cut_short_error() if relay.server_hung_up else UnaskedError(_failed_with(status, _first_message(output)))
+        return DownloadError(_failed_with(status, no_greeting[0]), FailureKind.DENIED)
+    return relay.server_failure(status) or UnaskedError(_failed_with(status, _first_message(output)))
 
 
-def _error_after_paths(status: int | None, output: str) -> TransferError:
+def _error_after_paths(relay: Relay, status: int | None, output: str) -> TransferError:
     """Says why a file may not have come."""
     if refused := _REFUSED_OPTION.search(output):
-        return TransferError(_failed_with(status, refused[0]))
-    if status in _NOT_THE_NETWORK:
-        return TransferError(_failed_with(status, _first_message(output)))
+        return TransferError(_failed_with(status, refused[0]), FailureKind.DENIED)
+    if failure := relay.server_failure(status):
+        return TransferError(str(failure), failure.kind)
     if status == _VANISHED:
         return TransferError("it vanished during the transfer", FailureKind.BROKEN)
-    if status in _FINISHED:
+    if status == 0:
         return TransferError(f"it is not a regular file of at most {limits.REPOSITORY_FILE_BYTES:,} bytes")
-    return TransferError(str(cut_short_error()), FailureKind.BROKEN)
+    return TransferError(_failed_with(status, _first_message(output)))
 
 
 def _first_message(output: str) -> str:
@@ -270,7 +290,7 @@ def _first_message(output: str) -> str:
 
 
 def _failed_with(status: int | None, line: str) -> str:
-    return f"rsync failed with status {status}: {printable(line[:300])}"
+    return f"rsync failed with status {status}: {printable(line[:300])}".removesuffix(": ")
 
 
 def _has_come(file: Path) -> bool:
@@ -288,4 +308,6 @@ def _why_not(path: str, path_errors: dict[str, str], failure: TransferError) -> 
     if not path_error:
         return failure
     message = f"the rsync server said: {printable(path_error[:200])}"
-    return DownloadError(message) if path_error == _NO_SUCH_FILE else TransferError(message)
+    if path_error == _NO_SUCH_FILE:
+        return DownloadError(message, FailureKind.ABSENT)
+    return TransferError(message, FailureKind.DENIED)

@@ -28,6 +28,7 @@ PASSING_SECONDS = 10.0
 LASTING_SECONDS = 600.0
 SILENT_SECONDS = 300.0
 PAUSE_SECONDS = 0.25  # before a file is asked for once more
+_LASTING = FailureKind.DENIED, FailureKind.ABSENT, FailureKind.BARRED
 
 Wanted = dict[Target, int]  # A download will do if it began since this time.time_ns().
 Outcome = int | DownloadError  # For a file that has come, this is when its download began.
@@ -64,7 +65,7 @@ class Source:
         if not (note and note.is_current):
             return None
         outcome = self._outcome(note)
-        if isinstance(outcome, DownloadError) and outcome.kind is FailureKind.LASTING:
+        if isinstance(outcome, DownloadError) and outcome.kind is FailureKind.ABSENT:
             outcome.began = note.began
         return outcome
 
@@ -116,7 +117,7 @@ class Source:
                 except DownloadError as error:
                     abandonment.check()
                     # Our own transfers may be what the server is busy with, and a sender can make those last.
-                    if error.kind in (FailureKind.LASTING, FailureKind.BARRED) or not lane.was_crowded():
+                    if error.kind in _LASTING or not lane.was_crowded():
                         name = f"silent {self.server}" if error.kind is FailureKind.SILENT else f"failed {self._name}"
                         seconds = SILENT_SECONDS if error.kind is FailureKind.SILENT else _seconds_for(error)
                         return dict.fromkeys(targets, self._outcome(self._write_failure(name, error, seconds)))
@@ -164,7 +165,7 @@ class Source:
         """A file never expires and a failure always does."""
         if note.expires_at == math.inf:
             return note.began
-        kind = next((kind for kind in FailureKind if bytes([kind]) == note.data[:1]), FailureKind.BROKEN)
+        kind = next((kind for kind in FailureKind if bytes([kind]) == note.data[:1]), FailureKind.UNEXPLAINED)
         return DownloadError(note.data[1:].decode(errors="replace") + self._hint, kind)
 
 
@@ -181,7 +182,7 @@ def _is_worth_another_try(files: list[Path | DownloadError]) -> bool:
 
 
 def _seconds_for(error: DownloadError) -> float:
-    return LASTING_SECONDS if error.kind in (FailureKind.LASTING, FailureKind.BARRED) else PASSING_SECONDS
+    return LASTING_SECONDS if error.kind in _LASTING else PASSING_SECONDS
 
 
 def _cache_error(error: OSError) -> UnaskedError:

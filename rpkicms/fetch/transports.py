@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..settings import Fetch
 from ..support.text import join_first
 from . import addresses, http, rsync
-from .addresses import DownloadError, FailureKind, Target, UnaskedError, is_our_fault, no_answer_error
+from .addresses import DownloadError, FailureKind, Target, UnaskedError, connection_error, no_answer_error
 from .attempts import Attempts
 from .http import Proxy
 from .lanes import Lane
@@ -69,8 +69,8 @@ def download(
             except DownloadError as error:
                 request.lane.abandonment.check()
                 failed[address] = error.kind
-                # The later of two equal errors wins, and BUSY counts as equal to LASTING.
-                if best_error is None or error.kind >= min(best_error.kind, FailureKind.LASTING):
+                # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
+                if best_error is None or _rank(error.kind) >= _rank(best_error.kind):
                     best_error = error
                 if error.kind <= FailureKind.BROKEN:
                     attempts.write(f"dead {server} {address}", b"", DEAD_ADDRESS_SECONDS)
@@ -78,7 +78,7 @@ def download(
                 attempts.delete(f"dead {server} {address}")
                 return files
         if best_error is None:
-            best_error = no_answer_error()
+            raise UnaskedError("the time ran out before a connection was tried")
 
         retryable = [address for address, kind in failed.items() if kind in (FailureKind.BROKEN, FailureKind.BUSY)]
         if retryable:
@@ -99,6 +99,10 @@ def download(
         pause = min(pause, longest_pause)
         _log.info("retrying %s in %.2f seconds: %s", first.source, pause, best_error)
         request.lane.abandonment.sleep(pause)
+
+
+def _rank(kind: FailureKind) -> FailureKind:
+    return FailureKind.DENIED if kind is FailureKind.BUSY else kind
 
 
 def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
@@ -129,14 +133,7 @@ def _download_from(
     except TimeoutError:
         raise no_answer_error() from None
     except OSError as error:
-        kinds: dict[type[OSError], FailureKind] = {
-            ConnectionRefusedError: FailureKind.REFUSED,
-            ConnectionResetError: FailureKind.BROKEN,
-        }
-        problem = f"{proxy.label if proxy else 'the host'} cannot be reached: {error.strerror}"
-        if is_our_fault(error):
-            raise UnaskedError(problem) from None
-        raise DownloadError(problem, kinds.get(type(error), FailureKind.UNREACHABLE)) from None
+        raise connection_error(error, address, proxy.label if proxy else "the host") from None
     with connection, lane.abandonment.watching(connection), ExitStack() as transfer:
         if proxy:
             http.tunnel(connection, proxy, target, started + idle_timeout)

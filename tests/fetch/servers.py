@@ -18,7 +18,7 @@ from types import SimpleNamespace
 import pytest
 
 from rpkicms.fetch import http, rsync, transports
-from rpkicms.fetch.addresses import DownloadError
+from rpkicms.fetch.addresses import DownloadError, FailureKind
 from rpkicms.support import descriptors
 
 from ..support import serving, tool
@@ -48,7 +48,7 @@ def serve_from_memory(monkeypatch, files_for):
         files, paths = files_for(uris), [request.scratch / str(number) for number in range(len(uris))]
         for uri, path in zip(uris, paths, strict=True):
             path.write_bytes(files.get(uri, b""))
-        absent = DownloadError("there is no such file")
+        absent = DownloadError("there is no such file", FailureKind.ABSENT)
         return [path if uri in files else absent for uri, path in zip(uris, paths, strict=True)]
 
     monkeypatch.setattr(transports, "download", download)

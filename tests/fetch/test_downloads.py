@@ -257,13 +257,10 @@ def test_a_passing_failure_is_remembered_for_its_module_but_not_for_long(daemon,
         ("daemon", "denied", ("", ""), "auth failed"),
         ("web", None, ("ta.cer", "gone"), "status 404"),
         ("web", 302, ("", ""), "status 302"),
-        ("web", "huge", ("", ""), "larger than"),
-        ("web", None, ("127.0.0.1", "other.example"), "Hostname mismatch"),
     ],
     indirect=["server"],
 )
-def test_a_lasting_failure_is_not_retried_until_it_expires(server, trouble, change, cause, get, later, names):
-    names["other.example"] = ["127.0.0.1"]
+def test_a_lasting_failure_is_not_retried_until_it_expires(server, trouble, change, cause, get, later):
     server.trouble, uri = trouble, server.uri("ta.cer").replace(*change)
     later(time.time())
     failed = get(uri)
@@ -274,9 +271,16 @@ def test_a_lasting_failure_is_not_retried_until_it_expires(server, trouble, chan
     assert cause in get(uri).problem and server.connections == 2
 
 
-def test_tls_is_verified(web, get, monkeypatch):
+def test_a_file_that_is_announced_as_too_large_is_not_read(web, get):
+    web.trouble = "huge"
+    assert "larger than" in get(web.uri("ta.cer")).problem and web.connections == 1
+
+
+def test_tls_is_verified(web, get, monkeypatch, names):
+    names["other.example"] = ["127.0.0.1"]
+    assert "Hostname mismatch" in get(web.uri("ta.cer", "other.example")).problem
     monkeypatch.delenv("SSL_CERT_FILE")
-    assert "CERTIFICATE_VERIFY_FAILED" in get(web.uri("ta.cer")).problem and web.connections == 1
+    assert "CERTIFICATE_VERIFY_FAILED" in get(web.uri("ta.cer")).problem and web.connections == 2
 
 
 def test_a_slow_transfer_ends_but_is_not_held_against_the_host(server, get, monkeypatch):

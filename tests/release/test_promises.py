@@ -112,7 +112,7 @@ def test_a_pickled_verifier_keeps_its_time_policy_and_identifiers(verifiers):
 @pytest.fixture
 def every_server_is_down(monkeypatch):
     def download(*arguments, **options):
-        raise DownloadError("the server is down", FailureKind.LASTING)
+        raise DownloadError("the server is down", FailureKind.DENIED)
 
     monkeypatch.setattr(transports, "download", download)
 

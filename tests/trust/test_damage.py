@@ -172,7 +172,7 @@ class Fetched:
 
     def _serve(self, uris):
         if not self.is_up:
-            raise DownloadError("the server is down", FailureKind.LASTING)
+            raise DownloadError("the server is down", FailureKind.DENIED)
         self.asked += uris
         return self.world.new
 

@@ -1,0 +1,127 @@
+"""A healthy server has revoked a checklist that our stored files still accept. No trouble of ours makes it valid."""
+
+# ruff: noqa: F811
+
+import os
+import resource
+import shutil
+import sys
+import threading
+from functools import partial
+
+import pytest
+
+from rpkicms.fetch import rsync
+from vectors import lab
+
+from ..support import needs, spawn
+from .servers import names  # noqa: F401
+from .test_fetch import remote  # noqa: F401
+
+pytestmark = needs(shutil.which("rsync"), "rsync")
+
+LARGE = range(1 << 100, (1 << 100) + 1000)  # Serials that make a CRL of 30 kB, for which rsync gets a basis file.
+
+
+@pytest.fixture
+def revoked(remote):
+    """The checklist, after it has been verified once and then revoked."""
+    remote.member.revoked = set(LARGE)
+    remote.publish()
+    der = remote.member.rsc(serial=5)
+    assert remote.verifier().verify(der)
+    remote.member.revoked, remote.member.number = {5, *LARGE, *(serial << 1 for serial in LARGE)}, 2
+    remote.publish()
+    return der
+
+
+def verdict_of(verifier, der):
+    return next(verifier.verify_many([der]))
+
+
+def command_for(remote, der, *more):
+    sig, cache = lab.write(remote.folder / "a.sig", der), remote.folder / "fetched"
+    return (
+        "verify",
+        sig,
+        "--json",
+        "--tal",
+        remote.tal,
+        "--fetch",
+        "--fetch-allow-private",
+        "--fetch-cache",
+        cache,
+        *more,
+    )
+
+
+@pytest.mark.parametrize("room", [0, 1000, 20_000, 45_000])
+def test_a_disk_without_room_for_the_new_crl(remote, revoked, room):
+    small_disk = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (room, room))
+    # Only root could raise the limit again for rsync, and must not.
+    program = "import resource, sys; del resource.prlimit; from rpkicms import cli; sys.exit(cli.main())"
+    outcome = spawn(*command_for(remote, revoked), command=[sys.executable, "-Bc", program], preexec_fn=small_disk)
+    (record,) = outcome.records
+    assert (record["outcome"], record["retryable"]) == ("undetermined", True)
+    assert "File too large" in record["message"] or "rsync failed with status 11" in record["message"]
+    assert verdict_of(remote.verifier(), revoked).reason == "path.revoked"
+
+
+@pytest.fixture
+def in_place_of_rsync(tmp_path, monkeypatch):
+    """Takes a shell script, in which $RSYNC is the real one."""
+
+    def install(script):
+        lines = f'#!/bin/sh\nRSYNC={shutil.which("rsync")}\n[ "$1" = --daemon ] && exec $RSYNC "$@"\n{script}\n'
+        lab.write(tmp_path / "bin" / "rsync", lines.encode()).chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
+
+    return install
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "exit 0",
+        "exit 12",
+        "kill -9 $$",
+        'exec $RSYNC --dry-run "$@"',
+        '$RSYNC "$@"; rm -r ./*; exit 23',
+        '$RSYNC "$@"; rm -r ./*; exit 12',
+        '$RSYNC "$@"; rm -r ./*; kill -9 $$',
+    ],
+)
+def test_an_rsync_that_ends_unexplained(remote, revoked, in_place_of_rsync, script):
+    in_place_of_rsync(script)
+    verdict = verdict_of(remote.verifier(), revoked)
+    assert (verdict.outcome, verdict.retryable) == ("undetermined", True) and "could not be fetched" in verdict.message
+
+
+@pytest.mark.parametrize("signal_number", [9, 19], ids=["killed", "stopped"])
+@pytest.mark.parametrize("after", [0, 1, 2, 3])
+def test_an_rsync_that_is_killed_or_stopped_on_its_way(remote, revoked, monkeypatch, signal_number, after):
+    """`after` counts the times that the server has spoken."""
+    popen, note, processes = rsync.subprocess.Popen, rsync.Relay._note, {}
+
+    def starting(command, **options):
+        process = popen(command, **options)
+        processes[threading.get_ident()] = process
+        return process
+
+    def noting(relay, data):
+        relay.spoken = getattr(relay, "spoken", -1) + 1
+        if relay.spoken == after:
+            os.killpg(processes[threading.get_ident()].pid, signal_number)
+        note(relay, data)
+
+    monkeypatch.setattr(rsync.subprocess, "Popen", starting)
+    monkeypatch.setattr(rsync.Relay, "_note", noting)
+    monkeypatch.setattr(rsync, "_SECONDS_TO_END", 0.1)
+    verdict = verdict_of(remote.verifier(timeout=0.5), revoked)
+    assert verdict.outcome == "undetermined" or verdict.reason == "path.revoked"
+
+
+def test_a_transfer_that_reaches_a_limit(remote, revoked, monkeypatch):
+    monkeypatch.setattr(rsync, "BYTES_FOR_A_CONNECTION", 500)
+    verdict = verdict_of(remote.verifier(), revoked)
+    assert verdict.outcome == "undetermined" and "over 500 bytes" in verdict.message
