@@ -14,7 +14,7 @@ from ..trust.caches import LruCache
 from .addresses import DownloadError, Target, UnaskedError, parse_target
 from .attempts import Attempts
 from .rounds import Rounds
-from .sources import TIMEOUTS_OF_PATIENCE, Outcome, Source
+from .sources import TIMEOUTS_OF_PATIENCE, Asker, Outcome, Source
 from .stored import FetchCache
 
 AGAIN_PAUSES = (0.5, 1.5)
@@ -29,11 +29,12 @@ class _InMemory(NamedTuple):
 
 
 class Downloads:
-    """Serves one thread. What was fetched `since`, a time.time_ns(), is not fetched again. It validates nothing."""
+    """Serves one thread. It validates nothing."""
 
-    def __init__(self, fetch_cache: FetchCache, options: Fetch, since: int) -> None:
+    def __init__(self, fetch_cache: FetchCache, options: Fetch, asker: Asker) -> None:
         self.patience = TIMEOUTS_OF_PATIENCE * options.timeout
-        self._fetch_cache, self._options, self._since = fetch_cache, options, since
+        self._fetch_cache, self._options, self._since = fetch_cache, options, asker.interval_began
+        self._asker = asker
         self._targets: dict[str, Target] = {}
         self._refused: dict[str, DownloadError] = {}  # the URIs that are not fit to be asked for
         self._sources: dict[str, Source] = {}
@@ -148,7 +149,7 @@ class Downloads:
             try:
                 target = parse_target(uri)
                 if target.source not in self._sources:
-                    self._sources[target.source] = Source(target, self._options, self._fetch_cache, self._since)
+                    self._sources[target.source] = Source(target, self._options, self._fetch_cache, self._asker)
                 self._targets[uri] = target
             except DownloadError as error:
                 self._refused[uri] = error

@@ -19,6 +19,7 @@ from .builder import FetchingBuilder
 from .collector import Collector
 from .downloads import AGAIN_PAUSES, Downloads
 from .repository import FetchingRepository
+from .sources import Asker
 from .stored import FetchCache, HeldFiles
 
 
@@ -41,7 +42,8 @@ class FetchingFinder(PathFinder):
     def __init__(self, trust: TrustState, validation_time: ValidationTime, options: Fetch) -> None:
         super().__init__(trust, validation_time)
         self._fetch_cache = FetchCache(options)
-        self._downloads = Downloads(self._fetch_cache, options, since=trust.generation.began)
+        asker = Asker(trust.generation.refresh_id, trust.generation.began, validation_time.asked)
+        self._downloads = Downloads(self._fetch_cache, options, asker)
         self._held: HeldFiles | None = None
 
     def _build_together(self, queries: list[Query]) -> None:

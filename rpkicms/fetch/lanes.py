@@ -39,7 +39,7 @@ class Abandonment:
     def wait_a_moment(self, deadline: float, seconds: float = _POLL_SECONDS) -> None:
         """For a wait on others, which ends at `deadline`, a time.monotonic(), since they may have been stopped."""
         if time.monotonic() >= deadline:
-            raise UnaskedError("the limit on fetching was reached while other connections to its server went on")
+            raise UnaskedError("the limit on fetching was reached while we were held up or waited our turn")
         self.sleep(seconds)
 
     @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """Downloads a set of files from one source, which is an rsync module or one HTTPS file, and notes what came of it.
 
-All processes and threads share these notes: "file" holds the outcome for a URI, "failed" the failure of a source before
-any path was named, and "silent" says that a server did not answer at all.
+A file that has come is noted for everyone who shares the fetch cache. A failure is noted only for the verifier that saw
+it, in all its processes and threads: "file" is the failure of one URI, "failed" that of a source before any path was
+named, and "silent" says that a server did not answer at all.
 """
 
 import logging
@@ -10,6 +11,7 @@ import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from ..settings import Fetch
 from ..support.interruptions import own
@@ -19,6 +21,7 @@ from . import http, transports
 from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError
 from .attempts import Attempts, Note
 from .lanes import Abandonment, Lane
+from .pauses import PauseWatch
 from .stored import FetchCache
 from .transports import Request
 
@@ -36,16 +39,21 @@ Outcome = int | DownloadError  # For a file that has come, this is when its down
 _log = logging.getLogger("rpkicms.fetch")
 
 
+class Asker(NamedTuple):
+    """The verifier that is fetching. The times are from time.time_ns()."""
+
+    id: bytes
+    interval_began: int
+    run_began: int
+
+
 class Source:
-    """Threads may share it. Raises DownloadError if the proxy for it is set wrongly.
+    """Threads may share it. Raises DownloadError if the proxy for it is set wrongly."""
 
-    A failure of the source counts if it was noted `since`, a time.time_ns().
-    """
-
-    def __init__(self, first: Target, options: Fetch, fetch_cache: FetchCache, since: int) -> None:
+    def __init__(self, first: Target, options: Fetch, fetch_cache: FetchCache, asker: Asker) -> None:
         self.server, self._name = first.server, first.source
         self._module = f"{first.port} {first.path.partition('/')[0]}"
-        self._options, self._fetch_cache, self._since = options, fetch_cache, since
+        self._options, self._fetch_cache, self._asker = options, fetch_cache, asker
         self._proxy = http.proxy_for(first) if options.proxy else None
         self._hint = ""
         if not options.proxy and http.proxy_setting(first):
@@ -54,28 +62,32 @@ class Source:
             )
         # What happened under other settings, or through another proxy, says nothing about these.
         route = f"{self._proxy.host} {self._proxy.port}" if self._proxy else "direct"
-        self._attempts = Attempts(Path(fetch_cache.downloads), f"{options.allow_private} {options.timeout:f} {route}")
+        scope = f"{options.allow_private} {options.timeout:f} {route}"
+        self._attempts = Attempts(Path(fetch_cache.downloads), scope)
+        self._failures = Attempts(Path(fetch_cache.downloads), f"{scope} {asker.id.hex()}")
 
     def noted(self, target: Target, since: int) -> Outcome | None:
         """Returns the outcome of a download that began since then, if there is one and it has not expired."""
         try:
-            note = self._attempts.read(f"file {target.uri}", since)
+            if note := self._attempts.read(f"file {target.uri}", since):
+                return note.began
+            note = self._failures.read(f"file {target.uri}", since)
         except own(OSError) as error:
             return _cache_error(error)
         if not (note and note.is_current):
             return None
-        outcome = self._outcome(note)
-        if isinstance(outcome, DownloadError) and outcome.kind is FailureKind.ABSENT:
-            outcome.began = note.began
-        return outcome
+        failure = self._failure_in(note)
+        if failure.kind is FailureKind.ABSENT:
+            failure.began = note.began
+        return failure
 
     def read(self, target: Target, since: int) -> bytes | DownloadError | None:
-        """Returns the data of a file that has come, or None if its note has been deleted or replaced by a failure."""
+        """Returns the data of a file that has come, or None if its note has been deleted."""
         try:
             note = self._attempts.read(f"file {target.uri}", since)
         except own(OSError) as error:
             return _cache_error(error)
-        return note.data if note and note.expires_at == math.inf else None
+        return note.data if note else None
 
     def fetch(self, wanted: Wanted, abandonment: Abandonment) -> dict[Target, Outcome]:
         """Returns the outcomes that are final. A file that is left out was one of several when something went wrong."""
@@ -84,7 +96,9 @@ class Source:
         deadline = time.monotonic() + TIMEOUTS_OF_PATIENCE * self._options.timeout
         try:
             while pending:
-                with self._attempts.claiming({target: f"file {target.uri}" for target in pending}) as claimed:
+                # Only this verifier's callers wait for each other, because another run may have been stopped.
+                names = {target: f"file {target.uri} {self._asker.id.hex()}" for target in pending}
+                with self._attempts.claiming(names) as claimed:
                     # Another caller may have fetched some of the files since they were asked for.
                     noted = {target: self.noted(target, wanted[target]) for target in claimed}
                     outcomes |= {target: outcome for target, outcome in noted.items() if outcome is not None}
@@ -105,42 +119,46 @@ class Source:
             with (
                 closing(Lane(self._attempts.folder, self._module, abandonment, deadline)) as lane,
                 tempfile.TemporaryDirectory(dir=self._attempts.folder) as scratch,
+                closing(PauseWatch(self._options.timeout)) as watch,
             ):
                 began = time.time_ns()
                 request = Request(targets, Path(scratch), Path(self._fetch_cache.root), lane, self._raise_if_failed)
                 try:
                     files = self._connect(request)
                 except _Remembered as remembered:
-                    return dict.fromkeys(targets, self._outcome(remembered.note))
+                    return dict.fromkeys(targets, self._failure_in(remembered.note))
                 except UnaskedError:
                     raise
                 except DownloadError as error:
                     abandonment.check()
                     # Our own transfers may be what the server is busy with, and a sender can make those last.
-                    if error.kind in _LASTING or not lane.was_crowded():
+                    if not watch.was_paused and (error.kind in _LASTING or not lane.was_crowded()):
                         name = f"silent {self.server}" if error.kind is FailureKind.SILENT else f"failed {self._name}"
                         seconds = SILENT_SECONDS if error.kind is FailureKind.SILENT else _seconds_for(error)
-                        return dict.fromkeys(targets, self._outcome(self._write_failure(name, error, seconds)))
+                        return dict.fromkeys(targets, self._failure_in(self._write_failure(name, error, seconds)))
                 else:
                     abandonment.check()
-                    self._attempts.delete(f"failed {self._name}")
-                    if is_last_try or not _is_worth_another_try(files):
-                        return self._note_files(dict(zip(targets, files, strict=True)), began)
-                    is_last_try = True
-                    _log.info("retrying %s in %.2f seconds: %s", targets[0].uri, PAUSE_SECONDS, files[0])
+                    self._failures.delete(f"failed {self._name}")
+                    if not (watch.was_paused and any(isinstance(file, TransferError) for file in files)):
+                        if is_last_try or not _is_worth_another_try(files):
+                            return self._note_files(dict(zip(targets, files, strict=True)), began)
+                        is_last_try = True
+                        _log.info("retrying %s in %.2f seconds: %s", targets[0].uri, PAUSE_SECONDS, files[0])
             abandonment.wait_a_moment(deadline, PAUSE_SECONDS)
 
     def _connect(self, request: Request) -> list[Path | DownloadError]:
         self._raise_if_failed()
         # A source that has only just failed gets one try, so that a batch does not sit out each back-off anew.
-        failed = self._attempts.read(f"failed {self._name}", self._since)
+        failed = self._failures.read(f"failed {self._name}", self._asker.interval_began)
         retry = not failed or time.time() > failed.expires_at + PASSING_SECONDS
         return transports.download(request, self._options, self._proxy, self._attempts, retry=retry)
 
     def _raise_if_failed(self) -> None:
+        asker = self._asker
         for note in (
-            self._attempts.read(f"silent {self.server}"),
-            self._attempts.read(f"failed {self._name}", self._since),
+            # Silence costs a whole timeout, so a run that outlasts the interval does not wait for it again.
+            self._failures.read(f"silent {self.server}", min(asker.interval_began, asker.run_began)),
+            self._failures.read(f"failed {self._name}", asker.interval_began),
         ):
             if note and note.is_current:
                 raise _Remembered(note)
@@ -159,12 +177,9 @@ class Source:
         return outcomes
 
     def _write_failure(self, name: str, error: DownloadError, seconds: float, began: int | None = None) -> Note:
-        return self._attempts.write(name, bytes([error.kind]) + str(error).encode(), seconds, began)
+        return self._failures.write(name, bytes([error.kind]) + str(error).encode(), seconds, began)
 
-    def _outcome(self, note: Note) -> Outcome:
-        """A file never expires and a failure always does."""
-        if note.expires_at == math.inf:
-            return note.began
+    def _failure_in(self, note: Note) -> DownloadError:
         kind = next((kind for kind in FailureKind if bytes([kind]) == note.data[:1]), FailureKind.UNEXPLAINED)
         return DownloadError(note.data[1:].decode(errors="replace") + self._hint, kind)
 

@@ -58,7 +58,7 @@ class Generation(NamedTuple):
     id: bytes
     began: int  # a time.time_ns()
     digest: bytes  # of the trust files
-    refresh_id: bytes  # changes only when the user asks for a refresh
+    refresh_id: bytes  # is the verifier's own, and changes only when the user asks for a refresh
     problem: str  # why there is no trust at all, or ""
 
     @classmethod

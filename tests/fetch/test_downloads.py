@@ -51,10 +51,10 @@ LONG = 300  # This timeout is never meant to run out, even when several addresse
 REAL_PAUSES = transports.RETRY_PAUSES
 
 
-def downloads_in(folder, since=0, **options):
+def downloads_in(folder, since=0, verifier=b"one", **options):
     settings = Fetch(**{"directory": folder.parent.parent, "allow_private": True, **options})
     FetchCache(settings).open()
-    return Downloads(FetchCache(settings), settings, since)
+    return Downloads(FetchCache(settings), settings, sources.Asker(verifier, since, run_began=0))
 
 
 def outcomes(layer, uris):
@@ -431,6 +431,18 @@ def test_a_silent_host_costs_one_timeout(server, trouble, get, later, monkeypatc
     assert get(server.uri("ta.cer"), timeout=LONG, since=time.time_ns()) == failed and server.connections == 1
     later(time.time() + sources.SILENT_SECONDS)
     assert get(server.uri("ta.cer"), timeout=LONG) == ANCHOR
+
+
+@pytest.mark.parametrize("trouble", ["stall", "busy", "denied", "gone"])
+def test_a_failure_counts_only_for_the_verifier_that_saw_it(daemon, trouble, get, monkeypatch):
+    Clock(daemon, monkeypatch)
+    daemon.trouble = trouble
+    (daemon.root / "ta.cer").unlink()
+    assert get(daemon.uri("ta.cer"), timeout=LONG).data is None
+    daemon.trouble = None
+    lab.write(daemon.root / "ta.cer", b"anchor")
+    assert get(daemon.uri("ta.cer"), timeout=LONG).data is None
+    assert get(daemon.uri("ta.cer"), timeout=LONG, verifier=b"another") == ANCHOR
 
 
 def shorten_the_wait_for(address, port, patch=setattr):

@@ -138,19 +138,17 @@ def test_a_cache_that_lags_does_not_stand_in_for_a_stale_fetched_manifest(remote
     assert reason == ("mft.stale" if server_has == "the same" else "mft.crl")
 
 
-@pytest.mark.parametrize("trouble", ["down", "stall", "cut"])
+@pytest.mark.parametrize("trouble", ["down", "stall", "cut", "freeze"])
 def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host(remote, trouble, monkeypatch):
     Clock(remote.server, monkeypatch)
-    # Silence is remembered for each timeout apart, so another timeout lets the fetch in the middle reach the server.
-    der, timeout = remote.member.rsc(), 60 if trouble == "stall" else 30
-    remote.server.trouble = trouble
-    error = refusal(remote.verifier(timeout=timeout).verify, der)
+    der, remote.server.trouble = remote.member.rsc(), trouble
+    error = refusal(remote.verifier().verify, der)
     assert error.reason == "path.issuer.missing" and "could not be fetched" in error.message
     assert error.verdict.outcome == "undetermined" and remote.stored() == {}
     remote.server.trouble = None
     assert not failures(remote.verifier().verify(der))
     stored, remote.server.trouble = remote.stored(), trouble
-    assert len(failures(remote.verifier(timeout=timeout).verify(der))) == 1
+    assert len(failures(remote.verifier().verify(der))) == 1
     assert remote.stored() == stored
 
 

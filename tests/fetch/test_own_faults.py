@@ -2,11 +2,15 @@
 
 # ruff: noqa: F811
 
+import json
 import os
 import resource
 import shutil
+import signal
+import subprocess
 import sys
 import threading
+import time
 from functools import partial
 
 import pytest
@@ -14,9 +18,9 @@ import pytest
 from rpkicms.fetch import rsync
 from vectors import lab
 
-from ..support import needs, spawn
+from ..support import COMMAND, needs, spawn
 from .servers import names  # noqa: F401
-from .test_fetch import remote  # noqa: F401
+from .test_fetch import failures, remote  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
 
@@ -125,3 +129,23 @@ def test_a_transfer_that_reaches_a_limit(remote, revoked, monkeypatch):
     monkeypatch.setattr(rsync, "BYTES_FOR_A_CONNECTION", 500)
     verdict = verdict_of(remote.verifier(), revoked)
     assert verdict.outcome == "undetermined" and "over 500 bytes" in verdict.message
+
+
+@pytest.mark.parametrize("meanwhile", ["the server waits", "the server hangs up"])
+def test_a_run_that_is_paused_for_longer_than_the_timeout_and_a_run_beside_it(remote, revoked, meanwhile):
+    has_connected, is_paused = threading.Event(), threading.Event()
+    remote.server.before = lambda _: has_connected.set() or is_paused.wait(60)
+    remote.server.troubles = ["down"] if "hangs up" in meanwhile else []
+    command = [*COMMAND, *map(str, command_for(remote, revoked, "--fetch-timeout", 2))]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as paused:
+        assert has_connected.wait(60)
+        paused.send_signal(signal.SIGSTOP)
+        is_paused.set()
+        time.sleep(2.2)
+        try:
+            beside = verdict_of(remote.verifier(timeout=2), revoked)
+        finally:
+            paused.send_signal(signal.SIGCONT)
+        record = json.loads(paused.stdout.read())
+    assert [beside.reason, record["reason"]] == ["path.revoked"] * 2
+    assert not failures(remote.verifier(timeout=2).verify(remote.other.rsc()))
