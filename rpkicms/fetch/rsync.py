@@ -36,7 +36,8 @@ from .addresses import (
 
 BYTES_FOR_A_CONNECTION = 128_000_000
 _BASIS_BYTES = 16_000  # For a smaller file, fetching only what has changed saves nothing.
-_BASIS_TIME = 123_456_789  # No server's file has this time.
+_BASIS_TIME = 456_789_012  # No server's file has this time, and even FAT can store it.
+_BASIS_FOLDER = "../basis"  # from the one in which rsync runs
 _GREETING_BYTES = 100_000
 _LOG_BYTES = 2_000_000
 _MODULE_ACCEPTED = b"\n@RSYNCD: OK\n"  # Only after this line does rsync name any path.
@@ -145,10 +146,13 @@ def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path
     names = [posixpath.basename(path) for path in paths]
     # --relative is used only if two files have the same name, since a daemon may refuse any option.
     relative = len(set(names)) < len(names)
-    folder = tempfile.mkdtemp(dir=scratch)
-    files = [Path(folder, name) for name in (paths if relative else names)]
-    for target, file in zip(targets, files, strict=True):
-        _lay_basis(stored / target.stored_path, file)
+    names = paths if relative else names
+    folder = Path(tempfile.mkdtemp(dir=scratch), "new")
+    folder.mkdir()
+    (folder / _BASIS_FOLDER).mkdir()
+    files = [folder / name for name in names]
+    for target, name in zip(targets, names, strict=True):
+        _lay_basis(stored / target.stored_path, folder / _BASIS_FOLDER / name)
     with tempfile.TemporaryFile(dir=scratch) as log:
         status, failure = None, None
         try:
@@ -170,8 +174,8 @@ def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path
 def _lay_basis(stored: Path, file: Path) -> None:
     """Puts a large stored file where rsync will work from it, so that only what has changed is sent.
 
-    rsync skips a file that has the server's size and time, and would miss one that was replaced within the second. So
-    the copy gets a time of its own, by which `_has_come` knows it too. Unlike an option, no daemon can refuse that.
+    rsync skips a file whose basis has the server's size and time. So the copy gets a time of its own, and is not used
+    where that cannot be stored. Unlike --ignore-times, that is nothing which a daemon could refuse.
     """
     try:
         found = stored.lstat()
@@ -182,13 +186,16 @@ def _lay_basis(stored: Path, file: Path) -> None:
         try:
             shutil.copyfile(stored, file)
             os.utime(file, (_BASIS_TIME, _BASIS_TIME))
+            if file.stat().st_mtime != _BASIS_TIME:
+                file.unlink()
         except OSError:
             file.unlink(missing_ok=True)
 
 
-def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: str, log: IO[bytes]) -> int:
+def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: Path, log: IO[bytes]) -> int:
     """Runs rsync, and returns its exit status."""
     arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
+    arguments.append(f"--compare-dest={_BASIS_FOLDER}")  # rsync keeps this option to itself.
     if relative:
         arguments.append("--relative")
     with _listen() as listener:
@@ -220,7 +227,7 @@ def _listen() -> socket.socket:
 
 
 @contextlib.contextmanager
-def _run_rsync(arguments: list[str], folder: str, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     """Starts rsync, and kills it with its children if it is still running at the end."""
     # rsync gets no proxy, connect program or password from the environment, and no terminal to prompt on.
     environment = {"PATH": os.environ.get("PATH", os.defpath), "RSYNC_PASSWORD": "", "USER": "nobody"}
@@ -294,13 +301,15 @@ def _failed_with(status: int | None, line: str) -> str:
 
 
 def _has_come(file: Path) -> bool:
-    """rsync gives a file its name only once it is whole, so one that is there is good whatever happened later."""
+    """Only rsync writes to the file's folder, and it gives a file its name only once that is whole.
+
+    So one that is there has come from the server, whatever happened later.
+    """
     try:
         found = file.lstat()
     except OSError:
         return False
-    is_basis = int(found.st_mtime) == _BASIS_TIME
-    return stat.S_ISREG(found.st_mode) and found.st_size <= limits.REPOSITORY_FILE_BYTES and not is_basis
+    return stat.S_ISREG(found.st_mode) and found.st_size <= limits.REPOSITORY_FILE_BYTES
 
 
 def _why_not(path: str, path_errors: dict[str, str], failure: TransferError) -> DownloadError:

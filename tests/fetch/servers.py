@@ -196,6 +196,7 @@ class RsyncServer(Server):
         lines = ["use chroot = no", "reverse lookup = no", f"log file = {self._log}", f"lock file = {self._log}.lock"]
         lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 else []
         lines += ["[repo]", f"path = {self.root}", f"max connections = {self.most_connections}"]
+        lines += ["refuse options = compare-dest ignore-times"]
         lines += {"busy": ["max connections = -1"], "denied": ["auth users = someone"]}.get(trouble, [])
         config = self.folder / f"rsyncd-{os.urandom(4).hex()}.conf"
         config.write_text("\n".join([*lines, ""]))

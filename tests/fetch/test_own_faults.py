@@ -149,3 +149,21 @@ def test_a_run_that_is_paused_for_longer_than_the_timeout_and_a_run_beside_it(re
         record = json.loads(paused.stdout.read())
     assert [beside.reason, record["reason"]] == ["path.revoked"] * 2
     assert not failures(remote.verifier(timeout=2).verify(remote.other.rsc()))
+
+
+@pytest.mark.parametrize("stored_time", ["none", "another"])
+def test_a_file_system_that_cannot_store_the_time_of_a_basis_file(remote, revoked, monkeypatch, stored_time):
+    utime, served = os.utime, remote.server.root / "ta/member/ca.crl"
+    monkeypatch.setattr(os, "utime", lambda path, *_: stored_time == "another" and utime(path, (1e9, 1e9)))
+    whole = served.read_bytes()
+    served.unlink()
+    assert "No such file" in failures(verdict_of(remote.verifier(), revoked))[0]
+    served.write_bytes(whole)
+    assert verdict_of(remote.verifier(), revoked).reason == "path.revoked"
+
+
+def test_a_basis_file_is_never_taken_for_one_that_has_come(remote, revoked, in_place_of_rsync):
+    # The file system forgets the time after it was checked, and the CRL then does not come.
+    in_place_of_rsync('find .. -type f -exec touch {} +; $RSYNC --exclude="ca.*" "$@"')
+    verdict = verdict_of(remote.verifier(), revoked)
+    assert verdict.outcome == "undetermined" and "could not be fetched" in verdict.message
