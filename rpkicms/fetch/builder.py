@@ -59,11 +59,18 @@ class FetchingBuilder(PathBuilder):
                 self._store_certificate(node)
 
     def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
-        """Where no manifest can say that a stored certificate has been replaced, its server does."""
-        if file.origin is Origin.STORED and not self.context.uses_manifests:  # noqa: SIM102
-            if any(candidate.file.origin is Origin.SOURCE for candidate in node.candidates.values()):
-                return []
+        """Where no manifest can say that a certificate has been replaced, its server does."""
+        if file.origin is not Origin.SOURCE and not self.context.uses_manifests and self._is_replaced(node, file):
+            return []
         return super()._add_candidate(node, file, is_hint)
+
+    def _is_replaced(self, node: Node, file: File) -> bool:
+        """A held copy gives way to whatever lies at its URI now, and any other to a fetched one from its issuer."""
+        if file.origin in (Origin.STORED, Origin.CACHE):
+            return any(copy.origin is Origin.SOURCE for copy in self._repository.lookup(node.ref.aia_uris))
+        issuer = self.context.parse_cache.certificate(file, []).certificate.aki
+        fetched = [one for one in node.candidates.values() if one.file.origin is Origin.SOURCE]
+        return any(one.parsed.certificate.aki == issuer for one in fetched)
 
     # A CA's manifest and CRL
 

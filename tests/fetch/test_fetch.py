@@ -502,3 +502,20 @@ def test_a_refusal_by_the_address_guard_is_not_retryable(remote):
     assert judged(refusal(remote.verifier(allow_private=False).verify, remote.member.rsc()).verdict)[2] is False
     remote.server.trouble = "busy"
     assert judged(refusal(remote.verifier().verify, remote.member.rsc()).verdict)[2] is True
+
+
+@pytest.mark.parametrize("wider_one", ["stored", "in a cache", "given", "embedded"])
+def test_without_manifests_a_replaced_certificate_passes_no_claim(remote, wider_one):
+    member, options = remote.member, {"tals": remote.tal, "fetch": Fetch(allow_private=True), "manifests": False}
+    der = lab.rta(member, embed=[member.der]) if wider_one == "embedded" else member.rsc()
+    if wider_one == "stored":
+        assert rpkicms.Verifier(**options).verify(der)
+    elif wider_one == "in a cache":
+        options["caches"] = remote.anchor.write(remote.folder / "cache")
+    elif wider_one == "given":
+        options["certificates"] = member.der
+    member.der = lab.Ca("ta", base=remote.server.uri()).child("member", "AS64496").der
+    remote.publish()
+    for require in (), "fresh":
+        verdict = refusal(rpkicms.Verifier(**options, require=require).verify, der).verdict
+        assert judged(verdict) == ("invalid", "path.resources", False)
