@@ -1,13 +1,19 @@
 """Downloads what paths need, and keeps what proves valid. trust/ decides, and sees only a repository with more files.
 
-This always holds: nobody can make another's fetch fail. A stored or embedded copy stands in for a file only after
+A held copy stands in for a file, with a warning, only if this verifier has itself seen one of these at the server:
 
-- a failure of that file's own URI, when it was asked for alone or the server said that it has no such file, or
-- a failure of its server or module before any path was named, while we had no transfer of our own open there.
+- It has no address, or it takes or keeps no connection.
+- It stays silent while we listen.
+- It refuses, or says that it has no such file.
+- It has a sound file there that is older than ours, or is another CA's.
 
-`rsync.py` tells these apart from all else that can go wrong, and `sources.py` remembers only these. `rounds.py` asks
-again in smaller sets for the files that did not come. A file for which that reaches its bound, or for which we fail
-ourselves, is unasked, and then `repository.py` refuses the search.
+Anything else may be our own doing, such as a full disk, a limit, a pause, or an rsync that ends unexplained, and makes
+the verdict undetermined. `FailureKind` is that list, and `FetchingRepository.staleness` applies it to each path.
+
+A sender can make a fetch fail, because a server may limit our rate. But these guards keep one object's URIs from being
+blamed on another's. A failure counts against a file only if that was asked for alone, or if the server said that it has
+no such file, so `rounds.py` asks again in smaller sets. It counts against a server only if no path had been named yet,
+and no transfer of ours was open there.
 
 Start reading at `finder.py`, which takes a group of objects through the steps.
 """

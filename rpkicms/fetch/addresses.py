@@ -56,7 +56,6 @@ class DownloadError(Exception):
     def __init__(self, message: str, kind: FailureKind = FailureKind.UNEXPLAINED) -> None:
         super().__init__(message)
         self.kind = kind
-        self.began: int | None = None  # If it is a server's earlier word on one file: the time.time_ns() of that.
 
 
 class TransferError(DownloadError):

@@ -11,7 +11,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..repository.files import File
@@ -20,6 +19,7 @@ from ..rules.violations import ValidationError
 from ..trust.anchors import untrusted_registry
 from ..trust.finder import Query
 from ..trust.loader import TrustState
+from ..trust.manifests import manifest_and_crl_uris
 from .downloads import Downloads
 from .repository import FILES_FOR_AN_OBJECT
 from .stored import HeldFiles
@@ -94,7 +94,9 @@ class Collector:
         is_anchor = ref.key_id in self._trust.store.anchor_keys
         for certificate in certificates:
             if is_anchor or not certificate.self_issued:
-                self._ask(self._publication_point(certificate, first_uris(ref.crl_uris or ())), owner)
+                # A manifest and its CRL are asked for together, so that the two are of one moment.
+                crl_uris = first_uris(ref.crl_uris or ())
+                self._ask(manifest_and_crl_uris(certificate, ref) if self._trust.params.manifests else crl_uris, owner)
             if not (is_anchor or certificate.self_issued):
                 self._go_up(certificate.issuer_ref, owner, level + 1)
         return bool(certificates)
@@ -106,14 +108,6 @@ class Collector:
                     certificate = self._trust.parse_cache.certificate(copy, []).certificate
                     if certificate.key_id == key_id:
                         yield certificate
-
-    def _publication_point(self, ca: UnverifiedCertificate, crl_uris: list[str]) -> list[str]:
-        """The manifest, and with it the CRL that it is likely to list, so that the two are of one moment."""
-        if not self._trust.params.manifests:
-            return crl_uris
-        manifests = first_uris(ca.sia.manifests)
-        folders = [uris.directory(uri) for uri in manifests]
-        return manifests + [uri for uri in crl_uris if uris.directory(uri) in folders]
 
     def _ask(self, wanted: Sequence[str], owner: _Object) -> bool:
         new = [uri for uri in wanted if uri not in self._asked]

@@ -2,25 +2,27 @@
 
 1. The collector fetches what the whole group is likely to need, a level at a time. It decides nothing.
 2. Each object has a search of its own, with its own limits. Any file that has not come yet is fetched then.
-3. What proved valid is stored. Files that did not belong together are fetched again, and their searches repeated.
+3. The paths of the postponed objects are fetched once more, together, and steps 1 and 2 are repeated for them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from ..settings import Fetch
 from ..support.times import ValidationTime
 from ..trust.context import StoreContext
 from ..trust.finder import PathFinder, Query, Search
 from ..trust.loader import TrustState
-from ..trust.store import EMBEDDED
-from ..trust.validated import Issuer
+from ..trust.validated import Claim
 from .builder import FetchingBuilder
-from .collector import Collector
-from .downloads import AGAIN_PAUSES, Downloads
+from .collector import FILES_FOR_A_SIGNER, Collector
+from .downloads import Downloads
 from .repository import FetchingRepository
 from .sources import Asker
 from .stored import FetchCache, HeldFiles
+
+_TRIES_TO_STORE = 3
 
 
 @dataclass(frozen=True)
@@ -45,69 +47,56 @@ class FetchingFinder(PathFinder):
         asker = Asker(trust.generation.refresh_id, trust.generation.began, validation_time.asked)
         self._downloads = Downloads(self._fetch_cache, options, asker)
         self._held: HeldFiles | None = None
+        self._collected: set[Query] = set()
+        self._cut_short: set[Query] = set()  # Nothing more is fetched for these, because they have reached a limit.
+        self._to_fetch_again: dict[Query, dict[str, None]] = {}
 
-    def _build_together(self, queries: list[Query]) -> None:
-        earlier: list[str] = []
-        shareable: dict[Query, None] = {}
-        for query, search in self._search_all(queries):
-            self._keep(query, search)
-            issuers = [] if search.refusal else [search.issuers(ref) for ref in query.refs]
-            if not all(issuers):
-                earlier += self._fetched_earlier(search)
-            elif query.embedded and issuers and all(_needs_nothing_embedded(found[0]) for found in issuers):
-                shareable[Query(query.refs)] = None
-        # A search that sees what an object embeds serves no other, so it is repeated without that.
-        for query, search in self._search_all(list(shareable)) if shareable else ():
-            self._keep(query, search)
-        self._renew(earlier)  # together, rather than as each refusal comes up
+    def build_together(self, queries: list[Query]) -> None:
+        """Nothing that an RTA embeds is followed unless its signers have no path without it."""
+        bare = dict.fromkeys(Query(query.refs) for query in queries)
+        self._collect(bare)
+        for query in bare:
+            nodes = self.shared_search(query).builder.nodes
+            self.prepared |= {ref: nodes[ref].fresh_issuers for ref in query.refs}
+        self._collect(query for query in queries if not all(self.prepared[ref] for ref in query.refs))
 
-    def _search(self, query: Query) -> Search:
-        ((_, search),) = self._search_all([query])
+    def _collect(self, queries: Iterable[Query]) -> None:
+        if new := [query for query in queries if query not in self._collected]:
+            self._collected.update(new)
+            self._cut_short |= Collector(self.trust, self._held_files(), self._downloads).collect(new)
+
+    def new_search(self, query: Query) -> Search:
+        self._collect([query])
+        for _ in range(_TRIES_TO_STORE):
+            repository = FetchingRepository(self._held_files(), self._downloads, may_ask=query not in self._cut_short)
+            search = Search.run(FetchingBuilder(StoreContext(self.trust, self.time, repository, query.embedded)), query)
+            if not repository.was_overtaken:
+                break
+        if repository.has_reached_a_limit:
+            self._cut_short.add(query)
         return search
 
-    def _search_all(self, queries: list[Query]) -> Iterator[tuple[Query, Search]]:
-        """Gives each query's last search."""
-        cut_short = Collector(self.trust, self._held_files(), self._downloads).collect(queries)
-        for tries_left in reversed(range(1 + len(AGAIN_PAUSES))):
-            unsettled, mismatched = [], []
-            for query in queries:
-                repository = FetchingRepository(self._held_files(), self._downloads, may_ask=query not in cut_short)
-                builder = FetchingBuilder(StoreContext(self.trust, self._time, repository, query.embedded), repository)
-                search = Search(builder, query)
-                again = [uris for uris in builder.mismatched if self._downloads.may_fetch_again(uris)]
-                if tries_left and not search.refusal and (again or repository.was_overtaken):
-                    unsettled.append(query)
-                    mismatched += again
-                else:
-                    yield query, search
-            if unsettled:
-                self._downloads.fetch_again(mismatched)
-                self._held = None
-            queries = unsettled
-
-    def _renewals(self) -> list[Callable[[Search], bool]]:
-        return [lambda search: self._renew(self._fetched_earlier(search)), *super()._renewals()]
-
-    def _renew(self, uris: list[str]) -> bool:
-        if uris:
-            self._downloads.renew(uris, since=self._time.asked)
-            self._held = None
-        return bool(uris)
-
-    def _fetched_earlier(self, search: Search) -> list[str]:
-        """A refusal must not rest on what was fetched before the job came, since a CA may have published meanwhile."""
-        repository = search.builder.context.repository
-        assert isinstance(repository, FetchingRepository)
-        return repository.fetched_before(self._time.asked)
-
-    def _repository(self) -> FetchingRepository:
+    def repository(self) -> FetchingRepository:
         return FetchingRepository(self._held_files(), self._downloads)
+
+    def postpone(self, query: Query, claims: Sequence[Claim], search: Search) -> None:
+        """Beside what the search asked for, that takes the files of a moved CA, for which it could not ask."""
+        super().postpone(query, claims, search)
+        assert isinstance(search.repository, FetchingRepository)
+        wanted = self._to_fetch_again.setdefault(query, dict.fromkeys(search.repository.asked))
+        for claim in claims:
+            wanted |= dict.fromkeys(islice(search.diagnosis.uris(claim), FILES_FOR_A_SIGNER))
+
+    def read_again(self) -> None:
+        super().read_again()
+        wanted, self._to_fetch_again, self._held = self._to_fetch_again, {}, None
+        self._downloads.forget_answers(uri for uris in wanted.values() for uri in uris)
+        queries = [query for query in wanted if query not in self._cut_short]
+        self._downloads.ask(uri for query in queries for uri in wanted[query])
+        self._collected.difference_update(queries)
+        self._collect(queries)
 
     def _held_files(self) -> HeldFiles:
         """These are read anew whenever files are fetched anew, so that what has been stored meanwhile counts."""
-        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self._time)
+        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self.time)
         return self._held
-
-
-def _needs_nothing_embedded(issuer: Issuer) -> bool:
-    return issuer.is_as_published and all(certificate.location != EMBEDDED for certificate in issuer.ca.path)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ..profile import uris
 from ..repository.files import Copies, File, Origin, Place, Unusable
@@ -18,6 +18,8 @@ from .stored import HeldFiles
 FILES_FOR_AN_OBJECT = 512
 BYTES_FOR_AN_OBJECT = 256_000_000
 
+_NOT_ASKED = UnaskedError("it was not asked for, since only a certificate that has moved leads to it")
+
 
 class FetchingRepository(Repository):
     """Unless it `may_ask`, it has only the downloads that have ended already."""
@@ -25,88 +27,109 @@ class FetchingRepository(Repository):
     def __init__(self, held: HeldFiles, downloads: Downloads, may_ask: bool = True) -> None:
         super().__init__(held.caches)
         self.is_empty = False
-        self.held = held
-        self.fetched: dict[str, File] = {}
+        self.asked: list[str] = []
+        self.has_reached_a_limit = False
         self.was_overtaken = False  # whether another process stored a file after this one had read it
-        self._downloads = downloads
-        self._began: dict[str, int | None] = {}  # when each download did
+        self._held, self._downloads = held, downloads
+        self._outcomes: dict[str, bytes | DownloadError] = {}  # For a file that has come, this is its digest.
         self._latest_crls: dict[str, File] = {}
-        self._failures: dict[str, DownloadError] = {}
-        self._files = self._bytes = 0
+        self._is_asking, self._bytes = True, 0
         self._deadline = time.monotonic() + downloads.patience if may_ask else -math.inf
 
     def read(self, wanted: Sequence[str], accept: Callable[[File], bool] | None = None) -> Copies:
         fetched: Copies = []
-        is_served = False
         for uri in wanted:
-            download = self._get(uri)
-            if isinstance(download, UnaskedError):
-                return [self._refuse(uri, download)]
-            if isinstance(download, DownloadError):
-                self._failures[uri] = download
-            elif accept is None:
-                fetched.append(download)
-                is_served = True
-            elif accept(download):
-                fetched, is_served = [download], True
-                break
-            else:
+            download = self._ask(uri) if self._is_asking else self._downloads.peek(uri) or _NOT_ASKED
+            self._outcomes[uri] = download if isinstance(download, DownloadError) else download.digest
+            if isinstance(download, File):
+                if accept and accept(download):
+                    return [download, *self.read_held(wanted)]
                 fetched.append(download)
         held = self.read_held(wanted)
-        for uri in wanted:
-            if uri in self._failures and not is_served and self._failures[uri].kind is FailureKind.UNEXPLAINED:
-                return [self._refuse(uri, self._failures[uri])]
-        for uri in wanted:
-            if uri in self._failures and not is_served:
-                self.warn(uri, f"could not be fetched: {self._failures[uri]}", has_copy=bool(held))
+        if (accept or not fetched) and self._is_asking:
+            self.warnings += self._warnings_for(self._failures(wanted), wanted, has_copy=bool(held))
         return fetched + held
 
-    def _get(self, uri: str) -> File | DownloadError:
-        self._files += 1
+    def _ask(self, uri: str) -> File | DownloadError:
         is_late = time.monotonic() > self._deadline and not self._downloads.has_ended(uri)
-        if self.refusal or is_late or self._files > FILES_FOR_AN_OBJECT or self._bytes > BYTES_FOR_AN_OBJECT:
+        if is_late or len(self.asked) >= FILES_FOR_AN_OBJECT or self._bytes > BYTES_FOR_AN_OBJECT:
+            self.has_reached_a_limit = True
             return UnaskedError("the limit on fetching for one object was reached")
-        download = self.fetched.get(uri) or self._downloads.get(uri)
-        self._began.setdefault(uri, self._downloads.began(uri))
-        if isinstance(download, File) and uri not in self.fetched:
-            self.fetched[uri] = download
+        self.asked.append(uri)
+        download = self._downloads.get(uri)
+        if isinstance(download, File) and uri not in self._outcomes:
             self._bytes += len(download.der)
         return download
 
-    def _refuse(self, uri: str, error: DownloadError) -> Unusable:
-        """A sender can bring this about, so it must not make a held copy stand in for one that revokes."""
-        message = f"{uri} could not be fetched: {error}"
-        is_barred = error.kind is FailureKind.BARRED
-        self.refusal = self.refusal or Violation(
-            Rule.PATH_ISSUER_MISSING, message, indeterminate=True, lasting=is_barred
-        )
-        return Unusable(uri, Origin.CACHE, message)
+    def stop_asking(self) -> None:
+        self._is_asking = False
+
+    def staleness(self, wanted: Sequence[str], used: bytes | None) -> tuple[Violation, ...]:
+        outcomes = {uri: self._outcomes[uri] for uri in wanted if uri in self._outcomes}
+        if not wanted or used in outcomes.values():
+            return ()
+        outcomes = outcomes or {wanted[0]: _NOT_ASKED}
+        for outcome in outcomes.values():
+            self.is_behind |= isinstance(outcome, bytes) or outcome is _NOT_ASKED or outcome.kind is FailureKind.ABSENT
+        violations = self._warnings_for(outcomes, wanted, has_copy=used is not None)
+        if self._is_asking:
+            self.warnings += violations
+        return violations
+
+    def _warnings_for(
+        self, outcomes: Mapping[str, bytes | DownloadError], wanted: Sequence[str], has_copy: bool
+    ) -> tuple[Violation, ...]:
+        """This is the one place that lets a held copy stand in. It may not if we ourselves may be at fault."""
+        violations = []
+        for uri, outcome in outcomes.items():
+            if isinstance(outcome, bytes):
+                message, is_fatal = f"{uri} was fetched, but is older or another's", False
+            else:
+                message, is_fatal = f"{uri} could not be fetched: {outcome}", not outcome.kind.is_the_servers
+            if has_copy and not is_fatal:
+                message += "; the copy that is used in its place may be out of date"
+            violation = Violation(Rule.FETCH_FAILED, message, fatal=is_fatal, indeterminate=True)
+            violations.append(violation._replace(topic=uris.segments(uri)[0], lasting=self.is_barred(wanted)))
+        return tuple(violations)
+
+    def _failures(self, wanted: Sequence[str]) -> dict[str, DownloadError]:
+        return {uri: outcome for uri in wanted if isinstance(outcome := self._outcomes.get(uri), DownloadError)}
+
+    def is_barred(self, wanted: Sequence[str]) -> bool:
+        return not wanted or self._all_failed_with(FailureKind.BARRED, wanted)
+
+    def is_gone(self, wanted: Sequence[str]) -> bool:
+        return self._all_failed_with(FailureKind.ABSENT, wanted)
+
+    def _all_failed_with(self, kind: FailureKind, wanted: Sequence[str]) -> bool:
+        outcomes = [self._outcomes[uri] for uri in wanted if uri in self._outcomes]
+        return bool(outcomes) and all(isinstance(one, DownloadError) and one.kind is kind for one in outcomes)
+
+    def describe_search(self, wanted: Sequence[str], flag: str) -> list[str]:
+        clauses = [f"{uri} could not be fetched: {failure}" for uri, failure in self._failures(wanted).items()]
+        clauses = clauses or [f"sought {join_first(wanted)}"]
+        if self.caches:
+            clauses.append(f"it is not in {', '.join(cache.root for cache in self.caches)} either")
+        return clauses + self._advice()
+
+    # What is held
 
     def read_held(self, wanted: Sequence[str]) -> Copies:
-        return [copy for uri in wanted for copy in self.held.lookup([uri])]
+        return [copy for uri in wanted for copy in self._held.lookup([uri])]
 
     def anchor_files(self) -> Copies:
-        return self.held.anchor_files()
+        return self._held.anchor_files()
+
+    def list_files(self, folder_uri: str, extension: str = "") -> list[str | Unusable]:
+        return self._held.list_files(folder_uri, extension)
 
     def places(self, segments: list[str]) -> list[Place]:
-        return self.held.places(segments)
+        return self._held.places(segments)
 
-    def fetch_for_others(self, wanted: Collection[str]) -> Iterator[File]:
-        """Gives those that can be had, one at a time. They are not the object's, so none can make it fail."""
-        self._downloads.fetch(wanted)
-        return (file for file in map(self._downloads.get, wanted) if isinstance(file, File))
-
-    def fetched_before(self, moment: int) -> list[str]:
-        return [uri for uri, began in self._began.items() if began is not None and began < moment]
-
-    def keep(self, valid: File, wanted: Sequence[str], more: Sequence[File] = ()) -> None:
-        """If the valid copy was fetched, it is stored with the files `more`. If another was, that earns a warning."""
+    def keep(self, valid: File, *together: File) -> None:
         if valid.origin is Origin.SOURCE:
-            self.was_overtaken = self.was_overtaken or not self.held.store(valid, more)
-            return
-        for uri in wanted:
-            if uri in self.fetched and self.fetched[uri].digest != valid.digest:
-                self.warn(uri, "was fetched, but is unusable or older", has_copy=True)
+            published = [file for file in together if file.origin is not Origin.GIVEN]
+            self.was_overtaken |= not self._held.store(valid, published)
 
     def keep_crl(self, latest: File) -> None:
         if latest.origin in (Origin.SOURCE, Origin.STORED):
@@ -115,25 +138,6 @@ class FetchingRepository(Repository):
     def close(self) -> None:
         """Also lets go of the files, because a group keeps many finished searches, and a sender's files may be huge."""
         for crl in self._latest_crls.values():
-            self.held.store_as_later(crl)
+            self._held.store_as_later(crl)
         self._latest_crls.clear()
-        self.fetched.clear()
         self._lookups.clear()
-
-    def warn(self, uri: str, what: str, has_copy: bool) -> None:
-        message = f"{uri} {what}"
-        if has_copy:
-            message += "; the copy that is used in its place may be out of date"
-        host, is_barred = uris.segments(uri)[0], self.is_barred([uri])
-        self.warnings.append(Violation(Rule.FETCH_FAILED, message, topic=host, lasting=is_barred))
-
-    def is_barred(self, wanted: Sequence[str]) -> bool:
-        kinds = {self._failures[uri].kind if uri in self._failures else None for uri in wanted}
-        return kinds == {FailureKind.BARRED}
-
-    def describe_search(self, wanted: Sequence[str], flag: str) -> list[str]:
-        clauses = [f"{uri} could not be fetched: {self._failures[uri]}" for uri in wanted if uri in self._failures]
-        clauses = clauses or [f"sought {join_first(wanted)}"]
-        if self.caches:
-            clauses.append(f"it is not in {', '.join(cache.root for cache in self.caches)} either")
-        return clauses + self._advice()

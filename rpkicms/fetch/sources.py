@@ -74,12 +74,7 @@ class Source:
             note = self._failures.read(f"file {target.uri}", since)
         except own(OSError) as error:
             return _cache_error(error)
-        if not (note and note.is_current):
-            return None
-        failure = self._failure_in(note)
-        if failure.kind is FailureKind.ABSENT:
-            failure.began = note.began
-        return failure
+        return self._failure_in(note) if note and note.is_current else None
 
     def read(self, target: Target, since: int) -> bytes | DownloadError | None:
         """Returns the data of a file that has come, or None if its note has been deleted."""

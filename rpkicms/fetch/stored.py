@@ -1,7 +1,7 @@
 """The per-user cache of what was fetched.
 
 <directory>/v1/repository/<host>/<path>   files that proved valid, in the layout of an rsync mirror
-<directory>/v1/later/<host>/<path>        later CRLs and manifests that could not replace the stored ones
+<directory>/v1/later/<host>/<path>        later CRLs that could not replace the stored ones, and up to 0.4.0 manifests
 <directory>/v1/downloads/                 the latest attempt at each URI; may be deleted at any time
 """
 
@@ -17,7 +17,7 @@ from ..repository.files import Copies, File, Origin, Place, Unusable
 from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
-from ..support import atomic, log, paths
+from ..support import atomic, log
 from ..support.interruptions import ignoring, own
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
@@ -51,7 +51,6 @@ class HeldFiles(Repository):
 
     def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache, validation_time: ValidationTime) -> None:
         super().__init__(caches)
-        self.postponed: set[bytes] = set()  # the digests of manifests that cannot be stored yet
         self._fetch_cache, self._time = fetch_cache, validation_time
         # By root and URI: the digest of each copy as it was read, and as it has been written since.
         self._seen: dict[tuple[str, str], bytes | Unusable | None] = {}
@@ -68,9 +67,6 @@ class HeldFiles(Repository):
 
     def places(self, segments: list[str]) -> list[Place]:
         return [Place(self._fetch_cache.root, tuple(segments)), *super().places(segments)]
-
-    def has_stored(self, uri: str) -> bool:
-        return uris.problem(uri) is None and paths.lexists(_path(self._fetch_cache.root, uri))
 
     def is_stored(self, file: File) -> bool:
         return self._has(self._fetch_cache.root, file)

@@ -16,7 +16,7 @@ from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
 from ..trust.finder import Query
-from ..trust.validated import Issuer, Link, link_published
+from ..trust.validated import Claim, Issuer, Link, link_published
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import CERTIFICATE_TYPES, describe_certificate
@@ -53,7 +53,8 @@ class CertificateFile(RpkiObject):
         if not context.task.with_path:
             return None
         if self.query(certificates):
-            link = context.finder.link(own, violations, self._link_to)
+            link = context.finder.prepared_link(own, self._link_to)
+            link = link or context.finder.link(own, Claim.of(own), violations, self._link_to)
             violations += [*link.violations, *link.issuer.warnings]
             return Path.through([link])
         if self._is_configured:

@@ -11,7 +11,7 @@ from ..rules.violations import ValidationError, Violation
 from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
 from ..trust.finder import Query
-from ..trust.validated import Issuer, Link, PublicationPoint
+from ..trust.validated import Claim, Issuer, Link, PublicationPoint
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import describe_crl
@@ -62,13 +62,14 @@ class CrlFile(RpkiObject):
             if root.parsed.certificate.key_id == self._crl.aki:
                 with finder.new_context(violations) as store_context:
                     return Issuer(validate_root(store_context, root), PublicationPoint(revocations=(), crl=None))
-        for issuer in finder.prepared_issuers(self._sibling_ref or self._ref):
+        for issuer in finder.prepared.get(self._sibling_ref or self._ref, ()):
             if issuer.point.manifest and self._is_current_for(issuer):
                 return issuer
-        search = finder.search(Query((self._ref,)), violations, lambda search: bool(search.issuers(self._ref)))
-        issuers = search.issuers(self._ref)
+        claim = Claim(self._ref)
+        search = finder.search(Query((self._ref,)), [claim], violations, lambda search: bool(search.issuers(claim)))
+        issuers = search.issuers(claim)
         if not issuers:
-            raise search.failure(self._ref, child=None)
+            raise search.failure(claim)
         return next(filter(self._is_current_for, issuers), issuers[0])
 
     def _is_current_for(self, issuer: Issuer) -> bool:

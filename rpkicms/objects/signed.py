@@ -19,7 +19,7 @@ from ..settings import RsmScheme
 from ..support import oids
 from ..trust.finder import Query, Search
 from ..trust.parsed import RANGE_BYTES
-from ..trust.validated import CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
+from ..trust.validated import Claim, CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Content, Context, Description, Path, RpkiObject
 from .records import describe_certificate, describe_crl, hex_or_none, time_or_none
@@ -111,7 +111,8 @@ class IssuedObject(SignedObject):
 
         make_link = self.link_maker(certificates, context)
         if self.has_only_its_ee:
-            links = [context.finder.link(certificates.own[0], violations, make_link)]
+            ee, finder = certificates.own[0], context.finder
+            links = [finder.prepared_link(ee, make_link) or finder.link(ee, self.claim(ee), violations, make_link)]
         else:
             links = self._link_several(certificates, make_link, context, violations)
         for link in links:
@@ -129,16 +130,26 @@ class IssuedObject(SignedObject):
         if len(prepared) == len(signers) and not self.check_together(list(prepared.values())):
             return _link_signers(signers, prepared.__getitem__, context)
 
+        claims = {ee: self.claim(ee) for ee in signers}
+
+        def link_in(search: Search, ee: UnverifiedCertificate) -> Link:
+            return search.link(ee, claims[ee], make_link)
+
         def is_enough(search: Search) -> bool:
-            is_settled = all(search.settles(ee, make_link) for ee in signers)
-            return is_settled and not self.check_together([search.link(ee, make_link) for ee in signers])
+            is_settled = all(search.settles(ee, claims[ee], make_link) for ee in signers)
+            return is_settled and not self.check_together([link_in(search, ee) for ee in signers])
 
         query = self.query(certificates)
         assert query is not None
-        search = context.finder.search(query, violations, is_enough)
-        links = _link_signers(signers, partial(search.link, make_link=make_link), context)
-        violations += [search.blame(violation, signers) for violation in self.check_together(links)]
+        search = context.finder.search(query, [*claims.values()], violations, is_enough)
+        links = _link_signers(signers, partial(link_in, search), context)
+        violations += [search.blame(violation, [*claims.values()]) for violation in self.check_together(links)]
         return links
+
+    def claim(self, ee: UnverifiedCertificate) -> Claim:
+        """Signers date their certificates back by some minutes, so the signing time is the better one."""
+        times = [signer.signing_time or 0 for signer in self.signed.signer_infos]
+        return Claim.of(ee)._replace(signed_at=max([ee.not_before, *times]))
 
     def link_maker(self, certificates: Certificates, context: Context) -> LinkMaker:
         return link_to if context.is_verifying else partial(self.link_in_repository, context)
@@ -193,6 +204,10 @@ class Proof(IssuedObject):
     def size(self) -> int:
         """The bytes of memory that it keeps alive."""
         return _BYTES_OF_ANY_PROOF + 3 * len(self.signed.der) + RANGE_BYTES * sum(map(len, self.resources))
+
+    def claim(self, ee: UnverifiedCertificate) -> Claim:
+        claim = super().claim(ee)
+        return claim._replace(resources=self.resources) if None in ee.resources else claim
 
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         return ee.not_before <= context.clock.at <= ee.not_after

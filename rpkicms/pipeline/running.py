@@ -5,7 +5,7 @@ object makes both markedly slower than letting each run for a while.
 """
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from ..objects.base import Command, Context, Task
@@ -13,11 +13,12 @@ from ..rules.violations import LENIENT, ValidationError, Violation
 from ..settings import RsmScheme
 from ..support.interruptions import own
 from ..support.times import ValidationTime
+from ..trust.finder import Postponed
 from ..trust.loader import TrustState
 from ..verdict import Verdict
 from .digests import Digester
 from .result import verdict_for, verdict_without_running
-from .stages import STAGES, Stage
+from .stages import STAGES, Stage, read_paths_again
 from .validation import Validation
 
 _GROUP_BYTES = 500_000
@@ -39,7 +40,7 @@ def validate(
         if not group:
             return
         for stage in later_stages:
-            ongoing = _run_stage(stage, _prepare_group(stage, ongoing, context), context)
+            ongoing = _run_stage(stage, _prepare_group(stage.prepare_group, ongoing, context), context)
         for validation in ongoing:
             validation.passed_every_stage = True
         if task.command is not Command.INSPECT:
@@ -69,11 +70,13 @@ def _fill_group(group: list[Validation], items: Iterator[object], task: Task) ->
             return
 
 
-def _prepare_group(stage: Stage, validations: list[Validation], context: Context) -> list[Validation]:
+def _prepare_group(
+    prepare: Callable[[list[Validation], Context], None] | None, validations: list[Validation], context: Context
+) -> list[Validation]:
     """Gives the validations that go on, which is none of them if we fail."""
-    if stage.prepare_group:
+    if prepare:
         try:
-            stage.prepare_group(validations, context)
+            prepare(validations, context)
         except own(Exception) as error:
             for validation in validations:
                 validation.internal_error = error
@@ -84,18 +87,22 @@ def _prepare_group(stage: Stage, validations: list[Validation], context: Context
 def _run_stage(stage: Stage, validations: Iterable[Validation], context: Context) -> list[Validation]:
     """Gives the validations that go on."""
     may_stop = stage.is_decisive and context.is_verifying
-    ongoing = []
+    ongoing, postponed = [], []
     for validation in validations:
         try:
             stage.run(validation, context)
         except ValidationError as error:
             validation.violations.append(error.violation)
+        except Postponed:
+            postponed.append(validation)
         except own(Exception) as error:
             validation.internal_error = error
         else:
             is_decided = may_stop and validation.violations and context.policy.proves_invalid(validation.violations)
             if not is_decided:
                 ongoing.append(validation)
+    if postponed:
+        ongoing += _run_stage(stage, _prepare_group(read_paths_again, postponed, context), context)
     return ongoing
 
 

@@ -176,6 +176,11 @@ def issuer(validation: Validation, context: Context) -> None:
     validation.issuer_stage_passed = validation.path is not None and not context.policy.rejects_any(violations)
 
 
+def read_paths_again(validations: list[Validation], context: Context) -> None:
+    """For the inputs that `issuer` has postponed, before it is run on them again."""
+    context.finder.read_again()
+
+
 def cms_verify(validations: list[Validation], context: Context) -> None:
     """Calls CMS_verify for the whole group at once, each object against its issuer's X509_STORE."""
     asking, checks = [], []

@@ -36,10 +36,11 @@ class Repository:
     def __init__(self, caches: Sequence[Cache], folders: OpenFolders | None = None) -> None:
         self.caches, self._folders = caches, folders
         self.is_empty = not caches  # whether there is nowhere to look
-        self.warnings: list[Violation] = []  # one for each file of which there may be a newer copy than those it gave
-        self.refusal: Violation | None = None  # set if it could not look for a file, so that no verdict may rest on it
+        self.warnings: list[Violation] = []  # about each file that was sought, and may not be as its server has it
+        self.is_behind = False  # whether asking again at once might do away with a `staleness`
         self._lookups: dict[tuple[str, ...], Copies] = {}
         self._anchor_files: Copies | None = None
+        self._listings: dict[tuple[str, str], list[str | Unusable]] = {}
 
     def lookup(self, wanted: Sequence[str]) -> Copies:
         """The copies of one file, which may have several URIs. Any from the source comes first."""
@@ -88,8 +89,13 @@ class Repository:
                     copies.append(without_armor(copy))
         return copies
 
-    def list_files(self, folder_uri: str) -> list[str | Unusable]:
+    def list_files(self, folder_uri: str, extension: str = "") -> list[str | Unusable]:
         """The URI of each file that is held of a publication point."""
+        if (folder_uri, extension) not in self._listings:
+            self._listings[folder_uri, extension] = self._list_files(folder_uri, extension)
+        return self._listings[folder_uri, extension]
+
+    def _list_files(self, folder_uri: str, extension: str) -> list[str | Unusable]:
         names: set[str] = set()
         listed: list[str | Unusable] = []
         for place in self.places(uris.segments(folder_uri)):
@@ -98,7 +104,7 @@ class Repository:
             except own(OSError) as error:
                 listed.append(Unusable(folder_uri, Origin.CACHE, describe_error(place, error)))
             else:
-                names.update(listing.files, listing.links)
+                names.update(name for name in listing.files + listing.links if name.endswith(extension))
         for cache in self.caches:
             listed += [Unusable(folder_uri, Origin.CACHE, problem) for problem in cache.problems.values()]
         file_uris = [f"{folder_uri.rstrip('/')}/{name}" for name in sorted(names)]
@@ -108,8 +114,18 @@ class Repository:
         """Everywhere that the file or folder of a URI may be."""
         return [place for cache in self.caches for place in cache.places(segments)]
 
-    def keep(self, valid: File, wanted: Sequence[str]) -> None:
-        """Of the copies at these URIs, one has proved valid."""
+    def staleness(self, wanted: Sequence[str], used: bytes | None) -> tuple[Violation, ...]:
+        """Says why the copy with this digest, or doing without one, may not be what the server of these URIs has.
+
+        The file must have been looked up. A violation is fatal unless a held copy may stand in.
+        """
+        return ()
+
+    def stop_asking(self) -> None:
+        """From now on, this search asks no server for a file."""
+
+    def keep(self, valid: File, *together: File) -> None:
+        """A copy has proved valid, with the files that belong to it."""
 
     def keep_crl(self, latest: File) -> None:
         """Of the copies of a CRL that its CA has signed, this is the latest, whether or not it is in use."""
@@ -127,6 +143,10 @@ class Repository:
 
     def is_barred(self, wanted: Sequence[str]) -> bool:
         """Whether the settings keep every one of these URIs out of reach, so that it is of no use to try again."""
+        return self.is_empty or not wanted
+
+    def is_gone(self, wanted: Sequence[str]) -> bool:
+        """Whether the server of each of these URIs has said that it has no such file."""
         return False
 
     def _advice(self) -> list[str]:

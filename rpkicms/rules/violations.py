@@ -25,7 +25,8 @@ class Violation(NamedTuple):
     fatal: bool = False  # an error here, even if the rule can be tolerated elsewhere
     indeterminate: bool = False  # the trust data may be to blame, so it does not show the object to be bad
     topic: str = ""  # of the violations with one rule and one topic, only the first is reported
-    lasting: bool = False  # the job or the settings are to blame, so it is of no use to try again
+    lasting: bool = False  # waiting alone cannot help, so it is of no use to try again
+    rests_on_a_ca: bool = False  # another certificate for a CA on the path could cure it
 
     @property
     def conclusive(self) -> bool:
@@ -45,7 +46,7 @@ class Violation(NamedTuple):
         if self.rule is rule or (not self.fatal and self.rule.level is not Level.ERROR):
             return self
         message = f"{self.message} ({self.rule})"
-        return Violation(rule, message, fatal=True, indeterminate=not self.conclusive, lasting=self.lasting)
+        return self._replace(rule=rule, message=message, fatal=True, indeterminate=not self.conclusive, topic="")
 
     def as_indeterminate(self) -> "Violation":
         return self._replace(indeterminate=True)

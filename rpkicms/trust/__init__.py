@@ -10,15 +10,23 @@ These statements always hold. Each names the one place that keeps it.
    manifest, shows it to be the issuer's. (`diagnosis.py`)
 4. Every revocation that the CA signed counts, whichever CRL is the current one. On a live clock it counts even if it
    is dated ahead. (`crls.py`)
-5. A verdict depends on the time and the files alone, as they were within one refresh interval. Only valid issuers are
-   cached, and any refusal but a revocation rests on a second search, which reads the files again. (`finder.py`)
+5. A verdict depends on the time and the files alone, as they were within one refresh interval. Only issuers that are
+   valid and fresh are cached, and any refusal but a revocation rests on a search that reads the files again.
+   (`finder.py`)
 6. Memory and descriptors are bounded. Both caches are bounded by size, no entry holds on to the manifest or CRL of
    another, and a thread keeps at most one folder of each cache open. (`caches.py`)
-7. Nobody can keep another's files from being asked for, and so have an older copy stand in. (`fetch/__init__.py`)
-8. Only a clean search can blame the sender. A fault in the object's own bytes or dates, and the revocation of its own
-   certificate, are always conclusive. Any other rests on a CA's certificate, which its parent may have reissued. It is
-   conclusive only if the path was read afresh, no older copy stood in, no certificate came from the index, and no
-   file at hand is newer than the manifest in use. (`Diagnosis.doubt`)
+7. Only `--require fresh` promises freshness. Without it, a held copy stands in only for a failure that this run, or
+   this verifier in this refresh interval, has itself seen at the server. (`fetch/__init__.py`)
+8. Only a path that holds still can blame the sender. A fault in the object's own bytes or dates, a mismatch with the
+   job, and the revocation of its own certificate are always conclusive. Any other fault is conclusive only if the whole
+   path was read or fetched once more and was the same, no older copy stood in, no certificate came from the index, and
+   no file at hand is newer than the manifest in use. (`Diagnosis.doubt`) The index's silence counts only because it has
+   first caught up with the parent's manifest. (`SkiIndex.catch_up`)
+9. A verdict takes its freshness and its limits from its own path, so a failed fetch for any other file says nothing.
+   Nothing is fetched on the word of a hint until it has proved to hold what the object claims, and an RTA is first
+   tried without what it embeds. All held copies count alike, wherever they lie. (`Issuer.staleness`)
+10. The key of a memo holds every input of what it remembers. Where that is awkward, as for a refusal, nothing is
+    remembered. (`parsed.py`)
 
 Start reading at `builder.py`, which is the path algorithm.
 """

@@ -64,7 +64,9 @@ def validate_anchor(context: StoreContext, key_id: bytes, aia_uris: Sequence[str
     if not context.clock.is_current(latest.start, latest.end):
         violation = parsed.certificate.date_violation(context.clock.at)
         raise ValidationError.of(violation.with_context(f"the trust anchor {name}"))
-    context.repository.keep(file, [uri for tal in context.store.tals if tal.name == name for uri in tal.uris])
+    context.repository.keep(file)
+    tal_uris = [uri for tal in context.store.tals if tal.key_id == key_id for uri in tal.uris]
+    warnings += context.repository.staleness(tal_uris, file.digest)
     return anchor_ca(parsed, file.location, file.origin, name, warnings)
 
 
@@ -113,7 +115,7 @@ def _authenticate(context: StoreContext, tal: Tal, file: File | Unusable, locati
         parsed = context.parse_cache.certificate(file, [])
     except ValidationError as error:
         if file.origin is Origin.SOURCE:
-            return _without_the_key(tal, file, is_unrelated=True)
+            return _without_the_key(tal, file, is_unrelated=False)
         return file.unusable(f"{file.location} is damaged: {error.violation.message}")
     certificate = parsed.certificate
     is_subordinate = bool(certificate.aia_uris) and not certificate.self_issued
@@ -187,7 +189,7 @@ class EnclosedAnchors:
         latest = select(copies, latest_anchor, self._context.clock, Rule.TAO_CMS)
         if latest is None:
             return None
-        self._context.repository.keep(latest.file, [latest.file.location])
+        self._context.repository.keep(latest.file)
         return latest.value
 
 
@@ -250,6 +252,7 @@ def _open(context: StoreContext, root: ValidatedCa, file: File) -> EnclosedCopy:
             violation = violation.reclassify(Rule.TAO_CMS)
         problem = f"the trust anchor object {file.location}: {violation.message}"
         return file.unusable(problem, violation.rule, is_unrelated)
+    enclosed.warnings += context.repository.staleness(root.certificate.sia.signed_objects, file.digest)
     enclosed.valid_until = min(enclosed.valid_until, check.valid_until)
     return Version(file, enclosed, anchor.not_before, anchor.not_after)
 

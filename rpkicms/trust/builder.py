@@ -11,15 +11,18 @@ The RFC's seven conditions are numbered where they are checked: here, and in `va
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from os.path import commonprefix
 from typing import NamedTuple
 
+from ..profile import uris
 from ..profile.certificate import Role, check_role
 from ..profile.extensions import IssuerRef
 from ..repository.files import Copies, File, Origin, Unusable
 from ..repository.lookup import read_places
+from ..resources import NOTHING
 from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
@@ -28,10 +31,21 @@ from . import anchors
 from .anchors import EnclosedAnchors
 from .caches import PathCache
 from .context import StoreContext
-from .manifests import ManifestCopy, authenticate_manifests, from_manifests, without_manifest
+from .manifests import ManifestCopy, authenticate_manifests, publication_point
 from .parsed import ParsedCertificate
 from .selection import UnusableCopyError
-from .validated import Issuer, Link, PublicationPoint, ValidatedCa, link_published, public_certificate
+from .validated import (
+    CurrentManifest,
+    Issuer,
+    Link,
+    PublicationPoint,
+    ValidatedCa,
+    link_published,
+    listed_resources,
+    public_certificate,
+)
+
+_MOST_MANIFESTS = 8  # in one folder, that are asked about a missing certificate
 
 
 @dataclass(slots=True, eq=False)
@@ -62,10 +76,24 @@ class Node:
     is_closed: bool = False  # whether it is a key for which no certificate from another CA will do
     candidates: dict[bytes, Candidate] = field(default_factory=dict)  # by digest
     unusable: list[Unusable] = field(default_factory=list)
+    folder_refs: Sequence[IssuerRef] = ()  # if it has no candidate: the CAs that publish where it is said to lie
     was_sought_in_index: bool = False
     hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
     issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
+
+    @property
+    def fresh_issuers(self) -> list[Issuer]:
+        return [issuer for issuer in self.issuers if not issuer.staleness]
+
+    @property
+    def names(self) -> list[str]:
+        """Those under which its parent is said to publish the certificate."""
+        return [uri.rpartition("/")[2] for uri in self.ref.aia_uris]
+
+    @property
+    def parent_refs(self) -> list[IssuerRef]:
+        return [*self.folder_refs, *(one.issuer_ref for one in self.candidates.values() if not one.is_hint)]
 
     @property
     def is_lost(self) -> bool:
@@ -98,18 +126,43 @@ class PathBuilder:
         return self._enclosed_anchors
 
     def build(self, refs: Iterable[IssuerRef]) -> None:
-        self._collect(refs, self.context.repository.lookup)
+        self._collect(refs)
         self._validate()
 
     def search(self, refs: Iterable[IssuerRef]) -> None:
         """Is `build` for a search that may refuse, and so must look everywhere."""
         self.build(refs)
-        if self.context.uses_manifests:
+        if self.context.uses_manifests and any(node.is_lost for node in self.nodes.values()):
+            self.context.repository.stop_asking()  # Anyone can plant a hint, so no server is asked on its word.
+            self._seek_parents()
             self._seek_moved_issuers()
+
+    def _seek_parents(self) -> None:
+        """Where a certificate is absent, the manifests in its folder say who its parent is."""
+        context = self.context
+        orphans = [node for node in self.nodes.values() if node.is_lost and not node.candidates]
+        for node in orphans:
+            folder, refs = uris.directory(node.ref.aia_uris[0]), []
+            held = [] if uris.problem(folder) else context.repository.list_files(folder, ".mft")
+            for file in context.repository.read_held([uri for uri in held if isinstance(uri, str)][:_MOST_MANIFESTS]):
+                with suppress(ValidationError):
+                    if isinstance(file, File):
+                        refs.append(context.parse_cache.manifest(file, []).signer.result([]).issuer_ref)
+            node.folder_refs = refs
+        if refs := [ref for node in orphans for ref in node.folder_refs]:
+            self.build(refs)
+
+    def parent_manifests(self, node: Node) -> list[CurrentManifest]:
+        """The valid manifests that ought to list the node's certificate."""
+        parents = [self.nodes[ref] for ref in node.parent_refs if ref in self.nodes]
+        manifests = [issuer.point.manifest for parent in parents for issuer in parent.issuers if issuer.point.manifest]
+        if node.folder_refs:
+            return [manifest for manifest in manifests if manifest.folder == uris.directory(node.ref.aia_uris[0])]
+        return manifests
 
     def _seek_moved_issuers(self) -> None:
         """Adds the index's hints wherever an issuer is lost. A hint's own issuer may be lost in turn."""
-        trust = self.context.trust
+        trust, repository = self.context.trust, self.context.repository
         for _ in range(2 * limits.PATH_CAS):  # enough to go up the longest path, and down again
             lost = self._highest_lost_nodes()
             if not lost:
@@ -118,32 +171,30 @@ class PathBuilder:
             hints: list[Candidate] = []
             for node in lost:
                 node.was_sought_in_index = True
+                for manifest in self.parent_manifests(node):
+                    trust.ski_index.catch_up(manifest, repository.places(uris.segments(manifest.folder)))
                 for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
                     node.hinted.append(copy)
                     if isinstance(copy, File):
-                        hints += self._add_candidate(node, copy, is_hint=True)
+                        hints += self.add_candidate(node, copy, is_hint=True)
             if hints:
-                # Anyone can plant a hint, so no server is asked on its word.
-                self._collect([hint.issuer_ref for hint in hints], self.context.repository.lookup_held)
-                self._validate()
+                self.build([hint.issuer_ref for hint in hints])
 
     def _highest_lost_nodes(self) -> list[Node]:
         """A node may be lost only because one above it is, so that one gets its hints first. A loop has no highest."""
         lost = {ref: node for ref, node in self.nodes.items() if node.is_lost and not node.was_sought_in_index}
-        highest = [
-            node for node in lost.values() if not any(one.issuer_ref in lost for one in node.candidates.values())
-        ]
+        highest = [node for node in lost.values() if not any(ref in lost for ref in node.parent_refs)]
         return highest or list(lost.values())
 
     def save(self, path_cache: PathCache) -> None:
         window = self.context.clock.window
         for node in self.nodes.values():
             if not node.cached:
-                path_cache.replace(node.ref, node.issuers, window)
+                path_cache.replace(node.ref, node.fresh_issuers, window)
 
     # Upward
 
-    def _collect(self, refs: Iterable[IssuerRef], lookup: Callable[[Sequence[str]], Copies]) -> None:
+    def _collect(self, refs: Iterable[IssuerRef]) -> None:
         given, embedded = self.context.store.untrusted, self.context.embedded
         while level := [Node(ref) for ref in dict.fromkeys(refs) if ref not in self.nodes]:
             for node in level:
@@ -151,14 +202,14 @@ class PathBuilder:
                 node.supplied = given.certificates_with(node.ref.key_id) + embedded.certificates_with(node.ref.key_id)
                 self._find_top(node)
             open_nodes = [node for node in level if not node.is_closed]
-            lookups = [lookup(node.ref.aia_uris) for node in open_nodes]
+            lookups = [self.context.repository.lookup(node.ref.aia_uris) for node in open_nodes]
             candidates: list[Candidate] = []
             for node, published in zip(open_nodes, lookups, strict=True):
                 for copy in (*published, *node.supplied):
                     if isinstance(copy, Unusable):
                         node.unusable.append(copy)
                     else:
-                        candidates += self._add_candidate(node, copy, is_hint=False)
+                        candidates += self.add_candidate(node, copy, is_hint=False)
             refs = [candidate.issuer_ref for candidate in candidates if not candidate.parsed.certificate.self_issued]
 
     def _find_top(self, node: Node) -> None:
@@ -183,7 +234,7 @@ class PathBuilder:
             node.anchor_failure = error.violation
             node.is_closed = isinstance(error, UnusableCopyError)
 
-    def _add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
+    def add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
         """Gives the new candidate, if the file is one."""
         context = self.context
         if file.digest in node.candidates:
@@ -265,7 +316,7 @@ class PathBuilder:
         manifests = [authenticate_manifests(context, ca, copies) for (_, ca), copies in zip(new, files, strict=True)]
         for (node, ca), copies in zip(new, manifests, strict=True):
             try:
-                node.points[ca.digests[0]] = self._publication_point(ca, copies, node.ref)
+                node.points[ca.digests[0]] = self.publication_point(ca, copies, node.ref)
             except ValidationError as error:
                 node.points[ca.digests[0]] = error.violation
 
@@ -276,8 +327,8 @@ class PathBuilder:
                 issuers.append((node, Issuer(ca, point)))
         return issuers
 
-    def _publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
-        return from_manifests(self.context, ca, manifests) or without_manifest(self.context, ca, ref)
+    def publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
+        return publication_point(self.context, ca, manifests, ref)
 
     def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[Arrival]:
         """Tries the certificates that one key issued to another under each of that key's issuers."""
@@ -291,8 +342,17 @@ class PathBuilder:
                     candidate.failed_link = link
             else:
                 candidate.is_valid = True
-                arrivals.append(Arrival(node, _validated_ca(node, candidate, link)))
+                ca = _validated_ca(node, candidate, link)
+                ca.warnings += self.staleness(node, candidate, issuer)
+                arrivals.append(Arrival(node, ca))
         return arrivals
+
+    def staleness(self, node: Node, candidate: Candidate, issuer: Issuer | None) -> tuple[Violation, ...]:
+        """What lies at a URI does not matter if the issuer's manifest says that this certificate is not there."""
+        manifest, digest = issuer and issuer.point.manifest, candidate.file.digest
+        if manifest and not any(manifest.hash_of(name) == digest for name in node.names):
+            return ()
+        return self.context.repository.staleness(node.ref.aia_uris, digest)
 
     @staticmethod
     def _pairs_to_try(candidates: list[Candidate], issuers: list[Issuer]) -> list[tuple[Candidate, Issuer]]:
@@ -302,8 +362,10 @@ class PathBuilder:
         Tries after a certificate's first multiply, so they are bounded.
         """
         first_tries, further_tries = [], []
+        has_detours = any(issuer.ca.detour for issuer in issuers)
         for candidate in candidates:
-            related = [issuer for issuer in issuers if not issuer.is_stranger_to(candidate.parsed.certificate)]
+            claimed = listed_resources(candidate.parsed.certificate) if has_detours else NOTHING
+            related = [issuer for issuer in issuers if not issuer.is_stranger_to(claimed)]
             if len(related) > 1 or candidate.is_hint:
                 listing = [issuer for issuer in related if issuer.point.lists(candidate.file.digest)]
                 related = listing if listing or candidate.is_hint else related[:1]

@@ -27,15 +27,12 @@ class StoreContext:
         repository: Repository,
         embedded: UntrustedCerts | None = None,
     ) -> None:
-        self.trust, self.repository, self._validation_time = trust, repository, validation_time
+        self.trust, self.repository = trust, repository
         self.store, self.policy, self.parse_cache = trust.store, trust.params.policy, trust.parse_cache
         self.embedded = embedded or UntrustedCerts()
         self.clock = Clock(validation_time)
         self.uses_manifests = trust.params.manifests and not repository.is_empty
         self._budget = limits.PATH_STEPS if embedded else None
-
-    def without_embedded(self) -> StoreContext:
-        return StoreContext(self.trust, self._validation_time, self.repository)
 
     def spend(self, steps: int) -> None:
         """Bounds the work that a signer can cause with what it embeds. Such a search serves that one object."""

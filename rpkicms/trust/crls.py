@@ -112,7 +112,8 @@ def from_crls_alone(
         rule = Rule.RTA_CA_CRL if ca.origin is Origin.EMBEDDED else Rule.PATH_CRL_MISSING
         raise context.not_found(rule, f"the CRL of the {ca}", crl_uris, "--crl")
     point = validate_crl(context, ca, current, copies)
-    context.repository.keep(current.file, crl_uris)
+    point.warnings += context.repository.staleness(crl_uris, current.file.digest)
+    context.repository.keep(current.file)
     return point
 
 

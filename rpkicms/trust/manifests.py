@@ -8,6 +8,7 @@ from ..profile.certificate import UnverifiedCertificate
 from ..profile.extensions import IssuerRef
 from ..profile.manifest import UnverifiedManifest, check_manifest_ee
 from ..repository.files import Copies, File, Origin, Unusable
+from ..repository.lookup import first_uris
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
@@ -38,6 +39,13 @@ def check_manifest_uri(ee: UnverifiedCertificate, expected: Sequence[str], viola
         violations.append(Violation(Rule.MFT_EE_SIA, f"its EE certificate does not give its URI as {expected[0]}"))
 
 
+def manifest_and_crl_uris(ca: UnverifiedCertificate, ref: IssuerRef) -> list[str]:
+    """The CA's manifest, and the CRL that it is likely to list. `ref` is what its child says of it."""
+    manifests = first_uris(ca.sia.manifests)
+    folders = [uris.directory(uri) for uri in manifests]
+    return manifests + [uri for uri in first_uris(ref.crl_uris or ()) if uris.directory(uri) in folders]
+
+
 def authenticate_manifests(context: StoreContext, ca: ValidatedCa, copies: Copies) -> list[ManifestCopy]:
     """Sorts the copies into those that the CA has signed and the unusable."""
     judged = [_authenticate(context, ca, copy) if isinstance(copy, File) else copy for copy in copies]
@@ -65,11 +73,7 @@ def _authenticate(context: StoreContext, ca: ValidatedCa, file: File) -> Manifes
     return Version(file, manifest, content.this_update, min(content.next_update, ee.not_after), content.number)
 
 
-def select_manifest(context: StoreContext, copies: list[ManifestCopy]) -> Version[SignedManifest] | None:
-    return select(copies, highest_number, context.clock, Rule.MFT_MISSING)
-
-
-def listed_crl(manifest: Version[SignedManifest]) -> ListedCrl | None:
+def _listed_crl(manifest: Version[SignedManifest]) -> ListedCrl | None:
     """None if the manifest does not name exactly one, which is among its violations."""
     content, location = manifest.value.content, manifest.file.location
     if content.crl_name is None:
@@ -78,7 +82,7 @@ def listed_crl(manifest: Version[SignedManifest]) -> ListedCrl | None:
     return None if uris.problem(uri) else ListedCrl(uri, content.files[content.crl_name], location)
 
 
-def validate_manifest(
+def _with_manifest(
     context: StoreContext, ca: ValidatedCa, current: Version[SignedManifest], copies: list[ManifestCopy]
 ) -> PublicationPoint:
     """The current manifest must be sound and in date, and so must its CRL."""
@@ -93,7 +97,7 @@ def validate_manifest(
         violations.append(ee.date_violation(clock.at).reclassify(Rule.MFT_SIGNED))
     warnings = context.accept(violations, subject) if violations else ()
 
-    listed = listed_crl(current)
+    listed = _listed_crl(current)
     if listed is None:
         raise ValidationError(Rule.MFT_CRL, f"{subject}: the URI of its CRL is too long")
     crls = authenticate_crls(context, ca, context.repository.lookup([listed.uri]), may_embed=True)
@@ -101,7 +105,7 @@ def validate_manifest(
     for copy in copies:
         # A manifest that is dated ahead is not yet the current one, but on a live clock its revocations count.
         if isinstance(copy, Version) and clock.live and not clock.has_begun(copy.start):
-            ahead = listed_crl(copy)
+            ahead = _listed_crl(copy)
             if ahead:
                 its_crls = authenticate_crls(context, ca, context.repository.lookup([ahead.uri]), may_embed=False)
                 crls.append(select_listed_crl(context, ca, ahead, its_crls))
@@ -118,18 +122,25 @@ def validate_manifest(
         if violation.rule is not Rule.MFT_CRL:
             violation = violation.reclassify(Rule.MFT_SIGNED)
         raise ValidationError.of(violation.with_context(subject))
+    point.warnings += context.repository.staleness([listed.uri], listed.digest)
+    context.repository.keep(file, current_crl.file)
     log.info("validated %s, number %d", file.location, content.number)
     return point
 
 
-def from_manifests(context: StoreContext, ca: ValidatedCa, copies: list[ManifestCopy]) -> PublicationPoint | None:
-    """None if there is no manifest at all."""
-    current = select_manifest(context, copies)
-    return None if current is None else validate_manifest(context, ca, current, copies)
+def publication_point(
+    context: StoreContext, ca: ValidatedCa, copies: list[ManifestCopy], ref: IssuerRef
+) -> PublicationPoint:
+    """`copies` are those of the CA's manifest, and `ref` is what its child says of it."""
+    current = select(copies, highest_number, context.clock, Rule.MFT_MISSING)
+    point = _without_manifest(context, ca, ref) if current is None else _with_manifest(context, ca, current, copies)
+    if context.uses_manifests:
+        used = current.file.digest if current else None
+        point.warnings = context.repository.staleness(ca.certificate.sia.manifests, used) + point.warnings
+    return point
 
 
-def without_manifest(context: StoreContext, ca: ValidatedCa, ref: IssuerRef) -> PublicationPoint:
-    """`ref` is what the CA's child says of it."""
+def _without_manifest(context: StoreContext, ca: ValidatedCa, ref: IssuerRef) -> PublicationPoint:
     if context.uses_manifests and not _may_do_without_manifest(context, ca, ref):
         sought = ca.certificate.sia.manifests
         raise context.not_found(Rule.MFT_MISSING, f"the manifest of the {ca}", sought, "--no-manifests")

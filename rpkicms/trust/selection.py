@@ -73,7 +73,9 @@ class Clock:
         if next_update < self.at:
             violations.append(Violation(stale, f"it was due to be replaced at {rfc3339(next_update)}"))
         else:
-            violations.append(Violation(premature, f"it was not issued until {rfc3339(this_update)}"))
+            violations.append(
+                Violation(premature, f"it was not issued until {rfc3339(this_update)}", lasting=not self.live)
+            )
 
 
 T = TypeVar("T")
@@ -103,7 +105,7 @@ def select(
     """The version that counts, or None if there is none. `missing` is the rule to name if a copy cannot be read.
 
     The version counts even if it then proves stale or malformed: no older one stands in for it.
-    Nor does any stand in for an unusable copy, unless it has just come from the source.
+    Nor does any stand in for an unusable copy, unless that version has just come from the source.
     """
     versions = [copy for copy in copies if isinstance(copy, Version)]
     chosen = choose(versions, clock) if versions else None
@@ -120,8 +122,8 @@ def select(
 
 
 def may_be_newest(copy: Unusable) -> bool:
-    """An unusable copy from the source counts as none (RFC 9286 §6.6), and an embedded one is only an offer."""
-    return not copy.is_unrelated and copy.origin not in (Origin.SOURCE, Origin.EMBEDDED)
+    """An embedded copy is only an offer."""
+    return not copy.is_unrelated and copy.origin is not Origin.EMBEDDED
 
 
 def without_strangers(copies: list[Version[T] | Unusable], ca: UnverifiedCertificate) -> list[Version[T] | Unusable]:

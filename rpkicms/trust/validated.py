@@ -10,6 +10,7 @@ from .._ossl.crypto import X509Store
 from ..profile import rfc3779, uris
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.cms import signature_violation
+from ..profile.extensions import IssuerRef
 from ..profile.manifest import UnverifiedManifest
 from ..profile.names import same_name
 from ..repository.files import Origin
@@ -23,7 +24,9 @@ from ..support.times import FOREVER, rfc3339
 from ..verdict import Certificate
 from .parsed import ParsedCertificate
 
-WITHDRAWN = "withdrawn"  # the topic of a violation which says that a certificate is no longer published
+# These are topics of violations.
+WITHDRAWN = "withdrawn"  # A manifest shows that a file is no longer published.
+GONE = "gone"  # All that is known is that the server has no such file.
 
 _ISSUER_BYTES = 2300
 
@@ -75,14 +78,14 @@ class CurrentManifest(NamedTuple):
 
     def listed_name(self, digest: bytes, likely_name: str) -> str | None:
         """The name under which it lists the file with this hash."""
-        if self.content.files.get(likely_name.encode(errors="replace")) == digest:
+        if self.hash_of(likely_name) == digest:
             return likely_name
         if digest not in self.content.hashes:
             return None
         return min(name for name, listed in self.content.files.items() if listed == digest).decode()
 
-    def has_name(self, name: str) -> bool:
-        return name.encode(errors="replace") in self.content.files
+    def hash_of(self, name: str) -> bytes | None:
+        return self.content.files.get(name.encode(errors="replace"))
 
     @property
     def folder(self) -> str:
@@ -123,6 +126,7 @@ class Issuer:
         "point",
         "preference",
         "size",
+        "staleness",
         "valid_until",
         "warnings",
     )
@@ -136,8 +140,14 @@ class Issuer:
         self.manifests_checked = all(self.manifests)
         self.crls = (point.crl, *ca.crls) if point.crl else ca.crls
         self.size = _ISSUER_BYTES + ca.size + point.size
+        # Why the files of this very path may not be fresh, if they may not.
+        self.staleness = [one for one in self.warnings if one.rule is Rule.FETCH_FAILED] if self.warnings else []
+        is_unfit = bool(self.staleness) and any(one.fatal for one in self.staleness)
         # Of several with one key, the least is the best. No two paths tie, so the choice never depends on order.
-        self.preference = ca.detour, not self.manifests_checked, -self.valid_until, len(ca.digests), ca.digests
+        self.preference = (
+            (ca.detour, is_unfit, bool(self.staleness), not self.manifests_checked),
+            (-self.valid_until, len(ca.digests), ca.digests),
+        )
 
     @property
     def is_as_published(self) -> bool:
@@ -150,17 +160,33 @@ class Issuer:
         manifest = self.point.manifest
         return ((self.ca.certificate.key_id, manifest.ee_serial), *self.ca.revocable) if manifest else self.ca.revocable
 
-    def is_stranger_to(self, certificate: UnverifiedCertificate) -> bool:
-        """Whether this is a path that the certificate did not point to, and that holds nothing which it claims.
+    def is_stranger_to(self, claimed: ResourceSet) -> bool:
+        """Whether this is a path that a certificate did not point to, and that holds nothing which it claims.
 
         Any CA can certify any key. That must not make it the issuer of what was signed with the key.
         """
-        return self.ca.detour > 0 and holds_none_of(self.ca.resources, certificate)
+        return self.ca.detour > 0 and holds_none_of(self.ca.resources, claimed)
 
 
-def holds_none_of(held: ResourceSet, certificate: UnverifiedCertificate) -> bool:
-    claimed = rfc3779.resolve_inherit(certificate.resources, NOTHING)
+def holds_none_of(held: ResourceSet, claimed: ResourceSet) -> bool:
     return any(claimed) and difference(claimed, held) == claimed
+
+
+def listed_resources(certificate: UnverifiedCertificate) -> ResourceSet:
+    """Those that it does not inherit."""
+    return rfc3779.resolve_inherit(certificate.resources, NOTHING)
+
+
+class Claim(NamedTuple):
+    """What an object asks of one of its issuers."""
+
+    ref: IssuerRef
+    resources: ResourceSet = NOTHING
+    signed_at: int = FOREVER
+
+    @classmethod
+    def of(cls, certificate: UnverifiedCertificate) -> Claim:
+        return cls(certificate.issuer_ref, listed_resources(certificate), certificate.not_before)
 
 
 class Link(NamedTuple):
@@ -237,7 +263,7 @@ def best_link(certificate: UnverifiedCertificate, issuers: Iterable[Issuer], mak
     """One valid path is enough. Failing that, gives the link with the fewest violations, or None if there is none."""
     best = None
     for issuer in issuers:
-        if issuer.is_stranger_to(certificate):
+        if issuer.ca.detour and issuer.is_stranger_to(listed_resources(certificate)):
             continue
         link = make_link(certificate, issuer)
         if not link.violations:
@@ -263,7 +289,7 @@ def anchor_ca(
         origin=origin,
         store=parsed.store(),
         size=parsed.size,
-        resources=rfc3779.resolve_inherit(certificate.resources, NOTHING),
+        resources=listed_resources(certificate),
         path=(public_certificate(certificate, location),),
         anchor_name=name,
         digests=(parsed.digest,),

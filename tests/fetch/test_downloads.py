@@ -20,7 +20,7 @@ from typing import NamedTuple
 import pytest
 
 from rpkicms import Fetch
-from rpkicms.fetch import addresses, attempts, downloads, http, rounds, rsync, sources, transports
+from rpkicms.fetch import addresses, attempts, http, rounds, rsync, sources, transports
 from rpkicms.fetch.addresses import UnaskedError
 from rpkicms.fetch.attempts import Attempts
 from rpkicms.fetch.downloads import Downloads
@@ -73,7 +73,6 @@ def fetch(folder, uris, **options):
 def _short_pauses(monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
     monkeypatch.setattr(sources, "PAUSE_SECONDS", 0.01)
-    monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
     monkeypatch.setattr(transports, "IDLE_SECONDS", LONG / 5)
 
 
@@ -304,17 +303,24 @@ def test_a_fetch_ends_by_the_real_clock_too(server, get, trouble):
     assert get(server.uri("ca/ca.mft"), timeout=SHORT).data is None
 
 
-def test_fetching_again_takes_all_the_files_anew_at_most_twice(daemon, folder):
+@pytest.mark.parametrize(("trouble", "is_the_servers"), [("freeze", True), ("cut", True), ("drip", False)])
+def test_a_transfer_that_stops_is_the_servers_failure_but_one_that_is_slow_meets_our_limit(
+    daemon, folder, trouble, is_the_servers
+):
+    daemon.trouble = trouble
+    assert downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft")).kind.is_the_servers == is_the_servers
+
+
+def test_an_answer_that_is_forgotten_is_asked_for_again_but_a_failure_is_not(daemon, folder):
     daemon.before = lambda number: [(daemon.root / name).write_text(str(number)) for name in FILES]
-    uris, seen = [*map(daemon.uri, FILES)], []
-    for _ in range(3):
-        layer = downloads_in(folder)
-        seen.append({one.data for one in outcomes(layer, uris)})
-        if layer.may_fetch_again(uris):
-            layer.fetch_again([uris])
-        seen.append({one.data for one in outcomes(layer, uris)})
-    assert seen == [{b"1"}, {b"2"}, {b"2"}, {b"3"}, {b"3"}, {b"3"}]
-    assert downloads_in(folder, since=1).may_fetch_again(uris)
+    uris, layer = [*map(daemon.uri, [*FILES, "new.cer"])], downloads_in(folder)
+    denied = daemon.uri("a.cer").replace("/repo/", "/other/")
+    assert [one.data for one in outcomes(layer, uris)] == [b"1"] * 4 + [None]
+    failed = outcomes(layer, [denied])
+    lab.write(daemon.root / "new.cer", b"new")
+    layer.forget_answers([*uris[1:], denied])
+    assert [one.data for one in outcomes(layer, uris)] == [b"1", b"3", b"3", b"3", b"new"]
+    assert outcomes(layer, [denied]) == failed and daemon.connections == 3
 
 
 def test_only_what_has_changed_in_a_stored_file_is_sent_whatever_its_size_and_time(daemon, folder):

@@ -9,12 +9,13 @@ import pytest
 
 import rpkicms
 from rpkicms import Fetch
-from rpkicms.fetch import collector, downloads, repository, sources, transports
+from rpkicms.fetch import collector, repository, sources, transports
 from rpkicms.support import oids
 from vectors import lab
-from vectors.tree import access, extension
+from vectors.tree import access, extension, integer, put
 
 from ..support import needs, reasons, refusal, run, spawn
+from ..trust.test_moved import double_of
 from .servers import Clock, HttpsServer, ProxyServer, RsyncServer, names  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
@@ -34,9 +35,9 @@ class Remote:
     def publish(self, files=None):
         self.anchor.write(self.folder / "served", files)
 
-    def verifier(self, tal=None, at=None, caches=None, **options):
+    def verifier(self, tal=None, at=None, caches=None, require=(), **options):
         settings = Fetch(**{"directory": self.folder / "fetched", "allow_private": True, **options})
-        return rpkicms.Verifier(tals=tal or self.tal, fetch=settings, at=at, caches=caches)
+        return rpkicms.Verifier(tals=tal or self.tal, fetch=settings, at=at, caches=caches, require=require)
 
     def stored(self):
         files = (self.folder / "fetched/v1/repository").rglob("*")
@@ -47,7 +48,6 @@ class Remote:
 def remote(tmp_path, monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01, 0.01, 0.01))
     monkeypatch.setattr(sources, "PAUSE_SECONDS", 0.01)
-    monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0.01, 0.01))
     with RsyncServer(tmp_path / "server") as server:
         yield Remote(tmp_path, server)
 
@@ -138,7 +138,7 @@ def test_a_cache_that_lags_does_not_stand_in_for_a_stale_fetched_manifest(remote
     assert reason == ("mft.stale" if server_has == "the same" else "mft.crl")
 
 
-@pytest.mark.parametrize("trouble", ["down", "stall", "cut", "freeze"])
+@pytest.mark.parametrize("trouble", ["down", "stall", "cut"])
 def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host(remote, trouble, monkeypatch):
     Clock(remote.server, monkeypatch)
     der, remote.server.trouble = remote.member.rsc(), trouble
@@ -215,31 +215,32 @@ def test_a_manifest_that_came_ahead_of_its_crl_is_fetched_again(remote):
     assert remote.server.requested.count("ta/member/ca.mft") == 2
 
 
-@pytest.mark.parametrize("lagging", ["CRL", "child certificate", "manifest"])
-def test_a_half_updated_server_leaves_the_stored_set_whole_and_in_use(remote, lagging):
+@pytest.mark.parametrize(
+    ("lagging", "reason"), [("CRL", "mft.crl"), ("child certificate", "mft.cert.listed"), ("manifest", "fetch.failed")]
+)
+def test_a_half_updated_server_condemns_nothing_and_passes_nothing_as_fresh(remote, lagging, reason):
     der = remote.member.rsc()
     assert remote.verifier().verify(der)
-    stored, remote.anchor.number = remote.stored(), 2
+    remote.anchor.number = 2
     _reissue_member(remote)
     uri = {"CRL": remote.anchor.crl_uri, "child certificate": remote.member.uri}.get(
         lagging, remote.anchor.manifest_uri
     )
     remote.publish({key: value for key, value in remote.anchor.own_files().items() if key != uri})
-    assert failures(remote.verifier().verify(der))
-    assert remote.stored() == stored
+    assert judged(refusal(remote.verifier(require="fresh").verify, der).verdict) == ("undetermined", reason, True)
     remote.publish()
-    assert not failures(remote.verifier().verify(der))
-    assert remote.member.der in remote.stored().values()
-
-
-def test_a_new_manifest_is_stored_with_the_reissued_children_that_this_object_does_not_need(remote):
-    assert all(remote.verifier().verify_many([remote.member.rsc(), remote.other.rsc()]))
-    remote.anchor.number = 2
-    _reissue_member(remote)
-    remote.publish()
-    assert remote.verifier().verify(remote.other.rsc())
+    assert remote.verifier(require="fresh").verify(der)
     remote.server.trouble = "denied"
+    assert failures(remote.verifier().verify(der))
+
+
+@pytest.mark.parametrize("name", ["ta.cer", "ta/ca.mft", "ta/member/ca.crl"])
+def test_no_held_copy_stands_in_for_a_damaged_download(remote, name):
     assert remote.verifier().verify(remote.member.rsc())
+    path = remote.server.root / name
+    path.write_bytes(path.read_bytes()[:-9])
+    verdict = refusal(remote.verifier().verify, remote.member.rsc()).verdict
+    assert (verdict.outcome, verdict.retryable) == ("undetermined", True) and name in verdict.message
 
 
 @pytest.mark.parametrize("newer", ["fetched", "stored"])
@@ -386,8 +387,8 @@ def test_a_siblings_certificate_decides_nothing(remote):
     member, other, withdrawn, together = remote.verifier().verify_many(
         [remote.member.rsc(), remote.other.rsc(), third.rsc(), both]
     )
-    assert failures(member) and member.valid and other.valid and not failures(other)
-    assert (withdrawn.reason, together.reason) == ("mft.cert.listed", "rta.ee.path")
+    assert judged(member) == ("undetermined", "mft.cert.listed", True) and other.valid and not failures(other)
+    assert withdrawn.reason == together.reason == "mft.cert.listed"
 
 
 @pytest.mark.parametrize("how", ["one process", "workers", "a pipe", "verify_many", "attestations"])
@@ -426,7 +427,7 @@ def test_a_sender_uses_up_only_its_own_limits(remote, monkeypatch, limit, value)
     junk = [remote.server.uri(lab.write(remote.server.root / f"{n}.cer", bytes(30_000)).name) for n in range(3)]
     jobs = [remote.member.rsc(ee=pointing_to(*junk, remote.member.uri)), remote.member.rsc()]
     greedy, sound = remote.verifier().verify_many(jobs)
-    assert judged(greedy) == ("undetermined", "path.issuer.missing", True) and "limit on fetching" in greedy.message
+    assert judged(greedy) == ("undetermined", "fetch.failed", True) and "limit on fetching" in greedy.message
     assert sound.valid and not failures(sound)
 
 
@@ -460,18 +461,8 @@ def test_a_withdrawal_is_not_forgotten_while_a_siblings_certificate_lags(remote)
     for trouble in None, None, "denied":
         remote.server.trouble = trouble
         lagging, withdrawn = remote.verifier().verify_many(jobs)
-        assert lagging.valid and failures(lagging) and withdrawn.reason == "mft.cert.listed"
+        assert lagging.outcome == "undetermined" and withdrawn.reason == "mft.cert.listed"
         remote.publish(before)
-
-
-def test_what_a_ca_lists_in_place_of_a_stored_certificate_is_stored_only_if_it_is_one(remote):
-    child = remote.member.child("child")
-    remote.publish()
-    assert remote.verifier().verify(child.rsc())
-    child.der, remote.member.number = bytes(5000), 2
-    remote.publish()
-    assert not failures(remote.verifier().verify(remote.member.rsc()))
-    assert child.der not in remote.stored().values()
 
 
 def test_junk_that_names_a_file_before_it_is_published_does_not_keep_it_away(remote):
@@ -519,3 +510,178 @@ def test_without_manifests_a_replaced_certificate_passes_no_claim(remote, wider_
     for require in (), "fresh":
         verdict = refusal(rpkicms.Verifier(**options, require=require).verify, der).verdict
         assert judged(verdict) == ("invalid", "path.resources", False)
+
+
+# Files from different moments
+
+
+def reissued(ca, resources, serial):
+    """Its parent gives it a new certificate, and revokes the old one."""
+    parent = ca.parent
+    der = lab.Ca(ca.name, resources, parent).der
+    parent.children.pop()
+    parent.revoked.add(ca.serial)
+    parent.number += 1
+    ca.der, ca.serial = lab.signed_again(der, parent.key, put((0, 1), integer(serial))), serial
+
+
+@pytest.fixture
+def deep(remote):
+    """ta > member > middle > leaf. Gives the leaf."""
+    leaf = remote.member.child("middle").child("leaf")
+    remote.publish()
+    return leaf
+
+
+@pytest.mark.parametrize("connection", [2, 3, 4, 5])
+def test_a_block_that_is_given_back_child_first_between_two_connections_condemns_nothing(remote, deep, connection):
+    def give_back(number):
+        if number == connection:
+            for serial, ca in enumerate([deep, deep.parent, remote.member], 1):
+                reissued(ca, lab.SIGNED, serial)
+            remote.publish()
+
+    remote.server.before = give_back
+    assert remote.verifier(require="fresh").verify(deep.rsc())
+
+
+def test_nor_does_the_upper_half_of_a_path_that_an_earlier_job_fetched(remote, deep):
+    def jobs():
+        yield deep.parent.rsc()
+        for serial, ca in enumerate([remote.member, deep.parent, deep], 1):
+            reissued(ca, f"{lab.HELD}, AS1", serial)
+        remote.publish()
+        yield deep.rsc("AS1")
+
+    assert reasons(remote.verifier(require="fresh").verify_many(jobs())) == [None, None]
+
+
+def test_nor_a_job_that_was_sent_before_its_ca_was_published(remote):
+    verifier, wider = remote.verifier(require="fresh"), f"{lab.HELD}, AS1"
+    assert verifier.verify(remote.member.rsc())
+    der = remote.member.child("newcomer", wider).rsc("AS1")
+    assert judged(refusal(verifier.verify, der).verdict) == ("undetermined", "path.issuer.missing", True)
+    reissued(remote.member, wider, 1)
+    remote.member.number += 1
+    remote.publish()
+    assert verifier.verify(der)
+
+
+def test_a_path_that_never_holds_still_condemns_nothing(remote):
+    def publish(_):
+        remote.anchor.number += 1
+        remote.publish()
+
+    der, remote.server.before = remote.member.rsc("AS1"), publish
+    verdict = refusal(remote.verifier().verify, der).verdict
+    assert judged(verdict) == ("undetermined", "path.resources", True) and "kept changing" in verdict.message
+    remote.server.before = None
+    assert judged(refusal(remote.verifier().verify, der).verdict) == ("invalid", "path.resources", False)
+
+
+def test_all_the_refusals_of_a_batch_are_confirmed_in_one_connection(remote):
+    members = [remote.member.child(f"m{number}", key=number) for number in range(20)]
+    remote.member.revoked = {ca.serial for ca in members[:10]}
+    remote.publish()
+    verdicts = remote.verifier().verify_many([ca.rsc("AS1") for ca in members])
+    expected = [("invalid", "path.revoked", False)] * 10 + [("invalid", "path.resources", False)] * 10
+    assert list(map(judged, verdicts)) == expected and remote.server.connections == 5
+
+
+# Other people's files
+
+
+def certify(stranger, victim, server, count):
+    """Certificates for the victim's key, each of which has its manifest at another URI, where there is none."""
+    for number in range(count):
+        base = f"{server.uri()}nowhere{number}/"
+        stranger.objects[f"{number}.cer"] = lab.Ca(victim.name, "AS65000", stranger, base=base).der
+        stranger.children.pop()
+    stranger.number += 1
+
+
+@pytest.mark.parametrize("fate", ["revoked", "moved"])
+@pytest.mark.parametrize("kind", ["RSC", "an RTA that inherits"])
+def test_a_stranger_who_certifies_a_key_changes_nothing_and_has_nothing_fetched(remote, deep, fate, kind):
+    victim, stranger = deep.parent, remote.anchor.child("stranger", "AS65000")
+    der = victim.rsc() if kind == "RSC" else lab.rta((victim, (None, None, None)), resources=lab.HELD)
+    certify(stranger, victim, remote.server, 140)
+    stranger.objects["twin.cer"] = double_of(victim, stranger, "AS65000")
+    if fate == "revoked":
+        remote.member.revoked.add(victim.serial)
+    else:
+        (remote.server.root / "ta/member/middle.cer").unlink()
+        victim.uri = victim.uri.replace("middle.cer", "moved.cer")
+    remote.publish()
+    cache = shutil.copytree(remote.folder / "served", remote.folder / "cache")
+    expected = ("invalid", "path.revoked", False) if fate == "revoked" else ("valid", None, False)
+    for _ in range(2):
+        assert judged(next(remote.verifier(caches=cache, require="fresh").verify_many([der]))) == expected
+    assert not any("nowhere" in path or "stranger" in path for path in remote.server.requested)
+
+
+def test_a_moved_ca_is_not_taken_from_a_cache_that_lags(remote, deep):
+    der = deep.rsc(serial=5)
+    (remote.server.root / "ta/member/middle/leaf.cer").unlink()
+    deep.uri = deep.uri.replace("leaf.cer", "moved.cer")
+    remote.publish()
+    cache = shutil.copytree(remote.folder / "served", remote.folder / "cache")
+    for ca, serial, outcome in (deep, 5, "invalid"), (deep.parent, deep.serial, "undetermined"):
+        deep.revoked, ca.revoked, ca.number = set(), {serial}, ca.number + 1
+        remote.publish()
+        verdict = refusal(remote.verifier(caches=cache).verify, der).verdict
+        assert (verdict.outcome, verdict.reason) == (outcome, "path.revoked")
+
+
+@pytest.mark.parametrize("manifests", [True, False])
+def test_an_older_certificate_that_an_rta_embeds_costs_it_nothing(remote, manifests):
+    older = lab.Ca("member", parent=lab.Ca("former", base=remote.server.uri("gone/"))).der
+    verifier = rpkicms.Verifier(tals=remote.tal, fetch=Fetch(allow_private=True), require="fresh", manifests=manifests)
+    first, second = (verifier.verify(lab.rta(remote.member, embed=[older])) for _ in range(2))
+    assert first.to_json() == second.to_json()
+
+
+# A closed account
+
+
+def close_account(remote, keeps_the_file=False):
+    remote.anchor.children.remove(remote.member)
+    remote.anchor.revoked, remote.anchor.number = {remote.member.serial}, 2
+    remote.anchor.manifest_options = {"this": lab.START + 1}
+    remote.publish()
+    if not keeps_the_file:
+        (remote.server.root / "ta/member.cer").unlink()
+        shutil.rmtree(remote.server.root / "ta/member")
+
+
+@pytest.mark.parametrize("copy", ["on the server", "stored", "in a cache", "embedded"])
+def test_a_withdrawn_ca_of_which_we_have_a_copy_is_invalid(remote, copy):
+    der = lab.rta(remote.member, embed=[remote.member.der] * (copy == "embedded"))
+    caches = remote.anchor.write(remote.folder / "cache") if copy == "in a cache" else None
+    assert copy != "stored" or remote.verifier().verify(der)
+    close_account(remote, keeps_the_file=copy == "on the server")
+    for require in "fresh", ():
+        verdict = refusal(remote.verifier(caches=caches, require=require).verify, der).verdict
+        assert judged(verdict) == ("invalid", "path.revoked", False)
+    remote.server.trouble = "denied"
+    assert refusal(remote.verifier(caches=caches).verify, der).verdict.outcome == "undetermined"
+
+
+def test_without_a_copy_it_is_retryable_until_a_later_manifest_of_its_parent_is_at_hand(remote, tmp_path):
+    sig = lab.write(tmp_path / "a.sig", remote.member.rsc())
+    command = (
+        "verify",
+        sig,
+        "--tal",
+        remote.tal,
+        "--fetch",
+        "--fetch-allow-private",
+        "--fetch-cache",
+        tmp_path / "fetched",
+    )
+    close_account(remote)
+    assert judged(refusal(remote.verifier().verify, sig).verdict) == ("undetermined", "path.issuer.missing", True)
+    assert "withdrawn or has moved" in run(*command).out
+    assert remote.verifier().verify(remote.other.rsc())
+    assert judged(refusal(remote.verifier().verify, sig).verdict) == ("undetermined", "path.issuer.missing", False)
+    assert "sign again" in run(*command).out

@@ -8,7 +8,7 @@ import time
 import pytest
 
 import rpkicms
-from rpkicms.fetch import downloads, rsync, sources, transports
+from rpkicms.fetch import rsync, sources, transports
 from vectors import lab
 from vectors.tree import integer, put
 
@@ -105,7 +105,6 @@ class History:
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_no_revocation_is_missed_no_genuine_object_condemned_and_junk_changes_nothing(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
-    monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0, 0))
     monkeypatch.setattr(sources, "PAUSE_SECONDS", 0)
     monkeypatch.setattr(rsync, "BYTES_FOR_A_CONNECTION", 200_000)
     with RsyncServer(tmp_path / "server") as server:

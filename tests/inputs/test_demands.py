@@ -66,6 +66,10 @@ def test_only_what_may_pass_is_retryable(world, monkeypatch):
     assert judged(der, Job(der, resources="AS1")) == [("valid", False), ("invalid", False)]
     malformed = [Job(der, resources="192.0.2.0/33"), "gone.sig", Job(der, files="gone.txt"), message]
     assert set(judged(*malformed) + judged(der, require="files")) == {("undetermined", False)}
+    assert judged(der, caches=None, certificates=[]) == [("undetermined", False)], "there is nowhere to look"
+    world.member.manifest_options = {"this": lab.FUTURE}
+    world.publish()
+    assert judged(der) + judged(der, at=lab.PAST) == [("undetermined", True), ("undetermined", False)]
     world.path(world.member.manifest_uri).unlink()
     assert judged(der, Job(der, resources="x")) == [("undetermined", True), ("undetermined", False)]
 

@@ -1,9 +1,10 @@
-"""Only a clean search can blame the sender for what rests on a CA's certificate."""
+"""Only a clean path that holds still can blame the sender for what rests on a CA's certificate."""
 
 from itertools import product
 
 import pytest
 
+from rpkicms.repository import files
 from vectors import lab
 from vectors.tree import integer, put
 
@@ -96,3 +97,28 @@ def test_an_attestation_that_inherits_is_not_refused_on_what_was_validated_befor
     reissue(world, wider)
     world.publish()
     assert judged(verifier, der) == ("valid", None)
+
+
+@pytest.mark.parametrize("after_reads", range(1, 16))
+def test_a_cache_that_is_rewritten_while_it_is_read_condemns_nothing(world, monkeypatch, after_reads):
+    """Each CA gives back a block, the lowest first, so the cache is sound at every moment."""
+    middle = world.member.child("middle")
+    leaf = middle.child("leaf")
+    world.path(world.member.manifest_uri).unlink()
+    reads, read_file = [], files.read_file
+
+    def reading(place, folders=None):
+        if len(reads) == 0 and folders is None:  # The first try has failed, and a search begins.
+            world.publish()
+        if reads or folders is None:
+            reads.append(place)
+        if len(reads) == after_reads:
+            for ca in leaf, middle, world.member:
+                ca.der = lab.Ca(ca.name, lab.SIGNED, ca.parent).der
+                ca.parent.children.pop()
+                ca.parent.number += 1
+            world.publish()
+        return read_file(place, folders)
+
+    monkeypatch.setattr(files, "read_file", reading)
+    assert judged(world.verifier(), leaf.rsc()) == ("valid", None)

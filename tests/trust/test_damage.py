@@ -14,7 +14,7 @@ from random import Random
 import pytest
 
 import rpkicms
-from rpkicms.fetch import downloads, repository
+from rpkicms.fetch import repository
 from rpkicms.fetch.addresses import DownloadError, FailureKind
 from rpkicms.support import oids
 from vectors import lab
@@ -165,7 +165,6 @@ class Fetched:
         self.asked = []
         self._old = write_cache(tmp_path / "old", "rsync mirror", world.anchor, world.old)
         serve_from_memory(monkeypatch, self._serve)
-        monkeypatch.setattr(downloads, "AGAIN_PAUSES", (0, 0))
         world.assert_whole(self.verifier())
         shutil.rmtree(self.folder / "v1" / "downloads")
         shutil.copytree(self.folder, self._kept)
@@ -362,7 +361,11 @@ def test_a_revoked_signer_cannot_use_up_the_fetch_limit_to_have_a_stored_copy_us
         pointers = access((oids.CA_ISSUERS, doubles[-1].uri), (oids.CA_ISSUERS, member.uri))
         der = member.rsc(serial=5, ee=extension(oids.AIA, pointers))
     error = refusal(fetched.verifier().verify, der)
-    assert error.verdict.outcome == "undetermined" and "limit on fetching" in error.message
+    if junk == "embedded":  # It is tried without that first.
+        assert (error.verdict.outcome, error.reason) == ("invalid", "path.revoked")
+        assert not any("junk" in uri for uri in fetched.asked)
+    else:
+        assert error.verdict.outcome == "undetermined" and "limit on fetching" in error.message
 
 
 @pytest.mark.parametrize("early", ["dated ahead", "without its manifest"])

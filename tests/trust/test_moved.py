@@ -11,6 +11,7 @@ from rpkicms.rules import limits
 from rpkicms.support import oids
 from rpkicms.trust import ski_index
 from vectors import lab
+from vectors.tree import attribute, integer, put, tlv
 
 from ..support import reasons, refusal, run
 
@@ -49,6 +50,17 @@ def test_what_is_found_is_judged_like_any_other(world, line):
     line[0].revoked.add(line[1].serial)
     move(world, line[1])
     assert refusal(world.verifier().verify, line[2].rsc()).reason == "path.revoked"
+
+
+def test_a_strangers_certificate_for_a_revoked_ca_does_not_hide_the_cause_from_those_that_inherit(world, line):
+    line[2].der = lab.Ca("leaf", (None, None, None), line[1]).der
+    line[1].children.pop()
+    line[0].revoked.add(line[1].serial)
+    stranger = world.anchor.child("stranger", "AS64511")
+    stranger.objects["double.cer"] = double_of(line[1], stranger)
+    world.publish()
+    verdict = refusal(world.verifier().verify, line[2].rsc()).verdict
+    assert (verdict.outcome, verdict.reason) == ("invalid", "path.revoked")
 
 
 def test_a_file_that_no_manifest_lists_is_not_found(world, line):
@@ -91,7 +103,9 @@ def test_the_index_outlives_a_refresh_and_is_made_again_only_after_a_miss(world,
     for _ in range(3):
         assert verifier.verify(line[2].rsc()) and set(indexed.values()) == {1}
         verifier.refresh()
-    move(world, line[2])
+    world.path(line[2].uri).unlink()
+    world.anchor.objects["new.cer"] = double_of(line[2], world.anchor, lab.HELD)  # Its old parent cannot tell of this.
+    world.anchor.write(world.cache, world.anchor.own_files())
     assert verifier.verify(line[2].rsc()) and max(indexed.values()) == 2
 
 
@@ -171,6 +185,31 @@ def test_a_certificate_that_its_issuer_has_withdrawn_is_said_to_be_so(world, tmp
     text = " ".join(run("verify", sig, "--tal", world.tal, "--cache", world.cache).out.split())
     assert reason in text and "is no longer published" in text and "sign again" in text
     assert "UNDETERMINED" in text and "--fetch" not in text and "up to date" not in text
+    assert not refusal(world.verifier().verify, sig).verdict.retryable
+    signed_since = attribute(oids.SIGNING_TIME, tlv(0x17, b"250101000010Z"))
+    for later in world.member.rsc(start=lab.START + 10), world.member.rsc(signer=signed_since):
+        error = refusal(world.verifier().verify, later)
+        assert (error.reason, error.verdict.retryable) == (reason, True)
+
+
+@pytest.mark.parametrize("old_file", ["left behind", "gone"])
+@pytest.mark.parametrize("new_name", ["moved.cer", "sibling.cer"])
+def test_an_index_from_before_a_reissue_under_a_new_name_catches_up(world, line, indexed, old_file, new_name):
+    middle, leaf = line[1:]
+    sibling = middle.child("sibling")
+    world.publish()
+    verifier, der = world.verifier(refresh_interval=1e9), leaf.rsc()
+    assert refusal(verifier.verify, lab.Ca("junk").rsc()).reason == "path.issuer.missing"
+    middle.children.remove(sibling)
+    middle.revoked, middle.number, middle.manifest_options = {leaf.serial}, 2, {"this": lab.START + 1}
+    leaf.der = lab.signed_again(leaf.der, middle.key, put((0, 1), integer(77)))
+    if old_file == "gone":
+        world.path(leaf.uri).unlink()
+    leaf.uri = middle.repository + new_name
+    world.publish()
+    indexed.clear()
+    assert "path.issuer.moved" in reasons(verifier.verify(der).warnings)
+    assert [place.parts[-1] for place in indexed] == [new_name]
 
 
 def test_one_that_signed_since_our_manifest_was_issued_is_not(world):

@@ -21,7 +21,7 @@ from ...profile import uris
 from ...repository.cache import Cache, is_host_name
 from ...rules.catalogue import RULES, Level, Rule
 from ...support.text import join_first
-from ...trust.validated import WITHDRAWN
+from ...trust.validated import GONE, WITHDRAWN
 from ...verifier import inspect
 from ..common import print_stderr, print_stderr_wrapped, rsm_oids
 from ..options import VALIDATION_OPTIONS, to_arguments
@@ -94,8 +94,16 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return None
     rule = RULES[verdict.reason]
     undetermined = verdict.outcome == "undetermined"
-    if any(violation.rule is rule and violation.topic == WITHDRAWN for violation in validation.violations):
+    causes = [violation for violation in validation.violations if violation.rule is rule]
+    if any(cause.topic == WITHDRAWN for cause in causes):
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
+    if any(cause.topic == GONE for cause in causes):
+        return (
+            "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
+            "or name a validator's cache with --cache, which can follow a move"
+        )
+    if rule is Rule.FETCH_FAILED:
+        return "try again later" if verdict.retryable else None
     # Without --cache, an old snapshot fails in many ways at once, and one piece of advice answers them all.
     may_lack_its_cache = rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path
     if may_lack_its_cache and (root := snapshot_of(validation, context.folders, context.caches)):
@@ -117,7 +125,7 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return "anyone can make an anchor; only if you have reason to trust this one, name its TAL with --tal"
     if rule is Rule.TAL_KEY:
         return "get the current TAL from its registry"
-    is_fatal = any(violation.fatal and violation.rule is rule for violation in validation.violations)
+    is_fatal = any(cause.fatal for cause in causes)
     if rule.level is Level.STRICT and context.strict and not is_fatal:
         return f"without --strict this may be only a warning; see `rpkicms rules {rule}`"
     if not context.verifying:
