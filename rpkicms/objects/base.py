@@ -124,6 +124,7 @@ class Claims(NamedTuple):
     content_json: str | None = None  # the payload of a ROA or an ASPA
     purpose: str | None = None
     audience: str | None = None
+    rests_on_other_files: bool = False  # than those of its path, so that it may cease to hold at any time
 
 
 class RpkiObject(ABC):

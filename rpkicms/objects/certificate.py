@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from .._ossl.crypto import OpenSSLError
-from ..profile import rfc3779
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_role
 from ..repository.files import File
 from ..repository.lookup import first_uris
-from ..resources import NOTHING
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.times import rfc3339
@@ -16,7 +14,7 @@ from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
 from ..trust.finder import Query
-from ..trust.validated import Claim, Issuer, Link, link_published
+from ..trust.validated import Claim, Issuer, Link, link_published, listed_resources
 from ..verdict import FileOutcome
 from .base import Certificates, Claims, Context, Description, Path, RpkiObject
 from .records import CERTIFICATE_TYPES, describe_certificate
@@ -106,18 +104,18 @@ class CertificateFile(RpkiObject):
     def check_content(
         self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
     ) -> Claims:
-        if path and context.task.complete and not context.policy.rejects_any(violations):
+        seeks_manifest = context.task.complete and bool(path and self._own.sia.manifests)
+        if seeks_manifest and not context.policy.rejects_any(violations):
             self._check_has_manifest(context, violations)
-        if path and path.links:
-            return Claims(path.links[0].resources)
-        return Claims(rfc3779.resolve_inherit(self._own.resources, NOTHING))
+        resources = path.links[0].resources if path and path.links else listed_resources(self._own)
+        return Claims(resources, rests_on_other_files=seeks_manifest)
 
     def _check_has_manifest(self, context: Context, violations: list[Violation]) -> None:
         """A validator throws out a publication point that is stale or incomplete, and keeps its CA's certificate."""
         wanted = self._own.sia.manifests
         with context.finder.new_context(violations) as store_context:
             copies = store_context.repository.read(first_uris(wanted))
-            if wanted and not any(isinstance(copy, File) for copy in copies):
+            if not any(isinstance(copy, File) for copy in copies):
                 message = f"its manifest {wanted[0]} is not at hand, so validators use nothing that this CA issued"
                 violations.append(Violation(Rule.MFT_ABSENT, message))
 

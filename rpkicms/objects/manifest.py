@@ -116,7 +116,7 @@ class Manifest(IssuedObject):
         if context.task.complete:
             with context.finder.new_context(violations) as store_context:
                 self._check_complete(manifest, ee, store_context.repository, violations)
-        return Claims(valid_until=manifest.next_update)
+        return Claims(valid_until=manifest.next_update, rests_on_other_files=context.task.complete)
 
     def _check_complete(
         self,

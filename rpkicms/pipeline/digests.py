@@ -11,10 +11,24 @@ from ..inputs import sources
 from ..inputs.signed_files import SignedFile
 from ..objects.base import Context
 from ..objects.signed import Proof
-from ..rules.violations import ValidationError
+from ..rules.catalogue import Rule
+from ..rules.violations import ValidationError, Violation
 from ..support import VERSION
 from . import stages
 from .validation import DIGEST_BYTES, NO_FILES, Digests, Validation
+
+# In place of the digest of the sources, this makes a record stand for no later run.
+_FOR_THIS_RUN_ONLY = bytes(DIGEST_BYTES)
+# The rules of these groups look at other files than the object's, or at dates that may be yet to come.
+_GROUPS_OF_THE_PATH = ("path", "mft", "crl", "ta", "tal", "tao")
+_ALSO_OF_THE_PATH = (Rule.CERT_UNUSABLE, Rule.RTA_EE_PATH)
+_FINAL_ALL_THE_SAME = (Rule.PATH_EXPIRED, Rule.PATH_REVOKED, Rule.PATH_SIGNATURE)
+
+
+def _is_final(cause: Violation) -> bool:
+    """Whether it is a fault in the object's bytes, its expiry or its own revocation, or a mismatch with the job."""
+    is_of_the_path = cause.rule.group in _GROUPS_OF_THE_PATH or cause.rule in _ALSO_OF_THE_PATH
+    return not cause.rests_on_a_ca and (cause.rule in _FINAL_ALL_THE_SAME or not is_of_the_path)
 
 
 def _digest_of(*values: object) -> bytes:
@@ -36,7 +50,18 @@ class Digester:
         fetch = task.fetch and replace(task.fetch, timeout=1)  # A longer wait cannot undo what was fetched.
         self._sources = _digest_of(VERSION, trust.generation.digest, trust.params.caches, fetch)
 
-    def of(self, validation: Validation, with_files: bool) -> Digests:
+    def of_verdict(self, validation: Validation) -> Digests:
+        """For a verdict that is valid or invalid."""
+        cause = self._context.policy.cause(validation.violations)
+        if cause:
+            may_be_kept = _is_final(cause)
+        else:
+            is_fresh = not any(violation.rule is Rule.FETCH_FAILED for violation in validation.violations)
+            may_be_kept = is_fresh and not (validation.claims and validation.claims.rests_on_other_files)
+        digests = self._of(validation, with_files=bool(validation.files))
+        return digests if may_be_kept else digests._replace(sources=_FOR_THIS_RUN_ONLY)
+
+    def _of(self, validation: Validation, with_files: bool) -> Digests:
         """For a job that has been read. Its files count only if the verdict rests on them."""
         expected = validation.expected
         demands = expected.purpose, expected.audiences, expected.canon, expected.resources, expected.type
@@ -61,7 +86,7 @@ class Digester:
                 stages.decode(validation, context)
                 assert isinstance(validation.rpki_object, Proof)
                 validation.expected = validation.rpki_object.with_folder_files(validation.expected, context.task.scope)
-        return self.of(validation, with_files)
+        return self._of(validation, with_files)
 
 
 def _contents(file: SignedFile, form: str) -> bytes | None:

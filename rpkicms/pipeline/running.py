@@ -55,7 +55,7 @@ def _add_digests(group: list[Validation], context: Context) -> None:
     digester = Digester(context)
     for validation in group:
         if validation.verdict.outcome != "undetermined":  # Such a record stands for nothing.
-            validation.digests = digester.of(validation, with_files=bool(validation.files))
+            validation.digests = digester.of_verdict(validation)
 
 
 def _fill_group(group: list[Validation], items: Iterator[object], task: Task) -> Iterator[Validation]:

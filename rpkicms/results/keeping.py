@@ -8,7 +8,6 @@ from ..objects.base import Context
 from ..pipeline import Task, Validation
 from ..pipeline.digests import Digester
 from ..pipeline.validation import NO_FILES, Digests
-from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support.times import ValidationTime, rfc3339
 from ..trust.loader import TrustState
@@ -46,13 +45,11 @@ class Keeper:
             return False
         if not self.retry and (now.job, now.files) != (then.job, then.files):
             raise ValueError("is valid for another job, or under other options; --retry verifies such jobs again")
-        return now == then and not self._may_have_lapsed(recorded)
+        return now == then and not (is_valid and self._has_lapsed(recorded))
 
-    def _may_have_lapsed(self, recorded: Recorded) -> bool:
+    def _has_lapsed(self, recorded: Recorded) -> bool:
         now = self._time()
-        if recorded.result.outcome == "valid":
-            return now.live and recorded.valid_until < rfc3339(now.at)
-        return now.live and recorded.result.reason == Rule.PATH_NOTYETVALID.id
+        return now.live and recorded.valid_until < rfc3339(now.at)
 
     def _check_names(self, recorded: Recorded, item: object) -> None:
         job, spelled = Validation(item, self._task), self._format.spelled

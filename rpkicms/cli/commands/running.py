@@ -176,7 +176,7 @@ def run(
     if not tally.total:
         raise UsageError("there are no inputs")
     if not options.quiet:
-        if tally.total > 1 or output:
+        if tally.total > 1 or output or (tally.on_held_copies and options.only_failed):
             tally.summarise(time.monotonic() - started)
         if tally.retryable and output and output.has_digests:
             command = "the same command" if options.retry else "the same command with --retry"

@@ -30,6 +30,7 @@ class Tally:
 
     def __init__(self, verifying: bool, with_path: bool) -> None:
         self.total = self.retryable = 0
+        self.on_held_copies = 0  # This many are valid, but may be out of date because a fetch failed.
         self.kept: int | None = None  # In a run that goes on with a file, this many of the total are earlier records.
         self._verifying, self._with_path = verifying, with_path
         self._without_file = self._without_manifest = 0
@@ -40,6 +41,7 @@ class Tally:
         for result in results:
             self.total += 1
             if result.outcome == "valid":
+                self.on_held_copies += Rule.FETCH_FAILED.id in result.warnings
                 self._without_file += not result.has_files
                 self._without_manifest += Rule.MFT_ABSENT.id in result.warnings
             else:
@@ -71,6 +73,9 @@ class Tally:
             kind = _WITHOUT_VERDICT if reason in NO_VERDICT else outcome
             totals[kind] += count
             rows.append((count, f"{kind:<12}  {reason}"))
+        if self.on_held_copies:
+            caution = f"but may be out of date [{Rule.FETCH_FAILED}]; --require fresh refuses those"
+            rows.append((self.on_held_copies, f"{'valid':<12}  {caution}"))
         if self._verifying and self._without_file:
             rows.append((self._without_file, f"{'valid':<12}  but checked no file; --require files refuses those"))
         if self._without_manifest:

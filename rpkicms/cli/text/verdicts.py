@@ -57,6 +57,14 @@ def _finish_report(context: ReportContext, validation: Validation) -> Result:
 
 
 def report_of(validation: Validation, context: ReportContext) -> Report:
+    report, verdict = _plain_report(validation, context), validation.verdict
+    if verdict.valid and any(warning.reason == Rule.FETCH_FAILED.id for warning in verdict.warnings):
+        conjunction = "and" if "but" in report.headline else "but"
+        return report._replace(headline=f"{report.headline}, {conjunction} it may be out of date", tone=Tone.DOUBTFUL)
+    return report
+
+
+def _plain_report(validation: Validation, context: ReportContext) -> Report:
     verdict = validation.verdict
     name = verdict.object or "(data)"
     if verdict.id is not None:
