@@ -2,20 +2,28 @@
 
 # ruff: noqa: F811
 
+import errno
+import fcntl
+import itertools
 import json
 import os
 import resource
 import shutil
 import signal
+import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from functools import partial
+from pathlib import Path
 
 import pytest
 
 from rpkicms.fetch import rsync
+from rpkicms.fetch.attempts import Attempts
+from rpkicms.support import atomic
 from vectors import lab
 
 from ..support import COMMAND, needs, spawn
@@ -167,3 +175,46 @@ def test_a_basis_file_is_never_taken_for_one_that_has_come(remote, revoked, in_p
     in_place_of_rsync('find .. -type f -exec touch {} +; $RSYNC --exclude="ca.*" "$@"')
     verdict = verdict_of(remote.verifier(), revoked)
     assert verdict.outcome == "undetermined" and "could not be fetched" in verdict.message
+
+
+OPERATIONS = {
+    "write": (errno.ENOSPC, [(atomic, "write"), (shutil, "copyfile"), (os, "mkdir"), (os, "utime")]),
+    "rename": (errno.EIO, [(os, "replace")]),
+    "spawn": (errno.EAGAIN, [(subprocess, "Popen"), (threading.Thread, "start")]),
+    "lock": (errno.ENOLCK, [(fcntl, "flock"), (fcntl, "fcntl")]),
+    "descriptor": (errno.EMFILE, [(tempfile, "TemporaryFile"), (Path, "open"), (Attempts, "_lock_file")]),
+    "socket": (errno.EMFILE, [(socket, name) for name in ("getaddrinfo", "create_connection", "create_server")]),
+}
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+@pytest.mark.parametrize("lasts", [False, True], ids=["once", "from then on"])
+def test_each_of_our_operations_fails_in_turn(remote, revoked, monkeypatch, operation, lasts):
+    number, functions = OPERATIONS[operation]
+    fetched, calls, failing = remote.folder / "fetched", [], range(0)
+    shutil.rmtree(fetched / "v1" / "downloads")
+    before = shutil.copytree(fetched, remote.folder / "before")
+
+    def faulty(function):
+        def call(*arguments, **options):
+            if sys._getframe(1).f_globals["__name__"].startswith(("rpkicms", "tempfile", "pathlib")):
+                calls.append(function)
+                if len(calls) in failing:
+                    raise OSError(number, os.strerror(number))
+            return function(*arguments, **options)
+
+        return call
+
+    for turn in itertools.count(1):
+        shutil.rmtree(fetched)
+        shutil.copytree(before, fetched)
+        verifier, failing = remote.verifier(), range(turn, 10**9 if lasts else turn + 1)
+        calls.clear()
+        with monkeypatch.context() as patch:
+            for owner, name in functions:
+                patch.setattr(owner, name, faulty(getattr(owner, name)))
+            verdict = verdict_of(verifier, revoked)
+        assert verdict.outcome == "undetermined" or verdict.reason == "path.revoked", (turn, calls[turn - 1])
+        if len(calls) < turn:
+            break
+    assert turn > 2 and verdict.reason == "path.revoked"
