@@ -64,3 +64,10 @@ def test_links_lead_somewhere(page):
     for name, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists() and (not heading or heading in headings(target)), f"{name}#{heading}"
+
+
+def test_every_example_that_fetches_requires_freshness():
+    helps = [parser.format_help() for parser in (cli._parser(), *cli._parser().commands.values())]
+    text = "\n".join([*helps, *(page.read_text() for page in PAGES)]).replace("\\\n", "")
+    examples = re.findall(r"(?m)(?:rpkicms (?:verify|check)|--registries) [^`\n]*--fetch\b[^`\n]*", text)
+    assert len(examples) > 5 and [one for one in examples if not re.search("--require fresh|--recheck", one)] == []

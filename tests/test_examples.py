@@ -187,7 +187,7 @@ def test_the_commands_of_the_web_api():
     assert answer.out == '{"resources": ["AS64496", "192.0.2.0/24"]}'
 
 
-def test_the_answers_of_the_web_api(verifier):
+def test_the_answers_of_the_web_api(verifier, tmp_path):
     application = runpy.run_path(str(DOCS / "web_api.py"))["application"]
 
     def post(verifier, signature, body):
@@ -207,5 +207,5 @@ def test_the_answers_of_the_web_api(verifier):
         (str(vector("rsm/valid")), lab.LETTER, "input.format"),
     ):
         assert post(verifier, signature, body) == (403, f'{{"reason": "{reason}"}}')
-    without_cache = rpkicms.Verifier(tals=DATA / "ta.tal")
-    assert post(without_cache, good, lab.LETTER) == (503, '{"reason": "path.issuer.missing"}')
+    with_empty_cache = rpkicms.Verifier(tals=DATA / "ta.tal", caches=tmp_path)
+    assert post(with_empty_cache, good, lab.LETTER) == (503, '{"reason": "path.issuer.missing"}')

@@ -36,7 +36,7 @@ Exit status: 0 all are valid, 1 something is invalid or undetermined, 2 bad
 usage or settings, 70 rpkicms itself failed.
 
 Example:
-  rpkicms verify loa.sig --file loa.pdf --registries --fetch"""
+  rpkicms verify loa.sig --file loa.pdf --registries --fetch --require fresh"""
 
 
 def _parser(commands: Iterable[str] = _COMMANDS) -> Parser:

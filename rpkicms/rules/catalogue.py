@@ -318,7 +318,7 @@ class Rule(Enum):
     JOB_RESOURCES = E, "-", "The object is signed with all the resources that the job demands."
     JOB_CRASHED = E, "-", "The job does not kill the process that runs it. This is no verdict on the object."
     JOB_INTERNAL = E, "-", "rpkicms itself does not fail on the job. This is no verdict on the object."
-    FETCH_FAILED = W, "9286 §6.6", "Every fetch succeeded, so that no earlier copy had to be relied on."
+    FETCH_FAILED = W, "9286 §6.6", "Each file on the path is as its server has it. A warning only if the server is at fault; else the verdict is undetermined."
 
     # Settings and signing
     CONFIG_VALUE = E, "-", "Each setting has a usable value."

@@ -38,8 +38,8 @@ UNDETERMINED means that something needed was missing, stale or unreachable.
 A sender can cause that, so it is never a reason to accept.
 
 Example:
-  rpkicms verify loa.sig --file loa.pdf --registries --fetch
-  rpkicms verify release.sig --files-in downloads --registries --fetch
+  rpkicms verify loa.sig --file loa.pdf --registries --fetch --require fresh
+  rpkicms verify all.sig --files-in files --registries --fetch --require fresh
   rpkicms verify --batch jobs.csv --require files --output out.csv --retry"""
 _REQUIRE_HELP = "refuse a job that demands no files or no resources, or a verdict that may not be fresh"
 _CHECK_DESCRIPTION = """\
@@ -47,7 +47,7 @@ List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
 ASPA, other signed object, TAL or certificate request."""
 _CHECK_EPILOG = """\
 Example:
-  rpkicms check route.roa --fetch
+  rpkicms check route.roa --fetch --require fresh
   rpkicms check snapshot --cache snapshot --at 2026-06-01 --only-failed"""
 
 

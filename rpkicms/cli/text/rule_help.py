@@ -102,7 +102,7 @@ HELP = {
     ),
     Rule.FETCH_FAILED: Help(
         "The repository is down, or a firewall blocks rsync, which uses port 873.",
-        "Try later, open that port, or set RSYNC_PROXY and add --fetch-proxy.",
+        "Try later, open that port, or set RSYNC_PROXY and add --fetch-proxy. --require fresh refuses older copies.",
     ),
     Rule.CONFIG_TRUST: Help(
         "A TAL, certificate, CRL or cache that was named is missing, unreadable or damaged.",
