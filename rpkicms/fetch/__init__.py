@@ -5,7 +5,7 @@ A held copy stands in for a file, with a warning, only if this verifier has itse
 - It has no address, or it takes or keeps no connection.
 - It stays silent while we listen.
 - It refuses, or says that it has no such file.
-- It has a sound file there that is older than ours, or is another CA's.
+- It has a file there that is older than ours, or another CA's, or not the one that the manifest lists.
 
 Anything else may be our own doing, such as a full disk, a limit, a pause, or an rsync that ends unexplained, and makes
 the verdict undetermined. `FailureKind` is that list, and `FetchingRepository.staleness` applies it to each path.

@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 from ..repository.files import File, Origin
 from ..settings import Fetch
+from ..support.interruptions import ignoring
 from ..trust.caches import LruCache
 from .addresses import DownloadError, FailureKind, Target, UnaskedError, parse_target
+from .attempts import Attempts
 from .rounds import Rounds
-from .sources import TIMEOUTS_OF_PATIENCE, Asker, Outcome, Source
+from .sources import PASSING_SECONDS, TIMEOUTS_OF_PATIENCE, Asker, Outcome, Source
 from .stored import FetchCache
 
 _BYTES_IN_MEMORY = 64_000_000  # The rest is read from the disk again.
@@ -31,6 +34,7 @@ class Downloads:
         self._sources: dict[str, Source] = {}
         self._outcomes: dict[Target, Outcome] = {}
         self._forgotten_at: dict[Target, int] = {}  # No download from before this time.time_ns() will do.
+        self._came_before: set[Target] = set()
         self._files: LruCache[_InMemory] = LruCache(_BYTES_IN_MEMORY)
         self._rounds = Rounds(self.patience)
 
@@ -68,7 +72,10 @@ class Downloads:
         target = self._targets[uri]
         outcome = self._outcomes[target]
         if isinstance(outcome, DownloadError):
-            return outcome
+            # What came before may have shown a revocation, so no older copy may stand in.
+            return (
+                DownloadError(f"it came, but not a second time: {outcome}") if target in self._came_before else outcome
+            )
         kept = self._files.get(uri)
         if kept is None:
             data = self._sources[target.source].read(target, since=outcome)
@@ -93,13 +100,22 @@ class Downloads:
     def forget_answers(self, uris: Iterable[str]) -> None:
         """Whichever of these files has come, or was said not to exist, must be downloaded anew. A failure stands."""
         outcomes = {target: self._outcomes.get(target) for target in map(self._targets.get, uris) if target}
-        answered = {
-            target
-            for target, outcome in outcomes.items()
-            if isinstance(outcome, int) or (outcome and outcome.kind is FailureKind.ABSENT)
+        came = {target for target, outcome in outcomes.items() if isinstance(outcome, int)}
+        absent = {
+            one for one, why in outcomes.items() if isinstance(why, DownloadError) and why.kind is FailureKind.ABSENT
         }
-        self._forgotten_at |= dict.fromkeys(answered, time.time_ns())
-        self._forget(answered)
+        self._came_before |= came
+        self._forgotten_at |= dict.fromkeys(came | absent, time.time_ns())
+        self._forget(came | absent)
+
+    def is_first_in_a_while(self, name: str) -> bool:
+        """Whether no process of this verifier has asked this question, of this name, in the last few seconds."""
+        notes = Attempts(Path(self._fetch_cache.downloads), self._asker.id.hex())
+        with ignoring(OSError):
+            if notes.has_current(name):
+                return False
+            notes.write(name, b"", PASSING_SECONDS)
+        return True
 
     def _forget(self, targets: set[Target]) -> None:
         for target in targets:

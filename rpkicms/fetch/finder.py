@@ -49,7 +49,9 @@ class FetchingFinder(PathFinder):
         self._held: HeldFiles | None = None
         self._collected: set[Query] = set()
         self._cut_short: set[Query] = set()  # Nothing more is fetched for these, because they have reached a limit.
-        self._to_fetch_again: dict[Query, dict[str, None]] = {}
+        # These are the URIs for the next reading, and those of them for which no earlier download will do.
+        self._to_fetch: dict[Query, dict[str, None]] = {}
+        self._to_forget: set[str] = set()
 
     def build_together(self, queries: list[Query]) -> None:
         """Nothing that an RTA embeds is followed unless its signers have no path without it."""
@@ -79,18 +81,21 @@ class FetchingFinder(PathFinder):
     def repository(self) -> FetchingRepository:
         return FetchingRepository(self._held_files(), self._downloads)
 
-    def postpone(self, query: Query, claims: Sequence[Claim], search: Search) -> None:
+    def postpone(self, query: Query, claims: Sequence[Claim], search: Search, is_settled: bool) -> None:
         """Beside what the search asked for, that takes the files of a moved CA, for which it could not ask."""
-        super().postpone(query, claims, search)
+        super().postpone(query, claims, search, is_settled)
         assert isinstance(search.repository, FetchingRepository)
-        wanted = self._to_fetch_again.setdefault(query, dict.fromkeys(search.repository.asked))
-        for claim in claims:
-            wanted |= dict.fromkeys(islice(search.diagnosis.uris(claim), FILES_FOR_A_SIGNER))
+        path = [uri for claim in claims for uri in islice(search.diagnosis.uris(claim), FILES_FOR_A_SIGNER)]
+        wanted = dict.fromkeys(search.repository.asked + path)
+        self._to_fetch.setdefault(query, {}).update(wanted)
+        # A server may lag behind a cache for long, and must not be asked again for each valid object meanwhile.
+        if not is_settled or self._downloads.is_first_in_a_while(f"again {query.refs}"):
+            self._to_forget.update(wanted)
 
     def read_again(self) -> None:
         super().read_again()
-        wanted, self._to_fetch_again, self._held = self._to_fetch_again, {}, None
-        self._downloads.forget_answers(uri for uris in wanted.values() for uri in uris)
+        self._downloads.forget_answers(self._to_forget)
+        wanted, self._to_fetch, self._to_forget, self._held = self._to_fetch, {}, set(), None
         queries = [query for query in wanted if query not in self._cut_short]
         self._downloads.ask(uri for query in queries for uri in wanted[query])
         self._collected.difference_update(queries)

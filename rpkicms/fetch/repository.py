@@ -83,7 +83,7 @@ class FetchingRepository(Repository):
         violations = []
         for uri, outcome in outcomes.items():
             if isinstance(outcome, bytes):
-                message, is_fatal = f"{uri} was fetched, but is older or another's", False
+                message, is_fatal = f"{uri} was fetched, but is not the file that counts", False
             else:
                 message, is_fatal = f"{uri} could not be fetched: {outcome}", not outcome.kind.is_the_servers
             if has_copy and not is_fatal:

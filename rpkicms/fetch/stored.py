@@ -46,7 +46,7 @@ class FetchCache:
 class HeldFiles(Repository):
     """The fetch cache and the user's caches, as one group sees them. Each file stays as it was first read.
 
-    A failure to store is passed over: no verdict depends on the copy, which only serves a later run that cannot fetch.
+    A failure to store is passed over, because the file has been fetched. Only a later run will lack the copy.
     """
 
     def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache, validation_time: ValidationTime) -> None:

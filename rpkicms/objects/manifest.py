@@ -129,7 +129,7 @@ class Manifest(IssuedObject):
         names_by_problem = defaultdict(list)
         for raw_name, digest in manifest.files.items():
             name = raw_name.decode()
-            copies = self._copies_of(name, ee, repository)
+            copies = self._copies_of(name, digest, ee, repository)
             if not copies:
                 names_by_problem["missing" if name.lower().endswith(_JUDGED) else _LEFT_OUT].append(name)
             elif not any(isinstance(copy, File) and copy.digest == digest for copy in copies):
@@ -139,14 +139,17 @@ class Manifest(IssuedObject):
             message = f"listed files {problem} ({len(names)}): {join_first(names, 20)}"
             violations.append(Violation(Rule.MFT_COMPLETE, message, fatal=problem != _LEFT_OUT, indeterminate=True))
 
-    def _copies_of(self, name: str, ee: UnverifiedCertificate, repository: Repository) -> Copies:
+    def _copies_of(self, name: str, digest: bytes, ee: UnverifiedCertificate, repository: Repository) -> Copies:
         """The repositories are asked only for a file that is absent from the manifest's own folder."""
         sibling = read_sibling(self._path, name) if self._path else None
         if sibling is not None:
             return [sibling]
         own_uris = ee.sia.signed_objects[: limits.URIS_TRIED]
-        wanted = [uris.directory(uri) + name for uri in own_uris]
-        return repository.read([uri for uri in wanted if uris.problem(uri) is None])
+        wanted = [uri for uri in (uris.directory(own) + name for own in own_uris) if uris.problem(uri) is None]
+        copies = repository.read(wanted)
+        if any(isinstance(copy, File) and copy.digest == digest for copy in copies):
+            repository.staleness(wanted, digest)  # This adds to its warnings, unless the server has that very file.
+        return copies
 
     def summary(self, files: Sequence[FileOutcome], context: Context) -> str:
         hashed = "all its files that are at hand were" if context.task.complete else "its files were not"

@@ -117,7 +117,7 @@ class Repository:
     def staleness(self, wanted: Sequence[str], used: bytes | None) -> tuple[Violation, ...]:
         """Says why the copy with this digest, or doing without one, may not be what the server of these URIs has.
 
-        The file must have been looked up. A violation is fatal unless a held copy may stand in.
+        The file must have been looked up. A violation is fatal unless a held copy may stand in, and joins `warnings`.
         """
         return ()
 

@@ -20,11 +20,12 @@ These statements always hold. Each names the one place that keeps it.
 8. Only a path that holds still can blame the sender. A fault in the object's own bytes or dates, a mismatch with the
    job, and the revocation of its own certificate are always conclusive. Any other fault is conclusive only if the whole
    path was read or fetched once more and was the same, no older copy stood in, no certificate came from the index, and
-   no file at hand is newer than the manifest in use. (`Diagnosis.doubt`) The index's silence counts only because it has
-   first caught up with the parent's manifest. (`SkiIndex.catch_up`)
+   no file at hand is newer than the manifest in use. The index's silence counts only if the index is newer than the
+   parent's manifest. (`Diagnosis.doubt`)
 9. A verdict takes its freshness and its limits from its own path, so a failed fetch for any other file says nothing.
-   Nothing is fetched on the word of a hint until it has proved to hold what the object claims, and an RTA is first
-   tried without what it embeds. All held copies count alike, wherever they lie. (`Issuer.staleness`)
+   Nothing is fetched on the word of a hint: held files must first show that a valid CA lists it, and that this CA is
+   no stranger to what the object claims. An RTA is first tried without what it embeds. All held copies count alike,
+   wherever they lie. (`Issuer.staleness`)
 10. The key of a memo holds every input of what it remembers. Where that is awkward, as for a refusal, nothing is
     remembered. (`parsed.py`)
 

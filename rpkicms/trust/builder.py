@@ -78,6 +78,7 @@ class Node:
     unusable: list[Unusable] = field(default_factory=list)
     folder_refs: Sequence[IssuerRef] = ()  # if it has no candidate: the CAs that publish where it is said to lie
     was_sought_in_index: bool = False
+    is_ahead_of_index: bool = False  # whether its parent's manifest may be newer than the index
     hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
     issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
@@ -162,17 +163,17 @@ class PathBuilder:
 
     def _seek_moved_issuers(self) -> None:
         """Adds the index's hints wherever an issuer is lost. A hint's own issuer may be lost in turn."""
-        trust, repository = self.context.trust, self.context.repository
+        trust = self.context.trust
         for _ in range(2 * limits.PATH_CAS):  # enough to go up the longest path, and down again
             lost = self._highest_lost_nodes()
             if not lost:
                 return
-            trust.ski_index.ensure(trust.generation)
+            manifests = {node: {manifest.digest for manifest in self.parent_manifests(node)} for node in lost}
+            trust.ski_index.ensure(trust.generation, set().union(*manifests.values()))
             hints: list[Candidate] = []
             for node in lost:
                 node.was_sought_in_index = True
-                for manifest in self.parent_manifests(node):
-                    trust.ski_index.catch_up(manifest, repository.places(uris.segments(manifest.folder)))
+                node.is_ahead_of_index = not manifests[node] <= trust.ski_index.earlier_manifests
                 for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
                     node.hinted.append(copy)
                     if isinstance(copy, File):
@@ -347,11 +348,13 @@ class PathBuilder:
                 arrivals.append(Arrival(node, ca))
         return arrivals
 
-    def staleness(self, node: Node, candidate: Candidate, issuer: Issuer | None) -> tuple[Violation, ...]:
+    def staleness(self, node: Node, candidate: Candidate, issuer: Issuer) -> tuple[Violation, ...]:
         """What lies at a URI does not matter if the issuer's manifest says that this certificate is not there."""
-        manifest, digest = issuer and issuer.point.manifest, candidate.file.digest
-        if manifest and not any(manifest.hash_of(name) == digest for name in node.names):
-            return ()
+        manifest, digest = issuer.point.manifest, candidate.file.digest
+        if manifest:
+            names = [uri.removeprefix(manifest.folder) for uri in node.ref.aia_uris]
+            if not any(manifest.hash_of(name) == digest for name in names):
+                return ()
         return self.context.repository.staleness(node.ref.aia_uris, digest)
 
     @staticmethod

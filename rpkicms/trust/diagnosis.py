@@ -61,6 +61,12 @@ class Diagnosis:
             if self._context.uses_manifests:
                 yield from (uri for ca in cas for uri in manifest_and_crl_uris(ca, node.ref))
 
+    def parent_manifests(self, claim: Claim) -> Iterator[bytes]:
+        """The digests of those that the index must be newer than, if its silence is to count."""
+        for node, _ in self._path_of(claim):
+            if node.was_sought_in_index:
+                yield from (manifest.digest for manifest in self._builder.parent_manifests(node))
+
     def _path_of(self, claim: Claim) -> Iterator[tuple[Node, list[Candidate]]]:
         def candidates(node: Node) -> list[Candidate]:
             return [*self._contenders(node), *self._likely_hints(node, claim)]
@@ -96,16 +102,19 @@ class Diagnosis:
         for fault in self._faults(node):
             if not fault.conclusive:
                 yield fault.message
+        if node.is_ahead_of_index:
+            yield "the CA may have moved, and the caches have not been searched since its parent last published"
 
     def _staleness_of_failures(self, node: Node) -> Iterator[Violation]:
         """For a node that has neither a valid certificate nor one from its server."""
-        contenders = self._contenders(node)
+        contenders, repository = self._contenders(node), self._context.repository
         if node.is_closed or any(one.is_valid or one.file.origin is Origin.SOURCE for one in contenders):
             return
-        if not contenders:
-            yield from self._context.repository.staleness(node.ref.aia_uris, None)
+        # If the fault lies higher up, it is no wonder that the file has gone: a closed CA's whole folder does.
+        if not (any(one.failed_link for one in contenders) or repository.is_gone(node.ref.aia_uris)):
+            yield from repository.staleness(node.ref.aia_uris, None)
         for one in contenders:
-            yield from self._builder.staleness(node, one, one.failed_link.issuer if one.failed_link else None)
+            yield from self._builder.staleness(node, one, one.failed_link.issuer) if one.failed_link else ()
 
     def _disagreements(self, node: Node, candidate: Candidate, manifest: CurrentManifest) -> Iterator[str]:
         """Between a certificate and its parent's manifest, where one of the two may lag."""
@@ -124,9 +133,9 @@ class Diagnosis:
         folders = [f"{place}/" for place in self._context.repository.places(uris.segments(manifest.folder))]
 
         def may_be_its_successor(path: str) -> bool:
-            name = path.rpartition("/")[2]
+            above, _, name = path.rpartition("/")
             is_new_name = name.endswith(".cer") and name not in node.names and bool(manifest.hash_of(name))
-            return is_new_name or any(folder.startswith(f"{path}/") for folder in folders)
+            return (is_new_name and f"{above}/" in folders) or any(one.startswith(f"{path}/") for one in folders)
 
         for copy in node.hinted + self._context.trust.ski_index.read_unknown(may_be_its_successor):
             is_as_listed = isinstance(copy, File) and copy.digest in manifest.content.hashes
@@ -230,15 +239,19 @@ class Diagnosis:
 
     def _as_withdrawal(self, cause: Violation, node: Node, claim: Claim) -> Violation:
         """Waiting will not bring back a certificate that its parent has left off a manifest since the signature."""
-        manifests = [] if node.unusable else self._builder.parent_manifests(node)
+        repository, wanted = self._context.repository, node.ref.aia_uris
+        # Without a copy we only guess at the parent, from the folder's manifests. An outage must not pass for this.
+        may_be_there = bool(node.folder_refs and repository.staleness(wanted, None)) and not repository.is_gone(wanted)
+        is_in_doubt = may_be_there or node.unusable or node.is_ahead_of_index
+        manifests = [] if is_in_doubt else self._builder.parent_manifests(node)
         for manifest in manifests:
             is_listed = any(map(manifest.hash_of, node.names)) or any(self._unusable_successors(node, manifest))
             if is_listed or manifest.content.this_update <= claim.signed_at:
                 return cause
-        if not (manifests and node.ref.aia_uris):
+        if not (manifests and wanted):
             return cause
         if cause.topic != WITHDRAWN:
-            what = f"the issuer's certificate {node.ref.aia_uris[0]}"
+            what = f"the issuer's certificate {wanted[0]}"
             cause = unlisted(Rule.PATH_ISSUER_MISSING, what, claim.signed_at, manifests[0])
         return cause._replace(lasting=True)
 
@@ -275,7 +288,11 @@ class Diagnosis:
         for hint in node.candidates.values():
             if hint.is_hint and self._is_listed(hint):
                 issuers = self._builder.nodes[hint.issuer_ref].issuers
-                if not all(holds_none_of(issuer.ca.resources, claim.resources) for issuer in issuers):
+                if all(holds_none_of(issuer.ca.resources, claim.resources) for issuer in issuers):
+                    continue
+                # With no resources to go by, it must at least publish where its child says that its CRL is.
+                crl_uris, published = node.ref.crl_uris, manifest_and_crl_uris(hint.parsed.certificate, node.ref)
+                if any(claim.resources) or not crl_uris or not set(crl_uris).isdisjoint(published):
                     yield hint
 
     def _unconfigured_anchors(self, key_id: bytes) -> list[tuple[UnverifiedCertificate, str]]:

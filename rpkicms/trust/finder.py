@@ -119,6 +119,7 @@ class PathFinder:
         self._postponed: dict[tuple[Query, Claim], list[Hashable]] = {}
         self._earlier: dict[tuple[Query, Claim], list[Hashable]] = {}
         self._used_ski_index = False
+        self._parent_manifests: set[bytes] = set()
 
     def prepare(self, queries: Iterable[Query]) -> None:
         """Validates the CAs that the group needs, together."""
@@ -180,7 +181,7 @@ class PathFinder:
             search.diagnosis.held_still.update(claims)
         elif self._readings < _MOST_READINGS:
             self._postponed |= readings
-            self.postpone(query, claims, search)
+            self.postpone(query, claims, search, is_settled)
             raise Postponed
         if not is_settled:
             warnings += [warning._replace(fatal=False) for warning in search.repository.warnings]
@@ -225,13 +226,15 @@ class PathFinder:
         self._repository = self._repository or Repository(self.trust.list_caches())
         return self._repository
 
-    def postpone(self, query: Query, claims: Sequence[Claim], search: Search) -> None:
+    def postpone(self, query: Query, claims: Sequence[Claim], search: Search, is_settled: bool) -> None:
         self._used_ski_index |= search.used_ski_index
+        self._parent_manifests.update(*map(search.diagnosis.parent_manifests, claims))
 
     def read_again(self) -> None:
         """Forgets all that the searches have read, so that whatever the next ones see is later than all of it."""
         if self._used_ski_index:
-            self.trust.ski_index.renew(self.trust.generation)
+            self.trust.ski_index.renew(self.trust.generation, self._parent_manifests)
+        self._parent_manifests = set()
         self._earlier, self._postponed, self._used_ski_index = self._postponed, {}, False
         self._searches = LruCache(PATH_CACHE_BYTES)
         self._repository = None

@@ -1,13 +1,13 @@
 """Says where the caches hold a certificate with a given key, for one that is not where its child says.
 
 The index believes no file and follows no pointer: it reads each certificate once. It gives only hints, which are then
-validated like any other copy, so it can outlive a refresh.
+validated like any other copy, so it can outlive a refresh. It also knows which manifests were there before it was made,
+because its silence shows nothing about a CA whose parent has published since.
 """
 
-import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -30,9 +30,9 @@ from ..support import log
 from ..support.interruptions import ignoring, own
 from ..support.locks import lock_for
 from .store import Generation
-from .validated import CurrentManifest
 
 _REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
+_SHORT_SECONDS = 1.0  # After a scan as short as this, a parent's new manifest need not wait for the next.
 
 
 class _Unknown(NamedTuple):
@@ -44,14 +44,20 @@ class _Unknown(NamedTuple):
 
 
 class _Scan:
-    def __init__(self, generation: Generation) -> None:
+    def __init__(self, generation: Generation, manifests: Set[bytes]) -> None:
         self.generation = generation
         self.places: dict[bytes, list[Place]] = defaultdict(list)
-        self.digests: dict[Place, bytes] = {}  # of the files as they were read
         self.unknown: list[_Unknown] = []
-        # For a folder: the digest of the manifest with which it has caught up, and when the folder had last changed.
-        self.caught_up: dict[Place, tuple[bytes, int | None]] = {}
-        self.due = 0.0  # the time.monotonic() from which another scan may begin
+        self.earlier_manifests = set(manifests)
+        self.ended = self.seconds = 0.0  # The first is a time.monotonic().
+
+    def is_due(self, generation: Generation, manifests: Set[bytes]) -> bool:
+        if generation.refresh_id != self.generation.refresh_id:
+            return True
+        has_rested = time.monotonic() >= self.ended + _REST_FACTOR * self.seconds
+        if not manifests <= self.earlier_manifests:
+            return has_rested or self.seconds < _SHORT_SECONDS
+        return has_rested and generation.id != self.generation.id
 
 
 class SkiIndex:
@@ -63,7 +69,7 @@ class SkiIndex:
 
     def places(self, key_id: bytes) -> list[Place]:
         """Call `ensure` or `renew` first."""
-        return sorted(set(self._scan.places.get(key_id, ()))) if self._scan else []
+        return sorted(self._scan.places.get(key_id, ())) if self._scan else []
 
     def read_unknown(self, is_wanted: Callable[[str], bool] | None = None) -> Copies:
         """What may be a certificate for any key, as it is now. `is_wanted` chooses among files and folders by path."""
@@ -78,73 +84,55 @@ class SkiIndex:
                     copies += read_places([place], Origin.CACHE)
         return copies
 
-    def ensure(self, generation: Generation) -> None:
-        if self._scan is None:
-            self.renew(generation)
+    @property
+    def earlier_manifests(self) -> Set[bytes]:
+        """The digests of those that are known to be older than the index."""
+        return self._scan.earlier_manifests if self._scan else frozenset()
 
-    def renew(self, generation: Generation) -> None:
-        """For when a key was sought in vain."""
+    def ensure(self, generation: Generation, manifests: Set[bytes]) -> None:
+        if self._scan is None:
+            self.renew(generation, manifests)
+
+    def renew(self, generation: Generation, manifests: Set[bytes] = frozenset()) -> None:
+        """For when a key was sought in vain. `manifests` have just been read, and the index ought to be newer."""
         with lock_for(self):
             scan = self._scan
-            if scan is None or self._is_due(scan, generation):
-                log.info("scanning the caches for a certificate that is not where it is said to be")
-                began = time.monotonic()
-                scan = _Scan(generation)
-                scan.unknown = _read_keys(scan, self._roots, [])
-                ended = time.monotonic()
-                scan.due = ended + _REST_FACTOR * (ended - began)
-                self._scan = scan
+            if scan is None or scan.is_due(generation, manifests):
+                self._scan = _scan(generation, self._roots, manifests)
                 return
             passing = [unknown for unknown in scan.unknown if unknown.may_pass]
-            folders = [unknown.place for unknown in passing if unknown.is_folder]
-            files = [unknown.place for unknown in passing if not unknown.is_folder]
-            still_unknown = _read_keys(scan, folders, files)
-            scan.unknown = [unknown for unknown in scan.unknown if not unknown.may_pass] + still_unknown
-
-    def catch_up(self, manifest: CurrentManifest, folders: Iterable[Place]) -> None:
-        """Makes the index newer than a manifest, by reading each certificate that it does not know as listed there."""
-        with lock_for(self):
-            scan = self._scan
-            assert scan is not None
-            for folder in (Place(folder.root, folder.parts) for folder in folders):
-                state = manifest.digest, _changed_at(folder)
-                if scan.caught_up.get(folder) == state:
-                    continue
-                try:
-                    listing = list_folder(folder)
-                except own(OSError) as error:
-                    unknown = [_Unknown(folder, True, may_pass(error))]
-                else:
-                    listed = ((folder.below(name), manifest.hash_of(name)) for name in listing.files + listing.links)
-                    new = [place for place, digest in listed if digest and scan.digests.get(place) != digest]
-                    unknown = _read_keys(scan, [], [place for place in new if place.parts[-1].endswith(".cer")])
-                    if not any(one.may_pass for one in unknown):
-                        scan.caught_up[folder] = state
-                scan.unknown = list(dict.fromkeys(scan.unknown + unknown))
-
-    @staticmethod
-    def _is_due(scan: _Scan, generation: Generation) -> bool:
-        if generation.refresh_id != scan.generation.refresh_id:
-            return True
-        return generation.id != scan.generation.id and time.monotonic() >= scan.due
+            found = [*certificate_places(unknown.place for unknown in passing if unknown.is_folder)]
+            found += [(unknown.place, None) for unknown in passing if not unknown.is_folder]
+            scan.unknown = [unknown for unknown in scan.unknown if not unknown.may_pass] + _read_keys(scan, found)
 
 
-def _changed_at(folder: Place) -> int | None:
-    with ignoring(OSError):
-        return os.stat(str(folder)).st_mtime_ns
-    return None
+def _scan(generation: Generation, roots: list[Place], manifests: Set[bytes]) -> _Scan:
+    """`manifests` are the digests of some that have been read already."""
+    log.info("scanning the caches for a certificate that is not where it is said to be")
+    began, scan = time.monotonic(), _Scan(generation, manifests)
+    found = dict(certificate_places(roots))
+    # Only a folder with certificates in it is a parent's. It is listed once more after its manifests have been read.
+    for folder in {place._replace(parts=place.parts[:-1]) for place, error in found.items() if not error}:
+        with ignoring(OSError):
+            names = [name for name in list_folder(folder).files if name.endswith(".mft")]
+            digests = {sha256(read_file(folder.below(name))).digest() for name in names}
+            found |= {folder.below(name): None for name in list_folder(folder).files if name.endswith(".cer")}
+            scan.earlier_manifests |= digests
+    scan.unknown = _read_keys(scan, found.items())
+    scan.ended = time.monotonic()
+    scan.seconds = scan.ended - began
+    return scan
 
 
-def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_Unknown]:
-    """Adds these files to the index, and the certificates below these folders. Gives what could not be added."""
+def _read_keys(scan: _Scan, found: Iterable[tuple[Place, OSError | None]]) -> list[_Unknown]:
+    """Adds what `certificate_places` has found to the index. Gives what could not be added."""
     unknown = []
-    for place, folder_error in [*certificate_places(folders), *((file, None) for file in files)]:
+    for place, folder_error in found:
         if folder_error:
             unknown.append(_Unknown(place, True, may_pass(folder_error)))
             continue
         try:
-            data = read_file(place)
-            certificate = UnverifiedCertificate(armor.single(data), [])
+            certificate = UnverifiedCertificate(armor.single(read_file(place)), [])
         except FileNotFoundError:
             continue
         except own(OSError) as error:
@@ -152,7 +140,6 @@ def _read_keys(scan: _Scan, folders: list[Place], files: list[Place]) -> list[_U
         except ValidationError:
             unknown.append(_Unknown(place, False, may_pass=False))
         else:
-            scan.digests[place] = sha256(data).digest()
             for key_id in {certificate.key_id, certificate.ski or certificate.key_id}:
                 scan.places[key_id].append(place)
     return unknown

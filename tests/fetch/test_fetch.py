@@ -1,15 +1,17 @@
 """Verifying with fetched files, against a real rsync daemon, an HTTPS server and a proxy, all on loopback."""
 
+import errno
 import queue
 import shutil
 import time
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
 import rpkicms
 from rpkicms import Fetch
-from rpkicms.fetch import collector, repository, sources, transports
+from rpkicms.fetch import collector, repository, sources, stored, transports
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put
@@ -105,11 +107,11 @@ def test_a_revocation_is_fetched_and_cannot_be_rolled_back(remote):
     remote.publish()
     verifier.refresh()
     assert refusal(verifier.verify, der).reason == "path.revoked"
-    stored = remote.stored()
+    kept = remote.stored()
     remote.publish(before)
     assert refusal(remote.verifier().verify, der).reason == "path.revoked"
     assert failures(remote.verifier().verify(remote.member.rsc()))
-    assert remote.stored() == stored
+    assert remote.stored() == kept
 
 
 @pytest.mark.parametrize(("this_update", "reason"), [(lab.START, "mft.replay"), (lab.PAST + 1, None)])
@@ -147,9 +149,9 @@ def test_a_failed_fetch_falls_back_on_what_is_stored_and_warns_once_for_the_host
     assert error.verdict.outcome == "undetermined" and remote.stored() == {}
     remote.server.trouble = None
     assert not failures(remote.verifier().verify(der))
-    stored, remote.server.trouble = remote.stored(), trouble
+    kept, remote.server.trouble = remote.stored(), trouble
     assert len(failures(remote.verifier().verify(der))) == 1
-    assert remote.stored() == stored
+    assert remote.stored() == kept
 
 
 def test_a_failed_fetch_warns_also_when_a_cache_has_the_file(remote):
@@ -685,3 +687,82 @@ def test_without_a_copy_it_is_retryable_until_a_later_manifest_of_its_parent_is_
     assert remote.verifier().verify(remote.other.rsc())
     assert judged(refusal(remote.verifier().verify, sig).verdict) == ("undetermined", "path.issuer.missing", False)
     assert "sign again" in run(*command).out
+
+
+def test_what_a_withdrawn_cas_child_signed_is_invalid_too(remote):
+    der = remote.member.child("child").rsc()
+    remote.publish()
+    assert remote.verifier().verify(der)
+    close_account(remote)
+    assert judged(refusal(remote.verifier().verify, der).verdict) == ("invalid", "path.revoked", False)
+
+
+def test_an_outage_does_not_pass_for_a_withdrawal(remote):
+    """The folder's only manifest that we hold may be that of another key, as during a rollover."""
+    remote.anchor.manifest_options = {"this": lab.START + 1}
+    remote.publish()
+    assert remote.verifier().verify(remote.other.rsc())
+    remote.server.trouble = "denied"
+    verdict = refusal(remote.verifier().verify, remote.anchor.child("unlisted").rsc()).verdict
+    assert judged(verdict) == ("undetermined", "path.issuer.missing", True)
+
+
+# The second reading
+
+
+@pytest.mark.parametrize("second_time", ["busy", "gone"])
+def test_a_revocation_that_could_not_be_stored_is_not_given_up_if_the_second_reading_fails(
+    remote, monkeypatch, second_time
+):
+    der = remote.member.rsc()
+    assert remote.verifier().verify(der)
+    remote.anchor.revoked, remote.anchor.number = {remote.member.serial}, 2
+    remote.publish()
+    monkeypatch.setattr(stored, "atomic", SimpleNamespace(locked=no_room, write=no_room))
+
+    def fail(number):
+        if number == 2:
+            remote.server.trouble = second_time if second_time == "busy" else shutil.rmtree(remote.server.root / "ta")
+
+    remote.server.connections, remote.server.before = 0, fail
+    assert judged(refusal(remote.verifier().verify, der).verdict) == ("undetermined", "fetch.failed", True)
+
+
+def no_room(*_, **__):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_server_that_lags_behind_a_cache_is_asked_again_once_and_not_at_each_call(remote):
+    remote.member.number = 2
+    verifier, der = remote.verifier(caches=remote.anchor.write(remote.folder / "cache")), remote.member.rsc()
+    assert all(failures(verifier.verify(der)) for _ in range(5)) and remote.server.connections == 2
+
+
+def test_a_ca_that_has_moved_to_another_folder_under_the_same_name_is_fresh(remote, deep):
+    remote.anchor.objects["leaf.cer"] = double_of(deep, remote.anchor, lab.HELD)
+    deep.parent.children.clear()
+    (remote.server.root / "ta/member/middle/leaf.cer").unlink()
+    remote.publish()
+    cache = shutil.copytree(remote.folder / "served", remote.folder / "cache")
+    assert "path.issuer.moved" in reasons(remote.verifier(caches=cache, require="fresh").verify(deep.rsc()).warnings)
+
+
+def test_nothing_of_a_strangers_is_fetched_for_a_file_that_claims_no_resources(remote):
+    manifest = remote.member.own_files()[remote.member.manifest_uri]
+    certify(remote.anchor.child("stranger", "AS65000"), remote.member, remote.server, 1)
+    close_account(remote)
+    cache = shutil.copytree(remote.folder / "served", remote.folder / "cache")
+    assert "no longer published" in refusal(remote.verifier(caches=cache).check, manifest).message
+    assert not any("nowhere" in path or "stranger" in path for path in remote.server.requested)
+
+
+def test_an_audit_that_requires_freshness_takes_no_held_file_for_the_servers(remote):
+    remote.member.publish("a.roa", oids.ROA, lab.roa("192.0.2.0/24"), held="192.0.2.0/24")
+    remote.publish()
+    cache = remote.anchor.write(remote.folder / "cache")
+    manifest = remote.member.own_files()[remote.member.manifest_uri]
+    assert remote.verifier(caches=cache, require="fresh").check(manifest, complete=True)
+    (remote.server.root / "ta/member/a.roa").write_bytes(b"another")
+    assert (
+        refusal(remote.verifier(caches=cache, require="fresh").check, manifest, complete=True).reason == "fetch.failed"
+    )

@@ -103,9 +103,7 @@ def test_the_index_outlives_a_refresh_and_is_made_again_only_after_a_miss(world,
     for _ in range(3):
         assert verifier.verify(line[2].rsc()) and set(indexed.values()) == {1}
         verifier.refresh()
-    world.path(line[2].uri).unlink()
-    world.anchor.objects["new.cer"] = double_of(line[2], world.anchor, lab.HELD)  # Its old parent cannot tell of this.
-    world.anchor.write(world.cache, world.anchor.own_files())
+    move(world, line[2])
     assert verifier.verify(line[2].rsc()) and max(indexed.values()) == 2
 
 
@@ -122,7 +120,7 @@ def test_scanning_takes_no_more_than_a_twentieth_of_the_time(world, clock, monke
     for _ in range(60):
         assert refusal(verifier.verify, stray).reason == "path.issuer.missing"
         clock[0] += 5
-    one_scan = 3
+    one_scan = 4  # three certificates, and the manifest beside the member's
     assert one_scan < len(busy) <= one_scan + (clock[0] - began) / 20
 
 
@@ -193,23 +191,54 @@ def test_a_certificate_that_its_issuer_has_withdrawn_is_said_to_be_so(world, tmp
 
 
 @pytest.mark.parametrize("old_file", ["left behind", "gone"])
-@pytest.mark.parametrize("new_name", ["moved.cer", "sibling.cer"])
-def test_an_index_from_before_a_reissue_under_a_new_name_catches_up(world, line, indexed, old_file, new_name):
+@pytest.mark.parametrize("new_place", ["a new name", "a sibling's name", "another parent"])
+@pytest.mark.parametrize("cache", ["small", "large"])
+def test_an_index_from_before_a_reissue_condemns_nothing(world, line, clock, monkeypatch, old_file, new_place, cache):
     middle, leaf = line[1:]
     sibling = middle.child("sibling")
     world.publish()
+    if cache == "large":  # A scan takes some seconds.
+        monkeypatch.setattr(ski_index, "read_file", lambda at: clock.append(clock.pop() + 1) or files.read_file(at))
     verifier, der = world.verifier(refresh_interval=1e9), leaf.rsc()
     assert refusal(verifier.verify, lab.Ca("junk").rsc()).reason == "path.issuer.missing"
     middle.children.remove(sibling)
     middle.revoked, middle.number, middle.manifest_options = {leaf.serial}, 2, {"this": lab.START + 1}
-    leaf.der = lab.signed_again(leaf.der, middle.key, put((0, 1), integer(77)))
     if old_file == "gone":
         world.path(leaf.uri).unlink()
-    leaf.uri = middle.repository + new_name
+    if new_place == "another parent":
+        middle.children.remove(leaf)
+        world.anchor.objects["leaf.cer"] = double_of(leaf, world.anchor, lab.HELD)
+    else:
+        leaf.der = lab.signed_again(leaf.der, middle.key, put((0, 1), integer(77)))
+        leaf.uri = middle.repository + ("moved.cer" if new_place == "a new name" else "sibling.cer")
     world.publish()
-    indexed.clear()
+    if cache == "large":
+        verdict = refusal(verifier.verify, der).verdict
+        assert (verdict.outcome, verdict.retryable) == ("undetermined", True)
+        clock[0] += 1000
     assert "path.issuer.moved" in reasons(verifier.verify(der).warnings)
-    assert [place.parts[-1] for place in indexed] == [new_name]
+
+
+def test_revoked_cas_under_parents_that_have_not_published_since_cost_no_further_scan(world, line, indexed):
+    for ca in line[1:]:
+        victim = ca.child(f"under-{ca.name}")
+        ca.revoked.add(victim.serial)
+    world.publish()
+    verifier = world.verifier()
+    for ca in line[1:]:
+        assert refusal(verifier.verify, ca.children[-1].rsc()).verdict.outcome == "invalid"
+    assert set(indexed.values()) == {1}
+
+
+@pytest.mark.parametrize("content", ["junk", "a certificate for the key"])
+def test_a_strangers_file_that_is_named_like_a_sibling_raises_no_doubt(world, line, content):
+    line[1].child("sibling")
+    line[1].revoked.add(line[2].serial)
+    stranger = world.anchor.child("stranger", "AS64511")
+    stranger.objects["sibling.cer"] = b"junk" if content == "junk" else double_of(line[2], stranger)
+    world.publish()
+    verdict = refusal(world.verifier().verify, line[2].rsc()).verdict
+    assert (verdict.outcome, verdict.reason) == ("invalid", "path.revoked")
 
 
 def test_one_that_signed_since_our_manifest_was_issued_is_not(world):
