@@ -5,6 +5,7 @@ All held copies count alike, whether they lie in the fetch cache or in a cache o
 
 from collections.abc import Iterable
 
+from ..profile import uris
 from ..profile.extensions import IssuerRef
 from ..repository.files import File, Origin
 from ..rules.catalogue import Rule
@@ -18,10 +19,12 @@ from ..trust.validated import PublicationPoint, ValidatedCa
 class FetchingBuilder(PathBuilder):
     def search(self, refs: Iterable[IssuerRef]) -> None:
         super().search(refs)
+        repository, index = self.context.repository, self.context.trust.ski_index
         for node in self.nodes.values():
-            for candidate in node.candidates.values():
-                if candidate.is_valid:
-                    self.context.repository.keep(candidate.file)
+            for file in (one.file for one in node.candidates.values() if one.is_valid):
+                if file.origin is Origin.SOURCE:
+                    repository.keep(file)
+                    index.add(node.ref.key_id, repository.places(uris.segments(file.location)))
 
     def add_candidate(self, node: Node, file: File, is_hint: bool) -> list[Candidate]:
         """Where no manifest can say that a certificate has been replaced, its server does."""

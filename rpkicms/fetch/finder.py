@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from ..repository.files import File
 from ..settings import Fetch
 from ..support.times import ValidationTime
 from ..trust.context import StoreContext
@@ -47,6 +48,7 @@ class FetchingFinder(PathFinder):
         asker = Asker(trust.generation.refresh_id, trust.generation.began, validation_time.asked)
         self._downloads = Downloads(self._fetch_cache, options, asker)
         self._held: HeldFiles | None = None
+        self._unstored: dict[str, File] = {}
         self._collected: set[Query] = set()
         self._cut_short: set[Query] = set()  # Nothing more is fetched for these, because they have reached a limit.
         # These are the URIs for the next reading, and those of them for which no earlier download will do.
@@ -103,5 +105,5 @@ class FetchingFinder(PathFinder):
 
     def _held_files(self) -> HeldFiles:
         """These are read anew whenever files are fetched anew, so that what has been stored meanwhile counts."""
-        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self.time)
+        self._held = self._held or HeldFiles(self.trust.list_caches(), self._fetch_cache, self.time, self._unstored)
         return self._held

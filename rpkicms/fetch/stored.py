@@ -7,7 +7,7 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..errors import ConfigurationError
@@ -18,7 +18,7 @@ from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
 from ..support import atomic, log
-from ..support.interruptions import ignoring, own
+from ..support.interruptions import own
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
 
@@ -46,12 +46,18 @@ class FetchCache:
 class HeldFiles(Repository):
     """The fetch cache and the user's caches, as one group sees them. Each file stays as it was first read.
 
-    A failure to store is passed over, because the file has been fetched. Only a later run will lack the copy.
+    What cannot be stored goes into `unstored`, by URI, and counts as held all the same. Only a later run will lack it.
     """
 
-    def __init__(self, caches: Sequence[Cache], fetch_cache: FetchCache, validation_time: ValidationTime) -> None:
+    def __init__(
+        self,
+        caches: Sequence[Cache],
+        fetch_cache: FetchCache,
+        validation_time: ValidationTime,
+        unstored: dict[str, File],
+    ) -> None:
         super().__init__(caches)
-        self._fetch_cache, self._time = fetch_cache, validation_time
+        self._fetch_cache, self._time, self._unstored = fetch_cache, validation_time, unstored
         # By root and URI: the digest of each copy as it was read, and as it has been written since.
         self._seen: dict[tuple[str, str], bytes | Unusable | None] = {}
         self._written: dict[tuple[str, str], bytes] = {}
@@ -63,6 +69,8 @@ class HeldFiles(Repository):
                 stored = _read(root, uri)
                 self._seen[root, uri] = _identity(stored)
                 copies += stored
+            if uri in self._unstored:
+                copies.append(self._unstored[uri])
         return copies + super().read_held(wanted)
 
     def places(self, segments: list[str]) -> list[Place]:
@@ -84,7 +92,7 @@ class HeldFiles(Repository):
         if not changed:
             return True
         root, lock = self._fetch_cache.root, Path(self._fetch_cache.folder, "lock")
-        with ignoring(OSError), atomic.locked(lock), contextlib.ExitStack() as drafts:
+        with self._storing(changed), atomic.locked(lock), contextlib.ExitStack() as drafts:
             if _identity(_read(root, leader.location)) not in (self._seen[root, leader.location], leader.digest):
                 self._lookups.clear()
                 return False
@@ -104,6 +112,13 @@ class HeldFiles(Repository):
             self._written |= {(root, file.location): file.digest for file in changed}
         return True
 
+    @contextlib.contextmanager
+    def _storing(self, files: list[File]) -> Iterator[None]:
+        try:
+            yield
+        except own(OSError):
+            self._unstored |= {file.location: file._replace(origin=Origin.STORED) for file in files}
+
     def _was_stored_since(self, uri: str) -> bool:
         """As of a time in the past, an older file may be the one that counts. It must not replace what came later."""
         is_sound = isinstance(self._seen[self._fetch_cache.root, uri], bytes)
@@ -114,7 +129,7 @@ class HeldFiles(Repository):
         root = self._fetch_cache.later_root
         if not (self.is_stored(file) or self._has(root, file)):
             self._written[root, file.location] = file.digest
-            with ignoring(OSError):
+            with self._storing([file]):
                 path = _path(root, file.location)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 atomic.write(path, file.der, sync=False)

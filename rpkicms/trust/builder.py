@@ -11,7 +11,7 @@ The RFC's seven conditions are numbered where they are checked: here, and in `va
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from os.path import commonprefix
@@ -34,6 +34,7 @@ from .context import StoreContext
 from .manifests import ManifestCopy, authenticate_manifests, publication_point
 from .parsed import ParsedCertificate
 from .selection import UnusableCopyError
+from .ski_index import Mark, marks_of
 from .validated import (
     CurrentManifest,
     Issuer,
@@ -78,7 +79,8 @@ class Node:
     unusable: list[Unusable] = field(default_factory=list)
     folder_refs: Sequence[IssuerRef] = ()  # if it has no candidate: the CAs that publish where it is said to lie
     was_sought_in_index: bool = False
-    is_ahead_of_index: bool = False  # whether its parent's manifest may be newer than the index
+    marks: Set[Mark] = frozenset()  # of what its parent has published, if it was sought in the index
+    is_ahead_of_index: bool = False  # whether that may be newer than the index
     hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
     issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
@@ -163,17 +165,18 @@ class PathBuilder:
 
     def _seek_moved_issuers(self) -> None:
         """Adds the index's hints wherever an issuer is lost. A hint's own issuer may be lost in turn."""
-        trust = self.context.trust
+        trust, caches = self.context.trust, self.context.repository.caches
         for _ in range(2 * limits.PATH_CAS):  # enough to go up the longest path, and down again
             lost = self._highest_lost_nodes()
             if not lost:
                 return
-            manifests = {node: {manifest.digest for manifest in self.parent_manifests(node)} for node in lost}
-            trust.ski_index.ensure(trust.generation, set().union(*manifests.values()))
+            for node in lost:
+                node.marks = {mark for one in self.parent_manifests(node) for mark in marks_of(one, caches)}
+            trust.ski_index.ensure(trust.generation, {mark for node in lost for mark in node.marks})
             hints: list[Candidate] = []
             for node in lost:
                 node.was_sought_in_index = True
-                node.is_ahead_of_index = not manifests[node] <= trust.ski_index.earlier_manifests
+                node.is_ahead_of_index = bool(node.marks) and not trust.ski_index.is_newer_than(node.marks)
                 for copy in read_places(trust.ski_index.places(node.ref.key_id), Origin.CACHE):
                     node.hinted.append(copy)
                     if isinstance(copy, File):

@@ -42,7 +42,7 @@ class Diagnosis:
     def reading(self, claim: Claim) -> list[Hashable]:
         """Stands for all the files that bear on the claim, and for no stranger's."""
         reading: list[Hashable] = []
-        for node, candidates in self._path_of(claim):
+        for node, candidates in self.path_of(claim):
             digests = {*(node.anchor.digests if node.anchor else ()), *(one.file.digest for one in candidates)}
             points = [node.points.get(digest) for digest in sorted(digests)]
             reading.append((node.ref, frozenset(digests), *map(_reading_of, points)))
@@ -50,7 +50,7 @@ class Diagnosis:
 
     def uris(self, claim: Claim) -> Iterator[str]:
         """Where those files are published."""
-        for node, candidates in self._path_of(claim):
+        for node, candidates in self.path_of(claim):
             if not node.is_closed:
                 yield from first_uris(node.ref.aia_uris)
             elif not node.fresh_issuers:
@@ -61,13 +61,9 @@ class Diagnosis:
             if self._context.uses_manifests:
                 yield from (uri for ca in cas for uri in manifest_and_crl_uris(ca, node.ref))
 
-    def parent_manifests(self, claim: Claim) -> Iterator[bytes]:
-        """The digests of those that the index must be newer than, if its silence is to count."""
-        for node, _ in self._path_of(claim):
-            if node.was_sought_in_index:
-                yield from (manifest.digest for manifest in self._builder.parent_manifests(node))
+    def path_of(self, claim: Claim) -> Iterator[tuple[Node, list[Candidate]]]:
+        """The nodes on the way up, each with the certificates that could lie on the claim's path."""
 
-    def _path_of(self, claim: Claim) -> Iterator[tuple[Node, list[Candidate]]]:
         def candidates(node: Node) -> list[Candidate]:
             return [*self._contenders(node), *self._likely_hints(node, claim)]
 
@@ -103,7 +99,7 @@ class Diagnosis:
             if not fault.conclusive:
                 yield fault.message
         if node.is_ahead_of_index:
-            yield "the CA may have moved, and the caches have not been searched since its parent last published"
+            yield "the CA may have moved, and the caches have not been searched in full since its parent last published"
 
     def _staleness_of_failures(self, node: Node) -> Iterator[Violation]:
         """For a node that has neither a valid certificate nor one from its server."""
@@ -240,8 +236,11 @@ class Diagnosis:
     def _as_withdrawal(self, cause: Violation, node: Node, claim: Claim) -> Violation:
         """Waiting will not bring back a certificate that its parent has left off a manifest since the signature."""
         repository, wanted = self._context.repository, node.ref.aia_uris
-        # Without a copy we only guess at the parent, from the folder's manifests. An outage must not pass for this.
-        may_be_there = bool(node.folder_refs and repository.staleness(wanted, None)) and not repository.is_gone(wanted)
+        # The parent may have another key, whose manifest we lack. So an outage must not pass for a withdrawal.
+        has_answered = repository.is_gone(wanted) or any(
+            one.file.origin is Origin.SOURCE for one in self._contenders(node)
+        )
+        may_be_there = not has_answered and bool(repository.staleness(wanted, None))
         is_in_doubt = may_be_there or node.unusable or node.is_ahead_of_index
         manifests = [] if is_in_doubt else self._builder.parent_manifests(node)
         for manifest in manifests:

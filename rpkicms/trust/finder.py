@@ -30,6 +30,7 @@ from .caches import PATH_CACHE_BYTES, LruCache
 from .context import BudgetExceeded, StoreContext
 from .diagnosis import Diagnosis
 from .loader import TrustState
+from .ski_index import Mark
 from .store import UntrustedCerts
 from .validated import WITHDRAWN, Claim, Issuer, Link, LinkMaker, PublicationPoint, best_link
 
@@ -119,7 +120,7 @@ class PathFinder:
         self._postponed: dict[tuple[Query, Claim], list[Hashable]] = {}
         self._earlier: dict[tuple[Query, Claim], list[Hashable]] = {}
         self._used_ski_index = False
-        self._parent_manifests: set[bytes] = set()
+        self._marks: set[Mark] = set()  # The index must be newer than these.
 
     def prepare(self, queries: Iterable[Query]) -> None:
         """Validates the CAs that the group needs, together."""
@@ -228,13 +229,13 @@ class PathFinder:
 
     def postpone(self, query: Query, claims: Sequence[Claim], search: Search, is_settled: bool) -> None:
         self._used_ski_index |= search.used_ski_index
-        self._parent_manifests.update(*map(search.diagnosis.parent_manifests, claims))
+        self._marks.update(*(node.marks for claim in claims for node, _ in search.diagnosis.path_of(claim)))
 
     def read_again(self) -> None:
         """Forgets all that the searches have read, so that whatever the next ones see is later than all of it."""
         if self._used_ski_index:
-            self.trust.ski_index.renew(self.trust.generation, self._parent_manifests)
-        self._parent_manifests = set()
+            self.trust.ski_index.renew(self.trust.generation, self._marks)
+        self._marks = set()
         self._earlier, self._postponed, self._used_ski_index = self._postponed, {}, False
         self._searches = LruCache(PATH_CACHE_BYTES)
         self._repository = None

@@ -703,29 +703,30 @@ def test_an_outage_does_not_pass_for_a_withdrawal(remote):
     remote.publish()
     assert remote.verifier().verify(remote.other.rsc())
     remote.server.trouble = "denied"
-    verdict = refusal(remote.verifier().verify, remote.anchor.child("unlisted").rsc()).verdict
-    assert judged(verdict) == ("undetermined", "path.issuer.missing", True)
+    unlisted = remote.anchor.child("unlisted")
+    verdicts = remote.verifier().verify_many([unlisted.rsc(), lab.rta(unlisted, embed=[unlisted.der])])
+    assert [judged(verdict)[1:] for verdict in verdicts] == [("path.issuer.missing", True), ("mft.cert.listed", True)]
 
 
 # The second reading
 
 
-@pytest.mark.parametrize("second_time", ["busy", "gone"])
-def test_a_revocation_that_could_not_be_stored_is_not_given_up_if_the_second_reading_fails(
-    remote, monkeypatch, second_time
-):
-    der = remote.member.rsc()
+@pytest.mark.parametrize("second_time", ["busy", "gone", "older"])
+def test_a_revocation_that_could_not_be_stored_is_not_given_up_at_the_second_reading(remote, monkeypatch, second_time):
+    der, older = remote.member.rsc(), remote.anchor.files()
     assert remote.verifier().verify(der)
     remote.anchor.revoked, remote.anchor.number = {remote.member.serial}, 2
     remote.publish()
     monkeypatch.setattr(stored, "atomic", SimpleNamespace(locked=no_room, write=no_room))
 
     def fail(number):
-        if number == 2:
-            remote.server.trouble = second_time if second_time == "busy" else shutil.rmtree(remote.server.root / "ta")
+        if number == 2 and second_time == "busy":
+            remote.server.trouble = "busy"
+        elif number == 2:
+            remote.publish(older) if second_time == "older" else shutil.rmtree(remote.server.root / "ta")
 
     remote.server.connections, remote.server.before = 0, fail
-    assert judged(refusal(remote.verifier().verify, der).verdict) == ("undetermined", "fetch.failed", True)
+    assert judged(refusal(remote.verifier().verify, der).verdict) == ("undetermined", "path.revoked", True)
 
 
 def no_room(*_, **__):
@@ -766,3 +767,12 @@ def test_an_audit_that_requires_freshness_takes_no_held_file_for_the_servers(rem
     assert (
         refusal(remote.verifier(caches=cache, require="fresh").check, manifest, complete=True).reason == "fetch.failed"
     )
+
+
+def test_a_successor_that_another_job_has_fetched_is_at_hand(remote):
+    member, verifier, der = remote.member, remote.verifier(), remote.member.rsc()
+    member.uri = member.uri.replace("member.cer", "moved.cer")
+    reissued(member, lab.HELD, 77)
+    remote.publish()
+    assert judged(refusal(verifier.verify, der).verdict) == ("invalid", "path.revoked", False)
+    assert verifier.verify(member.rsc(ee=pointing_to(member.uri))) and verifier.verify(der)

@@ -1,6 +1,7 @@
 """An issuer that is not where its child says."""
 
 import errno
+import time
 from collections import Counter
 
 import pytest
@@ -217,6 +218,58 @@ def test_an_index_from_before_a_reissue_condemns_nothing(world, line, clock, mon
         assert (verdict.outcome, verdict.retryable) == ("undetermined", True)
         clock[0] += 1000
     assert "path.issuer.moved" in reasons(verifier.verify(der).warnings)
+
+
+def reissue_elsewhere(world, ca):
+    """The anchor certifies the CA's key, and its parent then revokes the old certificate. Gives the new one's path."""
+    world.anchor.objects["new.cer"] = double_of(ca, world.anchor, lab.HELD)
+    ca.parent.revoked.add(ca.serial)
+    world.publish()
+    return world.path(world.anchor.repository + "new.cer")
+
+
+def test_a_successor_that_comes_after_its_manifest_is_found(world, line):
+    leaf, der = line[2], line[2].rsc()
+    line[1].revoked.add(leaf.serial)
+    world.publish()
+    leaf.uri = leaf.uri.replace("leaf", "moved")
+    leaf.der = double_of(leaf, line[1], lab.HELD, edit=put((0, 1), integer(77)))
+    line[1].replaced[leaf.uri] = None
+    world.publish()
+    verifier = world.verifier(refresh_interval=1e9)
+    assert refusal(verifier.verify, der).reason == "path.revoked"
+    time.sleep(0.02)  # A folder's time is coarse.
+    lab.write(world.path(leaf.uri), leaf.der)
+    assert verifier.verify(der)
+
+
+def test_a_move_during_the_scan_is_not_missed(world, line, monkeypatch):
+    world.publish()
+    walk = ski_index.certificate_places
+
+    def walking(roots):
+        yield from walk(roots)
+        monkeypatch.setattr(ski_index, "certificate_places", walk)
+        time.sleep(0.02)
+        reissue_elsewhere(world, line[2])
+
+    monkeypatch.setattr(ski_index, "certificate_places", walking)
+    verifier = world.verifier(refresh_interval=1e9)
+    assert refusal(verifier.verify, lab.Ca("junk").rsc()).reason == "path.issuer.missing"
+    assert verifier.verify(line[2].rsc())
+
+
+def test_a_successor_that_cannot_be_read_for_a_moment_leaves_a_doubt(world, line, monkeypatch):
+    successor = reissue_elsewhere(world, line[2])
+
+    def failing(place):
+        if str(place) == str(successor):
+            raise OSError(errno.EIO, "Input/output error")
+        return files.read_file(place)
+
+    monkeypatch.setattr(ski_index, "read_file", failing)
+    verdict = refusal(world.verifier().verify, line[2].rsc()).verdict
+    assert (verdict.outcome, verdict.reason, verdict.retryable) == ("undetermined", "path.revoked", True)
 
 
 def test_revoked_cas_under_parents_that_have_not_published_since_cost_no_further_scan(world, line, indexed):
