@@ -30,7 +30,7 @@ Nameless: TypeAlias = Data | Iterable[Data]
 Digests: TypeAlias = str | bytes | Iterable[str | bytes]
 Audiences: TypeAlias = str | Iterable[str]
 ObjectType = Literal["rsc", "rsm", "rta"]
-Requirement = Literal["files", "resources", "fresh"]
+Requirement = Literal["files", "resources", "addresses", "fresh"]
 Canon = Literal["raw", "text", "xml"]
 
 

@@ -21,6 +21,8 @@ NOTHING: ResourceSet = ((), (), ())
 
 _FAMILIES = {IPV4: AF_INET, IPV6: AF_INET6}
 _ABOVE_ALL = 1 << 128
+_ALL_IPV4 = (1 << 32) - 1
+_FIRST_MULTICAST_OCTET = 224
 _AS_NUMBER = re.compile(r"(?:ASN?)?(?P<plain>[0-9]{1,10})|ASN?(?P<high>[0-9]{1,5})\.(?P<low>[0-9]{1,5})", re.IGNORECASE)
 # As a spreadsheet writes 64,512. It is no part of an address, nor the start of a list such as 174,701,3356.
 _GROUPED_DIGITS = re.compile(
@@ -141,8 +143,18 @@ def _entry(text: str) -> tuple[int, int, int]:
     return kind, low, high
 
 
+def _refuse_mask(address: int, word: str) -> None:
+    """Routers write a prefix as an address and a netmask, or its inverse. Nobody holds a mask as an address."""
+    mask = _point(word)[1]
+    span = mask ^ _ALL_IPV4 if mask >> 24 >= _FIRST_MULTICAST_OCTET else mask if mask >> 24 == 0 else None
+    if span is not None and span & (span + 1) == 0 and 0 < address >> 24 < _FIRST_MULTICAST_OCTET:
+        prefix = format_range(IPV4, address & ~span, address | span)
+        raise ValueError(f"{word} after {format_address(IPV4, address)} looks like a mask; write the prefix {prefix}")
+
+
 def _parse(items: Iterable[object]) -> ResourceSet:
     ranges: tuple[list[tuple[int, int]], ...] = [], [], []
+    address = None  # the last entry, if it was one bare IPv4 address
     for item in items:
         text = " ".join(str(item).split()).replace("\N{EN DASH}", "-")
         text = re.sub(r" ?([-/]) ?", r"\1", text)  # "AS1 - AS2" is one range
@@ -158,6 +170,10 @@ def _parse(items: Iterable[object]) -> ResourceSet:
             except ValueError as error:
                 raise ValueError(f"{quoted(word, 100)} is not a resource: {error}") from None
             ranges[kind].append((low, high))
+            is_bare_address = kind == IPV4 and "/" not in word and "-" not in word
+            if is_bare_address and address is not None:
+                _refuse_mask(address, word)
+            address = low if is_bare_address else None
     return merged(ranges[AS]), merged(ranges[IPV4]), merged(ranges[IPV6])
 
 

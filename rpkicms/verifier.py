@@ -58,9 +58,10 @@ class Verifier:
     Only `tals`, `anchors` and `registries` confer trust. With none of them the system's TALs do, or if it has none,
     the five registries' anchors. `caches`, `certificates` and `crls` only supply material; with none of them and no
     `fetch`, the system's validator cache does. A validated CA is reused for at most `refresh_interval` seconds
-    before the files behind it are read again. `require` names any of "files", "resources" and "fresh". They refuse a
-    job that would check no file, one that demands no resources, and a verdict that rests on a failed fetch or on CRLs
-    that the signer embedded. With `any_name`, a file matches any entry of a checklist that has its hash.
+    before the files behind it are read again. `require` names any of "files", "resources", "addresses" and "fresh".
+    They refuse a job that would check no file, one that demands no resources, one that demands no IP address, and a
+    verdict that rests on a failed fetch or on CRLs that the signer embedded. With `any_name`, a file matches any entry
+    of a checklist that has its hash.
     Raises ConfigurationError if the settings cannot be used.
     """
 

@@ -142,3 +142,26 @@ def test_digits_in_groups_are_not_taken_for_several_numbers(text):
 )
 def test_a_list_that_cannot_be_one_number_is_taken(text):
     assert len(list(Resources(text))) > 1
+
+
+@pytest.mark.parametrize(
+    ("given", "prefix"),
+    [
+        ("192.0.2.0 255.255.255.128", "192.0.2.0/25"),
+        ("AS1, 192.0.2.0  0.0.0.127", "192.0.2.0/25"),
+        (["192.0.2.0", "255.255.255.0"], "192.0.2.0/24"),
+        ("192.0.2.77,255.255.255.255", "192.0.2.77/32"),
+        ("192.0.2.77 0.0.0.0", "192.0.2.77/32"),
+        ("10.1.2.3 254.0.0.0", "10.0.0.0/7"),
+    ],
+)
+def test_an_address_and_a_mask_are_not_two_addresses(given, prefix):
+    with pytest.raises(ValueError, match=f"looks like a mask; write the prefix {prefix}$"):
+        Resources(given)
+
+
+@pytest.mark.parametrize(
+    "given", ["192.0.2.0 192.0.2.255", "192.0.2.0/32 255.255.255.0/32", "0.0.0.1 0.0.0.3", "192.0.2.0 255.0.255.0"]
+)
+def test_two_addresses_still_are(given):
+    assert len(list(Resources(given))) == 2

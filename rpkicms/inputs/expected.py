@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from ..jobs import Job
-from ..resources import ResourceSet, parse_resources, union
+from ..resources import IPV4, IPV6, ResourceSet, parse_resources, union
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..settings import RsmScheme
@@ -99,6 +99,8 @@ def check_required(expected: Expected, required: frozenset[str]) -> None:
         raise ValidationError(Rule.JOB_REQUIRED, "no file was given to be checked, and one is required")
     if "resources" in required and not (expected.resources and any(expected.resources)):
         raise ValidationError(Rule.JOB_REQUIRED, "no resources were demanded, and some are required")
+    if "addresses" in required and not (expected.resources and (expected.resources[IPV4] or expected.resources[IPV6])):
+        raise ValidationError(Rule.JOB_REQUIRED, "no IP address was demanded, and one is required")
 
 
 def _check_string(value: object) -> str:

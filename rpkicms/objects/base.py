@@ -43,7 +43,7 @@ class Task(NamedTuple):
     complete: bool = False  # whether to hash all the files that a manifest lists
     common: Expected = NOTHING_EXPECTED  # what is expected of every job, besides what the job itself says
     scope: Scope = HERE
-    required: frozenset[str] = frozenset()  # of every job: any of "files", "resources" and "fresh"
+    required: frozenset[str] = frozenset()  # of every job: any of "files", "resources", "addresses" and "fresh"
     any_name: bool = False  # whether a file may match any entry of a checklist that has its hash
     with_digests: bool = False  # whether each validation gets the digests of what its verdict follows from
     fetch: Fetch | None = None  # with it, groups are large, because each takes a few round trips whatever its size

@@ -186,5 +186,7 @@ def _required(require: object) -> frozenset[str]:
     with configuration_errors_of("the requirements"):
         names = sources.listed(require)
     if not all(name in get_args(Requirement) for name in names):
-        raise ConfigurationError(Rule.CONFIG_VALUE, 'only "files", "resources" and "fresh" can be required')
+        raise ConfigurationError(
+            Rule.CONFIG_VALUE, 'only "files", "resources", "addresses" and "fresh" can be required'
+        )
     return frozenset(map(str, names))

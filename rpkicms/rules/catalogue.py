@@ -314,7 +314,7 @@ class Rule(Enum):
     INPUT_FORMAT = E, "-", "The file holds one object, as DER, PEM or base64."
     JOB_SYNTAX = E, "-", "The job has only known keys, with values of the right form."
     JOB_FILES = E, "-", "An RSM or RTA is given no more than one file."
-    JOB_REQUIRED = E, "-", "The job checks a file, or demands resources, if that is required of every job."
+    JOB_REQUIRED = E, "-", "The job checks a file, or demands resources or addresses, if that is required of every job."
     JOB_RESOURCES = E, "-", "The object is signed with all the resources that the job demands."
     JOB_CRASHED = E, "-", "The job does not kill the process that runs it. This is no verdict on the object."
     JOB_INTERNAL = E, "-", "rpkicms itself does not fail on the job. This is no verdict on the object."

@@ -185,3 +185,10 @@ def test_what_is_no_job_is_told_so_whatever_is_required(world, processes):
     verdicts = list(world.verifier(require="files").verify_many(given, processes=processes))
     assert all(verdict.reason == "job.syntax" and "expected a Job" in verdict.message for verdict in verdicts)
     assert "Job(**mapping)" in verdicts[0].message
+
+
+def test_an_as_number_does_not_make_up_for_an_address(world):
+    der, verifier = world.member.rsc("AS64496, 192.0.2.0/24, 2001:db8::/32"), world.verifier(require="addresses")
+    demands = [None, "AS64496", "AS64496, 192.0.2.0/25", "2001:db8::/48", "192.0.2.0 255.255.255.128"]
+    verdicts = verifier.verify_many([Job(der, resources=resources) for resources in demands])
+    assert [verdict.reason for verdict in verdicts] == ["job.required", "job.required", None, None, "job.syntax"]

@@ -41,7 +41,7 @@ Example:
   rpkicms verify loa.sig --file loa.pdf --registries --fetch --require fresh
   rpkicms verify all.sig --files-in files --registries --fetch --require fresh
   rpkicms verify --batch jobs.csv --require files --output out.csv --retry"""
-_REQUIRE_HELP = "refuse a job that demands no files or no resources, or a verdict that may not be fresh"
+_REQUIRE_HELP = "refuse a job that demands no files, resources or addresses, or a verdict that may not be fresh"
 _CHECK_DESCRIPTION = """\
 List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
 ASPA, other signed object, TAL or certificate request."""
