@@ -28,11 +28,11 @@ Piece: TypeAlias = tuple[int, bytes, bool]  # This is the same for a part of a l
 TOO_MANY_VALUES = f"has more than the limit of {limits.JOB_VALUES:,} values"
 NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
 
-_LIST_KEYS = ("files", "nameless", "nameless_base64", "digests", "audience", "resources")
+LIST_KEYS = ("files", "nameless", "nameless_base64", "digests", "audience", "resources")
 _STRING_KEYS = ("object", "object_base64", "purpose", "canon", "type", "files_in")
 # Each of these maps the names of files to strings. This says what those strings are.
 MAPPING_KEYS = {"file_as": "PATH", "files_base64": "BASE64", "file_digests": "SHA256"}
-KEYS = frozenset((*_LIST_KEYS, *_STRING_KEYS, *MAPPING_KEYS, "id"))
+KEYS = frozenset((*LIST_KEYS, *_STRING_KEYS, *MAPPING_KEYS, "id"))
 
 
 def _detect_encoding(start: bytes) -> str:
@@ -53,6 +53,8 @@ class JobInput:
         self.ahead = b""  # These bytes have been read, but not yet taken.
         self.number = 1  # This is the number of the line with which `ahead` begins.
         self.ended = False
+        # These say how the list is written, as far as it has been read.
+        self.encoding, self.has_bom, self.has_cr = "utf-8", False, False
         self.since_last_job = 0  # This many bytes have been read since the caller last set it to 0.
         self._descriptor = descriptor
         self._blocks = self._as_utf8()
@@ -68,6 +70,10 @@ class JobInput:
             if len(start) >= 4 or is_plain_ascii:
                 break
         encoding = _detect_encoding(start)
+        self.has_bom = start.startswith(
+            (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+        )
+        self.encoding = "utf-8" if encoding == "utf-8-sig" and not self.has_bom else encoding
         if encoding == "utf-8-sig":
             yield start.removeprefix(codecs.BOM_UTF8)
             yield from raw_blocks
@@ -108,6 +114,7 @@ class JobInput:
     def with_lf(self, block: bytes) -> bytes:
         """Turns every line end into LF. Call it for each block in turn, since a CR LF may lie across two."""
         follows_cr = self._after_cr
+        self.has_cr = self.has_cr or b"\r" in block
         self._after_cr = block.endswith(b"\r")
         if follows_cr:
             block = block.removeprefix(b"\n")

@@ -5,20 +5,23 @@ nothing of its object, so paths are never the fallback: a line in no known forma
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice, takewhile
 
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from . import armor, job_lines, job_tables
+from .columns import Columns
 from .job_lines import COMMENTS, JobBuffer, JobInput, JobLine, json_lines, opens_an_object, trimmed
+from .job_tables import RowSink
 
+_KEYS_AS_HEADERS = Columns()
 _PEEK_BYTES = 65536
 _PEEK_LINES = 200
 _TITLE_SECONDS = 0.2  # On a pipe, a header has this long to follow what may be a title.
 _UNKNOWN_FORMAT = (
     'is not a JSON object such as {"object": "loa.sig"}, and the list begins neither with a CSV header'
-    " that has an object column nor with a path"
+    " that has an object column nor with a path; for a sheet with other headers, use --column KEY=HEADER"
 )
 
 # A string ends with its line at the latest, so a missing quote does not spoil the lines after it.
@@ -27,22 +30,31 @@ _MEMBER = re.compile(rb'"[^"]*"\s*:')
 _MAX_DEPTH = 1000  # This is deeper than the JSON decoder accepts.
 
 
-def read_job_list(descriptor: int, ignored_columns: Sequence[str] = ()) -> Iterator[JobLine]:
-    """Yields the jobs of a list in any format. Raises ValidationError for a list that is unusable as a whole."""
+def read_job_list(
+    descriptor: int, columns: Columns = _KEYS_AS_HEADERS, sink: RowSink | None = None
+) -> Iterator[JobLine]:
+    """Yields the jobs of a list. Raises ValidationError for a list that is unusable as a whole.
+
+    With named columns or a sink it must be CSV. Otherwise it may be in any format.
+    """
     source = JobInput(descriptor)
     source.read()
-    jobs = json_lines(source.lines()) if opens_an_object(source.ahead) else _detect_and_read(source, ignored_columns)
+    if columns.named or sink:
+        _check_not_another_file_type(source.ahead)
+        jobs = job_tables.rows(source, columns, sink)
+    else:
+        jobs = json_lines(source.lines()) if opens_an_object(source.ahead) else _detect_and_read(source, columns)
     for job in jobs:
         source.since_last_job = 0
         yield job
 
 
-def _detect_and_read(source: JobInput, ignored_columns: Sequence[str]) -> Iterator[JobLine]:
+def _detect_and_read(source: JobInput, columns: Columns) -> Iterator[JobLine]:
     """Reports lines in no known format as bad jobs until a format shows, and reads the rest in that format."""
     may_be_paths = True
     while source.ahead or not source.ended:
         lines = _peek_lines(source)
-        jobs = _choose_reader(source, lines, may_be_paths, ignored_columns)
+        jobs = _choose_reader(source, lines, may_be_paths, columns)
         if jobs is not None:
             yield from jobs
             return
@@ -75,7 +87,7 @@ def _peek_lines(source: JobInput) -> list[bytes]:
 
 
 def _choose_reader(
-    source: JobInput, lines: list[bytes], may_be_paths: bool, ignored_columns: Sequence[str]
+    source: JobInput, lines: list[bytes], may_be_paths: bool, columns: Columns
 ) -> Iterator[JobLine] | None:
     """Returns the jobs in the format that the first `lines` show, or None if they show none."""
     if lines and not job_lines.exists(lines[0].partition(b"\0")[0]):
@@ -88,7 +100,7 @@ def _choose_reader(
     # A quoted cell may hold a line of JSON, but not straight after the header.
     possible_headers = before_json[:-1] if has_json else lines
     if any(map(job_tables.begins_table, possible_headers)):
-        return job_tables.rows(source.pieces(), ignored_columns)
+        return job_tables.rows(source, columns)
     if has_json:
         return json_lines(source.lines())
     if source.number == 1:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, get_args
 from ..objects import describe_payload
 from ..pipeline import Validation
 from ..pipeline.validation import Digests
-from ..support.text import printable
+from ..support.text import printable, with_formula_guards
 from ..support.times import rfc3339
 from ..verdict import Outcome
 
@@ -23,9 +23,6 @@ _COLUMNS = (
 _MAX_CELL_UNITS = 32_000  # Excel spills a cell of more than 32,767 UTF-16 units into the next row.
 _NO_RECORD = "is not in this format"
 _CUT_SHORT = "... (cut short; --json has it all)"
-# This finds where a spreadsheet would start a formula: at the start of a cell, and also after a semicolon, which is the
-# separator in much of Europe. The last four signs are the full-width forms of the first four.
-_FORMULA = re.compile(r"""(^|;)(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
 
 
 class Result(NamedTuple):
@@ -139,7 +136,7 @@ class NoOutput:
 
 def _cell_text(value: str) -> str:
     """Make a value safe for a spreadsheet: never a formula, never too long, and on one line."""
-    text = _FORMULA.sub(r"\1'", printable(value))
+    text = with_formula_guards(printable(value))
     if len(text) > _MAX_CELL_UNITS // 2:  # A character is at most two units, so shorter text always fits.
         encoded = text.encode("utf-16-le")
         max_bytes = 2 * _MAX_CELL_UNITS

@@ -1,6 +1,7 @@
 """Turning bytes and strangers' text into text that is safe to show."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from itertools import islice
 
@@ -12,6 +13,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A spreadsheet starts a formula at the start of a cell, and also after a semicolon, which is the separator in much of
+# Europe. The last four signs are the full-width forms of the first four.
+_FORMULA_START = r"""(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])"""
+_FORMULA, _GUARDED_FORMULA = re.compile(f"(^|;){_FORMULA_START}"), re.compile(f"(^|;)'{_FORMULA_START}")
+
+
+def with_formula_guards(cell: str) -> str:
+    return _FORMULA.sub(r"\1'", cell)
+
+
+def without_formula_guards(cell: str) -> str:
+    return _GUARDED_FORMULA.sub(r"\1", cell)
 
 
 def printable(text: str) -> str:

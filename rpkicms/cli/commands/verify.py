@@ -41,6 +41,7 @@ Example:
   rpkicms verify loa.sig --file loa.pdf --registries --fetch --require fresh
   rpkicms verify all.sig --files-in files --registries --fetch --require fresh
   rpkicms verify --batch jobs.csv --require files --output out.csv --retry"""
+_COLUMN_HELP = "read a job's KEY, such as object or resources, from this column of a CSV list, and read no others"
 _REQUIRE_HELP = "refuse a job that demands no files, resources or addresses, or a verdict that may not be fresh"
 _CHECK_DESCRIPTION = """\
 List all that is wrong with any RPKI file: a certificate, CRL, manifest, ROA,
@@ -67,6 +68,7 @@ def _register_verify(commands: Subparsers) -> None:
     parser.set_defaults(run=_verify)
     parser.add_argument("inputs", nargs="*", metavar="OBJECT", help="a signed object, a directory of them, or -")
     parser.add_argument("--batch", metavar="JOBS", help="a job list, or -: JSON, CSV or one path a line")
+    parser.add_argument("--column", action="append", metavar="KEY=HEADER", help=_COLUMN_HELP)
     parser.add_argument("--ignore-column", action="append", metavar="NAME", help="pass over this column of a CSV list")
     parser.add_argument("--evidence", metavar="DIR", help="save all that one valid verdict rests on in this new folder")
     add = parser.add_argument_group("what the objects must sign").add_argument
@@ -88,8 +90,8 @@ def _register_verify(commands: Subparsers) -> None:
 def _verify(options: argparse.Namespace) -> int:
     if bool(options.inputs) == (options.batch is not None):
         raise UsageError("name the objects to verify, or a job list with --batch, but not both")
-    if options.ignore_column and options.batch is None:
-        raise UsageError("--ignore-column goes with --batch")
+    if (options.column or options.ignore_column) and options.batch is None:
+        raise UsageError(f"{'--column' if options.column else '--ignore-column'} goes with --batch")
     if options.evidence is not None:
         is_batch = len(options.inputs) > 1 or any(map(os.path.isdir, options.inputs))
         if is_batch or options.scheduler or options.resume or options.retry:
@@ -117,13 +119,18 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
+    from ...inputs.columns import Columns
     from ...inputs.job_lists import read_job_list
 
+    try:
+        columns = Columns.of(options.column or (), options.ignore_column or ())
+    except ValueError as error:
+        raise UsageError(str(error)) from None
     status = os.fstat(descriptor)
     if stat.S_ISDIR(status.st_mode):
         raise UsageError(f"the job list {options.batch} is a directory")
     endless = not stat.S_ISREG(status.st_mode)
-    read_jobs = partial(read_job_list, descriptor, options.ignore_column or ())
+    read_jobs = partial(read_job_list, descriptor, columns)
     total = None
     if not endless and running.shows_progress(options):
         # A regular file can be read twice, so its jobs are counted first for the progress bar.
