@@ -15,7 +15,7 @@ import rpkicms as package
 from vectors import lab
 
 from . import loads
-from .fetching import fetch, fetch_scaling
+from .fetching import fetch, fetch_scaling, sheet, sheet_scaling
 from .loads import OBJECTS
 from .shapes import shapes
 from .timing import RPKI_CLIENT, RPKICMS, Contender, bare_loop, medians, rpki_client, rpki_client_offline, rpkicms, warm
@@ -193,7 +193,7 @@ def stages(work, rounds):
 ROWS = {
     row.__name__: row
     for row in (
-        *(bulk, issuers, repository, world, fetch, fetch_scaling),
+        *(bulk, issuers, repository, world, fetch, fetch_scaling, sheet, sheet_scaling),
         *(shapes, stranger, calls, refresh, rsm, cold, million, file, scaling, stages),
     )
 }

@@ -1,12 +1,16 @@
 """The rows that fetch, from a registry 100 ms away."""
 
+import csv
+import os
 import shutil
 import sys
 from functools import partial
 
+from vectors import lab
+
 from . import loads
 from .network import BASE, distant_server
-from .timing import Contender, fetching, medians
+from .timing import RPKICMS, Contender, fetching, medians
 
 _FROM_PYTHON = """
 import glob, rpkicms
@@ -80,3 +84,78 @@ def fetch_scaling(work, rounds):
         yield f"{count:,} RSCs under {count:,} CAs, nothing stored: {results[-1][0]:.1f} s in {batch.peak_mb:.0f} MB"
     (few_seconds, few_mb), (seconds, mb) = results
     yield f"  ratio of the times {seconds / few_seconds:.1f}, and of the memory {mb / few_mb:.1f}"
+
+
+_SHEET_COLUMNS = "id=Order", "object=Signature", "files=Letter", "resources=Prefix", "resources=ASN"
+
+
+def _sheet_command(folder, count, signatures, *arguments, **options):
+    """Writes a sheet, and gives the manual's command for it. All that it has written is checked."""
+    rows = (f"order-{n},Customer {n},192.0.2.0/24,64496,loa.txt,{signatures(n)}\n" for n in range(count))
+    (folder / "customers.csv").write_text("Order,Customer,Prefix,ASN,Letter,Signature\n" + "".join(rows))
+    (folder / "loa.txt").write_bytes(lab.LETTER)
+
+    def accepted(printed):
+        counts = [_valid_rows(folder / "results.csv", "outcome")]
+        counts += [_valid_rows(folder / "checked.csv", "rpkicms outcome")] if "--report" in arguments else []
+        counts += [len(list(folder.glob("evidence/order-*/record.json")))] if "--evidence-in" in arguments else []
+        return 0 if printed.read_bytes() else min(counts)
+
+    words = [RPKICMS, "verify", "--batch", "customers.csv", *(w for one in _SHEET_COLUMNS for w in ("--column", one))]
+    words += ["--require", "files", "--require", "addresses", "--require", "fresh", "--tal", "ta.tal"]
+    return Contender(
+        [*words, "--output", "results.csv", *arguments], folder, count, accepted, one_core=False, **options
+    )
+
+
+def _valid_rows(path, column):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return sum(row[column] == "valid" for row in csv.DictReader(file))
+
+
+def _disk_bytes(paths):
+    """A file with several links counts once."""
+    return sum({status.st_ino: 512 * status.st_blocks for status in map(os.lstat, paths)}.values())
+
+
+def sheet(work, rounds):
+    folder, rounds = loads.distant(work, 1000), min(rounds, 3)
+
+    def start_afresh():
+        for name in "fetched", "evidence":
+            shutil.rmtree(folder / name, ignore_errors=True)
+        (folder / "results.csv").unlink(missing_ok=True)
+
+    fetch = "--fetch", "--fetch-allow-private", "--fetch-cache", "fetched"
+    command = partial(_sheet_command, folder, 1000, "objects/{:05}.sig".format, *fetch)
+    more = "--report", "checked.csv", "--evidence-in", "evidence"
+    bare, first = (command("--retry", *options, before=start_afresh) for options in ((), more))
+    plain = _plain_rsync(folder, 3000, "--files-from=members", BASE)
+    with distant_server(folder) as relay:
+        seconds = medians(rounds, plain, bare, first, command("--recheck", "--quiet", *more))
+        connections, _, _ = _traffic(relay, first)
+    copying, without, with_all, nightly = seconds
+    yield (
+        f"A sheet of 1,000 letters, with --report and --evidence-in: {with_all:.2f} s; {with_all / without:.1f} times "
+        f"the {without:.2f} s without them; {connections} connections"
+    )
+    registry = _disk_bytes(folder.glob("evidence/order-0/*/repo/ta/registry/ca.*"))
+    each = (_disk_bytes((folder / "evidence").rglob("*")) - registry) / 1000
+    yield f"  its evidence: {registry / 1000:,.0f} kB for the registry's files, and {each / 1000:.0f} kB a letter"
+    yield f"  the nightly command: {nightly:.2f} s; {nightly / copying:.1f} times the {copying:.2f} s of plain rsync"
+
+
+def sheet_scaling(work, rounds):
+    """From a cache. The sheet names each of the 1,000 signatures many times."""
+    folder, results = loads.distant(work, 1000), []
+    for count in 10_000, 100_000:
+        command = partial(_sheet_command, folder, count, lambda n: f"objects/{n % 1000:05}.sig", "--cache", "cache")
+        plain = command("--jobs", "2", watch_memory=True)
+        nightly = command("--jobs", "2", "--recheck", "--quiet", "--report", "checked.csv", watch_memory=True)
+        before, after = medians(1, plain, nightly)
+        results.append(after)
+        yield (
+            f"{count:,} jobs, with --recheck and --report: {after:.1f} s in {nightly.peak_mb:.0f} MB; "
+            f"without them {before:.1f} s in {plain.peak_mb:.0f} MB"
+        )
+    yield f"  ratio of the times {results[1] / results[0]:.1f}"

@@ -56,8 +56,10 @@ def install_signing() -> None:
 
 
 def _rule_with_value(cls: type[Rule], value: Any) -> Rule | None:
-    """Release 0.2.0 pickled a rule as its level, source and text. A rule's level may have changed since."""
+    """Release 0.2.0 pickled a rule as its level, source and text. A rule's level or text may have changed since."""
     _, _, text = value
+    if text == "Every fetch succeeded, so that no earlier copy had to be relied on.":
+        return cls.FETCH_FAILED
     return next((rule for rule in cls if rule.text == text), None)
 
 

@@ -185,7 +185,7 @@ _BOOLEANS = {True: "true", False: "false"}
 
 def _to_json(verdict: Verdict) -> str:
     return (
-        f'{{"object": {_optional(verdict.object)}, "id": {_any_value(verdict.id)}, '
+        f'{{"object": {_optional(verdict.object)}, "id": {id_as_json(verdict.id)}, '
         f"{_outcome(verdict.type, verdict.valid, verdict.reason, verdict.outcome)}, "
         f'"message": {_string(verdict.message)}, '
         f'"errors": [{_findings(verdict.errors)}], "warnings": [{_findings(verdict.warnings)}], '
@@ -203,7 +203,7 @@ def _optional(text: str | None) -> str:
     return "null" if text is None else _string(text)
 
 
-def _any_value(value: object) -> str:
+def id_as_json(value: object) -> str:
     """A job's id can be any object, so one that JSON cannot hold is written as its text."""
     if value is None:
         return "null"

@@ -31,12 +31,13 @@ if TYPE_CHECKING:
 Sources: TypeAlias = "Source | Iterable[Source]"
 
 
-def _verdict_of(validation: Validation) -> Verdict:
-    return validation.verdict
+def _verdict_of(validation: Validation) -> Verdict | str:
+    """Gives a message in its place if its evidence could not be saved."""
+    return validation.evidence_problem or validation.verdict
 
 
 def _with_ids(
-    batch: Batch[Verdict], items: Iterable[object], workers: int | None, executor: Executor | None
+    batch: Batch[Verdict | str], items: Iterable[object], workers: int | None, executor: Executor | None
 ) -> Iterator[Verdict]:
     """An id may be any object, so it never travels to a worker."""
     ids: deque[object] = deque()
@@ -48,6 +49,8 @@ def _with_ids(
 
     with closing(batch.run(noted(), workers, executor)) as groups:
         for verdict in chain.from_iterable(groups):
+            if isinstance(verdict, str):
+                raise ConfigurationError(Rule.CONFIG_EVIDENCE, verdict)
             verdict.id = ids.popleft()
             yield verdict
 
@@ -166,11 +169,11 @@ class Verifier:
 
         Raises Rejected, or ConfigurationError if the folder cannot be saved. Then nothing is written.
         """
-        from .pipeline.evidence import Evidence  # rarely needed
+        from .pipeline.evidence import EvidenceFolder  # rarely needed
 
         configuration = self._configuration
         task, now = configuration.task(Command.VERIFY), configuration.now()
-        evidence = Evidence(sources.label_of(directory) or "", configuration.trust())
+        evidence = EvidenceFolder(sources.label_of(directory) or "", configuration.trust())
         validation = validate_one(task, evidence.trust, now, prepare_job(job, task, portable=False))
         validation.verdict.id = job.id if isinstance(job, Job) else None
         if not validation.verdict.valid:
@@ -185,6 +188,7 @@ class Verifier:
         processes: int | None = 1,
         executor: Executor | None = None,
         follow_clock: bool = False,
+        evidence_in: Path | None = None,
     ) -> Iterator[Verdict]:
         """Yields one verdict for each job, valid or not, lazily and in order, all for one validation time.
 
@@ -192,8 +196,11 @@ class Verifier:
         above 1 says how many workers it has, which sets how far ahead jobs are read. For jobs that keep coming,
         `follow_clock` judges each when it is taken, instead of as of the start. With workers, an iterable that
         has no length is run in a thread of its own, so that verdicts come out while it waits.
+
+        With `evidence_in`, each valid job gets an evidence folder in that directory before its verdict is yielded. If
+        one cannot be saved, ConfigurationError is raised in place of the verdict.
         """
-        return self._many(Command.VERIFY, jobs, processes, executor, follow_clock=follow_clock)
+        return self._many(Command.VERIFY, jobs, processes, executor, follow_clock=follow_clock, evidence_in=evidence_in)
 
     def check(self, object: Source, *, complete: bool = False) -> Verdict:
         """Like `verify` for any RPKI file, with every finding in the verdict, not only the first.
@@ -231,6 +238,7 @@ class Verifier:
         *,
         complete: bool = False,
         follow_clock: bool = False,
+        evidence_in: Path | None = None,
     ) -> Iterator[Verdict]:
         if processes is not None and processes < 1:
             raise ConfigurationError(Rule.CONFIG_VALUE, "processes must be 1 or more, or None")
@@ -238,8 +246,12 @@ class Verifier:
             raise ConfigurationError(Rule.CONFIG_VALUE, "a batch is an iterable of jobs, not one object or a mapping")
         configuration = self._configuration
         scope = sources.Scope(sources.working_directory(), remote=True) if executor else sources.HERE
+        if evidence_in is not None:
+            from .pipeline.batch_evidence import open_directory  # rarely needed
+
+            evidence_in = open_directory(sources.label_of(evidence_in) or "")
         batch = Batch(
-            configuration.task(command, complete=complete, scope=scope),
+            configuration.task(command, complete=complete, scope=scope, evidence_in=evidence_in),
             configuration.trust,
             configuration.clock(follow_clock),
             _verdict_of,

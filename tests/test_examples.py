@@ -43,7 +43,7 @@ WRAPPER = """\
 #!/bin/bash
 case "$1 $* " in
 *" --fetch "*)
-    [[ " $* " =~ \\ --(ta|tal|cache|cert|batch)\\ |/.*\\.sig || " $* " != *" --registries "* ]] && exit 99
+    [[ " $* " =~ \\ --(ta|tal|cache|cert)\\ |/.*\\.sig || " $* " != *" --registries "* ]] && exit 99
     cd "${LOOPBACK:?}" && exec "$PYTHON" -m rpkicms "${@/#--registries/--tal=ta.tal}" --fetch-allow-private ;;
 *" --tal "* | *" --ta "*) ;;
 verify* | check*) echo "an example must name its anchor" >&2; exit 99 ;;
@@ -103,13 +103,15 @@ def desk(tmp_path, monkeypatch):
 
 @pytest.fixture
 def loopback(desk, tmp_path, monkeypatch):
-    """A mailed letter whose repository is a server of our own. Commands with --fetch run beside it."""
+    """A mailed letter, and a sheet that names it, whose repository is our server. Commands with --fetch run there."""
     with RsyncServer(tmp_path / "server") as server:
         anchor = lab.Ca("ta", lab.EVERYTHING, base=server.uri())
         letter = b"%PDF-1.4\n" + lab.LETTER
         lab.write(tmp_path / "mail" / "loa.pdf", letter)
         lab.write(tmp_path / "mail" / "loa.sig", anchor.child("member").rsc(entries=[("loa.pdf", letter)]))
         lab.write(tmp_path / "mail" / "ta.tal", anchor.tal())
+        sheet = b"Order,Prefix,ASN,Letter,Signature\n1,192.0.2.0/24,64496,loa.pdf,loa.sig\n"
+        lab.write(tmp_path / "mail" / "customers.csv", sheet)
         server.root = anchor.write(tmp_path / "served") / f"127.0.0.1:{server.port}" / "repo"
         monkeypatch.setenv("LOOPBACK", str(tmp_path / "mail"))
         yield

@@ -1,6 +1,7 @@
 """Takes a batch's jobs from the caller's iterable, a bounded number ahead, and turns each into an item."""
 
 import contextvars
+import json
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from ..pipeline import Command, PreparedJob, Task
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.interruptions import is_from_a_signal, own
+from ..verdict import id_as_json
 
 
 def prepare_job(given: object, task: Task, portable: bool) -> object:
@@ -36,7 +38,8 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         for file in expected.files if portable else ():
             if file.is_local:
                 file.hash_now(expected.canon)
-        return PreparedJob(_source(source, task) if portable else source, expected)
+        id = json.loads(id_as_json(given.id)) if task.evidence_in else None
+        return PreparedJob(_source(source, task) if portable else source, expected, id)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)
     except own(Exception) as error:

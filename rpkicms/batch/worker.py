@@ -30,6 +30,10 @@ def run_chunk(
 ) -> Iterator[list[R]]:
     """Gives the results a group at a time. Every job of a batch comes through here, in whichever process."""
     for group in validate(task, trust, time, items):
+        if task.evidence_in:
+            from ..pipeline.batch_evidence import save_all  # rarely needed
+
+            save_all(group, task, trust, time)
         yield [finish(validation) for validation in group]
 
 

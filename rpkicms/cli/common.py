@@ -2,10 +2,12 @@
 
 import argparse
 import contextlib
+import errno
+import io
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
@@ -13,7 +15,7 @@ from ..errors import OutputError, UsageError
 from ..inputs.sources import is_stdin
 from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
-from ..support import log
+from ..support import atomic, log
 from ..support.text import printable
 
 # These reasons mean that rpkicms itself failed on a job, so they say nothing about the input.
@@ -46,6 +48,18 @@ def write_stdout(text: str) -> None:
         if text:
             sys.stdout.write(text)
         sys.stdout.flush()
+
+
+def write_stdout_for_certain(lines: Iterable[str]) -> None:
+    """Is `write_stdout` for lines that must not get lost. It fails if standard output is closed, and syncs a file."""
+    with reporting_write_errors():
+        for line in lines:
+            if sys.__stdout__ is None:
+                raise OSError(errno.EBADF, "standard output is closed")
+            sys.stdout.write(line)
+        sys.stdout.flush()
+        with contextlib.suppress(io.UnsupportedOperation):
+            atomic.sync_file(sys.stdout.fileno())
 
 
 def print_stderr(message: str) -> None:

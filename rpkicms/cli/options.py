@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
@@ -17,6 +17,7 @@ _DEFAULTS = {
     "rsm_type": PROVISIONAL_OIDS.content_type,
     "rsm_arc": PROVISIONAL_OIDS.arc,
 }
+_RECHECK_HELP = "verify all anew under --require fresh, print what has changed since --output, and replace that"
 # These name options as argparse stores them. The second tuple has the shared options that a suggested command repeats.
 TRUST_OPTIONS = ("tal", "ta", "registries", "cache", "cert", "crl", "fetch")
 VALIDATION_OPTIONS = (
@@ -59,6 +60,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--output", metavar="FILE", help="write the records here, as CSV if it is called *.csv")
     output.add_argument("--resume", action="store_true", help="keep the records in --output, and go on after them")
     output.add_argument("--retry", action="store_true", help="the same, but run undetermined and changed jobs again")
+    output.add_argument("--recheck", action="store_true", help=_RECHECK_HELP)
     output.add_argument("--only-failed", action="store_true", help="leave out the inputs that are valid")
     add = output.add_mutually_exclusive_group().add_argument
     add("--quiet", action="store_true", help="print nothing but what the options above ask for")
@@ -70,23 +72,35 @@ def check_output(options: argparse.Namespace, *inputs: str | None) -> None:
     """Refuse an --output or --resume that cannot work, or that would destroy one of the `inputs` or a trust file."""
     if options.output == "-":
         options.output = None
-    flag = "--retry" if options.retry else "--resume"
+    if options.recheck and (options.resume or options.retry):
+        raise UsageError("--recheck keeps no record, so it cannot go with --resume or --retry")
+    flag = "--recheck" if options.recheck else "--retry" if options.retry else "--resume"
     options.resume |= options.retry
-    if options.resume and not options.output:
+    if (options.resume or options.recheck) and not options.output:
         raise UsageError(f"{flag} goes with --output FILE")
-    if options.resume and options.only_failed:
+    if (options.resume or options.recheck) and options.only_failed:
         raise UsageError(f"{flag} needs a record for every input, so it cannot go with --only-failed")
     if options.output == "":
         raise UsageError("--output needs the name of a file")
     if options.output and os.path.isfile(options.output):
-        trust_files = [path for name in ("tal", "ta", "cert", "crl") for path in getattr(options, name) or ()]
-        for path in filter(None, (*inputs, *trust_files)):
-            if is_same_file("/dev/stdin" if path == "-" else path, options.output):
-                raise UsageError(f"the output {options.output} is also an input")
-        folders = [*filter(None, (*inputs, *trust_files, getattr(options, "files_in", None))), *(options.cache or ())]
-        output = Path(options.output).resolve()
-        if any(output.is_relative_to(Path(folder).resolve()) for folder in folders) and not _holds_records(output):
+        if is_an_input(options, options.output, inputs):
+            raise UsageError(f"the output {options.output} is also an input")
+        if _lies_among_inputs(options, options.output, inputs) and not _holds_records(Path(options.output)):
             raise UsageError(f"the output {options.output} lies among the inputs, and is not an earlier output")
+
+
+def _with_trust_files(options: argparse.Namespace, inputs: Iterable[str | None]) -> list[str]:
+    trust_files = [path for name in ("tal", "ta", "cert", "crl") for path in getattr(options, name) or ()]
+    return [path for path in (*inputs, *trust_files) if path]
+
+
+def is_an_input(options: argparse.Namespace, path: str, inputs: Iterable[str | None]) -> bool:
+    return any(is_same_file("/dev/stdin" if one == "-" else one, path) for one in _with_trust_files(options, inputs))
+
+
+def _lies_among_inputs(options: argparse.Namespace, path: str, inputs: Iterable[str | None]) -> bool:
+    folders = _with_trust_files(options, [*inputs, getattr(options, "files_in", None), *(options.cache or ())])
+    return any(Path(path).resolve().is_relative_to(Path(folder).resolve()) for folder in folders)
 
 
 def _holds_records(path: Path) -> bool:
@@ -155,7 +169,7 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
         manifests=not options.no_manifests,
         fetch=fetch if options.fetch else False,
         refresh_interval=options.refresh_interval,
-        require=options.require,
+        require=[*(options.require or ()), *(["fresh"] if options.recheck else [])],
         any_name=getattr(options, "any_name", False),  # Only `verify` has this option.
     )
     configuration.refresh()

@@ -46,6 +46,7 @@ class Task(NamedTuple):
     required: frozenset[str] = frozenset()  # of every job: any of "files", "resources", "addresses" and "fresh"
     any_name: bool = False  # whether a file may match any entry of a checklist that has its hash
     with_digests: bool = False  # whether each validation gets the digests of what its verdict follows from
+    evidence_in: str | None = None  # the directory in which each valid job gets an evidence folder
     fetch: Fetch | None = None  # with it, groups are large, because each takes a few round trips whatever its size
 
     def reader(self) -> ObjectReader:

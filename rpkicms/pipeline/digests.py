@@ -58,10 +58,10 @@ class Digester:
         else:
             is_fresh = not any(violation.rule is Rule.FETCH_FAILED for violation in validation.violations)
             may_be_kept = is_fresh and not (validation.claims and validation.claims.rests_on_other_files)
-        digests = self._of(validation, with_files=bool(validation.files))
+        digests = self.of(validation, with_files=bool(validation.files))
         return digests if may_be_kept else digests._replace(sources=_FOR_THIS_RUN_ONLY)
 
-    def _of(self, validation: Validation, with_files: bool) -> Digests:
+    def of(self, validation: Validation, with_files: bool) -> Digests:
         """For a job that has been read. Its files count only if the verdict rests on them."""
         expected = validation.expected
         demands = expected.purpose, expected.audiences, expected.canon, expected.resources, expected.type
@@ -71,7 +71,7 @@ class Digester:
         contents = (_contents(file, form) for file in expected.files for form in forms)
         return Digests(job, _digest_of(*contents) if with_files else NO_FILES, self._sources)
 
-    def without_verifying(self, item: object, with_files: bool) -> Digests | None:
+    def read_without_verifying(self, item: object, with_files: bool) -> Validation | None:
         """Reads the job's object and files. Gives None if that would use one up, which must be left to be verified."""
         context, validation = self._context, Validation(item, self._context.task)
         context.reader.forget()  # This job may have come long after the last.
@@ -86,7 +86,7 @@ class Digester:
                 stages.decode(validation, context)
                 assert isinstance(validation.rpki_object, Proof)
                 validation.expected = validation.rpki_object.with_folder_files(validation.expected, context.task.scope)
-        return self._of(validation, with_files)
+        return validation
 
 
 def _contents(file: SignedFile, form: str) -> bytes | None:

@@ -32,7 +32,7 @@ def validate(
     reading, *later_stages = [stage for stage in STAGES if task.command in stage.commands]
     remaining, reader = iter(items), task.reader()
     while True:
-        context = Context(task, trust, validation_time, reader)
+        context = Context(task, trust.keeping_files() if task.evidence_in else trust, validation_time, reader)
         # The group fills as its inputs are read, because only then is their size known. It keeps every input, while
         # `ongoing` keeps those that go on to the next stage.
         group: list[Validation] = []

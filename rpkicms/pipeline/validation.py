@@ -22,6 +22,7 @@ class PreparedJob(NamedTuple):
 
     source: object
     expected: Expected
+    id: object = None  # as JSON would have it; only evidence needs it
 
 
 DIGEST_BYTES = 16
@@ -82,6 +83,7 @@ class Validation:
         self.files: tuple[FileOutcome, ...] = ()
         # With the verdict, if the task asks for them:
         self.digests: Digests | None = None
+        self.evidence_problem: str | None = None  # why a valid job's evidence could not be saved
 
     def read_job(self, task: Task) -> None:
         """Learns the source and what is expected. If the job is malformed, its record still gets what can be read."""
@@ -97,7 +99,7 @@ class Validation:
             self.expected = expected_of(job, task.rsm, task.scope, task.common)
         elif isinstance(item, PreparedJob):
             self.source = item.source
-            self.label = sources.label_of(item.source)
+            self.label, self.id = sources.label_of(item.source), item.id
             self.expected = item.expected
         else:
             self.label = sources.label_of(item)

@@ -23,14 +23,14 @@ from typing import NamedTuple
 from ..errors import OutputError, UsageError
 from ..pipeline.validation import DIGEST_BYTES, Digests
 from ..support import atomic
-from .formats import Csv, JsonLines, Result
+from . import companion
+from .formats import Csv, JsonLines, Recorded, Result
 from .keeping import Keeper
 
 _ENTRY_BYTES = 4 * DIGEST_BYTES
 _NO_ENTRY = bytes(_ENTRY_BYTES)
 _FIRST_ENTRY = b"rpkicms: digests of the jobs in a results file, format 1\n".ljust(_ENTRY_BYTES, b"\0")
 _BLOCK = 1 << 20
-_LONGEST_NAME = 230  # bytes, which leaves room for what a hidden file adds
 
 
 class _Position(NamedTuple):
@@ -89,22 +89,22 @@ class ResultsFile:
     a new file, call `begin`, `append` the results of the remaining jobs, and `finish`.
     """
 
-    def __init__(self, path: str, output_format: JsonLines | Csv, with_digests: bool) -> None:
-        self.path, self.format = path, output_format
+    def __init__(self, path: str, output_format: JsonLines | Csv, with_digests: bool, shown_as: str = "") -> None:
+        self.path, self.format = shown_as or path, output_format
         self._real = Path(os.path.realpath(path))
         self._is_unused = not os.path.exists(path)  # Such a file is removed again, unless something is written to it.
-        self._pair = _Pair(self._open_locked(), None)
+        self._pair = _Pair(self._open_locked(path), None)
         self.has_digests = with_digests and _is_regular(self._pair.records)
         self._draft: _Pair | None = None
         # How far the file has been copied or replaced, and where that ends in the draft. They change in one step.
         self._copied = _Position(), _Position()
         self._gaps: deque[tuple[_Position, _Position]] = deque()  # around each record whose job is being run again
 
-    def _open_locked(self) -> int:
+    def _open_locked(self, path: str) -> int:
         while True:
-            access = os.O_RDWR if os.path.isfile(self.path) or self._is_unused else os.O_WRONLY
+            access = os.O_RDWR if os.path.isfile(path) or self._is_unused else os.O_WRONLY
             try:
-                descriptor = os.open(self.path, access | os.O_CREAT | os.O_APPEND | os.O_NOCTTY, 0o666)
+                descriptor = os.open(path, access | os.O_CREAT | os.O_APPEND | os.O_NOCTTY, 0o666)
             except OSError as error:
                 raise UsageError(f"the output {self.path} cannot be written: {error.strerror}") from None
             if not _is_regular(descriptor):
@@ -113,14 +113,12 @@ class ResultsFile:
                 os.close(descriptor)
                 raise UsageError(f"another run is writing to {self.path}")
             with suppress(OSError):  # Another run may have replaced the file since it was opened.
-                if os.path.samestat(os.fstat(descriptor), os.stat(self.path)):
+                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
                     return descriptor
             os.close(descriptor)
 
     def _companion(self, kind: str) -> Path:
-        name = os.fsencode(self._real.name)
-        stem = self._real.name if len(name) <= _LONGEST_NAME else sha256(name).hexdigest()
-        return self._real.with_name(f".{stem}.rpkicms-{kind}")
+        return companion(self._real, kind)
 
     def close(self) -> None:
         if self._draft:
@@ -135,7 +133,7 @@ class ResultsFile:
     # The records that are there
 
     def jobs_to_run_again(
-        self, items: Iterator[object], keeper: Keeper, on_kept: Callable[[Result], None]
+        self, items: Iterator[object], keeper: Keeper, on_kept: Callable[[Recorded], None]
     ) -> Iterator[object]:
         """Takes from `items` each job that has a record, and yields those whose record is not to be kept.
 
@@ -159,7 +157,7 @@ class ResultsFile:
             except ValueError as error:
                 raise self._mismatch(f"its line {number:,} {error}") from None
             if is_kept:
-                on_kept(recorded.result)
+                on_kept(recorded)
             else:
                 self._gaps.append((start, start.after(len(line))))
                 yield item
@@ -186,7 +184,10 @@ class ResultsFile:
             raise UsageError(f"the output {self.path} cannot be read: {error.strerror}") from None
 
     def _mismatch(self, problem: str) -> UsageError:
-        return UsageError(f"{self.path} does not hold the records of these jobs, and is left as it is: {problem}")
+        return UsageError(
+            f"{self.path} does not hold the records of these jobs, and is left as it is: {problem}. If rows of the "
+            "list were sorted or deleted, or a spreadsheet has saved this file, use --recheck, which matches them by id"
+        )
 
     def replace(self, results: Iterable[Result]) -> None:
         """Takes the next results of the jobs that were run again."""

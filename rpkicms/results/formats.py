@@ -36,15 +36,24 @@ class Result(NamedTuple):
     record: Any  # Its type is what the format's `text` takes. It is None if nothing is to be printed.
     digests: Digests | None = None
     warnings: tuple[str, ...] = ()  # their rule ids
+    evidence_problem: str | None = None
+    report_cells: tuple[str, ...] = ()  # only for --report
 
     @classmethod
     def of(cls, validation: Validation, record: Any) -> "Result":
         verdict = validation.verdict
         cause = "" if verdict.valid else verdict.message
         warnings = tuple([warning.reason for warning in verdict.warnings])
-        has_files = bool(verdict.files)
         return cls(
-            verdict.outcome, verdict.reason, cause, has_files, verdict.retryable, record, validation.digests, warnings
+            verdict.outcome,
+            verdict.reason,
+            cause,
+            bool(verdict.files),
+            verdict.retryable,
+            record,
+            validation.digests,
+            warnings,
+            validation.evidence_problem,
         )
 
 
@@ -55,6 +64,7 @@ class Recorded(NamedTuple):
     object: str
     id: str
     valid_until: str
+    expires: str
 
 
 def id_as_text(id: object) -> str:
@@ -111,16 +121,12 @@ class JsonLines:
 
 
 def _recorded(record: dict[str, Any], label: str, id: str, retryable: bool, warnings: list[str]) -> Recorded:
-    outcome, reason, message, until = (
-        record["outcome"],
-        record["reason"] or "",
-        record["message"],
-        record["valid_until"] or "",
-    )
-    if outcome not in get_args(Outcome) or not all(isinstance(text, str) for text in (reason, message, until)):
+    outcome, message = record["outcome"], record["message"]
+    reason, until, expires = (record[key] or "" for key in ("reason", "valid_until", "expires"))
+    if outcome not in get_args(Outcome) or not all(isinstance(text, str) for text in (reason, message, until, expires)):
         raise ValueError(_NO_RECORD)
     result = Result(outcome, reason or None, message, bool(record["files"]), retryable, None, warnings=tuple(warnings))
-    return Recorded(result, label, id, until)
+    return Recorded(result, label, id, until, expires)
 
 
 class NoOutput:
@@ -134,7 +140,7 @@ class NoOutput:
         return ""
 
 
-def _cell_text(value: str) -> str:
+def cell_text(value: str) -> str:
     """Make a value safe for a spreadsheet: never a formula, never too long, and on one line."""
     text = with_formula_guards(printable(value))
     if len(text) > _MAX_CELL_UNITS // 2:  # A character is at most two units, so shorter text always fits.
@@ -146,13 +152,13 @@ def _cell_text(value: str) -> str:
 
 
 def _format_cell(value: str | None) -> str:
-    text = _cell_text(value or "")
+    text = cell_text(value or "")
     if re.search('[",;]', text):
         return '"' + text.replace('"', '""') + '"'
     return text
 
 
-def _format_time(when: datetime | None) -> str | None:
+def format_time(when: datetime | None) -> str | None:
     return rfc3339(int(when.timestamp())) if when else None
 
 
@@ -187,8 +193,8 @@ class Csv:
             verdict.audience,
             " ".join(dict.fromkeys(signer.trust_anchor for signer in verdict.signers)),
             str(verdict.path_checked).lower(),
-            _format_time(verdict.expires),
-            _format_time(verdict.valid_until),
+            format_time(verdict.expires),
+            format_time(verdict.valid_until),
             str(verdict.retryable).lower(),
             " ".join(file.digest for file in verdict.files if file.digest),
             " ".join(signer.key_id for signer in verdict.signers),
@@ -202,7 +208,7 @@ class Csv:
 
     def spelled(self, text: str) -> str:
         """Leaves out the apostrophe before a formula, which a value has only at the start of a cell."""
-        return _cell_text(text).lstrip("'")
+        return cell_text(text).lstrip("'")
 
     def may_begin(self, torn: bytes) -> bool:
         """Any line may be a record that was cut short."""

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from ..objects.base import Context
 from ..pipeline import Task, Validation
+from ..pipeline.batch_evidence import is_saved
 from ..pipeline.digests import Digester
 from ..pipeline.validation import NO_FILES, Digests
 from ..rules.violations import ValidationError
@@ -40,12 +41,16 @@ class Keeper:
             return not is_valid
         if then is None or recorded.result.outcome == "undetermined":
             return False
-        now = self._digester_under(self._trust()).without_verifying(item, with_files=then.files != NO_FILES)
-        if now is None:
+        digester, with_files = self._digester_under(self._trust()), then.files != NO_FILES
+        job = digester.read_without_verifying(item, with_files)
+        if job is None:
             return False
+        now = digester.of(job, with_files)
         if not self.retry and (now.job, now.files) != (then.job, then.files):
             raise ValueError("is valid for another job, or under other options; --retry verifies such jobs again")
-        return now == then and not (is_valid and self._has_lapsed(recorded))
+        if is_valid and (self._has_lapsed(recorded) or (self._task.evidence_in and not is_saved(job, self._task))):
+            return False
+        return now == then
 
     def _has_lapsed(self, recorded: Recorded) -> bool:
         now = self._time()

@@ -14,7 +14,8 @@ These statements always hold. Each names the one place that keeps it.
    valid and fresh are cached, and any refusal but a revocation rests on a search that reads the files again.
    (`finder.py`)
 6. Memory and descriptors are bounded. Both caches are bounded by size, no entry holds on to the manifest or CRL of
-   another, and a thread keeps at most one folder of each cache open. (`caches.py`)
+   another unless it is wanted as evidence, and a thread keeps at most one folder of each cache open.
+   (`caches.py`)
 7. Only `--require fresh` promises freshness. Without it, a held copy stands in only for a failure that this run, or
    this verifier in this refresh interval, has itself seen at the server. (`fetch/__init__.py`)
 8. Only a path that holds still can blame the sender. A fault in the object's own bytes or dates, a mismatch with the

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ..repository.files import File
 from ..repository.lookup import Repository
 from ..rules import limits
 from ..rules.catalogue import Rule
@@ -33,6 +34,10 @@ class StoreContext:
         self.clock = Clock(validation_time)
         self.uses_manifests = trust.params.manifests and not repository.is_empty
         self._budget = limits.PATH_STEPS if embedded else None
+
+    def kept(self, file: File) -> bytes:
+        """The bytes of a manifest or CRL that is in use, if they are to be kept as evidence."""
+        return file.der if self.trust.keeps_files else b""
 
     def spend(self, steps: int) -> None:
         """Bounds the work that a signer can cause with what it embeds. Such a search serves that one object."""

@@ -157,7 +157,7 @@ def validate_crl(
             newer = source
     return PublicationPoint(
         revocations=tuple(revocations),
-        crl=UsedCrl(file.digest, file.origin, current.number, current.start),
+        crl=UsedCrl(file.digest, file.origin, current.number, current.start, context.kept(file)),
         newer_crl=newer,
         valid_until=parsed.crl.next_update or 0,
         warnings=tuple(warnings),

@@ -7,6 +7,7 @@ No validated path outlives its generation.
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import time
@@ -60,10 +61,15 @@ class TrustState:
     store: TrustStore
 
     def __init__(
-        self, params: ValidationParams, generation: Generation, files: TrustFiles, previous: TrustState | None = None
+        self,
+        params: ValidationParams,
+        generation: Generation,
+        files: TrustFiles,
+        previous: TrustState | None = None,
+        parse_cache: ParseCache | None = None,
     ) -> None:
         self.params, self.generation, self.files = params, generation, files
-        self.path_cache = PathCache()
+        self.path_cache, self.keeps_files = PathCache(), False
         self._caches: list[Cache] | None = None
         supplied = [params.supplier.open()] if params.supplier else []
         if previous:
@@ -71,7 +77,7 @@ class TrustState:
             self.parse_cache = previous.parse_cache
             self.ski_index = previous.ski_index
         else:
-            self.parse_cache = ParseCache()
+            self.parse_cache = parse_cache or ParseCache()
             self.ski_index = SkiIndex([*params.caches, *supplied])
 
         if previous and previous.generation.digest == generation.digest:
@@ -92,6 +98,12 @@ class TrustState:
         """Under this, every object is refused."""
         trust = cls(ValidationParams(params.policy), Generation.new(TrustFiles(), problem=problem), TrustFiles())
         trust.params = params
+        return trust
+
+    def keeping_files(self) -> TrustState:
+        """Gives a copy whose issuers hold on to their manifests and CRLs, for evidence. It should serve one group."""
+        trust = copy.copy(self)
+        trust.path_cache, trust.keeps_files = PathCache(), True
         return trust
 
     def caches(self) -> list[Cache]:

@@ -111,7 +111,7 @@ def _with_manifest(
                 crls.append(select_listed_crl(context, ca, ahead, its_crls))
 
     point = validate_crl(context, ca, current_crl, crls)
-    point.manifest = CurrentManifest(file.location, file.digest, content, ee.serial)
+    point.manifest = CurrentManifest(file.location, file.digest, content, ee.serial, context.kept(file))
     point.crl_uri = listed.uri
     point.valid_until = min(point.valid_until, current.end)
     point.warnings += warnings

@@ -38,12 +38,13 @@ class UsedCrl(NamedTuple):
     origin: Origin
     number: int
     this_update: int
+    der: bytes  # empty unless it is kept as evidence
 
 
 class UsedManifest(NamedTuple):
-    digest: bytes
     uri: str
     crl_uri: str
+    der: bytes  # likewise
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -75,6 +76,7 @@ class CurrentManifest(NamedTuple):
     digest: bytes
     content: UnverifiedManifest
     ee_serial: int
+    der: bytes  # empty unless it is kept as evidence
 
     def listed_name(self, digest: bytes, likely_name: str) -> str | None:
         """The name under which it lists the file with this hash."""
@@ -135,7 +137,7 @@ class Issuer:
         self.ca, self.point = ca, point
         self.valid_until = min(ca.valid_until, point.valid_until)
         self.warnings = ca.warnings + point.warnings
-        manifest = point.manifest and UsedManifest(point.manifest.digest, point.manifest.uri, point.crl_uri or "")
+        manifest = point.manifest and UsedManifest(point.manifest.uri, point.crl_uri or "", point.manifest.der)
         self.manifests = (manifest, *ca.manifests)
         self.manifests_checked = all(self.manifests)
         self.crls = (point.crl, *ca.crls) if point.crl else ca.crls

@@ -21,17 +21,20 @@ from ...pipeline import Command, Task, Validation
 from ...pipeline.configuration import Configuration
 from ...repository.snapshot import Snapshot
 from ...results import is_companion
-from ...results.formats import Csv, Format, JsonLines, NoOutput, Result, only_failed
+from ...results.formats import Csv, Format, JsonLines, NoOutput, Recorded, Result, only_failed
 from ...rules import limits
 from ...rules.catalogue import Rule
 from ...rules.violations import ValidationError
 from ...support import log
-from ..common import is_same_file, write_stdout
+from ..common import is_same_file, write_stdout, write_stdout_for_certain
 from ..options import print_notice
 from ..text.summary import Tally
 
 if TYPE_CHECKING:
     from ...results.file import ResultsFile
+    from ...results.recheck import Recheck
+    from ...results.report import Report
+    from ..text.advice import ReportContext
 
 _NAMES_OF_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv")
 MAX_TYPED_NAMES = 16  # More names than this were not typed one by one.
@@ -126,11 +129,12 @@ def run(
     *,
     endless: bool = False,
     non_objects: tuple[str, ...] = (),
+    report: Report | None = None,
 ) -> int:
     """Run the task on each item, print the verdicts and the summary, and return the exit status.
 
     `total` is the number of items, if that is known. They are `endless` if they come from a stream that may block.
-    `non_objects` are the named inputs that are not signed objects.
+    `non_objects` are the named inputs that are not signed objects. A `report` is being given their rows.
     """
     started = time.monotonic()
     tune_collector()
@@ -157,29 +161,29 @@ def run(
 
     tally = Tally(verifying=task.command is Command.VERIFY, with_path=task.with_path)
     with ExitStack() as stack:
-        output = None
-        if record_format and options.output:
-            from ...results.file import ResultsFile
-
-            output = stack.enter_context(closing(ResultsFile(options.output, record_format, not options.only_failed)))
-            task = task._replace(with_digests=output.has_digests)
+        output, recheck = _open_output(options, record_format, stack) if record_format else (None, None)
+        task = task._replace(with_digests=bool(output and output.has_digests))
         batch = _batch(options, configuration, task, output_format, endless)
         try:
             with ExitStack() as running:
-                _Run(options, batch, tally, total, running).write_all(iter(items), output_format, output)
+                this_run = _Run(options, batch, tally, total, running)
+                if report:
+                    this_run.fill(report, configuration)
+                this_run.write_all(iter(items), output_format, output)
+            if not tally.total:
+                raise UsageError("there are no inputs")
+            _conclude(recheck, report)
         except (KeyboardInterrupt, SystemExit, OutputError, InternalError):
             if not options.quiet and (tally.total or output):
                 tally.summarise(time.monotonic() - started)
                 print_notice(options, _how_to_go_on(options))
             raise
     _never_free(configuration)
-    if not tally.total:
-        raise UsageError("there are no inputs")
     if not options.quiet:
         if tally.total > 1 or output or (tally.on_held_copies and options.only_failed):
             tally.summarise(time.monotonic() - started)
         if tally.retryable and output and output.has_digests:
-            command = "the same command" if options.retry else "the same command with --retry"
+            command = "the same command" if options.retry or options.recheck else "the same command with --retry"
             print_notice(options, f"{tally.retryable:,} of these may pass later; run {command} then")
         if reports:
             reports.close()
@@ -189,7 +193,35 @@ def run(
             from ..text.advice import explain_non_objects
 
             explain_non_objects(non_objects, corrected, as_text=reports is not None)
+    if tally.without_evidence:
+        others = f", and likewise for {tally.without_evidence - 1:,} more" if tally.without_evidence > 1 else ""
+        raise OutputError(f"{tally.first_evidence_problem}{others} [{Rule.CONFIG_EVIDENCE}]")
     return tally.status
+
+
+def _open_output(
+    options: argparse.Namespace, record_format: JsonLines | Csv, stack: ExitStack
+) -> tuple[ResultsFile | None, Recheck | None]:
+    if options.recheck:
+        from ...results.recheck import Recheck
+
+        recheck = stack.enter_context(closing(Recheck(options.output, record_format)))
+        return recheck.draft, recheck
+    if options.output:
+        from ...results.file import ResultsFile
+
+        return stack.enter_context(closing(ResultsFile(options.output, record_format, not options.only_failed))), None
+    return None, None
+
+
+def _conclude(recheck: Recheck | None, report: Report | None) -> None:
+    """The changes are told first, and count as told only when all else has been written."""
+    if recheck:
+        write_stdout_for_certain(recheck.changes())
+    if report:
+        report.write()
+    if recheck:
+        recheck.commit()
 
 
 def _record_format(options: argparse.Namespace) -> JsonLines | Csv | None:
@@ -211,9 +243,9 @@ def _batch(
     clock = configuration.clock(endless)
     if getattr(options, "evidence", None) is None:  # Only `verify` has this option.
         return Batch(task, configuration.trust, clock, finish, may_block=endless)
-    from ...pipeline.evidence import Evidence
+    from ...pipeline.evidence import EvidenceFolder
 
-    evidence = Evidence(options.evidence, configuration.trust())
+    evidence = EvidenceFolder(options.evidence, configuration.trust())
 
     def save_and_finish(validation: Validation) -> Result:
         evidence.save(validation, task, clock())
@@ -234,11 +266,20 @@ class _Run:
             from ...batch.cluster import connect
 
             self._executor, self._workers = stack.enter_context(connect(options.scheduler, batch.trust()))
+        self._report: tuple[Report, ReportContext] | None = None
         self._progress = None
         if shows_progress(options) and (total != 1 or options.fetch):
             from ..text.progress import Progress
 
             self._progress = Progress(stack, total, options.fetch)
+
+    def fill(self, report: Report, configuration: Configuration) -> None:
+        """Have every result go to the report too."""
+        from ..text.advice import context_of
+        from ..text.report_cells import with_report_cells
+
+        context = context_of(self._options, configuration, self._batch.task, non_objects=(), corrected=False)
+        self._report, self._batch.finish = (report, context), partial(with_report_cells, self._batch.finish, context)
 
     def write_all(self, items: Iterator[object], output_format: Format, output: ResultsFile | None) -> None:
         if output is None:
@@ -268,8 +309,13 @@ class _Run:
             raise
         output.commit()
 
-    def _count_kept(self, result: Result) -> None:
-        self._tally.add_kept(result)
+    def _count_kept(self, recorded: Recorded) -> None:
+        self._tally.add_kept(recorded.result)
+        if self._report:
+            from ..text.report_cells import cells_of_record
+
+            report, context = self._report
+            report.add_kept(cells_of_record(recorded, context))
         if self._progress:
             self._progress.advance(1)
 
@@ -278,6 +324,8 @@ class _Run:
             for group in groups:
                 write(group)
                 self._tally.add(group)
+                if self._report:
+                    self._report[0].add_verified(result.report_cells for result in group)
                 if self._progress:
                     self._progress.advance(len(group))
 
@@ -287,6 +335,8 @@ def _records(group: list[Result]) -> list[Any]:
 
 
 def _how_to_go_on(options: argparse.Namespace) -> str:
+    if options.recheck:
+        return f"stopped there; {options.output} is as it was, so the next run will tell of any changes"
     if options.output and not options.only_failed:
         command = "the same command" if options.resume else "the same command with --resume"
         return f"stopped there; the records so far are in {options.output}. To go on, run {command}"

@@ -7,6 +7,7 @@ import stat
 import sys
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import get_args
 
 from ...errors import UsageError
@@ -24,6 +25,7 @@ from ..options import (
     check_output,
     configuration_with_trust,
     configuration_without_trust,
+    is_an_input,
     print_notice,
     verbosity,
 )
@@ -71,6 +73,8 @@ def _register_verify(commands: Subparsers) -> None:
     parser.add_argument("--column", action="append", metavar="KEY=HEADER", help=_COLUMN_HELP)
     parser.add_argument("--ignore-column", action="append", metavar="NAME", help="pass over this column of a CSV list")
     parser.add_argument("--evidence", metavar="DIR", help="save all that one valid verdict rests on in this new folder")
+    parser.add_argument("--evidence-in", metavar="DIR", help="save such a folder here for each valid job")
+    parser.add_argument("--report", metavar="FILE", help="write the CSV list back, with each row's result beside it")
     add = parser.add_argument_group("what the objects must sign").add_argument
     add("--file", action="append", metavar="PATH", help="a signed file, matched by name and hash")
     add("--files-in", metavar="DIR", help="every file on the checklist must be here, and match")
@@ -94,13 +98,14 @@ def _verify(options: argparse.Namespace) -> int:
         raise UsageError(f"{'--column' if options.column else '--ignore-column'} goes with --batch")
     if options.evidence is not None:
         is_batch = len(options.inputs) > 1 or any(map(os.path.isdir, options.inputs))
-        if is_batch or options.scheduler or options.resume or options.retry:
-            raise UsageError("--evidence is for one object, and does not go with --scheduler, --resume or --retry")
+        if is_batch or options.scheduler or options.resume or options.retry or options.evidence_in is not None:
+            raise UsageError("--evidence is for one object in one run; for a batch, use --evidence-in alone")
         options.jobs = 1
     renamed = (path for _, path in options.file_as or ())
     paths = [*options.inputs, options.batch, *(options.file or ()), *(options.nameless or ()), *renamed]
     refuse_shared_stdin(*paths)
     check_output(options, *paths)
+    _check_report_and_evidence(options, [path for path in paths if path is not options.batch])
     with verbosity(options):
         configuration = configuration_with_trust(options)
         if options.batch is None:
@@ -118,6 +123,26 @@ def _verify(options: argparse.Namespace) -> int:
             os.close(descriptor)
 
 
+def _check_report_and_evidence(options: argparse.Namespace, inputs: list[str | None]) -> None:
+    """Refuse a --report or an --evidence-in that cannot work, or that would get in the way of another file."""
+    if options.report is not None:
+        if options.batch is None:
+            raise UsageError("--report goes with --batch, and a job list in CSV")
+        is_the_output = options.output and os.path.realpath(options.output) == os.path.realpath(options.report)
+        if is_the_output or is_an_input(options, options.report, [*inputs, options.output]):
+            raise UsageError(f"the report {options.report} is also an input or the output")
+        if options.report.lower().endswith((".xlsx", ".xls", ".ods")):
+            print_notice(
+                options, f"{options.report} will hold CSV; for a spreadsheet, give it a name that ends in .csv"
+            )
+    if options.evidence_in is not None and options.scheduler is not None:
+        raise UsageError("--evidence-in cannot go with --scheduler, because each worker would save to its own disk")
+    if options.evidence_in:
+        evidence, folders = Path(options.evidence_in).resolve(), [*options.inputs, *(options.cache or ())]
+        if any(evidence.is_relative_to(Path(folder).resolve()) for folder in folders):
+            raise UsageError(f"the evidence in {options.evidence_in} would lie among the inputs, or in a cache")
+
+
 def _run_job_list(options: argparse.Namespace, configuration: Configuration, descriptor: int) -> int:
     from ...inputs.columns import Columns
     from ...inputs.job_lists import read_job_list
@@ -131,24 +156,35 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
         raise UsageError(f"the job list {options.batch} is a directory")
     endless = not stat.S_ISREG(status.st_mode)
     read_jobs = partial(read_job_list, descriptor, columns)
-    total = None
-    if not endless and running.shows_progress(options):
-        # A regular file can be read twice, so its jobs are counted first for the progress bar.
-        start = os.lseek(descriptor, 0, os.SEEK_CUR)
-        total = sum(1 for _ in read_jobs())
-        os.lseek(descriptor, start, os.SEEK_SET)
-    task = _task(options, configuration, (status.st_dev, status.st_ino))
-    if options.evidence is None:
-        return running.run(options, configuration, task, read_jobs(), total, endless=endless)
-    jobs = list(islice(read_jobs(), 2))
-    if len(jobs) > 1:
-        raise UsageError("--evidence is for one object, but the job list has several")
-    return running.run(options, configuration, task, jobs, len(jobs))
+    with contextlib.ExitStack() as stack:
+        report = None
+        if options.report is not None:
+            from ...results.report import Report
+
+            report = stack.enter_context(contextlib.closing(Report(options.report, descriptor)))
+        total = None
+        if not endless and running.shows_progress(options):
+            # A regular file can be read twice, so its jobs are counted first for the progress bar.
+            start = os.lseek(descriptor, 0, os.SEEK_CUR)
+            total = sum(1 for _ in read_jobs())
+            os.lseek(descriptor, start, os.SEEK_SET)
+        task = _task(options, configuration, (status.st_dev, status.st_ino))
+        if options.evidence is None:
+            return running.run(options, configuration, task, read_jobs(report), total, endless=endless, report=report)
+        jobs = list(islice(read_jobs(report), 2))
+        if len(jobs) > 1:
+            raise UsageError("--evidence is for one object, but the job list has several; use --evidence-in")
+        return running.run(options, configuration, task, jobs, len(jobs), report=report)
 
 
 def _task(options: argparse.Namespace, configuration: Configuration, *reserved: tuple[int, int]) -> Task:
     scope = running.scope_of(options, *reserved)
-    return configuration.task(Command.VERIFY, common=_expected(options, configuration, scope), scope=scope)
+    task = configuration.task(Command.VERIFY, common=_expected(options, configuration, scope), scope=scope)
+    if options.evidence_in is None:
+        return task
+    from ...pipeline.batch_evidence import open_directory
+
+    return task._replace(evidence_in=open_directory(options.evidence_in))
 
 
 def _expected(options: argparse.Namespace, configuration: Configuration, scope: sources.Scope) -> Expected:

@@ -87,31 +87,57 @@ def context_of(
     )
 
 
+class Cause(NamedTuple):
+    """What is known of why an input is not valid. A record has only the first three."""
+
+    rule: Rule
+    is_undetermined: bool
+    is_retryable: bool
+    topics: frozenset[str] = frozenset()
+    is_fatal: bool = False  # It would be an error even without --strict.
+
+
 def advice_for(validation: Validation, context: ReportContext) -> str | None:
     """Return what the user could try next, or None if there is nothing to add to the verdict's message."""
     verdict = validation.verdict
     if verdict.reason is None:
         return None
     rule = RULES[verdict.reason]
-    undetermined = verdict.outcome == "undetermined"
-    causes = [violation for violation in validation.violations if violation.rule is rule]
-    if any(cause.topic == WITHDRAWN for cause in causes):
+    violations = [violation for violation in validation.violations if violation.rule is rule]
+    topics, is_fatal = frozenset(one.topic for one in violations), any(one.fatal for one in violations)
+    # Without --cache, an old snapshot fails in many ways at once, and one piece of advice answers them all.
+    may_lack_its_cache = rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path
+    if (
+        may_lack_its_cache
+        and WITHDRAWN not in topics
+        and (root := snapshot_of(validation, context.folders, context.caches))
+    ):
+        return snapshot_advice(root, may_be_old=not context.has_at)
+    if context.verifying and rule is Rule.INPUT_FORMAT:
+        return _for_non_object(validation, context)
+    if context.verifying and rule in _MISMATCHED and (archive := _archive_given_as_file(validation)):
+        return f"{archive} is an archive; unless that itself was signed, unpack it and name the file inside"
+    return advice_for_cause(
+        Cause(rule, verdict.outcome == "undetermined", verdict.retryable, topics, is_fatal), context
+    )
+
+
+def advice_for_cause(cause: Cause, context: ReportContext) -> str | None:
+    """Is `advice_for` without a look at the input."""
+    rule, undetermined = cause.rule, cause.is_undetermined
+    if WITHDRAWN in cause.topics:
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
-    if any(cause.topic == GONE for cause in causes):
+    if GONE in cause.topics:
         return (
             "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
             "or name a validator's cache with --cache, which can follow a move"
         )
     if rule is Rule.FETCH_FAILED:
-        return "try again later" if verdict.retryable else None
-    # Without --cache, an old snapshot fails in many ways at once, and one piece of advice answers them all.
-    may_lack_its_cache = rule in (*_MISSING, *_STALE) and not context.verifying and context.with_path
-    if may_lack_its_cache and (root := snapshot_of(validation, context.folders, context.caches)):
-        return snapshot_advice(root, may_be_old=not context.has_at)
+        return "try again later" if cause.is_retryable else None
     if rule in _MISSING and context.has_at and not context.verifying and context.caches:
         return "the snapshot lacks the file that the cause names; --fetch would only mix in today's files"
     if rule in _MISSING:
-        return _for_missing(context)
+        return _for_missing(context) if cause.is_retryable else None
     if rule in _STALE and undetermined:
         return _for_stale(context)
     if rule in _STALE and not context.verifying:
@@ -125,16 +151,9 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return "anyone can make an anchor; only if you have reason to trust this one, name its TAL with --tal"
     if rule is Rule.TAL_KEY:
         return "get the current TAL from its registry"
-    is_fatal = any(cause.fatal for cause in causes)
-    if rule.level is Level.STRICT and context.strict and not is_fatal:
+    if rule.level is Level.STRICT and context.strict and not cause.is_fatal:
         return f"without --strict this may be only a warning; see `rpkicms rules {rule}`"
-    if not context.verifying:
-        return None
-    if rule is Rule.INPUT_FORMAT:
-        return _for_non_object(validation, context)
-    if rule in _MISMATCHED and (archive := _archive_given_as_file(validation)):
-        return f"{archive} is an archive; unless that itself was signed, unpack it and name the file inside"
-    return _ASK_THE_SENDER.get(rule)
+    return _ASK_THE_SENDER.get(rule) if context.verifying else None
 
 
 def _start_of(path: str | None) -> bytes:

@@ -31,6 +31,7 @@ class Tally:
     def __init__(self, verifying: bool, with_path: bool) -> None:
         self.total = self.retryable = 0
         self.on_held_copies = 0  # This many are valid, but may be out of date because a fetch failed.
+        self.without_evidence, self.first_evidence_problem = 0, ""
         self.kept: int | None = None  # In a run that goes on with a file, this many of the total are earlier records.
         self._verifying, self._with_path = verifying, with_path
         self._without_file = self._without_manifest = 0
@@ -42,6 +43,8 @@ class Tally:
             self.total += 1
             if result.outcome == "valid":
                 self.on_held_copies += Rule.FETCH_FAILED.id in result.warnings
+                self.without_evidence += bool(result.evidence_problem)
+                self.first_evidence_problem = self.first_evidence_problem or result.evidence_problem or ""
                 self._without_file += not result.has_files
                 self._without_manifest += Rule.MFT_ABSENT.id in result.warnings
             else:

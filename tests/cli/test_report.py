@@ -1,0 +1,192 @@
+"""--report gives the sheet back, with each result beside its own row."""
+
+import csv
+import io
+import os
+import resource
+import signal
+from pathlib import Path
+
+import pytest
+
+from rpkicms.inputs.columns import REPORT_COLUMNS
+from rpkicms.results import report
+from vectors import lab
+
+from ..support import run, spawn
+
+COLUMNS = "id=Order", "object=Signature", "files=Letter", "resources=Prefix"
+HEADER = ["Order", "Customer", "Prefix", "Letter", "Signature"]
+ROWS = [
+    ["1", "Société, Ltd; Paris", "192.0.2.0/24", "loa.txt", "a.sig"],
+    ["2", ' two "lines"\nhere', "198.51.100.0/24", "loa.txt", "a.sig"],
+    ["3", "+49 30 1234", "192.0.2.0/24", "loa.txt", "revoked.sig"],
+    ["4", "-", "", "loa.txt", "a.sig"],
+]
+RESULTS = [["valid", ""], ["invalid", "job.resources"], ["invalid", "path.revoked"], ["undetermined", "job.required"]]
+
+
+@pytest.fixture
+def command(world, here):
+    world.revoke(5)
+    world.publish()
+    lab.write(here / "a.sig", world.member.rsc())
+    lab.write(here / "revoked.sig", world.member.rsc(serial=5))
+
+    def words(sheet="sheet.csv", to="report.csv", columns=COLUMNS):
+        named = [word for column in columns for word in ("--column", column)]
+        trust = "--tal", world.tal, "--cache", world.cache
+        return "verify", "--batch", sheet, *named, "--require", "addresses", *trust, "--report", to
+
+    return words
+
+
+def text_of(rows, separator=",", end="\r\n"):
+    csv.writer(out := io.StringIO(), delimiter=separator, lineterminator=end).writerows(rows)
+    return out.getvalue()
+
+
+def save(rows, name="sheet.csv"):
+    Path(name).write_bytes(text_of(rows).encode("utf-8-sig"))
+
+
+def rows_of(name="report.csv", separator=",", codec="utf-8-sig"):
+    return list(csv.reader(io.StringIO(Path(name).read_bytes().decode(codec), newline=""), delimiter=separator))
+
+
+@pytest.mark.parametrize(
+    ("separator", "codec", "end"),
+    [(",", "utf-8-sig", "\r\n"), (";", "cp1252", "\r\n"), ("\t", "utf-16", "\r\n"), ("|", "utf-8", "\n")],
+)
+def test_it_is_written_as_the_list_was(command, separator, codec, end):
+    sheet = [["Customers", ""], [], HEADER, ROWS[0], [], [""] * 5, *ROWS[1:]]
+    text = text_of(sheet, separator, end)
+    Path("sheet.csv").write_bytes(text.encode(codec))
+    assert run(*command()).status == 1
+    rows = rows_of(separator=separator, codec=codec)
+    assert [row[:5] for row in rows] == sheet and rows[2][5:] == list(REPORT_COLUMNS)
+    assert [row[5:7] for row in rows if row[:1] in (["1"], ["2"], ["3"], ["4"])] == RESULTS
+    assert Path("report.csv").read_bytes().startswith(text_of(sheet[:2], separator, end).encode(codec))
+
+
+def test_it_has_the_terminals_words_and_advice_for_every_failure(command):
+    save([HEADER, *ROWS])
+    terminal, rows = run(*command()).out, rows_of()[1:]
+    assert all(row[7] in terminal for row in rows) and all(row[8] for row in rows[1:])
+    assert (rows[0][8], rows[0][9]) == ("", "2125-01-01T00:00:00Z")
+    assert rows[2][8] == "ask the holder to sign again" and rows[2][8] in terminal
+
+
+def test_a_sep_line_stays(command):
+    Path("sheet.csv").write_text("sep=;\n" + text_of([HEADER, ROWS[0]], ";", "\n"))
+    assert run(*command()).status == 0 and Path("report.csv").read_text().startswith("sep=;\nOrder;")
+
+
+@pytest.mark.parametrize(
+    "faulty",
+    [
+        "9,Example, Inc,192.0.2.0/24,loa.txt,a.sig",
+        "9,Example",
+        '9,"Example"s,192.0.2.0/24,loa.txt,a.sig',
+        "9,Example,192.0.2.0/33,loa.txt,a.sig",
+        "9,Total,,,",
+    ],
+)
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_faulty_row_shifts_no_result(command, faulty, jobs):
+    above = "0,Misplaced,192.0.2.0/24,loa.txt,a.sig\r\n"
+    Path("sheet.csv").write_text(f'{above}{text_of([HEADER, ROWS[0]])}{faulty}\r\n{text_of(ROWS[1:])}8,"open\r\n')
+    run(*command(), "--jobs", jobs)
+    results = {row[0]: row[5:7] for row in rows_of()}
+    assert [results[id] for id in "1234"] == RESULTS
+    assert [results[id] for id in "098"] == [["undetermined", "job.syntax"]] * 3
+
+
+def test_a_row_with_too_many_cells_is_faulty_in_the_report_too(command):
+    save([HEADER, [*ROWS[0], "AS1"]])
+    run(*command())
+    assert run(*command("report.csv", "again.csv"), "--json").reasons == ["job.syntax"]
+    assert rows_of("again.csv")[1][10:] == ["AS1"]
+
+
+@pytest.mark.parametrize("flag", ["--retry", "--resume"])
+@pytest.mark.parametrize("output", ["out.csv", "out.json"])
+def test_it_covers_the_records_that_are_kept(command, flag, output):
+    save([HEADER, *ROWS * 3])
+    run(*command(), "--output", output)
+    whole = Path("report.csv").read_bytes()
+    os.remove("report.csv")
+    outcome = run(*command(), "--output", output, flag, "--jobs", 2)
+    assert ("(9 kept" if flag == "--retry" else "(12 kept") in outcome.err and Path("report.csv").read_bytes() == whole
+
+
+@pytest.mark.parametrize("headers", ["the sheet's own", "keys"])
+def test_no_cell_is_a_formula_and_it_serves_as_a_list_again(command, here, headers):
+    lab.write(here / "-a.sig", Path("a.sig").read_bytes())
+    header, columns = (HEADER, COLUMNS) if headers != "keys" else (["id", "type", "resources", "files", "object"], ())
+    remark = "@SUM(1)" if columns else ""
+    save([["=title"], header, ["=1+1", remark, "192.0.2.0/24", "loa.txt", "-a.sig"], ["x;-2+3", "", "AS1", "+", "=b"]])
+    first = run(*command(columns=columns), "--json").records
+    cells = [part for row in rows_of() for cell in row for part in cell.split(";")]
+    assert [cell for cell in cells if cell.strip().startswith(tuple("=+-@"))] == ["+"]
+    whole = Path("report.csv").read_bytes()
+    assert run(*command("report.csv", columns=columns), "--json").records == first and first[0]["valid"]
+    assert Path("report.csv").read_bytes() == whole
+
+
+def test_the_five_columns_are_replaced_where_they_stand(command):
+    stale = ["valid", "", "old", "old", "old"]
+    save([[*HEADER, *REPORT_COLUMNS, "Notes"], [*ROWS[1], *stale, "call"], [""] * 5 + stale + [""]])
+    assert run(*command()).status == 1
+    header, row, cleared = rows_of()
+    assert len(header) == 11 and (row[5], row[10]) == ("invalid", "call") and not any(cleared)
+
+
+def test_a_list_that_is_plain_ascii_gets_only_ascii(command):
+    Path("sheet.csv").write_text('object,files\na.sig,"[""\\u00e9.txt""]"\n')
+    run(*command(columns=()), "--resources", "192.0.2.0/24")
+    assert "\\xe9.txt" in rows_of(codec="ascii")[1][4]
+
+
+@pytest.mark.parametrize(
+    ("sheet", "to", "complaint"),
+    [
+        ("list.json", "report.csv", "is not CSV"),
+        ("-", "report.csv", "needs a job list in CSV in a regular file"),
+        ("sheet.csv", "absent/report.csv", "cannot be written"),
+        ("sheet.csv", ".", "needs the name of a regular file"),
+        ("sheet.csv", "out.csv", "also an input or the output"),
+        ("sheet.csv", "ta.tal", "also an input or the output"),
+    ],
+)
+def test_what_cannot_work_is_said_before_any_work(command, sheet, to, complaint):
+    Path("sheet.csv").write_text("object\na.sig\n")
+    Path("list.json").write_text('{"object": "a.sig"}\n')
+    before = set(os.listdir())
+    outcome = spawn(*command(sheet, to, columns=()), "--output", "out.csv", stdin=b"object\na.sig\n")
+    assert (outcome.status, outcome.out, set(os.listdir())) == (2, "", before) and complaint in outcome.err
+
+
+@pytest.mark.parametrize("room", [2000, 8000, 10_000])
+def test_a_full_disk_leaves_the_earlier_report(command, room):
+    def small_disk():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+    save([HEADER, *ROWS * 15])
+    Path("report.csv").write_text("earlier")
+    before = set(os.listdir())
+    outcome = spawn(*command(), "--quiet", preexec_fn=small_disk)
+    assert (outcome.status, Path("report.csv").read_text(), set(os.listdir())) == (70, "earlier", before)
+    assert "the report report.csv cannot be written" in outcome.err
+
+
+@pytest.mark.parametrize("to", ["report.csv", "sheet.csv"])
+def test_a_list_that_is_sorted_during_the_run_shifts_nothing_and_loses_nothing(command, monkeypatch, to):
+    save([HEADER, *ROWS])
+    os.utime("sheet.csv", (0, 0))
+    write = report.Report.write
+    monkeypatch.setattr(report.Report, "write", lambda self: save([HEADER, *ROWS[::-1]]) or write(self))
+    status = run(*command(to=to)).status
+    assert rows_of("sheet.csv") == [HEADER, *ROWS[::-1]] and status == (70 if to == "sheet.csv" else 1)
+    assert to == "sheet.csv" or [row[5:7] for row in rows_of()[1:]] == RESULTS
