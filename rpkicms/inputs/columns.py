@@ -18,6 +18,8 @@ SEPARATORS = ",;\t|"
 OBJECT_KEYS = frozenset(("object", "object_base64"))
 # A report adds these. They demand nothing, so that it can serve as a list again.
 REPORT_COLUMNS = ("rpkicms outcome", "rpkicms reason", "rpkicms message", "rpkicms advice", "rpkicms expires")
+# A report puts each row into shape. This advice keeps one that was out of shape from passing for that reason alone.
+MEND_THIS_ROW = "mend this row and then empty this cell"
 _LONGEST_NAME = 200  # characters
 
 
@@ -91,6 +93,10 @@ class Header:
 
     def is_read(self, index: int) -> bool:
         return index in self._names
+
+    def may_hold_the_object(self, index: int) -> bool:
+        """Unless the user has named the columns, a misplaced row may have any layout."""
+        return not self._is_named or any(one == index and key in OBJECT_KEYS for one, key in self.keys)
 
     def is_repeated_by(self, cells: list[str]) -> bool:
         """Returns whether a row is this header again, as in lists that were joined.

@@ -14,6 +14,7 @@ from ..rules.violations import ValidationError
 from ..support.text import quoted, without_formula_guards
 from . import job_lines
 from .columns import (
+    MEND_THIS_ROW,
     SEPARATORS,
     Columns,
     Header,
@@ -40,8 +41,16 @@ _VALUE_SEPARATORS = {
 
 class RowKind(Enum):
     HEADER = auto()
-    JOB = auto()  # It gets a record, even if it is faulty.
     OTHER = auto()  # This is a title, a `sep=` line or an empty row.
+    # Each of the rest gets a record.
+    JOB = auto()
+    MISSHAPEN = auto()  # Its cells may be missing or out of place.
+    NOT_CSV = auto()
+    TOO_LONG = auto()  # Its text has not been kept.
+
+    @property
+    def has_record(self) -> bool:
+        return self not in (RowKind.HEADER, RowKind.OTHER)
 
 
 class RowSink(Protocol):
@@ -67,17 +76,17 @@ def check_not_a_row(line: bytes) -> None:
             raise ValidationError(Rule.JOB_SYNTAX, message)
 
 
-def _may_be_a_job(line: bytes, separator: str) -> bool:
+def _may_be_a_job(line: bytes, header: Header) -> bool:
     """Guesses whether a line above the header is a misplaced job rather than a title."""
-    cells = cells_of(line, separator)
+    cells = cells_of(line, header.separator)
     if any(job_lines.is_file(encode(cell)) for cell in cells):
         return True
     if trimmed(line).startswith(COMMENTS):
         return False
-    for cell in cells:
+    for index, cell in enumerate(cells):
         if _LIKE_AN_OBJECT.fullmatch(cell):
             return True
-        if " " not in cell and job_lines.resembles_path(encode(cell)):
+        if header.may_hold_the_object(index) and " " not in cell and job_lines.resembles_path(encode(cell)):
             return True
     return False
 
@@ -97,7 +106,9 @@ def _whole_rows(lines: Iterator[tuple[int, bytes | None]]) -> Iterator[tuple[int
     for number, line in lines:
         while line and len(line) <= csv.field_size_limit() and line.count(b'"') % 2 and _is_quoted_at_its_end(line):
             _, more = next(lines, (0, None))
-            line = None if more is None else line + b"\n" + more
+            if more is None:
+                raise ValidationError(Rule.JOB_SYNTAX, f"line {number} of the job list opens a quote that never closes")
+            line += b"\n" + more
         yield number, line
 
 
@@ -120,9 +131,11 @@ def rows(source: JobInput, columns: Columns, sink: RowSink | None = None) -> Ite
             if sink:
                 sink.begin(header, source)
             for title_number, title in titles:
-                is_a_job = not _SEP_LINE.fullmatch(trimmed(title)) and _may_be_a_job(title, header.separator)
-                problem = f"looks like a job, but stands above the header on line {number}"
-                yield from reader.noted(title, JobLine(title_number, b"", problem) if is_a_job else RowKind.OTHER)
+                if not _SEP_LINE.fullmatch(trimmed(title)) and _may_be_a_job(title, header):
+                    problem = f"looks like a job, but stands above the header on line {number}"
+                    yield from reader.noted(title, RowKind.JOB, JobLine(title_number, b"", problem))
+                else:
+                    yield from reader.noted(title, RowKind.OTHER)
             yield from reader.noted(line, RowKind.HEADER)
             yield from reader.jobs(pieces)
             return
@@ -162,15 +175,15 @@ class _Rows:
     def __init__(self, header: Header, sink: RowSink | None) -> None:
         self._header, self._separator, self._sink = header, header.separator, sink
         # These describe the row being read, which spans several lines if a quoted cell does.
-        self._first_line = 0
+        self._first_line = self._last_line = 0
         self._has_line_end = True
 
     def jobs(self, pieces: Iterator[Piece]) -> Iterator[JobLine]:
         # The csv module's default limit is too small for an object_base64 cell.
         csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.JOB_LINE_BYTES))
-        buffer, place, number = JobBuffer(), _Place.CELL_START, 0
+        buffer, place = JobBuffer(), _Place.CELL_START
         for number, piece, ends_line in pieces:
-            self._has_line_end = ends_line
+            self._last_line, self._has_line_end = number, ends_line
             if not self._first_line:
                 self._first_line, piece = number, piece.removeprefix(codecs.BOM_UTF8)
             place = _place_after(piece, place, self._separator.encode())
@@ -181,44 +194,51 @@ class _Rows:
                 yield from self._row(buffer.take())
                 self._first_line, place = 0, _Place.CELL_START
         if place is _Place.QUOTED:
-            problem = f"opens a quote that is still open when the list ends, on line {number}"
-            yield from self.noted(buffer.take() or b"", JobLine(self._first_line, b"", problem))
+            problem, text = (
+                f"opens a quote that is still open when the list ends, on line {self._last_line}",
+                buffer.take(),
+            )
+            kind = RowKind.TOO_LONG if text is None else RowKind.NOT_CSV
+            yield from self.noted(text or b"", kind, JobLine(self._first_line, b"", problem))
         elif self._first_line:
             yield from self._row(buffer.take())
 
-    def noted(self, text: bytes, meaning: JobLine | RowKind) -> Iterator[JobLine]:
+    def noted(self, text: bytes, kind: RowKind, job: JobLine | None = None) -> Iterator[JobLine]:
         """Gives a row to the sink, and then yields its job if it has one."""
         if self._sink:
-            self._sink.add(text, meaning if isinstance(meaning, RowKind) else RowKind.JOB)
-        if isinstance(meaning, JobLine):
-            yield meaning
+            self._sink.add(text, kind)
+        if job is not None:
+            yield job
 
     def _row(self, text: bytes | None) -> Iterator[JobLine]:
-        return self.noted(text or b"", self._meaning_of(text))
+        return self.noted(text or b"", *self._meaning_of(text))
 
-    def _meaning_of(self, text: bytes | None) -> JobLine | RowKind:
+    def _meaning_of(self, text: bytes | None) -> tuple[RowKind, JobLine | None]:
         if text is None:
-            return JobLine(self._first_line, None)
+            return RowKind.TOO_LONG, JobLine(self._first_line, None)
         if job_lines.has_too_many_values(text):
-            return JobLine(self._first_line, b"", job_lines.TOO_MANY_VALUES)
+            return RowKind.MISSHAPEN, JobLine(self._first_line, b"", job_lines.TOO_MANY_VALUES)
         try:
             row = next(csv.reader([decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
-            return JobLine(self._first_line, b"", f"is not usable CSV: {error}")
+            span = f"; a quote joins it with all up to line {self._last_line}" if b"\n" in text else ""
+            return RowKind.NOT_CSV, JobLine(self._first_line, b"", f"is not usable CSV: {error}{span}")
         cells = [cell.strip() for cell in row]
         if self._header.report_columns:
             cells = [without_formula_guards(cell) for cell in cells]
         if not any(cell for index, cell in enumerate(cells) if index not in self._header.report_columns):
-            return RowKind.OTHER
+            return RowKind.OTHER, None
         try:
             is_header = self._header.is_repeated_by(cells)
         except ValueError as error:
             raise ValidationError(Rule.JOB_SYNTAX, f"line {self._first_line} of the job list {error}") from None
-        return RowKind.HEADER if is_header else self._job(cells)
+        if is_header:
+            return RowKind.HEADER, None
+        problem = self._problem_of_shape(cells)
+        return RowKind.MISSHAPEN if problem else RowKind.JOB, self._job(cells, problem or self._problem_of_cells(cells))
 
-    def _job(self, cells: list[str]) -> JobLine:
+    def _job(self, cells: list[str], problem: str | None) -> JobLine:
         given = [(key, cells[index]) for index, key in self._header.keys if index < len(cells) and cells[index]]
-        problem = self._problem(cells)
         if not problem:
             try:
                 return JobLine.of(self._first_line, _fields(given))
@@ -226,7 +246,7 @@ class _Rows:
                 problem = str(error)
         return JobLine.of(self._first_line, {key: escaped(cell) for key, cell in given if key in _LABEL_KEYS}, problem)
 
-    def _problem(self, cells: list[str]) -> str | None:
+    def _problem_of_shape(self, cells: list[str]) -> str | None:
         """Returns why a row is not a job, in the form of `JobLine.problem`, or None if it is one."""
         header = self._header
         noun = "cells" if len(cells) > 1 else "cell"
@@ -237,6 +257,12 @@ class _Rows:
             return f"has {counts}; give every cell, even an empty one"
         if not self._has_line_end and not cells[-1] and header.is_read(len(cells) - 1):
             return "ends with an empty cell and no line end, so the list may be cut short; if not, add a line end"
+        if MEND_THIS_ROW in cells:
+            return 'had cells missing or out of place; check them, and then empty its "rpkicms advice"'
+        return None
+
+    def _problem_of_cells(self, cells: list[str]) -> str | None:
+        header = self._header
         for index, cell in enumerate(cells):
             if header.is_read(index) and not is_utf8(cell):
                 return f"{NOT_UTF8} (the value is {quoted(encode(cell), 60)})"

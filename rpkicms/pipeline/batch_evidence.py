@@ -16,6 +16,7 @@ from pathlib import Path
 from ..errors import ConfigurationError
 from ..objects.base import Task
 from ..resources import NOTHING, format_resources
+from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import atomic, oids, paths
 from ..support.interruptions import ignoring, own
@@ -34,20 +35,23 @@ def open_directory(directory: str) -> str:
         raise not_saved('""', "it needs the name of a folder")
     absolute = Path(os.path.abspath(directory))
     make_folder(absolute, directory)
+    if paths.islink(absolute / _SHARED):
+        raise not_saved(directory, f"its {_SHARED} is a symbolic link")
     make_folder(absolute / _SHARED, directory)
     if not os.access(absolute, os.W_OK):
         raise not_saved(directory, "it cannot be written")
     with ignoring(OSError):
         for shared in (absolute / _SHARED).iterdir():
-            if shared.lstat().st_nlink == 1:  # The last folder that had it has been deleted.
+            # The last folder that had it may have been deleted.
+            if re.fullmatch("[0-9a-f]{64}", shared.name) and shared.lstat().st_nlink == 1:
                 shared.unlink()
     return str(absolute)
 
 
 class _Job:
-    """Tells one job from another. It leaves out paths and settings, which do not change what the evidence shows."""
+    """Tells one job from another. It leaves out paths, and the settings that do not change what the evidence shows."""
 
-    def __init__(self, validation: Validation, task: Task) -> None:
+    def __init__(self, validation: Validation, task: Task, trust: TrustState, time: ValidationTime) -> None:
         expected = validation.expected
         self.demands = {
             "resources": list(format_resources(expected.resources or NOTHING)),
@@ -59,7 +63,10 @@ class _Job:
             "audience": [task.rsm.format_audience(audience) for audience in expected.audiences or ()],
         }
         id = validation.id if isinstance(validation.id, str | None) else json.dumps(validation.id)
-        self.digest = sha256(json.dumps([id, validation.digest.hex(), self.demands]).encode()).hexdigest()
+        anchors = sorted(key.hex() for key in trust.store.anchor_keys)
+        is_fresh = not any(violation.rule is Rule.FETCH_FAILED for violation in validation.violations)
+        grounds = anchors, trust.params.manifests, is_fresh, None if time.live else time.at
+        self.digest = sha256(json.dumps([id, validation.digest.hex(), self.demands, grounds]).encode()).hexdigest()
 
         # An id is anybody's text. What is left of it has no slash, and does not begin with a dot or a dash.
         name = id or os.path.basename(validation.label or "")
@@ -76,10 +83,10 @@ class _Job:
         return False
 
 
-def is_saved(validation: Validation, task: Task) -> bool:
+def is_saved(validation: Validation, task: Task, trust: TrustState, time: ValidationTime) -> bool:
     """For a job whose object and files have been read."""
     try:
-        return _Job(validation, task).is_saved()
+        return _Job(validation, task, trust, time).is_saved()
     except ValidationError:
         return False
 
@@ -90,7 +97,7 @@ def save_all(validations: Iterable[Validation], task: Task, trust: TrustState, t
     shared = _SharedFiles(Path(task.evidence_in, _SHARED))
     for validation in (validation for validation in validations if validation.verdict.valid):
         try:
-            job = _Job(validation, task)
+            job = _Job(validation, task, trust, time)
             if not job.is_saved():
                 _save(job, Evidence(validation, task, trust, time), shared)
         except ValidationError as error:

@@ -48,7 +48,9 @@ class Keeper:
         now = digester.of(job, with_files)
         if not self.retry and (now.job, now.files) != (then.job, then.files):
             raise ValueError("is valid for another job, or under other options; --retry verifies such jobs again")
-        if is_valid and (self._has_lapsed(recorded) or (self._task.evidence_in and not is_saved(job, self._task))):
+        if is_valid and self._has_lapsed(recorded):
+            return False
+        if is_valid and self._task.evidence_in and not is_saved(job, self._task, self._trust(), self._time()):
             return False
         return now == then
 

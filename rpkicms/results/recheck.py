@@ -55,9 +55,8 @@ class Recheck:
             raise UsageError(f"--recheck needs a regular file, which {path} is not")
         self._draft_path = companion(self._real, "draft")
         with ExitStack() as stack:
-            self._earlier: Counter[bytes] = (
-                Counter()
-            )  # The digests of their states are all that is held of the records.
+            # The digests of their states are all that is held of the earlier records.
+            self._earlier: Counter[bytes] = Counter()
             self._has_file = os.path.exists(path)
             if self._has_file:
                 stack.enter_context(closing(ResultsFile(path, output_format, with_digests=False)))
@@ -108,9 +107,8 @@ class Recheck:
 
     def commit(self) -> None:
         try:
-            with suppress(
-                FileNotFoundError
-            ):  # An entry vouches only for its own record, so the two need not be in step.
+            # An entry vouches only for its own record, so the two files need not be in step.
+            with suppress(FileNotFoundError):
                 companion(self._draft_path, "digests").replace(companion(self._real, "digests"))
             self._draft_path.replace(self._real)
             self._is_committed = True

@@ -16,13 +16,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InternalError, OutputError, UsageError
-from ..inputs.columns import REPORT_COLUMNS, Header, decode, is_utf8
+from ..inputs.columns import MEND_THIS_ROW, REPORT_COLUMNS, Header, decode, is_utf8
 from ..inputs.job_lines import JobInput
 from ..inputs.job_tables import RowKind
 from ..support import atomic
+from ..support.text import decode as decode_file
 from ..support.text import with_formula_guards
 from .formats import cell_text
 
+_BYTES_ABOVE_A_HEADER = 1_000_000
 _QUOTED = re.compile(r' *"([^"]*(?:""[^"]*)*)"')
 _HARMLESS = re.compile(r"\s*[-+][\d\s.,()/-]*")  # A number, a telephone number or a dash does nothing in a spreadsheet.
 
@@ -36,6 +38,8 @@ class Report:
             raise UsageError("--report needs a job list in CSV in a regular file, and this one is a pipe or a device")
         if path in ("", "-") or (os.path.exists(path) and not os.path.isfile(path)):
             raise UsageError("--report needs the name of a regular file")
+        if not self._may_replace():
+            raise UsageError(f"{path} is neither a report nor the job list, so --report does not replace it")
         self._jobs = 0  # This many rows so far have a job.
         with ExitStack() as stack:
             try:
@@ -45,6 +49,17 @@ class Report:
             self._rows, self._kept, self._verified = spools
             self._stack = stack.pop_all()
 
+    def _may_replace(self) -> bool:
+        """It might be a letter or a signature that the list names, or the results of earlier runs."""
+        try:
+            with open(self._real, "rb") as file:
+                if os.path.samestat(os.fstat(file.fileno()), self._list):
+                    return True
+                start = decode_file(file.read(_BYTES_ABOVE_A_HEADER))
+        except OSError as error:
+            return not isinstance(error, PermissionError)
+        return not start or REPORT_COLUMNS[0] in start.lower()
+
     def close(self) -> None:
         with suppress(OSError):  # The disk may be too full for what they still hold.
             self._stack.close()
@@ -53,7 +68,7 @@ class Report:
         self._header, self._source = header, source
 
     def add(self, text: bytes, kind: RowKind) -> None:
-        self._jobs += kind is RowKind.JOB
+        self._jobs += kind.has_record
         self._put(self._rows, (text, kind.value))
 
     def add_kept(self, cells: Sequence[str]) -> None:
@@ -93,13 +108,21 @@ class Report:
         kept, verified, jobs = _values(self._kept), _values(self._verified), 0
         next_kept = next(kept, None)
         for text, value in _values(self._rows):
-            kind, cells = RowKind(value), ()
-            jobs += kind is RowKind.JOB
-            if kind is RowKind.JOB and next_kept and next_kept[0] == jobs:
+            kind = RowKind(value)
+            cells: Sequence[str] = ()
+            if kind is RowKind.TOO_LONG:
+                raise OutputError("the report was not written, because a row of the list is too long to be copied")
+            jobs += kind.has_record
+            if kind.has_record and next_kept and next_kept[0] == jobs:
                 cells, next_kept = next_kept[1], next(kept, None)
-            elif kind is RowKind.JOB and not (cells := next(verified, ())):
+            elif kind.has_record and not (cells := next(verified, ())):
                 raise InternalError("the report has more rows than results")
-            yield text, kind, cells
+            if kind in (RowKind.MISSHAPEN, RowKind.NOT_CSV):
+                outcome, reason, message, _, expires = cells
+                cells = outcome, reason, message, MEND_THIS_ROW, expires
+            # A stray quote may have joined the rows of several customers.
+            for line in text.splitlines() if kind is RowKind.NOT_CSV else [text]:
+                yield line, kind, cells
         if next_kept or next(verified, None):
             raise InternalError("the report has more results than rows")
 
@@ -147,7 +170,7 @@ class _Layout:
         cells = list(map(self._guarded, self._split(text)))
         if kind is RowKind.OTHER and not (text and self._is_below_header):
             return self._separator.join(cells) + self._line_end
-        # Cells beyond the header's go behind the results. So those stay in their columns, and the row stays faulty.
+        # Cells beyond the header's go behind the results. So those stay in their columns.
         own, beyond = cells[: self._own_cells], cells[self._own_cells :]
         cells = own + [""] * (self._width - len(own))
         results = REPORT_COLUMNS if kind is RowKind.HEADER else results or [""] * len(REPORT_COLUMNS)

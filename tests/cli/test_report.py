@@ -11,6 +11,7 @@ import pytest
 
 from rpkicms.inputs.columns import REPORT_COLUMNS
 from rpkicms.results import report
+from rpkicms.rules import limits
 from vectors import lab
 
 from ..support import run, spawn
@@ -109,6 +110,62 @@ def test_a_row_with_too_many_cells_is_faulty_in_the_report_too(command):
     assert rows_of("again.csv")[1][10:] == ["AS1"]
 
 
+@pytest.mark.parametrize(
+    "row",
+    [
+        "1,a.sig,loa.txt,192.0.2.0/24,AS1\n",  # The AS number has slipped to a column that is not read.
+        "1,a.sig,loa.txt,192.0.2.0/24",
+        "1,a.sig,loa.txt,192.0.2.0/24,Example,",
+        "1,a.sig,loa.txt,192.0.2.0/24,Example,,AS1\n",
+        '1,a.sig,loa.txt,192.0.2.0/24,"Example"s,\n',
+        '1,a.sig,loa.txt,192.0.2.0/24,"Example,\n',
+    ],
+)
+def test_no_row_passes_only_because_the_report_has_put_it_into_shape(command, row):
+    Path("sheet.csv").write_text(f"Order,Signature,Letter,Prefix,Customer,ASN\n{row}")
+    words = command(to="sheet.csv", columns=(*COLUMNS, "resources=ASN"))
+    for _ in range(3):
+        assert run(*words, "--json").reasons == ["job.syntax"]
+        rows = rows_of("sheet.csv")
+        save([row + [""] * (len(rows[1]) - len(row)) for row in rows])  # as a spreadsheet would
+    save([rows[0], [*rows[1][:4], "Example", "AS64496", *rows[1][6:9], "", ""]])
+    assert run(*words).status == 0
+
+
+def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command):
+    rest = "192.0.2.0/24,loa.txt,a.sig\n"
+    Path("sheet.csv").write_text(f'{",".join(HEADER)}\n1,"A,{rest}2,B,{rest}3,"C, Inc",{rest}4,D,{rest}')
+    run(*command())
+    rows = rows_of()[1:]
+    assert [(row[0], row[6]) for row in rows] == [
+        ("1", "job.syntax"),
+        ("2", "job.syntax"),
+        ("3", "job.syntax"),
+        ("4", ""),
+    ]
+    assert "line 2 " in rows[1][7] and "up to line 4" in rows[1][7]
+
+
+@pytest.mark.parametrize("row", ["9," + "x" * 2000 + "\n", '9,"open\n' + "8,other\n" * 300])
+def test_a_row_that_is_too_long_to_copy_does_not_cost_the_sheet(command, monkeypatch, row):
+    monkeypatch.setattr(limits, "JOB_LINE_BYTES", 1000)
+    Path("sheet.csv").write_text(text := text_of([HEADER, ROWS[0]], end="\n") + row)
+    outcome = run(*command(to="sheet.csv"))
+    assert outcome.status == 70 and "too long to be copied" in outcome.err and Path("sheet.csv").read_text() == text
+
+
+@pytest.mark.parametrize("title", ["Q4/2026", "Report,example.com", "Source,customers.xlsx"])
+def test_a_title_is_no_job(command, title):
+    Path("sheet.csv").write_text(f"{title}\n{text_of([HEADER, ROWS[0]])}")
+    assert run(*command()).status == 0
+
+
+def test_an_open_quote_in_a_title_is_named(command):
+    Path("sheet.csv").write_text(f'"Customers, all\n{text_of([HEADER, ROWS[2]])}')
+    outcome = run(*command())
+    assert outcome.status == 2 and "line 1 of the job list opens a quote" in outcome.err
+
+
 @pytest.mark.parametrize("flag", ["--retry", "--resume"])
 @pytest.mark.parametrize("output", ["out.csv", "out.json"])
 def test_it_covers_the_records_that_are_kept(command, flag, output):
@@ -156,6 +213,7 @@ def test_a_list_that_is_plain_ascii_gets_only_ascii(command):
         ("sheet.csv", "absent/report.csv", "cannot be written"),
         ("sheet.csv", ".", "needs the name of a regular file"),
         ("sheet.csv", "out.csv", "also an input or the output"),
+        ("sheet.csv", "a.sig", "neither a report nor the job list"),
         ("sheet.csv", "ta.tal", "also an input or the output"),
     ],
 )
@@ -174,10 +232,10 @@ def test_a_full_disk_leaves_the_earlier_report(command, room):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     save([HEADER, *ROWS * 15])
-    Path("report.csv").write_text("earlier")
+    Path("report.csv").write_text("rpkicms outcome")
     before = set(os.listdir())
     outcome = spawn(*command(), "--quiet", preexec_fn=small_disk)
-    assert (outcome.status, Path("report.csv").read_text(), set(os.listdir())) == (70, "earlier", before)
+    assert (outcome.status, Path("report.csv").read_text(), set(os.listdir())) == (70, "rpkicms outcome", before)
     assert "the report report.csv cannot be written" in outcome.err
 
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from concurrent.futures import ProcessPoolExecutor
+from datetime import UTC, datetime
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -87,6 +88,23 @@ def test_a_folder_for_the_same_job_is_kept_and_one_for_another_is_never_overwrit
     assert contents("evidence/a") == before and contents("evidence/mine") == {"notes": b"mine"}
 
 
+def test_evidence_on_other_grounds_does_not_stand_for_a_run(command, world, here):
+    lab.write(here / "other.tal", lab.Ca("other", lab.EVERYTHING, key="another").tal())
+    soon = datetime.now(UTC).isoformat(timespec="seconds")
+    for count, more in enumerate((["--no-manifests"], ["--at", soon], ["--tal", "other.tal"], []), 1):
+        assert run(*command({"id": "a"}), *more, "--output", "results", "--retry").status == 0
+        assert len(folders()) == count
+
+
+def test_it_deletes_no_file_but_its_own(command):
+    lab.write(Path("evidence/.files/notes"), b"mine")
+    assert run(*command({})).status == 0 and Path("evidence/.files/notes").exists()
+    os.rename("evidence/.files", "elsewhere")
+    os.symlink("../elsewhere", "evidence/.files")
+    outcome = run(*command({}))
+    assert outcome.status == 2 and "symbolic link" in outcome.err
+
+
 @pytest.mark.parametrize("flag", ["--retry", "--resume"])
 def test_a_kept_record_without_its_folder_is_verified_again(command, flag):
     lab.write(Path("dir/loa.txt"), lab.LETTER)
@@ -137,7 +155,9 @@ def test_a_shared_file_that_is_damaged_is_not_shared_further_and_one_that_nothin
 
 
 @pytest.mark.parametrize(
-    "more", [["--scheduler", "tcp://127.0.0.1:9"], ["--evidence", "one"], ["--cache", "."]], ids=str
+    "more",
+    [["--scheduler", "tcp://127.0.0.1:9"], ["--evidence", "one"], ["--cache", "."], ["--report", "evidence"]],
+    ids=str,
 )
 def test_what_cannot_work_is_refused(command, more):
     assert run(*command({}), *more).status == 2 and not os.path.exists("evidence")

@@ -128,7 +128,8 @@ def _check_report_and_evidence(options: argparse.Namespace, inputs: list[str | N
     if options.report is not None:
         if options.batch is None:
             raise UsageError("--report goes with --batch, and a job list in CSV")
-        is_the_output = options.output and os.path.realpath(options.output) == os.path.realpath(options.report)
+        outputs = filter(None, (options.output, options.evidence_in))
+        is_the_output = os.path.realpath(options.report) in map(os.path.realpath, outputs)
         if is_the_output or is_an_input(options, options.report, [*inputs, options.output]):
             raise UsageError(f"the report {options.report} is also an input or the output")
         if options.report.lower().endswith((".xlsx", ".xls", ".ods")):

@@ -38,11 +38,12 @@ HELP = {
     ),
     Rule.JOB_SYNTAX: Help(
         "A key is misspelt, a prefix is mistyped, or the list was saved in a legacy code page.",
-        "Mend the line that the message names, and save the list as UTF-8.",
+        "Mend the line that the message names.",
     ),
     Rule.INPUT_UNREADABLE: Help(
-        "The path is wrong. Paths in a job list start from the working directory, not from the list.",
-        "Check the path and its permissions. In the library, pass contents as bytes, since a str is a path.",
+        "The path is wrong. Paths in a job list start from the working directory, not from the list. "
+        "In the library a str is a path, so contents must be bytes.",
+        "Check the path and its permissions.",
     ),
     Rule.INPUT_FORMAT: Help(
         "The file is the letter, a zip or a mail, and not the signature that came with it.",
