@@ -193,7 +193,7 @@ class Columns(NamedTuple):
                 raise ValueError(f"the column {key} twice; put several values in one cell, each on a line of its own")
         return Header(separator, cells, keys, is_named=False)
 
-    def no_header_error(self, lines: Sequence[tuple[int, bytes]], separators: str) -> ValidationError:
+    def no_header_error(self, lines: Sequence[tuple[int, bytes]], separators: str, hint: str) -> ValidationError:
         """For a list in which none of these lines, each with its number, is the header."""
         problem = "is not CSV with a header that has an object column; name other headers with --column KEY=HEADER"
         if separators != SEPARATORS:
@@ -205,4 +205,4 @@ class Columns(NamedTuple):
             problem = f"has no column {join_first(quoted(header, 40) for header in dict.fromkeys(missing))}"
             found = join_first((quoted(escaped(cell), 40) for cell in cells if cell), 30)
             problem += f"; its line {number} has {found}" if number else ", or is not CSV"
-        return ValidationError(Rule.JOB_SYNTAX, f"the job list {problem}")
+        return ValidationError(Rule.JOB_SYNTAX, f"the job list {problem}{hint}")

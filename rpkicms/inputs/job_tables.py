@@ -83,12 +83,17 @@ def _may_be_a_job(line: bytes, header: Header) -> bool:
         return True
     if trimmed(line).startswith(COMMENTS):
         return False
-    for index, cell in enumerate(cells):
-        if _LIKE_AN_OBJECT.fullmatch(cell):
-            return True
-        if header.may_hold_the_object(index) and " " not in cell and job_lines.resembles_path(encode(cell)):
-            return True
-    return False
+    paths = [index for index, cell in enumerate(cells) if " " not in cell and job_lines.resembles_path(encode(cell))]
+    return len(paths) > 1 or any(map(header.may_hold_the_object, paths)) or any(map(_LIKE_AN_OBJECT.fullmatch, cells))
+
+
+def _is_a_row_by_itself(line: str, header: Header) -> bool:
+    """Guesses whether one line of a row that has several is really a job of its own."""
+    cells = [cell.strip('" ') for cell in line.split(header.separator)]
+    if len(cells) < max(header.least_cells, 2):
+        return False
+    objects = [cells[index] for index, key in header.keys if key == "object"]
+    return any(map(_LIKE_AN_OBJECT.fullmatch, cells)) or any(job_lines.is_file(encode(cell)) for cell in objects)
 
 
 def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
@@ -107,7 +112,7 @@ def _whole_rows(lines: Iterator[tuple[int, bytes | None]]) -> Iterator[tuple[int
         while line and len(line) <= csv.field_size_limit() and line.count(b'"') % 2 and _is_quoted_at_its_end(line):
             _, more = next(lines, (0, None))
             if more is None:
-                raise ValidationError(Rule.JOB_SYNTAX, f"line {number} of the job list opens a quote that never closes")
+                break
             line += b"\n" + more
         yield number, line
 
@@ -120,8 +125,11 @@ def rows(source: JobInput, columns: Columns, sink: RowSink | None = None) -> Ite
     """Finds the header, below any titles and `sep=` line, and yields a job for each row after it."""
     separators, pieces = SEPARATORS, source.pieces()
     titles: list[tuple[int, bytes]] = []
+    hint = ""
     # Unless the list is known to be a table, a stray quote in a title must not hide the header.
     for number, line in _whole_rows(_lines(pieces)) if columns.named or sink else _lines(pieces):
+        if line and b"\n" in line:
+            hint = hint or f"; line {number} opens a quote that takes in the lines below it"
         if line is None or len(line) > csv.field_size_limit() or len(titles) > _TITLE_LINES:
             break
         if declared := _SEP_LINE.fullmatch(encode(decode(line)).lstrip()):
@@ -140,7 +148,7 @@ def rows(source: JobInput, columns: Columns, sink: RowSink | None = None) -> Ite
             yield from reader.jobs(pieces)
             return
         titles.append((number, line))
-    raise columns.no_header_error(titles, separators)
+    raise columns.no_header_error(titles, separators, hint)
 
 
 class _Place(Enum):
@@ -221,8 +229,10 @@ class _Rows:
         try:
             row = next(csv.reader([decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
-            span = f"; a quote joins it with all up to line {self._last_line}" if b"\n" in text else ""
-            return RowKind.NOT_CSV, JobLine(self._first_line, b"", f"is not usable CSV: {error}{span}")
+            return self._not_csv(str(error))
+        # Two stray quotes make sound CSV, in which one customer's id stands beside another's letter.
+        if b"\n" in text and sum(_is_a_row_by_itself(line, self._header) for line in decode(text).split("\n")) > 1:
+            return self._not_csv("it seems to hold several rows")
         cells = [cell.strip() for cell in row]
         if self._header.report_columns:
             cells = [without_formula_guards(cell) for cell in cells]
@@ -236,6 +246,11 @@ class _Rows:
             return RowKind.HEADER, None
         problem = self._problem_of_shape(cells)
         return RowKind.MISSHAPEN if problem else RowKind.JOB, self._job(cells, problem or self._problem_of_cells(cells))
+
+    def _not_csv(self, problem: str) -> tuple[RowKind, JobLine]:
+        if self._last_line > self._first_line:
+            problem += f"; a quote joins it with all up to line {self._last_line}"
+        return RowKind.NOT_CSV, JobLine(self._first_line, b"", f"is not usable CSV: {problem}")
 
     def _job(self, cells: list[str], problem: str | None) -> JobLine:
         given = [(key, cells[index]) for index, key in self._header.keys if index < len(cells) and cells[index]]
@@ -253,7 +268,9 @@ class _Rows:
         counts = f"{len(cells)} {noun}, but the header has {len(header.cells)}"
         if len(cells) > len(header.cells):  # Even an empty cell may have been pushed out by a separator inside a value.
             return f"has {counts}; put quotes around a value that contains {quoted(self._separator)}"
-        if len(cells) < header.least_cells:
+        # A row that has been added to a report has no results. In any other, they must not make up for a lost cell.
+        results = header.report_columns
+        if len(cells) < header.least_cells or (results and min(results) < len(cells) <= max(results)):
             return f"has {counts}; give every cell, even an empty one"
         if not self._has_line_end and not cells[-1] and header.is_read(len(cells) - 1):
             return "ends with an empty cell and no line end, so the list may be cut short; if not, add a line end"

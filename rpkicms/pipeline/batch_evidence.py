@@ -65,7 +65,8 @@ class _Job:
         id = validation.id if isinstance(validation.id, str | None) else json.dumps(validation.id)
         anchors = sorted(key.hex() for key in trust.store.anchor_keys)
         is_fresh = not any(violation.rule is Rule.FETCH_FAILED for violation in validation.violations)
-        grounds = anchors, trust.params.manifests, is_fresh, None if time.live else time.at
+        policy, at = trust.params.policy, None if time.live else time.at
+        grounds = anchors, trust.params.manifests, policy.strict, policy.tolerated, is_fresh, at
         self.digest = sha256(json.dumps([id, validation.digest.hex(), self.demands, grounds]).encode()).hexdigest()
 
         # An id is anybody's text. What is left of it has no slash, and does not begin with a dot or a dash.

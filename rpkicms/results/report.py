@@ -58,7 +58,7 @@ class Report:
                 start = decode_file(file.read(_BYTES_ABOVE_A_HEADER))
         except OSError as error:
             return not isinstance(error, PermissionError)
-        return not start or REPORT_COLUMNS[0] in start.lower()
+        return not start or any(all(name in line for name in REPORT_COLUMNS) for line in start.lower().splitlines())
 
     def close(self) -> None:
         with suppress(OSError):  # The disk may be too full for what they still hold.
@@ -163,7 +163,7 @@ class _Layout:
             if name not in places:
                 places[name], self._width = self._width, self._width + 1
         self._places = [places[name] for name in REPORT_COLUMNS]
-        self._is_below_header = False
+        self._is_a_report, self._is_below_header = bool(header.report_columns), False
 
     def row(self, text: str, kind: RowKind, results: Sequence[str]) -> str:
         self._is_below_header |= kind is RowKind.HEADER
@@ -172,6 +172,8 @@ class _Layout:
             return self._separator.join(cells) + self._line_end
         # Cells beyond the header's go behind the results. So those stay in their columns.
         own, beyond = cells[: self._own_cells], cells[self._own_cells :]
+        if beyond and self._is_a_report and MEND_THIS_ROW not in text:  # Its own cells may have slid under the results.
+            beyond = cells[min(self._places) :]
         cells = own + [""] * (self._width - len(own))
         results = REPORT_COLUMNS if kind is RowKind.HEADER else results or [""] * len(REPORT_COLUMNS)
         # Without a byte-order mark, only the row itself can show that more than ASCII is safe.

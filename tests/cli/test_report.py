@@ -132,9 +132,10 @@ def test_no_row_passes_only_because_the_report_has_put_it_into_shape(command, ro
     assert run(*words).status == 0
 
 
-def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command):
+@pytest.mark.parametrize("third", ['3,"C, Inc",{}', '3,Rack 19",{}', '3,C,{}"'])
+def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command, third):
     rest = "192.0.2.0/24,loa.txt,a.sig\n"
-    Path("sheet.csv").write_text(f'{",".join(HEADER)}\n1,"A,{rest}2,B,{rest}3,"C, Inc",{rest}4,D,{rest}')
+    Path("sheet.csv").write_text(f'{",".join(HEADER)}\n1,"A,{rest}2,B,{rest}{third.format(rest.strip())}\n4,D,{rest}')
     run(*command())
     rows = rows_of()[1:]
     assert [(row[0], row[6]) for row in rows] == [
@@ -160,10 +161,26 @@ def test_a_title_is_no_job(command, title):
     assert run(*command()).status == 0
 
 
-def test_an_open_quote_in_a_title_is_named(command):
-    Path("sheet.csv").write_text(f'"Customers, all\n{text_of([HEADER, ROWS[2]])}')
+def test_a_row_above_the_header_is_a_job_even_if_it_is_short_and_its_files_are_gone(command):
+    save([["A", "192.0.2.0/24", "gone.pdf", "gone.bin"], HEADER, ROWS[0]])
+    assert run(*command(), "--json").reasons == ["job.syntax", None]
+
+
+@pytest.mark.parametrize("rows", [[ROWS[2]], [ROWS[0]], [ROWS[2]] * 4000])
+def test_an_open_quote_in_a_title_is_named(command, rows):
+    Path("sheet.csv").write_text(f'"Customers, all\n{text_of([HEADER, *rows])}')
     outcome = run(*command())
-    assert outcome.status == 2 and "line 1 of the job list opens a quote" in outcome.err
+    assert outcome.status == 2 and "line 1 opens a quote" in outcome.err
+
+
+@pytest.mark.parametrize("slip", [(",A,", ",A "), (",A,", ",A, Ltd,")])
+def test_a_slip_in_correcting_a_report_is_a_fault_and_costs_no_cell(command, slip):
+    sheet = Path("sheet.csv")
+    sheet.write_text("Order,Signature,Letter,Customer,Prefix,Note\n1,a.sig,loa.txt,A,198.51.100.0/24,keep this\n")
+    run(*command(to=sheet))
+    sheet.write_text(sheet.read_text().replace(*slip))
+    for _ in range(2):
+        assert run(*command(to=sheet), "--json").reasons == ["job.syntax"] and sheet.read_text().count("keep this") == 1
 
 
 @pytest.mark.parametrize("flag", ["--retry", "--resume"])
@@ -232,10 +249,10 @@ def test_a_full_disk_leaves_the_earlier_report(command, room):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     save([HEADER, *ROWS * 15])
-    Path("report.csv").write_text("rpkicms outcome")
+    Path("report.csv").write_text(earlier := ",".join(REPORT_COLUMNS))
     before = set(os.listdir())
     outcome = spawn(*command(), "--quiet", preexec_fn=small_disk)
-    assert (outcome.status, Path("report.csv").read_text(), set(os.listdir())) == (70, "rpkicms outcome", before)
+    assert (outcome.status, Path("report.csv").read_text(), set(os.listdir())) == (70, earlier, before)
     assert "the report report.csv cannot be written" in outcome.err
 
 

@@ -91,7 +91,7 @@ def test_a_folder_for_the_same_job_is_kept_and_one_for_another_is_never_overwrit
 def test_evidence_on_other_grounds_does_not_stand_for_a_run(command, world, here):
     lab.write(here / "other.tal", lab.Ca("other", lab.EVERYTHING, key="another").tal())
     soon = datetime.now(UTC).isoformat(timespec="seconds")
-    for count, more in enumerate((["--no-manifests"], ["--at", soon], ["--tal", "other.tal"], []), 1):
+    for count, more in enumerate((["--no-manifests"], ["--at", soon], ["--tal", "other.tal"], [], ["--strict"]), 1):
         assert run(*command({"id": "a"}), *more, "--output", "results", "--retry").status == 0
         assert len(folders()) == count
 
