@@ -11,9 +11,9 @@ Anything else may be our own doing, such as a full disk, a limit, a pause, or an
 the verdict undetermined. `FailureKind` is that list, and `FetchingRepository.staleness` applies it to each path.
 
 A sender can make a fetch fail, because a server may limit our rate. But these guards keep one object's URIs from being
-blamed on another's. A failure counts against a file only if that was asked for alone, or if the server said that it has
-no such file, so `rounds.py` asks again in smaller sets. It counts against a server only if no path had been named yet,
-and no transfer of ours was open there.
+blamed on another's. A failure counts against a file only if that was asked for alone, or if the server said what is
+wrong with that path, so `rounds.py` asks again in smaller sets. It counts against a server only if no path had been
+named yet, and no transfer of ours was open there.
 
 Start reading at `finder.py`, which takes a group of objects through the steps.
 """

@@ -6,10 +6,11 @@ import ipaddress
 import re
 import socket
 import threading
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ..profile import uris
 from ..rules import limits
+from ..rules.violations import Trouble
 from ..support.options import option
 from ..support.text import printable
 
@@ -53,9 +54,18 @@ class FailureKind(enum.IntEnum):
 class DownloadError(Exception):
     """Its text is a clause that is safe to print, and does not repeat the URI."""
 
-    def __init__(self, message: str, kind: FailureKind = FailureKind.UNEXPLAINED) -> None:
+    def __init__(
+        self, message: str, kind: FailureKind = FailureKind.UNEXPLAINED, trouble: Trouble | None = None
+    ) -> None:
         super().__init__(message)
-        self.kind = kind
+        self.kind, self.trouble = kind, trouble
+
+    def followed_by(self, text: str) -> Self:
+        return type(self)(f"{self}{text}", self.kind, self.trouble)
+
+
+class ServerFullError(DownloadError):
+    """An rsync server has as many connections as it takes."""
 
 
 class TransferError(DownloadError):
@@ -68,11 +78,17 @@ class UnaskedError(DownloadError):
 
 def connection_error(error: OSError, address: str, label: str) -> DownloadError:
     """For a connection to this address that could not be made. `label` stands for the host."""
+    if error.errno == errno.ETIMEDOUT:
+        return no_answer_error()
     problem = f"{label} cannot be reached: {error.strerror}"
     # For IPv4 this error means that we have run out of ports, and for IPv6 that this machine has no such address.
     if error.errno == errno.EADDRNOTAVAIL and ":" in address:
         return DownloadError(problem, FailureKind.UNREACHABLE)
-    kinds = {errno.ECONNREFUSED: FailureKind.REFUSED, errno.ECONNRESET: FailureKind.BROKEN}
+    kinds = {
+        errno.ECONNREFUSED: FailureKind.REFUSED,
+        errno.ECONNRESET: FailureKind.BROKEN,
+        errno.EPIPE: FailureKind.BROKEN,
+    }
     kinds |= dict.fromkeys(_NO_ROUTE, FailureKind.UNREACHABLE)
     return DownloadError(problem, kinds[error.errno]) if error.errno in kinds else UnaskedError(problem)
 
@@ -86,7 +102,7 @@ def cut_short_error() -> DownloadError:
 
 
 def too_slow_error() -> DownloadError:
-    return TransferError("the transfer timed out")
+    return TransferError("the transfer timed out", trouble=Trouble.SLOW_LINK)
 
 
 def http_status_error(sender: str, status: int) -> DownloadError:

@@ -7,7 +7,7 @@ Nothing here is believed. A search fetches for itself what was left out, unless 
 """
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ from ..trust.anchors import untrusted_registry
 from ..trust.finder import Query
 from ..trust.loader import TrustState
 from ..trust.manifests import manifest_and_crl_uris
+from .budgets import Budget
 from .downloads import Downloads
 from .repository import FILES_FOR_AN_OBJECT
 from .stored import HeldFiles
@@ -32,6 +33,7 @@ _USUAL_LEVELS = 8  # These are always gone through, since it may be another's fi
 class _Object:
     query: Query
     files_left: int
+    budget: Budget
 
 
 class Collector:
@@ -43,15 +45,15 @@ class Collector:
         self._cut_short: set[Query] = set()
         self._deadline = time.monotonic() + downloads.patience
 
-    def collect(self, queries: Iterable[Query]) -> set[Query]:
-        """Gives the queries that have used up their files or their time."""
-        for query in queries:
-            owner = _Object(query, min(FILES_FOR_A_SIGNER * len(query.refs), FILES_FOR_AN_OBJECT))
+    def collect(self, queries: Mapping[Query, Budget]) -> set[Query]:
+        """Gives the queries that have used up their files, their bytes or their time."""
+        for query, budget in queries.items():
+            owner = _Object(query, min(FILES_FOR_A_SIGNER * len(query.refs), FILES_FOR_AN_OBJECT), budget)
             for ref in query.refs:
                 self._go_up(ref, owner, level=1)
         self._advance()
         self._downloads.wait(on_progress=self._advance)
-        return self._cut_short
+        return self._cut_short | {query for query, budget in queries.items() if budget.is_spent}
 
     def _go_up(self, ref: IssuerRef, owner: _Object, level: int) -> None:
         if ref in self._seen:
@@ -116,5 +118,5 @@ class Collector:
             return False
         owner.files_left -= len(new)
         self._asked.update(new)
-        self._downloads.ask(new)
+        self._downloads.ask(new, owner.budget)
         return True

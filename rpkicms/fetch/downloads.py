@@ -11,9 +11,11 @@ from ..support.interruptions import ignoring
 from ..trust.caches import LruCache
 from .addresses import DownloadError, FailureKind, Target, UnaskedError, parse_target
 from .attempts import Attempts
+from .budgets import LIMIT_REACHED, Budget
 from .rounds import Rounds
-from .sources import PASSING_SECONDS, TIMEOUTS_OF_PATIENCE, Asker, Outcome, Source
+from .sources import PASSING_SECONDS, Asker, Outcome, Source
 from .stored import FetchCache
+from .transports import TIMEOUTS_OF_PATIENCE
 
 _BYTES_IN_MEMORY = 64_000_000  # The rest is read from the disk again.
 
@@ -38,7 +40,7 @@ class Downloads:
         self._files: LruCache[_InMemory] = LruCache(_BYTES_IN_MEMORY)
         self._rounds = Rounds(self.patience)
 
-    def ask(self, uris: Iterable[str]) -> None:
+    def ask(self, uris: Iterable[str], budget: Budget) -> None:
         """Connections are made only in `wait`, so all that is asked for until then can share them."""
         for uri in uris:
             target = self._target(uri)
@@ -47,12 +49,12 @@ class Downloads:
             source, since = self._sources[target.source], self._forgotten_at.get(target, self._asker.interval_began)
             outcome = source.noted(target, since)
             if outcome is None:
-                self._rounds.add(source, target, since)
+                self._rounds.add(source, target, since, budget)
             else:
                 self._outcomes[target] = outcome
 
     def wait(self, on_progress: Callable[[], None] = lambda: None) -> None:
-        """Returns when all that was asked for has ended. `on_progress` is called on the way, and may ask for more."""
+        """Returns when no download is left to wait for. `on_progress` is called on the way, and may ask for more."""
         try:
             while self._rounds.is_busy:
                 self._outcomes |= self._rounds.next_outcomes()
@@ -73,9 +75,9 @@ class Downloads:
         outcome = self._outcomes[target]
         if isinstance(outcome, DownloadError):
             # What came before may have shown a revocation, so no older copy may stand in.
-            return (
-                DownloadError(f"it came, but not a second time: {outcome}") if target in self._came_before else outcome
-            )
+            if target in self._came_before:
+                return DownloadError(f"it came, but not a second time: {outcome}", trouble=outcome.trouble)
+            return outcome
         kept = self._files.get(uri)
         if kept is None:
             data = self._sources[target.source].read(target, since=outcome)
@@ -86,16 +88,19 @@ class Downloads:
 
     def get(self, uri: str) -> File | DownloadError:
         for _ in range(2):
-            self.fetch([uri])
+            if self.fetch([uri]).is_spent and not self.has_ended(uri):
+                return UnaskedError(LIMIT_REACHED)
             download = self.peek(uri)
             if download is not None:
                 return download
             self._forget({self._targets[uri]})
         return UnaskedError("its download was deleted from the fetch cache")
 
-    def fetch(self, uris: Iterable[str]) -> None:
-        self.ask(uris)
+    def fetch(self, uris: Iterable[str]) -> Budget:
+        """Asks and waits, under a budget of their own."""
+        self.ask(uris, budget := Budget())
         self.wait()
+        return budget
 
     def forget_answers(self, uris: Iterable[str]) -> None:
         """Whichever of these files has come, or was said not to exist, must be downloaded anew. A failure stands."""

@@ -5,10 +5,12 @@
 3. The paths of the postponed objects are fetched once more, together, and steps 1 and 2 are repeated for them.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..settings import Fetch
 from ..support.times import ValidationTime
@@ -16,6 +18,7 @@ from ..trust.context import StoreContext
 from ..trust.finder import PathFinder, Query, Search
 from ..trust.loader import TrustState
 from ..trust.validated import Claim
+from .budgets import Budget
 from .builder import FetchingBuilder
 from .collector import FILES_FOR_A_SIGNER, Collector
 from .downloads import Downloads
@@ -50,6 +53,7 @@ class FetchingFinder(PathFinder):
         self._held: HeldFiles | None = None
         self._unstored: dict[str, File] = {}
         self._collected: set[Query] = set()
+        self._budgets: dict[tuple[IssuerRef, ...], Budget] = defaultdict(Budget)
         self._cut_short: set[Query] = set()  # Nothing more is fetched for these, because they have reached a limit.
         # These are the URIs for the next reading, and those of them for which no earlier download will do.
         self._to_fetch: dict[Query, dict[str, None]] = {}
@@ -65,7 +69,7 @@ class FetchingFinder(PathFinder):
         self._collect(query for query in queries if not all(self.prepared[ref] for ref in query.refs))
 
     def _collect(self, queries: Iterable[Query]) -> None:
-        if new := [query for query in queries if query not in self._collected]:
+        if new := {query: self._budgets[query.refs] for query in queries if query not in self._collected}:
             self._collected.update(new)
             self._cut_short |= Collector(self.trust, self._held_files(), self._downloads).collect(new)
 
@@ -99,7 +103,8 @@ class FetchingFinder(PathFinder):
         self._downloads.forget_answers(self._to_forget)
         wanted, self._to_fetch, self._to_forget, self._held = self._to_fetch, {}, set(), None
         queries = [query for query in wanted if query not in self._cut_short]
-        self._downloads.ask(uri for query in queries for uri in wanted[query])
+        for query in queries:
+            self._downloads.ask(wanted[query], self._budgets[query.refs])
         self._collected.difference_update(queries)
         self._collect(queries)
 

@@ -12,6 +12,7 @@ import threading
 import time
 import urllib.parse
 import urllib.request
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..rules import limits
@@ -20,6 +21,7 @@ from .addresses import (
     DownloadError,
     FailureKind,
     Target,
+    TransferError,
     cut_short_error,
     http_status_error,
     no_answer_error,
@@ -45,11 +47,13 @@ class _FinalResponse(http.client.HTTPResponse):
             super().begin()
 
 
-def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline: float) -> bytes | DownloadError:
+def receive(
+    plain: socket.socket, target: Target, idle_timeout: float, deadline: float, count: Callable[[int], None]
+) -> bytes | DownloadError:
     """Downloads one file over a connection that is already made.
 
     A failure of the file is returned, and a failure of the connection is raised. Redirects are not followed, because
-    they would lead past the check for public addresses.
+    they would lead past the check for public addresses. `count` is told of the body, and may raise TransferError.
     """
     answered = False
     with plain.dup() as handle:
@@ -67,7 +71,9 @@ def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline:
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
                     answered = True
-                    return _read_body(response, deadline)
+                    return _read_body(response, deadline, count)
+        except TransferError as error:
+            return error
         except (OSError, ValueError, http.client.HTTPException) as error:
             if answered and time.monotonic() >= deadline:
                 return too_slow_error()
@@ -79,7 +85,9 @@ def receive(plain: socket.socket, target: Target, idle_timeout: float, deadline:
             timer.join()
 
 
-def _read_body(response: http.client.HTTPResponse, deadline: float) -> bytes | DownloadError:
+def _read_body(
+    response: http.client.HTTPResponse, deadline: float, count: Callable[[int], None]
+) -> bytes | DownloadError:
     limit = limits.REPOSITORY_FILE_BYTES
     if response.status != 200:
         error = http_status_error("the server", response.status)
@@ -89,13 +97,16 @@ def _read_body(response: http.client.HTTPResponse, deadline: float) -> bytes | D
     too_large = DownloadError(f"it is larger than {limit:,} bytes")
     if response.length is not None and response.length > limit:
         return too_large
-    data = response.read(limit + 1)
-    if len(data) > limit:
-        return too_large
+    data = bytearray()
+    while piece := response.read(1 << 16):
+        count(len(piece))
+        data += piece
+        if len(data) > limit:
+            return too_large
     # `length` now counts the announced bytes that did not come. Past the deadline, our timer may have cut the body.
     if response.length or time.monotonic() >= deadline:
         raise http.client.IncompleteRead(b"")
-    return data
+    return bytes(data)
 
 
 def _download_error(error: Exception) -> DownloadError:

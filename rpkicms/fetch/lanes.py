@@ -53,7 +53,7 @@ class Abandonment:
 
 
 class Lane:
-    """One connection's turn at a server. It must be closed.
+    """One download's turns at the addresses of a server.
 
     A server is known by its address, because a sender can give one as many names as it likes. It may have further
     addresses too, or be behind a proxy, so transfers from any `module` of the same name are taken to be from it.
@@ -62,27 +62,29 @@ class Lane:
     def __init__(self, folder: Path, module: str, abandonment: Abandonment, deadline: float) -> None:
         self.abandonment = abandonment
         self._attempts, self._deadline = Attempts(folder, scope=""), deadline
-        self._held = contextlib.ExitStack()
         self._module = module
-        self._servers: list[str] = []  # those that were tried, the present one last
+        self._servers: set[str] = set()  # those that were to be tried
         self._began = time.time()
 
-    def take(self, server: str) -> None:
-        """Gives up the lane that it holds, and waits for one at this server."""
-        self._held.close()
+    @contextlib.contextmanager
+    def taking(self, server: str, may_wait: bool) -> Iterator[bool]:
+        """Holds a lane at this server, and gives whether one could be had."""
         if not self._servers:
             self._began = time.time()
-        self._servers.append(server)
-        # Waiting behind one lock keeps a caller that has just given up a lane from taking it straight back.
-        with self._holding_one_of([f"queue {server}"]):
-            self._held.enter_context(self._holding_one_of([f"lane {number} {server}" for number in range(LANES)]))
+        self._servers.add(server)
+        lanes = [f"lane {number} {server}" for number in range(LANES)]
+        with contextlib.ExitStack() as held:
+            # Waiting behind one lock keeps a caller that has just given up a lane from taking it straight back.
+            with self._holding_one_of([f"queue {server}"], may_wait) as is_next:
+                is_held = is_next and held.enter_context(self._holding_one_of(lanes, may_wait))
+            yield is_held
 
     @contextlib.contextmanager
-    def transferring(self) -> Iterator[None]:
+    def transferring(self, server: str) -> Iterator[None]:
         """For the time in which paths have been named. A lock shows that it goes on, and a note when it ended."""
         with contextlib.ExitStack() as stack:
-            for name in f"transfer {self._servers[-1]}", f"transfer {self._module}":
-                stack.enter_context(self._holding_one_of([name], shared=True))
+            for name in f"transfer {server}", f"transfer {self._module}":
+                stack.enter_context(self._holding_one_of([name], may_wait=True, shared=True))
                 stack.callback(self._attempts.write, name, b"", 0)
             yield
 
@@ -95,15 +97,15 @@ class Lane:
                 return True
         return False
 
-    def close(self) -> None:
-        self._held.close()
-
     @contextlib.contextmanager
-    def _holding_one_of(self, names: list[str], shared: bool = False) -> Iterator[None]:
+    def _holding_one_of(self, names: list[str], may_wait: bool, shared: bool = False) -> Iterator[bool]:
         while True:
             for name in names:
                 with self._attempts.trying(name, shared) as is_held:
                     if is_held:
-                        yield
+                        yield True
                         return
+            if not may_wait:
+                yield False
+                return
             self.abandonment.wait_a_moment(self._deadline)

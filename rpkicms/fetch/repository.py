@@ -2,21 +2,22 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 
 from ..profile import uris
 from ..repository.files import Copies, File, Origin, Place, Unusable
 from ..repository.lookup import Repository
 from ..rules.catalogue import Rule
-from ..rules.violations import Violation
+from ..rules.violations import Trouble, Violation
 from ..support.text import join_first
+from . import budgets
 from .addresses import DownloadError, FailureKind, UnaskedError
 from .downloads import Downloads
 from .stored import HeldFiles
 
-# These count every file that a search reads, whoever fetched it, so that they do not depend on the rest of the batch.
+# A search counts every file that it reads, whoever fetched it, so that its limits do not depend on other objects.
 FILES_FOR_AN_OBJECT = 512
-BYTES_FOR_AN_OBJECT = 256_000_000
 
 _NOT_ASKED = UnaskedError("it was not asked for, since only a certificate that has moved leads to it")
 
@@ -50,11 +51,15 @@ class FetchingRepository(Repository):
             self.warnings += self._warnings_for(self._failures(wanted), wanted, has_copy=bool(held))
         return fetched + held
 
+    def expect(self, wanted: Iterable[str]) -> None:
+        if self._downloads.fetch(islice(wanted, FILES_FOR_AN_OBJECT)).is_spent:
+            self._deadline = -math.inf
+
     def _ask(self, uri: str) -> File | DownloadError:
         is_late = time.monotonic() > self._deadline and not self._downloads.has_ended(uri)
-        if is_late or len(self.asked) >= FILES_FOR_AN_OBJECT or self._bytes > BYTES_FOR_AN_OBJECT:
+        if is_late or len(self.asked) >= FILES_FOR_AN_OBJECT or self._bytes > budgets.BYTES_FOR_AN_OBJECT:
             self.has_reached_a_limit = True
-            return UnaskedError("the limit on fetching for one object was reached")
+            return UnaskedError(budgets.LIMIT_REACHED)
         self.asked.append(uri)
         download = self._downloads.get(uri)
         if isinstance(download, File) and uri not in self._outcomes:
@@ -88,7 +93,8 @@ class FetchingRepository(Repository):
                 message, is_fatal = f"{uri} could not be fetched: {outcome}", not outcome.kind.is_the_servers
             if has_copy and not is_fatal:
                 message += "; the copy that is used in its place may be out of date"
-            violation = Violation(Rule.FETCH_FAILED, message, fatal=is_fatal, indeterminate=True)
+            trouble = None if isinstance(outcome, bytes) else _trouble_with(uri, outcome)
+            violation = Violation(Rule.FETCH_FAILED, message, fatal=is_fatal, indeterminate=True, trouble=trouble)
             violations.append(violation._replace(topic=uris.segments(uri)[0], lasting=self.is_barred(wanted)))
         return tuple(violations)
 
@@ -141,3 +147,8 @@ class FetchingRepository(Repository):
             self._held.store_as_later(crl)
         self._latest_crls.clear()
         self._lookups.clear()
+
+
+def _trouble_with(uri: str, failure: DownloadError) -> Trouble | None:
+    is_a_certificate = uri.startswith("rsync:") and uri.endswith(".cer")
+    return Trouble.NO_CERTIFICATE if is_a_certificate and failure.kind is FailureKind.ABSENT else failure.trouble

@@ -5,19 +5,37 @@ come are asked for again in smaller sets, down to one each. A round that goes on
 """
 
 import contextvars
+import os
 import queue
 import threading
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
+from ..support.interruptions import own
 from .addresses import Target, TransferError, UnaskedError
+from .budgets import Budget, Meter
 from .lanes import LANES, Abandonment
 from .sources import Outcome, Source, Wanted
 
-CONNECTIONS = 64  # to all servers together, which takes under 700 file descriptors
+CONNECTIONS = 64  # in one process, which takes under 800 file descriptors
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 _CHARACTERS_FOR_A_CONNECTION = 100_000  # Linux always allows a command this much.
+
+
+class _Places:
+    """A connection holds one of the process's places. Half are kept for callers that have none, one for each.
+
+    So a sender who names many silent servers in one call leaves room for every other call.
+    """
+
+    def __init__(self) -> None:
+        self.first = threading.Semaphore(CONNECTIONS // 2)
+        self.further = threading.Semaphore(CONNECTIONS // 2)
+
+
+_places: list[_Places] = []  # It is made late, since eventlet may replace the semaphores after this is imported.
+os.register_at_fork(after_in_child=_places.clear)
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +50,7 @@ class _Round:
 class _Connection:
     round: _Round
     wanted: Wanted
+    place: threading.Semaphore
     outcomes: dict[Target, Outcome] = field(default_factory=dict)
     error: BaseException | None = None
 
@@ -41,7 +60,7 @@ class Rounds:
 
     def __init__(self, patience: float) -> None:
         self._patience = patience
-        self._asked: set[Target] = set()
+        self._asked: dict[Target, Budget] = {}
         self._next: dict[Source, Wanted] = {}
         self._rounds: dict[Source, _Round] = {}
         self._threads: dict[_Connection, threading.Thread] = {}
@@ -52,20 +71,24 @@ class Rounds:
     def is_busy(self) -> bool:
         return bool(self._asked)
 
-    def add(self, source: Source, target: Target, since: int) -> None:
+    def add(self, source: Source, target: Target, since: int, budget: Budget) -> None:
+        """If the budget is spent before the file has come, that gets no outcome, and may be added again."""
         if target not in self._asked:
-            self._asked.add(target)
+            self._asked[target] = budget
             self._next.setdefault(source, {})[target] = since
 
     def next_outcomes(self) -> dict[Target, Outcome]:
         """Starts what can be started, and waits for one connection to end. The outcomes that it gives are final."""
         self._start_connections()
+        if not self._threads:
+            return {}
         connection = self._ended.get()
         del self._threads[connection]
         if connection.error:
             raise connection.error
         outcomes = self._sort_out(connection)
-        self._asked -= outcomes.keys()
+        for target in outcomes:
+            del self._asked[target]
         return outcomes
 
     def abandon(self) -> None:
@@ -81,22 +104,49 @@ class Rounds:
         # The largest sets go first, so that many servers with a sender's file each do not keep a registry waiting.
         waiting = [one for one in self._rounds.values() if one.sets]
         for one in sorted(waiting, key=lambda one: -len(one.sets[0])):
-            while one.sets and by_server[one.source.server] < LANES and len(self._threads) < CONNECTIONS:
-                by_server[one.source.server] += 1
-                self._start(_Connection(one, one.sets.popleft()))
+            while one.sets and by_server[one.source.server] < LANES:
+                if wanted := self._affordable(one.sets[0]):
+                    if not (place := self._take_a_place()):
+                        return
+                    by_server[one.source.server] += 1
+                    self._start(_Connection(one, wanted, place))
+                one.sets.popleft()
+            if not (one.sets or one.running):
+                del self._rounds[one.source]
+
+    def _affordable(self, wanted: Wanted) -> Wanted:
+        for target in [target for target in wanted if self._asked[target].is_spent]:
+            del wanted[target], self._asked[target]
+        return wanted
+
+    def _take_a_place(self) -> threading.Semaphore | None:
+        """It waits for one only if it has no connection to wait for."""
+        if not _places:
+            _places.append(_Places())
+        first, further = _places[0].first, _places[0].further
+        if further.acquire(blocking=False):
+            return further
+        has_a_first = any(connection.place is first for connection in self._threads)
+        return first if not has_a_first and first.acquire(blocking=not self._threads) else None
 
     def _start(self, connection: _Connection) -> None:
         def run() -> None:
             try:
-                connection.outcomes = connection.round.source.fetch(connection.wanted, self._abandonment)
+                connection.outcomes = connection.round.source.fetch(connection.wanted, self._abandonment, meter)
             except BaseException as error:
                 connection.error = error
+            connection.place.release()
             self._ended.put(connection)
 
+        meter = Meter({target: self._asked[target] for target in connection.wanted})
         connection.round.running += 1
         connection.round.answered_at = connection.round.answered_at or time.monotonic()
         thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)
-        thread.start()
+        try:
+            thread.start()
+        except own(RuntimeError, OSError):  # There is no room for a thread.
+            connection.place.release()
+            raise
         self._threads[connection] = thread
 
     def _sort_out(self, connection: _Connection) -> dict[Target, Outcome]:

@@ -18,14 +18,16 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from ..rules import limits
+from ..rules.violations import Trouble
 from ..support.descriptors import ready
 from ..support.text import printable
 from .addresses import (
     DownloadError,
     FailureKind,
+    ServerFullError,
     Target,
     TransferError,
     UnaskedError,
@@ -35,6 +37,7 @@ from .addresses import (
 )
 
 BYTES_FOR_A_CONNECTION = 128_000_000
+FAIR_BYTES_A_SECOND = 2000
 _BASIS_BYTES = 16_000  # For a smaller file, fetching only what has changed saves nothing.
 _BASIS_TIME = 456_789_012  # No server's file has this time, and even FAT can store it.
 _BASIS_FOLDER = "../basis"  # from the one in which rsync runs
@@ -50,24 +53,40 @@ _DENIED = re.compile(r"unknown module|access denied|auth failed|protocol", re.IG
 _NO_GREETING = re.compile(r"^.*rather than greeting.*", re.MULTILINE)
 _REFUSED_OPTION = re.compile(r"^.*configured to refuse.*", re.MULTILINE)
 _PATH_ERROR = re.compile(r'"/?([^"\n]{1,2048})" \(in [^)\n]{1,255}\)(?: failed)?: ([^(\n]*[^(\n ])')
-_NO_SUCH_FILE = "No such file or directory"
+_SKIPPED = re.compile(r'^skipping (?:directory|non-regular file) "?([^"\n]+)"?$', re.MULTILINE)
+_NO_ROOM = re.compile(r"^rsync: \[(?:receiver|generator)\].*(?:No space left on device|quota exceeded).*", re.MULTILINE)
+# Unlike a server's other errors, these cannot come from another path in the same connection.
+_FAULTS_OF_A_PATH = {
+    "No such file or directory": FailureKind.ABSENT,
+    **dict.fromkeys(("Not a directory", "File name too long", "Permission denied"), FailureKind.DENIED),
+}
+
+
+class Pace(NamedTuple):
+    """How long a connection may take. The deadlines are from time.monotonic()."""
+
+    idle_timeout: float  # for any silence
+    deadline: float  # for the server to accept the module
+    timeout: float  # A transfer gets this long, and this long again whenever it has made fair progress.
+    last_deadline: float
 
 
 class Relay:
     """Passes bytes between rsync and the server, and notes how far the two have got.
 
-    The server has `idle_timeout` seconds to accept the module, and then `on_paths` is called.
+    Once the server has accepted the module, `on_paths` is called, and `count` is told of the bytes that it sends.
     """
 
     def __init__(
-        self, remote: socket.socket, idle_timeout: float, deadline: float, on_paths: Callable[[], None]
+        self, remote: socket.socket, pace: Pace, on_paths: Callable[[], None], count: Callable[[int], None]
     ) -> None:
-        self.deadline = deadline
+        self.deadline = pace.deadline
         self.has_named_paths = False
         self.server_hung_up = self.server_fell_silent = False
         self.greeting = b""
-        self._remote, self._idle_timeout, self._on_paths = remote, idle_timeout, on_paths
+        self._remote, self._pace, self._on_paths, self._count = remote, pace, on_paths, count
         self._received = 0
+        self._fair_progress = 0.0  # It gets more time when this much has been received.
 
     def run(self, local: socket.socket) -> None:
         """Returns when rsync hangs up or the server falls silent.
@@ -79,7 +98,7 @@ class Relay:
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         began = active_at = time.monotonic()
-        while (left := self._end_of_waiting(active_at) - time.monotonic()) > 0:
+        while (left := min(self.deadline, active_at + self._pace.idle_timeout) - time.monotonic()) > 0:
             for descriptor in ready(watched, left):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
                 data = b""
@@ -99,13 +118,10 @@ class Relay:
                     watched.remove(descriptor)
                     with contextlib.suppress(OSError):
                         local.shutdown(socket.SHUT_WR)
-        # Unless nothing has passed for the greater part of the time, it is our limit that ends the transfer.
-        if time.monotonic() - active_at <= active_at - began:
+        # Unless nothing has passed for half a timeout, or for most of the time, it is our limit that ends the transfer.
+        if time.monotonic() < active_at + min(self._pace.timeout / 2, active_at - began):
             raise too_slow_error()
         self.server_fell_silent = True
-
-    def _end_of_waiting(self, active_at: float) -> float:
-        return self.deadline if self.has_named_paths else min(self.deadline, active_at + self._idle_timeout)
 
     def server_failure(self, status: int | None) -> DownloadError | None:
         """Gives the failure if the server hung up or fell silent, and rsync then ended for that reason alone.
@@ -135,12 +151,17 @@ class Relay:
                 self._on_paths()
             elif len(self.greeting) > _GREETING_BYTES:
                 raise DownloadError("the server's greeting has no end", FailureKind.DENIED)
+        if self.has_named_paths:
+            self._count(len(data))
+            if self._received >= self._fair_progress:
+                self._fair_progress = self._received + FAIR_BYTES_A_SECOND * self._pace.timeout
+                self.deadline = min(time.monotonic() + self._pace.timeout, self._pace.last_deadline)
 
 
 def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path) -> list[Path | DownloadError]:
     """Downloads the targets to below `scratch`. A failure before any path was named is raised, and any later returned.
 
-    A file that did not come gets a TransferError, unless the server said that it has no such file.
+    A file that did not come gets a TransferError, unless the server said what is wrong with that very path.
     """
     paths = [target.path.partition("/")[2] for target in targets]
     names = [posixpath.basename(path) for path in paths]
@@ -162,12 +183,17 @@ def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path
         log.seek(0)
         output = log.read(_LOG_BYTES).decode("ascii", "replace")
     if not relay.has_named_paths:
-        raise DownloadError(str(failure)) if failure else _error_before_paths(relay, status, output)
-    path_errors = dict(_PATH_ERROR.findall(output))
+        raise (
+            DownloadError(str(failure), trouble=failure.trouble)
+            if failure
+            else _error_before_paths(relay, status, output)
+        )
+    path_errors, skipped = dict(_PATH_ERROR.findall(output)), set(_SKIPPED.findall(output))
     failure = failure or _error_after_paths(relay, status, output)
+    irregular = DownloadError(_not_a_regular_file())
     return [
-        file if _has_come(file) else _why_not(path, path_errors, failure)
-        for path, file in zip(paths, files, strict=True)
+        file if _has_come(file) else irregular if name in skipped else _why_not(path, path_errors, failure)
+        for path, name, file in zip(paths, names, files, strict=True)
     ]
 
 
@@ -243,7 +269,9 @@ def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator["
         )
     except OSError as error:
         if isinstance(error, FileNotFoundError | PermissionError):
-            raise UnaskedError(f"rsync cannot be run ({error.strerror}); install it", FailureKind.BARRED) from None
+            raise UnaskedError(
+                f"rsync cannot be run ({error.strerror}); install it", FailureKind.BARRED, Trouble.NO_RSYNC
+            ) from None
         raise UnaskedError(f"rsync cannot be run: {error.strerror}") from None
     try:
         with contextlib.suppress(OSError, AttributeError):  # A server may send more than it announced.
@@ -254,6 +282,16 @@ def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator["
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+        _reap_group(process.pid)
+
+
+def _reap_group(group: int) -> None:
+    """If we are a container's first process, the children that rsync leaves behind become ours."""
+    with contextlib.suppress(ChildProcessError, ProcessLookupError):
+        while True:
+            if os.waitpid(-group, os.WNOHANG) == (0, 0):
+                os.killpg(group, signal.SIGKILL)
+                os.waitpid(-group, 0)
 
 
 def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadline: float) -> socket.socket | None:
@@ -273,7 +311,8 @@ def _error_before_paths(relay: Relay, status: int | None, output: str) -> Downlo
     if daemon_error := _DAEMON_ERROR.search(output):
         message = daemon_error[1]
         kind = FailureKind.DENIED if _DENIED.search(message) else FailureKind.BUSY
-        return DownloadError(f"the rsync server said: {printable(message[:200])}", kind)
+        error_type = ServerFullError if message.startswith("max connections") else DownloadError
+        return error_type(f"the rsync server said: {printable(message[:200])}", kind)
     if no_greeting := _NO_GREETING.search(output):
         return DownloadError(_failed_with(status, no_greeting[0]), FailureKind.DENIED)
     return relay.server_failure(status) or UnaskedError(_failed_with(status, _first_message(output)))
@@ -281,6 +320,8 @@ def _error_before_paths(relay: Relay, status: int | None, output: str) -> Downlo
 
 def _error_after_paths(relay: Relay, status: int | None, output: str) -> TransferError:
     """Says why a file may not have come."""
+    if no_room := _NO_ROOM.search(output):
+        return TransferError(_failed_with(status, no_room[0]), trouble=Trouble.FETCH_CACHE)
     if refused := _REFUSED_OPTION.search(output):
         return TransferError(_failed_with(status, refused[0]), FailureKind.DENIED)
     if failure := relay.server_failure(status):
@@ -288,8 +329,12 @@ def _error_after_paths(relay: Relay, status: int | None, output: str) -> Transfe
     if status == _VANISHED:
         return TransferError("it vanished during the transfer", FailureKind.BROKEN)
     if status == 0:
-        return TransferError(f"it is not a regular file of at most {limits.REPOSITORY_FILE_BYTES:,} bytes")
+        return TransferError(_not_a_regular_file())
     return TransferError(_failed_with(status, _first_message(output)))
+
+
+def _not_a_regular_file() -> str:
+    return f"it is not a regular file of at most {limits.REPOSITORY_FILE_BYTES:,} bytes"
 
 
 def _first_message(output: str) -> str:
@@ -317,6 +362,6 @@ def _why_not(path: str, path_errors: dict[str, str], failure: TransferError) -> 
     if not path_error:
         return failure
     message = f"the rsync server said: {printable(path_error[:200])}"
-    if path_error == _NO_SUCH_FILE:
-        return DownloadError(message, FailureKind.ABSENT)
+    if path_error in _FAULTS_OF_A_PATH:
+        return DownloadError(message, _FAULTS_OF_A_PATH[path_error])
     return TransferError(message, FailureKind.DENIED)

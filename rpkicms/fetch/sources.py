@@ -5,6 +5,7 @@ it, in all its processes and threads: "file" is the failure of one URI, "failed"
 named, and "silent" says that a server did not answer at all.
 """
 
+import errno
 import logging
 import math
 import tempfile
@@ -13,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from ..rules.violations import Trouble
 from ..settings import Fetch
 from ..support.interruptions import own
 from ..support.locks import lock_for
@@ -20,12 +22,12 @@ from ..support.options import option
 from . import http, transports
 from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError
 from .attempts import Attempts, Note
+from .budgets import Meter
 from .lanes import Abandonment, Lane
 from .pauses import PauseWatch
 from .stored import FetchCache
-from .transports import Request
+from .transports import TIMEOUTS_OF_PATIENCE, Request
 
-TIMEOUTS_OF_PATIENCE = 10  # Whatever is bounded by time, and is more than one fetch, gets this many timeouts.
 # These say how long each kind of failure is remembered.
 PASSING_SECONDS = 10.0
 LASTING_SECONDS = 600.0
@@ -84,12 +86,13 @@ class Source:
             return _cache_error(error)
         return note.data if note else None
 
-    def fetch(self, wanted: Wanted, abandonment: Abandonment) -> dict[Target, Outcome]:
-        """Returns the outcomes that are final. A file that is left out was one of several when something went wrong."""
+    def fetch(self, wanted: Wanted, abandonment: Abandonment, meter: Meter) -> dict[Target, Outcome]:
+        """Returns the outcomes that are final. A file is left out if the meter stopped, or if one of several failed."""
         outcomes: dict[Target, Outcome] = {}
         pending = list(wanted)
         deadline = time.monotonic() + TIMEOUTS_OF_PATIENCE * self._options.timeout
         try:
+            self._fetch_cache.make_folders()
             while pending:
                 # Only this verifier's callers wait for each other, because another run may have been stopped.
                 names = {target: f"file {target.uri} {self._asker.id.hex()}" for target in pending}
@@ -98,7 +101,7 @@ class Source:
                     noted = {target: self.noted(target, wanted[target]) for target in claimed}
                     outcomes |= {target: outcome for target, outcome in noted.items() if outcome is not None}
                     if missing := [target for target in claimed if target not in outcomes]:
-                        outcomes |= self._download(missing, abandonment, deadline)
+                        outcomes |= self._download(missing, abandonment, meter, deadline)
                 pending = [target for target in pending if target not in noted]
                 if pending and not claimed:
                     abandonment.wait_a_moment(deadline)
@@ -108,16 +111,19 @@ class Source:
             return dict.fromkeys(wanted, _cache_error(error)) | outcomes
         return outcomes
 
-    def _download(self, targets: list[Target], abandonment: Abandonment, deadline: float) -> dict[Target, Outcome]:
+    def _download(
+        self, targets: list[Target], abandonment: Abandonment, meter: Meter, deadline: float
+    ) -> dict[Target, Outcome]:
         is_last_try = False
         while True:
             with (
-                closing(Lane(self._attempts.folder, self._module, abandonment, deadline)) as lane,
                 tempfile.TemporaryDirectory(dir=self._attempts.folder) as scratch,
                 closing(PauseWatch(self._options.timeout)) as watch,
             ):
-                began = time.time_ns()
-                request = Request(targets, Path(scratch), Path(self._fetch_cache.root), lane, self._raise_if_failed)
+                began, lane = time.time_ns(), Lane(self._attempts.folder, self._module, abandonment, deadline)
+                request = Request(
+                    targets, Path(scratch), Path(self._fetch_cache.root), lane, self._raise_if_failed, meter
+                )
                 try:
                     files = self._connect(request)
                 except _Remembered as remembered:
@@ -136,7 +142,7 @@ class Source:
                     self._failures.delete(f"failed {self._name}")
                     if not (watch.was_paused and any(isinstance(file, TransferError) for file in files)):
                         if is_last_try or not _is_worth_another_try(files):
-                            return self._note_files(dict(zip(targets, files, strict=True)), began)
+                            return self._note_files(dict(zip(targets, files, strict=True)), began, meter)
                         is_last_try = True
                         _log.info("retrying %s in %.2f seconds: %s", targets[0].uri, PAUSE_SECONDS, files[0])
             abandonment.wait_a_moment(deadline, PAUSE_SECONDS)
@@ -158,25 +164,28 @@ class Source:
             if note and note.is_current:
                 raise _Remembered(note)
 
-    def _note_files(self, files: dict[Target, Path | DownloadError], began: int) -> dict[Target, Outcome]:
+    def _note_files(self, files: dict[Target, Path | DownloadError], began: int, meter: Meter) -> dict[Target, Outcome]:
         outcomes: dict[Target, Outcome] = {}
         with lock_for(Source):  # so that only one file at a time is in memory
             for target, file in files.items():
                 name = f"file {target.uri}"
                 if isinstance(file, Path):
                     self._attempts.write(name, file.read_bytes(), math.inf, began)
+                    meter.charge(target, file.stat().st_size)
                     outcomes[target] = began
-                elif len(files) == 1 or not isinstance(file, TransferError):
+                elif (len(files) == 1 and not meter.has_stopped) or not isinstance(file, TransferError):
                     self._write_failure(name, file, _seconds_for(file), began)
-                    outcomes[target] = type(file)(f"{file}{self._hint}", file.kind)
+                    outcomes[target] = file.followed_by(self._hint)
         return outcomes
 
     def _write_failure(self, name: str, error: DownloadError, seconds: float, began: int | None = None) -> Note:
-        return self._failures.write(name, bytes([error.kind]) + str(error).encode(), seconds, began)
+        codes = bytes([error.kind, error.trouble.value if error.trouble else 0])
+        return self._failures.write(name, codes + str(error).encode(), seconds, began)
 
     def _failure_in(self, note: Note) -> DownloadError:
         kind = next((kind for kind in FailureKind if bytes([kind]) == note.data[:1]), FailureKind.UNEXPLAINED)
-        return DownloadError(note.data[1:].decode(errors="replace") + self._hint, kind)
+        trouble = next((trouble for trouble in Trouble if bytes([trouble.value]) == note.data[1:2]), None)
+        return DownloadError(note.data[2:].decode(errors="replace") + self._hint, kind, trouble)
 
 
 class _Remembered(Exception):
@@ -196,4 +205,6 @@ def _seconds_for(error: DownloadError) -> float:
 
 
 def _cache_error(error: OSError) -> UnaskedError:
-    return UnaskedError(f"the fetch cache cannot be used: {error.strerror}")
+    is_a_shortage = error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # which no other folder would mend
+    trouble = None if is_a_shortage else Trouble.FETCH_CACHE
+    return UnaskedError(f"the fetch cache cannot be used: {error.strerror}", trouble=trouble)

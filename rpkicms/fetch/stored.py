@@ -19,6 +19,7 @@ from ..rules.catalogue import Rule
 from ..settings import Fetch
 from ..support import atomic, log
 from ..support.interruptions import own
+from ..support.options import option
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
 
@@ -32,15 +33,20 @@ class FetchCache:
         self.root, self.later_root = f"{self.folder}/repository", f"{self.folder}/later"
         self.downloads = f"{self.folder}/downloads"
 
+    def make_folders(self) -> None:
+        """Anyone may have deleted them, at any time. Raises OSError."""
+        os.makedirs(os.path.dirname(self.folder), mode=0o700, exist_ok=True)
+        for folder in self.root, self.later_root, self.downloads:
+            os.makedirs(folder, exist_ok=True)
+
     def open(self) -> None:
-        """Makes the folders, which anyone may have deleted, and clears out old attempts."""
+        """Also clears out old attempts."""
         try:
-            os.makedirs(os.path.dirname(self.folder), mode=0o700, exist_ok=True)
-            for folder in self.root, self.later_root, self.downloads:
-                os.makedirs(folder, exist_ok=True)
+            self.make_folders()
             delete_old_attempts(Path(self.downloads))
         except own(OSError) as error:
-            raise ConfigurationError(Rule.CONFIG_TRUST, f"the fetch cache {self.folder}: {error.strerror}") from None
+            message = f"the fetch cache {self.folder}: {error.strerror}; {option('--fetch-cache')} names another"
+            raise ConfigurationError(Rule.CONFIG_TRUST, message) from None
 
 
 class HeldFiles(Repository):

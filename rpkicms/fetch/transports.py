@@ -1,24 +1,31 @@
-"""Downloads the files of one source within one timeout: picks the address, connects, and retries."""
+"""Downloads the files of one source: looks up its addresses, connects, and tries again or elsewhere."""
 
+import itertools
 import logging
-import socket
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
 
+from ..rules.violations import Trouble
 from ..settings import Fetch
 from ..support.text import join_first
 from . import addresses, http, rsync
-from .addresses import DownloadError, FailureKind, Target, UnaskedError, connection_error, no_answer_error
+from .addresses import DownloadError, FailureKind, ServerFullError, Target, TransferError, UnaskedError
 from .attempts import Attempts
+from .budgets import Meter
 from .http import Proxy
 from .lanes import Lane
+from .race import HEAD_START_SECONDS, Connection, Race
 
+TIMEOUTS_OF_PATIENCE = 10  # Whatever is bounded by time, and is more than one wait, gets this many timeouts.
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 2.0)
-IDLE_SECONDS = 5.0  # A silent address or resolver gets this long, while there is something else to try.
+LATER_PAUSES: Iterable[float] = itertools.repeat(3.0)  # Only a server that is full gets these too.
 DEAD_ADDRESS_SECONDS = 300.0
+_RESOLVER_SECONDS = 5.0  # Behind a proxy, we can do without its answer.
+
+Files = list[Path | DownloadError]
 
 _log = logging.getLogger("rpkicms.fetch")
 
@@ -31,74 +38,113 @@ class Request(NamedTuple):
     stored: Path  # a mirror that may have earlier copies of them
     lane: Lane
     on_turn: Callable[[], None]  # is called after each wait for the lane, and raises if there is no need to connect
+    meter: Meter
 
 
-def download(
-    request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, *, retry: bool
-) -> list[Path | DownloadError]:
+def download(request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, *, retry: bool) -> Files:
     """Returns the path or the failure of each file. If no connection succeeds, raises the most informative failure.
 
-    Each round tries the pending addresses in turn. Those that were recently dead come last, and are skipped once
-    another has answered. With `retry`, the addresses whose failure may be temporary get further rounds. The rounds end
-    once paths have been named, so no path can bring about a failure that is raised.
+    With `retry`, an address whose failure may be temporary is tried again within the timeout. Once paths have been
+    named, only a stall leads to another try, and no failure of a server is raised. So no path can bring one about.
     """
-    deadline = time.monotonic() + options.timeout
-    first = request.targets[0]
-    server = first.server
-    pending = _resolve(first, options, proxy)
-    dead = {address for address in pending if attempts.has_current(f"dead {server} {address}")}
-    pending.sort(key=lambda address: address in dead)
-    short_timeout = min(IDLE_SECONDS, options.timeout / (len(pending) + 1))
-    pauses = iter(RETRY_PAUSES if retry else ())
-    best_error: DownloadError | None = None
-    while True:
-        failed: dict[str, FailureKind] = {}
-        for address in pending:
-            left = deadline - time.monotonic()
-            answered = any(kind > FailureKind.SILENT for tried, kind in failed.items() if tried not in dead)
-            if left <= 0 or (answered and address in dead):
-                break
-            request.lane.take(server if proxy else f"{addresses.plain_address(address)} {first.port}")
-            request.on_turn()
-            deadline = time.monotonic() + left  # The wait for our turn is not the server's time.
-            idle_timeout = min(short_timeout, left) if len(pending) > 1 else left
-            try:
-                files = _download_from(request, address, proxy, idle_timeout, deadline)
-            except UnaskedError:
-                raise
-            except DownloadError as error:
-                request.lane.abandonment.check()
-                failed[address] = error.kind
-                # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
-                if best_error is None or _rank(error.kind) >= _rank(best_error.kind):
-                    best_error = error
-                if error.kind <= FailureKind.BROKEN:
-                    attempts.write(f"dead {server} {address}", b"", DEAD_ADDRESS_SECONDS)
-            else:
-                attempts.delete(f"dead {server} {address}")
-                return files
-        if best_error is None:
-            raise UnaskedError("the time ran out before a connection was tried")
+    try:
+        return _Download(request, options, proxy, attempts, retry).run()
+    except DownloadError as error:
+        if request.targets[0].scheme == "rsync" and not proxy and error.kind <= FailureKind.SILENT:
+            error.trouble = Trouble.NO_CONNECTION
+        raise
 
-        retryable = [address for address, kind in failed.items() if kind in (FailureKind.BROKEN, FailureKind.BUSY)]
-        if retryable:
-            pending = retryable
-            pause = next(pauses, None)
-        elif best_error.kind is FailureKind.SILENT and len(pending) > 1:
-            # A silent address may be merely slow, so the first of them gets the rest of the time.
-            silent = [address for address, kind in failed.items() if kind is FailureKind.SILENT]
-            pending = silent[:1]
-            pause = 0.0
-        else:
-            raise best_error
 
+class _Download:
+    def __init__(self, request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, retry: bool) -> None:
+        self._request, self._timeout, self._proxy, self._attempts = request, options.timeout, proxy, attempts
+        self._first, self._began = request.targets[0], time.monotonic()
+        self._deadline = self._began + options.timeout  # for an answer, not counting the wait for lanes
+        found = _resolve(self._first, options, proxy)
+        self._addresses = sorted(found, key=lambda address: attempts.has_current(self._dead(address)))
+        self._race = Race(self._first, self._addresses, proxy, request.lane, request.on_turn)
+        self._pauses = {address: iter(RETRY_PAUSES if retry else ()) for address in found}
+        self._later_pauses = iter(LATER_PAUSES if retry else ())
+        self._failed: dict[str, FailureKind] = {}
+
+    def run(self) -> Files:
+        best_error: DownloadError | None = None
+        files: Files = []
+        head_start = min(HEAD_START_SECONDS, self._timeout / (len(self._addresses) + 1))
+        with closing(self._race):
+            while ending := self._race.run(self._deadline, head_start):
+                address, connection = ending
+                result = connection if isinstance(connection, DownloadError) else self._receive(address, connection)
+                self._request.lane.abandonment.check()
+                if isinstance(result, UnaskedError):
+                    raise result
+                if isinstance(result, DownloadError):
+                    self._note_failure(address, result)
+                    # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
+                    if best_error is None or _rank(result.kind) >= _rank(best_error.kind):
+                        best_error = self._naming(address, result)
+                    continue
+                result = [self._naming(address, one) if isinstance(one, DownloadError) else one for one in result]
+                files = list(map(_better, files, result)) if files else result
+                if not any(isinstance(one, TransferError) and one.kind is FailureKind.SILENT for one in result):
+                    self._note_success(address)
+                    break
+                self._failed[address] = FailureKind.SILENT
+                self._deadline = min(self._now() + self._timeout, self._began + TIMEOUTS_OF_PATIENCE * self._timeout)
+        if not files:
+            raise best_error or UnaskedError("the time ran out before a connection was tried")
+        return files
+
+    def _now(self) -> float:
+        return time.monotonic() - self._race.seconds_in_line
+
+    def _dead(self, address: str) -> str:
+        """Names the note by which an address is tried last for a while."""
+        return f"dead {self._first.server} {address}"
+
+    def _naming(self, address: str, error: DownloadError) -> DownloadError:
+        is_news = (
+            not self._proxy and address != self._first.host and FailureKind.SILENT <= error.kind <= FailureKind.BROKEN
+        )
+        return error.followed_by(f" (at {address})") if is_news else error
+
+    def _note_success(self, address: str) -> None:
+        self._attempts.delete(self._dead(address))
+        for earlier in self._addresses[: self._addresses.index(address)]:
+            if self._failed.get(earlier, FailureKind.SILENT) <= FailureKind.BROKEN:
+                self._attempts.write(self._dead(earlier), b"", DEAD_ADDRESS_SECONDS)
+
+    def _note_failure(self, address: str, error: DownloadError) -> None:
+        self._failed[address] = error.kind
+        if error.kind not in (FailureKind.BROKEN, FailureKind.BUSY):
+            return
+        later = self._later_pauses if isinstance(error, ServerFullError) else ()
+        pause = next(itertools.chain(self._pauses[address], later), None)
         # A pause that would overrun is shortened, so that a short timeout is used to its end.
-        longest_pause = deadline - time.monotonic() - options.timeout / 10
-        if pause is None or longest_pause <= 0:
-            raise best_error
-        pause = min(pause, longest_pause)
-        _log.info("retrying %s in %.2f seconds: %s", first.source, pause, best_error)
-        request.lane.abandonment.sleep(pause)
+        longest_pause = self._deadline - self._now() - self._timeout / 10
+        if pause is not None and longest_pause > 0:
+            _log.info("retrying %s in %.2f seconds: %s", self._first.source, min(pause, longest_pause), error)
+            self._race.enter_again(address, min(pause, longest_pause))
+
+    def _receive(self, address: str, connection: Connection) -> Files | DownloadError:
+        # An address that stalls gets only half the time, while there is another to try.
+        has_others = any(other != address and other not in self._failed for other in self._addresses)
+        in_line = self._race.seconds_in_line
+        pace = rsync.Pace(
+            idle_timeout=self._timeout / 2 if has_others else self._timeout,
+            deadline=self._deadline + in_line,
+            timeout=self._timeout,
+            last_deadline=self._began + in_line + TIMEOUTS_OF_PATIENCE * self._timeout,
+        )
+        try:
+            with connection.held:
+                return _download_from(self._request, connection, self._proxy, pace)
+        except DownloadError as error:
+            return error
+
+
+def _better(earlier: Path | DownloadError, later: Path | DownloadError) -> Path | DownloadError:
+    return earlier if isinstance(earlier, Path) and not isinstance(later, Path) else later
 
 
 def _rank(kind: FailureKind) -> FailureKind:
@@ -112,7 +158,7 @@ def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
     """
     if proxy:
         if not options.allow_private:
-            addresses.check_public_name(target, min(IDLE_SECONDS, options.timeout / 3))
+            addresses.check_public_name(target, min(_RESOLVER_SECONDS, options.timeout / 3))
         return addresses.resolve(proxy.host, proxy.port, options.timeout * 2 / 3, proxy.label)
     found = addresses.resolve(target.host, target.port, options.timeout, target.host)
     if not options.allow_private:
@@ -120,31 +166,21 @@ def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
     return found
 
 
-def _download_from(
-    request: Request, address: str, proxy: Proxy | None, idle_timeout: float, deadline: float
-) -> list[Path | DownloadError]:
-    """Makes one connection to one address, of the proxy or the host, and downloads the targets over it."""
+def _download_from(request: Request, connection: Connection, proxy: Proxy | None, pace: rsync.Pace) -> Files:
+    """Downloads the targets over one connection, to the proxy or the host."""
     target, lane = request.targets[0], request.lane
     _log.info("fetching %s", join_first(target.uri for target in request.targets))
-    port = proxy.port if proxy else target.port
-    started = time.monotonic()
-    try:
-        connection = socket.create_connection((address, port), idle_timeout)
-    except TimeoutError:
-        raise no_answer_error() from None
-    except OSError as error:
-        raise connection_error(error, address, proxy.label if proxy else "the host") from None
-    with connection, lane.abandonment.watching(connection), ExitStack() as transfer:
+    with lane.abandonment.watching(connection.socket), ExitStack() as transfer:
         if proxy:
-            http.tunnel(connection, proxy, target, started + idle_timeout)
+            http.tunnel(connection.socket, proxy, target, min(time.monotonic() + pace.idle_timeout, pace.deadline))
         if target.scheme == "rsync":
 
             def on_paths() -> None:
-                transfer.enter_context(lane.transferring())
+                transfer.enter_context(lane.transferring(connection.server))
 
-            relay = rsync.Relay(connection, idle_timeout, deadline, on_paths)
+            relay = rsync.Relay(connection.socket, pace, on_paths, request.meter.count)
             return rsync.receive(relay, request.targets, request.scratch, request.stored)
-        body = http.receive(connection, target, idle_timeout, deadline)
+        body = http.receive(connection.socket, target, pace.idle_timeout, pace.deadline, request.meter.count)
     if isinstance(body, DownloadError):
         return [body]
     (request.scratch / "body").write_bytes(body)

@@ -127,6 +127,8 @@ class Manifest(IssuedObject):
     ) -> None:
         """A file that is not the listed one shows nothing against the manifest, so all of this is indeterminate."""
         names_by_problem = defaultdict(list)
+        absent = (name for name in map(bytes.decode, manifest.files) if self._sibling(name) is None)
+        repository.expect(uri for name in absent for uri in _uris_of(name, ee))
         for raw_name, digest in manifest.files.items():
             name = raw_name.decode()
             copies = self._copies_of(name, digest, ee, repository)
@@ -139,13 +141,14 @@ class Manifest(IssuedObject):
             message = f"listed files {problem} ({len(names)}): {join_first(names, 20)}"
             violations.append(Violation(Rule.MFT_COMPLETE, message, fatal=problem != _LEFT_OUT, indeterminate=True))
 
+    def _sibling(self, name: str) -> File | Unusable | None:
+        return read_sibling(self._path, name) if self._path else None
+
     def _copies_of(self, name: str, digest: bytes, ee: UnverifiedCertificate, repository: Repository) -> Copies:
         """The repositories are asked only for a file that is absent from the manifest's own folder."""
-        sibling = read_sibling(self._path, name) if self._path else None
-        if sibling is not None:
+        if (sibling := self._sibling(name)) is not None:
             return [sibling]
-        own_uris = ee.sia.signed_objects[: limits.URIS_TRIED]
-        wanted = [uri for uri in (uris.directory(own) + name for own in own_uris) if uris.problem(uri) is None]
+        wanted = _uris_of(name, ee)
         copies = repository.read(wanted)
         if any(isinstance(copy, File) and copy.digest == digest for copy in copies):
             repository.staleness(wanted, digest)  # This adds to its warnings, unless the server has that very file.
@@ -164,3 +167,9 @@ class Manifest(IssuedObject):
             "files": [{"name": name.decode(), "digest": digest.hex()} for name, digest in manifest.files.items()],
         }
         super().describe(description)
+
+
+def _uris_of(name: str, ee: UnverifiedCertificate) -> list[str]:
+    """Of a file that is listed on the manifest which has this EE certificate."""
+    own_uris = ee.sia.signed_objects[: limits.URIS_TRIED]
+    return [uri for uri in (uris.directory(own) + name for own in own_uris) if uris.problem(uri) is None]

@@ -50,6 +50,9 @@ class Repository:
             copies = self._lookups[key] = self.read(first_uris(wanted))
         return copies
 
+    def expect(self, wanted: Iterable[str]) -> None:
+        """Says that these files are about to be read, so that a server can be asked for them together."""
+
     def lookup_held(self, wanted: Sequence[str]) -> Copies:
         """Like `lookup`, but it asks no server."""
         return self.read_held(first_uris(wanted))

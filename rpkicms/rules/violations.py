@@ -5,6 +5,7 @@ when it cannot go on. Nothing but a Policy decides whether a violation rejects.
 """
 
 from collections.abc import Iterable
+from enum import Enum, auto
 from typing import NamedTuple
 
 from .catalogue import RULES, Level, Rule
@@ -19,6 +20,16 @@ _INCONCLUSIVE = frozenset(
 )
 
 
+class Trouble(Enum):
+    """What the user may be able to mend about a failed fetch. The surest come first."""
+
+    NO_RSYNC = auto()
+    FETCH_CACHE = auto()
+    SLOW_LINK = auto()
+    NO_CONNECTION = auto()  # to an rsync server, without a proxy
+    NO_CERTIFICATE = auto()  # The server says that a CA's is not where it should be.
+
+
 class Violation(NamedTuple):
     rule: Rule
     message: str
@@ -27,6 +38,7 @@ class Violation(NamedTuple):
     topic: str = ""  # of the violations with one rule and one topic, only the first is reported
     lasting: bool = False  # waiting alone cannot help, so it is of no use to try again
     rests_on_a_ca: bool = False  # another certificate for a CA on the path could cure it
+    trouble: Trouble | None = None
 
     @property
     def conclusive(self) -> bool:

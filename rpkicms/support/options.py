@@ -14,6 +14,7 @@ _ARGUMENTS = {
     "--crl": "crls=",
     "--fetch": "fetch=True",
     "--fetch-allow-private": "Fetch(allow_private=True)",
+    "--fetch-cache": "Fetch(directory=...)",
     "--fetch-proxy": "Fetch(proxy=True)",
     "--file": "files=",
     "--file-as": "file_as={{{!r}: {!r}}}",

@@ -30,6 +30,7 @@ def names(monkeypatch):
     for variable in list(os.environ):
         if variable.lower().endswith("_proxy"):
             monkeypatch.delenv(variable)
+    monkeypatch.setattr(transports, "LATER_PAUSES", ())  # A full server would be waited for until the timeout.
     table, real = {}, socket.getaddrinfo
 
     def getaddrinfo(host, port, family=0, type=0, proto=0, flags=0):
@@ -112,6 +113,7 @@ class Server:
         self.connections, self.before, self.trouble, self.troubles = 0, None, None, []
         self._requested, self._counting, self._closing = [], threading.Lock(), threading.Event()
         self.silent, self.bytes_sent = threading.Event(), 0
+        self.bytes_a_second, self.greets_after = math.inf, 0
 
     def __enter__(self):
         server = socketserver.ThreadingTCPServer((self.address, self.port), lambda client, *_: self._accept(client))
@@ -155,14 +157,15 @@ class Server:
         while most > 0 and not self._closing.is_set() and b"trap-cut" not in asked:
             for ready in select.select([client, server], [], [], 0.05)[0]:
                 is_slow = ready is server and (b"trap-drip" in asked or (drips and b"--sender" in asked))
-                data = ready.recv(1 if is_slow else min(1 << 16, most) if ready is server else 1 << 16)
+                size = int(min(1 << 16, most, self.bytes_a_second / 20))
+                data = ready.recv(1 if is_slow else size if ready is server else 1 << 16)
                 if not data:
                     return
                 (client if ready is server else server).sendall(data)
                 if ready is server:
                     most -= len(data)
                     self.bytes_sent += len(data)
-                    time.sleep(0.05 * is_slow)
+                    time.sleep(0.05 if is_slow else len(data) / self.bytes_a_second)
                 else:
                     asked += data
 
@@ -171,6 +174,7 @@ class RsyncServer(Server):
     """A real `rsync --daemon`, started for each connection, that serves `root` as the module `repo`.
 
     More troubles: "busy" (max connections reached), "denied", "drip", and after 600 bytes "cut" or "freeze".
+    With `bytes_a_second` it sends no faster than that, and with `greets_after` it waits that many seconds first.
     With `traps`, a path that has "trap-cut" or "trap-drip" in it brings that trouble on its whole connection.
     Its own files go in `folder`. `root` may be changed at any time, as to one that depends on the port.
     """
@@ -201,7 +205,8 @@ class RsyncServer(Server):
         config = self.folder / f"rsyncd-{os.urandom(4).hex()}.conf"
         config.write_text("\n".join([*lines, ""]))
         command = ["rsync", "--daemon", f"--config={config}"]
-        if trouble not in ("cut", "freeze", "drip") and not self.traps:
+        self._closing.wait(self.greets_after)
+        if trouble not in ("cut", "freeze", "drip") and not self.traps and self.bytes_a_second == math.inf:
             subprocess.run(command, stdin=client, stdout=client)
             return
         with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -20,9 +20,10 @@ from typing import NamedTuple
 import pytest
 
 from rpkicms import Fetch
-from rpkicms.fetch import addresses, attempts, http, rounds, rsync, sources, transports
+from rpkicms.fetch import addresses, attempts, http, race, rounds, rsync, sources, transports
 from rpkicms.fetch.addresses import UnaskedError
 from rpkicms.fetch.attempts import Attempts
+from rpkicms.fetch.budgets import Budget
 from rpkicms.fetch.downloads import Downloads
 from rpkicms.fetch.lanes import LANES
 from rpkicms.fetch.stored import FetchCache
@@ -73,7 +74,6 @@ def fetch(folder, uris, **options):
 def _short_pauses(monkeypatch):
     monkeypatch.setattr(transports, "RETRY_PAUSES", (0.01,) * 3)
     monkeypatch.setattr(sources, "PAUSE_SECONDS", 0.01)
-    monkeypatch.setattr(transports, "IDLE_SECONDS", LONG / 5)
 
 
 @pytest.fixture
@@ -153,7 +153,7 @@ def test_a_missing_irregular_or_large_file_fails_only_itself(daemon, folder, mon
     assert {one.problem for one in got[:4]} == {"it is not a regular file of at most 10,000 bytes"}
     assert {one.problem for one in got[4:6]} == {"the rsync server said: No such file or directory"}
     assert [one.data for one in got] == [None] * 7 + [FILES[name] for name in good]
-    assert daemon.connections == 6, "each file that neither came nor was said to be absent is asked for alone"
+    assert daemon.connections == 2, "only the file of which the server said nothing is asked for alone"
 
 
 def test_the_bytes_of_one_connection_are_bounded(daemon, get, monkeypatch):
@@ -407,11 +407,11 @@ def test_a_silent_server_holds_up_no_other_and_an_interruption_notes_nothing(dae
 
         def one_after_another():
             if not layer.has_ended(silent.uri("ta.cer")) and (name := next(asked, None)):
-                return layer.ask([daemon.uri(name)])
+                return layer.ask([daemon.uri(name)], Budget())
             assert silent.silent.wait(LONG)
             raise KeyboardInterrupt
 
-        layer.ask([silent.uri("ta.cer")])
+        layer.ask([silent.uri("ta.cer")], Budget())
         one_after_another()
         with pytest.raises(KeyboardInterrupt):
             layer.wait(one_after_another)
@@ -451,15 +451,13 @@ def test_a_failure_counts_only_for_the_verifier_that_saw_it(daemon, trouble, get
     assert get(daemon.uri("ta.cer"), timeout=LONG, verifier=b"another") == ANCHOR
 
 
-def shorten_the_wait_for(address, port, patch=setattr):
-    """Gives a short idle timeout to one address and port, where nothing will ever answer."""
+def shorten_the_wait_for(port, patch=setattr):
+    """Gives a short idle timeout to one port, where nothing will ever answer."""
     download_from = transports._download_from
 
-    def shortened(request, tried, proxy, idle_timeout, *rest):
-        if (tried, request.targets[0].port) == (address, port):
-            assert idle_timeout <= LONG / 5, "the real wait would have been too long"
-            idle_timeout = SHORT
-        return download_from(request, tried, proxy, idle_timeout, *rest)
+    def shortened(request, connection, proxy, pace):
+        idle_timeout = SHORT if request.targets[0].port == port else pace.idle_timeout
+        return download_from(request, connection, proxy, pace._replace(idle_timeout=idle_timeout))
 
     patch(transports, "_download_from", shortened)
 
@@ -468,7 +466,7 @@ def shorten_the_wait_for(address, port, patch=setattr):
 def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_path, kind, monkeypatch):
     order = list(FILES)
     with RsyncServer(tmp_path / "silent") as silent:
-        silent.trouble, where = "stall", (silent.address, silent.port)
+        silent.trouble, where = "stall", (silent.port,)
         if kind == "threads":
             shorten_the_wait_for(*where, patch=monkeypatch.setattr)
             pool = ThreadPoolExecutor(3 * LANES)
@@ -486,26 +484,19 @@ def test_workers_share_what_they_fetch_and_what_is_silent(daemon, folder, tmp_pa
 
 
 @pytest.mark.parametrize("how", ["refuses", "black hole", "stall"])
-def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, tmp_path, monkeypatch, caplog):
-    caplog.set_level(logging.INFO, "rpkicms.fetch")
+def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, tmp_path, caplog):
+    caplog.set_level(logging.DEBUG, "rpkicms.fetch")
     names[HOST] = ["127.0.0.2", "127.0.0.1"]
     with contextlib.ExitStack() as stack:
         if how == "black hole":
             stack.enter_context(black_hole("127.0.0.2", server.port))
         elif how == "stall":
             stack.enter_context(RsyncServer(tmp_path, address="127.0.0.2", port=server.port)).trouble = how
-        shorten_the_wait_for("127.0.0.2", server.port, patch=monkeypatch.setattr)
-        assert get(server.uri("ta.cer", HOST), timeout=LONG) == ANCHOR
+        assert get(server.uri("ta.cer", HOST), timeout=4) == ANCHOR
+        assert caplog.messages[0] == "connecting to 127.0.0.2"
         caplog.clear()
-        server.troubles = ["down"]
-        assert get(server.uri("ca/ca.crl", HOST), timeout=LONG, since=time.time_ns()).data == b"crl"
-    assert sum(message.startswith("fetching") for message in caplog.messages) == 2
-
-
-def test_a_slow_address_gets_the_rest_of_the_time(server, get, names, monkeypatch):
-    monkeypatch.setattr(transports, "IDLE_SECONDS", 0.1)
-    names[HOST], server.before = ["127.0.0.1", "127.0.0.2"], lambda _: time.sleep(0.2)
-    assert get(server.uri("ta.cer", HOST)) == ANCHOR
+        assert get(server.uri("ca/ca.crl", HOST), timeout=4).data == b"crl"
+    assert caplog.messages[0] == "connecting to 127.0.0.1"
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -516,7 +507,7 @@ def test_a_servers_answer_beats_a_refused_address(daemon, get, names, order, tro
 
 
 def test_a_refused_connection_or_unknown_name_is_not_retried(daemon, get, caplog):
-    caplog.set_level(logging.INFO, "rpkicms.fetch")
+    caplog.set_level(logging.DEBUG, "rpkicms.fetch")
     assert get(daemon.uri("ta.cer", "127.0.0.2")).problem == "the host cannot be reached: Connection refused"
     assert "unknown.example cannot be resolved" in get(daemon.uri("ta.cer", "unknown.example")).problem
     assert len(caplog.messages) == 1
@@ -632,17 +623,16 @@ def test_a_fault_of_ours_counts_against_no_server(server, folder, get, monkeypat
 
         return call
 
-    layer = downloads_in(folder)
-    folder.rmdir()
-    (got,) = outcomes(layer, [server.uri("ta.cer")])
-    assert "fetch cache cannot be used" in got.problem and got.is_unasked
     for owner, name, number in (
         (atomic, "write", errno.ENOSPC),
-        (socket, "create_connection", errno.EMFILE),
+        (race, "socket", errno.EMFILE),
         (socket, "getaddrinfo", errno.EMFILE),
     ):
         with monkeypatch.context() as patch:
-            patch.setattr(owner, name, failing(number))
+            stand_in = (
+                SimpleNamespace(**vars(socket) | {"socket": failing(number)}) if owner is race else failing(number)
+            )
+            patch.setattr(owner, name, stand_in)
             got = get(server.uri("ta.cer"))
         assert os.strerror(number) in got.problem and got.is_unasked
     assert get(server.uri("ta.cer")) == ANCHOR

@@ -11,7 +11,7 @@ import pytest
 
 import rpkicms
 from rpkicms import Fetch
-from rpkicms.fetch import collector, repository, sources, stored, transports
+from rpkicms.fetch import budgets, collector, repository, sources, stored, transports
 from rpkicms.support import oids
 from vectors import lab
 from vectors.tree import access, extension, integer, put
@@ -423,9 +423,9 @@ def test_a_job_that_comes_alone_does_not_wait_for_others(remote):
     assert list(verdicts) == []
 
 
-@pytest.mark.parametrize(("limit", "value"), [("FILES_FOR_AN_OBJECT", 8), ("BYTES_FOR_AN_OBJECT", 50_000)])
-def test_a_sender_uses_up_only_its_own_limits(remote, monkeypatch, limit, value):
-    monkeypatch.setattr(repository, limit, value)
+@pytest.mark.parametrize("limit", [(repository, "FILES_FOR_AN_OBJECT", 8), (budgets, "BYTES_FOR_AN_OBJECT", 50_000)])
+def test_a_sender_uses_up_only_its_own_limits(remote, monkeypatch, limit):
+    monkeypatch.setattr(*limit)
     junk = [remote.server.uri(lab.write(remote.server.root / f"{n}.cer", bytes(30_000)).name) for n in range(3)]
     jobs = [remote.member.rsc(ee=pointing_to(*junk, remote.member.uri)), remote.member.rsc()]
     greedy, sound = remote.verifier().verify_many(jobs)

@@ -84,7 +84,9 @@ def in_place_of_rsync(tmp_path, monkeypatch):
     """Takes a shell script, in which $RSYNC is the real one."""
 
     def install(script):
-        lines = f'#!/bin/sh\nRSYNC={shutil.which("rsync")}\n[ "$1" = --daemon ] && exec $RSYNC "$@"\n{script}\n'
+        lines = f'#!/bin/sh\nRSYNC={shutil.which("rsync")}\n[ "$1" = --daemon ] && exec $RSYNC "$@"\n'
+        # A script may delete files, so it runs nowhere but in this test's folder.
+        lines += f'case $(pwd -P) in "{tmp_path.resolve()}"/*) ;; *) exit 99 ;; esac\n{script}\n'
         lab.write(tmp_path / "bin" / "rsync", lines.encode()).chmod(0o755)
         monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
 
@@ -183,7 +185,7 @@ OPERATIONS = {
     "spawn": (errno.EAGAIN, [(subprocess, "Popen"), (threading.Thread, "start")]),
     "lock": (errno.ENOLCK, [(fcntl, "flock"), (fcntl, "fcntl")]),
     "descriptor": (errno.EMFILE, [(tempfile, "TemporaryFile"), (Path, "open"), (Attempts, "_lock_file")]),
-    "socket": (errno.EMFILE, [(socket, name) for name in ("getaddrinfo", "create_connection", "create_server")]),
+    "socket": (errno.EMFILE, [(socket, name) for name in ("getaddrinfo", "socket", "create_server")]),
 }
 
 

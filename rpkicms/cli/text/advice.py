@@ -20,6 +20,7 @@ from ...pipeline.configuration import Configuration
 from ...profile import uris
 from ...repository.cache import Cache, is_host_name
 from ...rules.catalogue import RULES, Level, Rule
+from ...rules.violations import Trouble
 from ...support.text import join_first
 from ...trust.validated import GONE, WITHDRAWN
 from ...verifier import inspect
@@ -40,7 +41,19 @@ _ASK_THE_SENDER = {
         (Rule.RSC_FILE_HASH, Rule.RSM_HASH), "ask for the very file that was signed; in a zip it travels unchanged"
     ),
 }
-
+_FOR_TROUBLE = {
+    Trouble.NO_RSYNC: "install rsync 3 on this machine, or name a validator's cache with --cache in place of --fetch",
+    Trouble.FETCH_CACHE: "the fetch cache needs free room and file locks; mend that, or move it with --fetch-cache",
+    Trouble.SLOW_LINK: "the link may be too slow; allow more time with --fetch-timeout",
+    Trouble.NO_CONNECTION: (
+        "unless that server is down, your firewall may block rsync's port 873; open it, go through a proxy with "
+        "--fetch-proxy, or name a validator's cache with --cache in place of --fetch"
+    ),
+    Trouble.NO_CERTIFICATE: (
+        "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
+        "or name a validator's cache with --cache, which can follow a move"
+    ),
+}
 
 _EXPECTATION_OPTIONS = (
     *("file", "file_as", "files_in", "nameless", "digest", "any_name"),
@@ -95,6 +108,7 @@ class Cause(NamedTuple):
     is_retryable: bool
     topics: frozenset[str] = frozenset()
     is_fatal: bool = False  # It would be an error even without --strict.
+    troubles: frozenset[Trouble] = frozenset()  # These are of the fetches that failed.
 
 
 def advice_for(validation: Validation, context: ReportContext) -> str | None:
@@ -117,9 +131,9 @@ def advice_for(validation: Validation, context: ReportContext) -> str | None:
         return _for_non_object(validation, context)
     if context.verifying and rule in _MISMATCHED and (archive := _archive_given_as_file(validation)):
         return f"{archive} is an archive; unless that itself was signed, unpack it and name the file inside"
-    return advice_for_cause(
-        Cause(rule, verdict.outcome == "undetermined", verdict.retryable, topics, is_fatal), context
-    )
+    troubles = frozenset(one.trouble for one in validation.violations if one.trouble)
+    cause = Cause(rule, verdict.outcome == "undetermined", verdict.retryable, topics, is_fatal, troubles)
+    return advice_for_cause(cause, context)
 
 
 def advice_for_cause(cause: Cause, context: ReportContext) -> str | None:
@@ -128,10 +142,9 @@ def advice_for_cause(cause: Cause, context: ReportContext) -> str | None:
     if WITHDRAWN in cause.topics:
         return "ask the holder to sign again, under a CA that is still published" if context.verifying else None
     if GONE in cause.topics:
-        return (
-            "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
-            "or name a validator's cache with --cache, which can follow a move"
-        )
+        return _FOR_TROUBLE[Trouble.NO_CERTIFICATE]
+    if undetermined and cause.troubles and rule in (Rule.FETCH_FAILED, *_MISSING, *_STALE, *_INCONSISTENT):
+        return next(_FOR_TROUBLE[trouble] for trouble in Trouble if trouble in cause.troubles)
     if rule is Rule.FETCH_FAILED:
         return "try again later" if cause.is_retryable else None
     if rule in _MISSING and context.has_at and not context.verifying and context.caches:

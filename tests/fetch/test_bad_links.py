@@ -1,0 +1,141 @@
+"""Slow, stalling and crowded servers, with the times scaled down, and the advice for each."""
+
+# ruff: noqa: F811
+
+import errno
+import fcntl
+import itertools
+import os
+import shutil
+from contextlib import ExitStack
+
+import pytest
+
+from rpkicms.fetch import rsync, transports
+from rpkicms.support import atomic
+from vectors import lab
+
+from ..support import needs, run
+from .servers import RsyncServer, names  # noqa: F401
+from .test_downloads import ANCHOR, FILES, HOST, _short_pauses, daemon, fetch, folder, get  # noqa: F401
+from .test_fetch import failures, remote  # noqa: F401
+
+pytestmark = needs(shutil.which("rsync"), "rsync")
+
+
+@pytest.fixture
+def twins(daemon, names, tmp_path):
+    """Three more addresses of the daemon's host. They come before its own."""
+    addresses = ["127.0.0.2", "127.0.0.3", "127.0.0.4"]
+    names[HOST] = [*addresses, daemon.address]
+    with ExitStack() as stack:
+        where = {"root": daemon.root, "port": daemon.port}
+        yield [stack.enter_context(RsyncServer(tmp_path / one, address=one, **where)) for one in addresses]
+
+
+@pytest.mark.parametrize(("timeouts", "comes"), [(10, True), (1.5, False)])
+def test_a_transfer_that_flows_may_outlast_the_timeout_but_not_for_ever(daemon, get, monkeypatch, timeouts, comes):
+    monkeypatch.setattr(transports, "TIMEOUTS_OF_PATIENCE", timeouts)
+    data, daemon.bytes_a_second = os.urandom(400_000), 100_000
+    lab.write(daemon.root / "large.mft", data)
+    got = get(daemon.uri("large.mft"), timeout=2)
+    assert (got.data, got.problem, daemon.connections) == (data, "", 1) if comes else "timed out" in got.problem
+
+
+def test_a_trickle_gets_no_more_time(daemon, get):
+    data, daemon.bytes_a_second = os.urandom(3000), 1000
+    lab.write(daemon.root / "small.mft", data)
+    assert get(daemon.uri("small.mft"), timeout=2).problem == "the transfer timed out"
+
+
+def test_a_host_that_is_slow_to_greet_at_every_address_is_waited_for(daemon, twins, get):
+    for server in daemon, *twins:
+        server.greets_after = 3
+    assert get(daemon.uri("ta.cer", HOST), timeout=5) == ANCHOR
+    assert (twins[0].connections, twins[0].requested, twins[1].connections) == (1, ["ta.cer"], 1)
+
+
+def test_an_address_that_answers_and_then_stalls_gives_way_and_is_tried_last_next_time(daemon, twins, folder):
+    twins[0].trouble = "freeze"
+    for wanted in list(FILES)[:2], list(FILES)[2:]:
+        got = fetch(folder, [daemon.uri(name, HOST) for name in wanted], timeout=4)
+        assert [one.data for one in got] == [FILES[name] for name in wanted]
+    assert (twins[0].connections, twins[1].connections) == (1, 2)
+
+
+def test_a_stall_at_every_address_names_the_last(daemon, twins, names, get):
+    names[HOST] = [twins[0].address, daemon.address]
+    daemon.trouble = twins[0].trouble = "freeze"
+    problem = get(daemon.uri("ca/ca.mft", HOST), timeout=3).problem
+    assert problem == "the server fell silent during the transfer (at 127.0.0.1)"
+    assert (twins[0].connections, daemon.connections) == (1, 1)
+
+
+def test_a_full_server_is_asked_again_until_the_timeout_and_no_other_is(daemon, get, monkeypatch):
+    monkeypatch.setattr(transports, "LATER_PAUSES", itertools.repeat(0.01))
+    daemon.troubles = ["busy"] * 20
+    assert get(daemon.uri("ta.cer")) == ANCHOR
+    daemon.trouble = "down"
+    assert get(daemon.uri("ca/ca.crl")).data is None and daemon.connections == 21 + 1 + len(transports.RETRY_PAUSES)
+    daemon.trouble = "busy"
+    assert "max connections" in get(daemon.uri("ca/ca.crl"), timeout=2).problem
+
+
+@pytest.mark.parametrize("lagging", ["member", "anchor"])
+def test_one_node_that_lags_behind_a_load_balancer_costs_no_freshness(remote, tmp_path, lagging):
+    current, server = remote.server.root, remote.server
+    old = shutil.copytree(current, tmp_path / "old")
+    getattr(remote, lagging).number += 1
+    remote.publish()
+    der = remote.member.rsc()
+    assert remote.verifier().verify(der)
+    server.connections, server.before = 0, lambda number: setattr(server, "root", old if number == 1 else current)
+    assert not failures(remote.verifier(require="fresh").verify(der)) and server.connections == 2
+
+
+def failing_with(number):
+    def call(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    return call
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+@pytest.mark.parametrize(
+    ("trouble", "words"),
+    [
+        ("no connection", ["firewall", "port 873", "--fetch-proxy", "--cache"]),
+        ("no rsync", ["install rsync"]),
+        ("full disk", ["No space left", "--fetch-cache"]),
+        ("disk full for rsync", ["No space left", "--fetch-cache"]),
+        ("no locks", ["No locks", "--fetch-cache"]),
+        ("slow", ["--fetch-timeout"]),
+        ("moved", ["moved", "validator's cache with --cache"]),
+    ],
+)
+def test_the_advice_goes_by_whose_trouble_it_is(remote, tmp_path, monkeypatch, trouble, words, is_stored):
+    command = "verify", lab.write(tmp_path / "a.sig", remote.member.rsc()), "--tal", remote.tal, "--require", "fresh"
+    command += "--fetch", "--fetch-allow-private", "--fetch-timeout", "1.5" if trouble == "slow" else "30"
+    if is_stored:
+        assert run(*command[:-2]).status == 0
+    if trouble == "no connection":
+        remote.server.__exit__()
+    elif trouble == "no rsync":
+        monkeypatch.setenv("PATH", str(tmp_path))
+    elif trouble == "full disk":
+        monkeypatch.setattr(atomic, "write", failing_with(errno.ENOSPC))
+    elif trouble == "disk full for rsync":
+        said, failed = (
+            'rsync: [receiver] write failed on "ca.mft": No space left on device (28)',
+            rsync._error_after_paths,
+        )
+        monkeypatch.setattr(rsync, "_has_come", lambda _: False)
+        monkeypatch.setattr(rsync, "_error_after_paths", lambda relay, *_: failed(relay, 11, said))
+    elif trouble == "no locks":
+        monkeypatch.setattr(fcntl, "flock", failing_with(errno.ENOLCK))
+    elif trouble == "slow":
+        remote.server.bytes_a_second = 400
+    else:
+        (remote.server.root / "ta/member.cer").unlink()
+    said = " ".join(run(*command).out.split())
+    assert "UNDETERMINED" in said and all(word in said for word in words) and "whoever runs" not in said
