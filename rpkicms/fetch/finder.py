@@ -5,12 +5,11 @@
 3. The paths of the postponed objects are fetched once more, together, and steps 1 and 2 are repeated for them.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import islice
 
-from ..profile.extensions import IssuerRef
 from ..repository.files import File
 from ..settings import Fetch
 from ..support.times import ValidationTime
@@ -53,7 +52,7 @@ class FetchingFinder(PathFinder):
         self._held: HeldFiles | None = None
         self._unstored: dict[str, File] = {}
         self._collected: set[Query] = set()
-        self._budgets: dict[tuple[IssuerRef, ...], Budget] = defaultdict(Budget)
+        self._budgets: dict[Query, Budget] = {}
         self._cut_short: set[Query] = set()  # Nothing more is fetched for these, because they have reached a limit.
         # These are the URIs for the next reading, and those of them for which no earlier download will do.
         self._to_fetch: dict[Query, dict[str, None]] = {}
@@ -69,9 +68,15 @@ class FetchingFinder(PathFinder):
         self._collect(query for query in queries if not all(self.prepared[ref] for ref in query.refs))
 
     def _collect(self, queries: Iterable[Query]) -> None:
-        if new := {query: self._budgets[query.refs] for query in queries if query not in self._collected}:
+        if new := {query: self._budget_of(query) for query in queries if query not in self._collected}:
             self._collected.update(new)
             self._cut_short |= Collector(self.trust, self._held_files(), self._downloads).collect(new)
+
+    def _budget_of(self, query: Query) -> Budget:
+        """An RTA's goes on from what its signers have cost. What it embeds costs no other object anything."""
+        if query not in self._budgets:
+            self._budgets[query] = copy(self._budgets.get(Query(query.refs), Budget()))
+        return self._budgets[query]
 
     def new_search(self, query: Query) -> Search:
         self._collect([query])
@@ -104,7 +109,7 @@ class FetchingFinder(PathFinder):
         wanted, self._to_fetch, self._to_forget, self._held = self._to_fetch, {}, set(), None
         queries = [query for query in wanted if query not in self._cut_short]
         for query in queries:
-            self._downloads.ask(wanted[query], self._budgets[query.refs])
+            self._downloads.ask(wanted[query], self._budget_of(query))
         self._collected.difference_update(queries)
         self._collect(queries)
 

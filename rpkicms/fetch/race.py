@@ -40,6 +40,7 @@ class Race:
         self._waiting = dict.fromkeys(addresses, 0.0)  # each with the time.monotonic() from which it may be tried
         self._open: dict[str, Connection] = {}
         self._started_at = 0.0
+        self._kept_out: dict[str, float] = {}  # those for which no lane was free, and since when
 
     def enter_again(self, address: str, pause: float) -> None:
         self._waiting[address] = time.monotonic() + pause
@@ -49,8 +50,13 @@ class Race:
 
         The caller must close a connection. Those that it has outrun are closed, and enter again.
         """
-        while (self._waiting or self._open) and (now := time.monotonic()) < deadline + self.seconds_in_line:
+        while self._waiting or self._open:
+            now = time.monotonic()
             due = next((address for address, at in self._waiting.items() if at <= now), None)
+            if self._kept_out and not self._open:  # Our own limit must not pass for the host's silence.
+                due = next(iter(self._kept_out))
+            elif now >= deadline + self.seconds_in_line:
+                break
             if due and (not self._open or now >= self._started_at + head_start) and (error := self._start(due)):
                 return due, error
             if not self._open:
@@ -72,11 +78,12 @@ class Race:
         with ExitStack() as held:
             asked_at = time.monotonic()
             if not held.enter_context(self._lane.taking(server, may_wait=not self._open)):
+                self._kept_out.setdefault(address, asked_at)
                 self.enter_again(address, _POLL_SECONDS)
                 return None
             self._on_turn()
             self._started_at = time.monotonic()
-            self.seconds_in_line += self._started_at - asked_at
+            self.seconds_in_line += self._started_at - self._kept_out.pop(address, asked_at)
             del self._waiting[address]
             _log.debug("connecting to %s", self._proxy.label if self._proxy else address)
             try:

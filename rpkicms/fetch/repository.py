@@ -34,11 +34,13 @@ class FetchingRepository(Repository):
         self._held, self._downloads = held, downloads
         self._outcomes: dict[str, bytes | DownloadError] = {}  # For a file that has come, this is its digest.
         self._latest_crls: dict[str, File] = {}
+        self._anchor_uris: set[str] = set()
         self._is_asking, self._bytes = True, 0
         self._deadline = time.monotonic() + downloads.patience if may_ask else -math.inf
 
     def read(self, wanted: Sequence[str], accept: Callable[[File], bool] | None = None) -> Copies:
         fetched: Copies = []
+        self._anchor_uris.update(wanted if accept else ())  # Only an anchor is read so.
         for uri in wanted:
             download = self._ask(uri) if self._is_asking else self._downloads.peek(uri) or _NOT_ASKED
             self._outcomes[uri] = download if isinstance(download, DownloadError) else download.digest
@@ -93,10 +95,14 @@ class FetchingRepository(Repository):
                 message, is_fatal = f"{uri} could not be fetched: {outcome}", not outcome.kind.is_the_servers
             if has_copy and not is_fatal:
                 message += "; the copy that is used in its place may be out of date"
-            trouble = None if isinstance(outcome, bytes) else _trouble_with(uri, outcome)
+            trouble = None if isinstance(outcome, bytes) else self._trouble_with(uri, outcome)
             violation = Violation(Rule.FETCH_FAILED, message, fatal=is_fatal, indeterminate=True, trouble=trouble)
             violations.append(violation._replace(topic=uris.segments(uri)[0], lasting=self.is_barred(wanted)))
         return tuple(violations)
+
+    def _trouble_with(self, uri: str, failure: DownloadError) -> Trouble | None:
+        is_of_a_ca = uri.endswith(".cer") and uri not in self._anchor_uris
+        return Trouble.NO_CERTIFICATE if is_of_a_ca and failure.kind is FailureKind.ABSENT else failure.trouble
 
     def _failures(self, wanted: Sequence[str]) -> dict[str, DownloadError]:
         return {uri: outcome for uri in wanted if isinstance(outcome := self._outcomes.get(uri), DownloadError)}
@@ -147,8 +153,3 @@ class FetchingRepository(Repository):
             self._held.store_as_later(crl)
         self._latest_crls.clear()
         self._lookups.clear()
-
-
-def _trouble_with(uri: str, failure: DownloadError) -> Trouble | None:
-    is_a_certificate = uri.startswith("rsync:") and uri.endswith(".cer")
-    return Trouble.NO_CERTIFICATE if is_a_certificate and failure.kind is FailureKind.ABSENT else failure.trouble

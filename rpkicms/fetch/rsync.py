@@ -268,6 +268,8 @@ def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator["
             start_new_session=True,
         )
     except OSError as error:
+        if error.filename == folder:
+            raise
         if isinstance(error, FileNotFoundError | PermissionError):
             raise UnaskedError(
                 f"rsync cannot be run ({error.strerror}); install it", FailureKind.BARRED, Trouble.NO_RSYNC

@@ -205,6 +205,6 @@ def _seconds_for(error: DownloadError) -> float:
 
 
 def _cache_error(error: OSError) -> UnaskedError:
-    is_a_shortage = error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # which no other folder would mend
-    trouble = None if is_a_shortage else Trouble.FETCH_CACHE
+    is_the_folders = error.errno not in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOENT)
+    trouble = Trouble.FETCH_CACHE if is_the_folders else None
     return UnaskedError(f"the fetch cache cannot be used: {error.strerror}", trouble=trouble)

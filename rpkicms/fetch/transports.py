@@ -47,11 +47,14 @@ def download(request: Request, options: Fetch, proxy: Proxy | None, attempts: At
     With `retry`, an address whose failure may be temporary is tried again within the timeout. Once paths have been
     named, only a stall leads to another try, and no failure of a server is raised. So no path can bring one about.
     """
+    trouble = Trouble.NO_ADDRESS
     try:
-        return _Download(request, options, proxy, attempts, retry).run()
+        one = _Download(request, options, proxy, attempts, retry)
+        trouble = Trouble.NO_CONNECTION
+        return one.run()
     except DownloadError as error:
         if request.targets[0].scheme == "rsync" and not proxy and error.kind <= FailureKind.SILENT:
-            error.trouble = Trouble.NO_CONNECTION
+            error.trouble = trouble
         raise
 
 
@@ -66,6 +69,7 @@ class _Download:
         self._pauses = {address: iter(RETRY_PAUSES if retry else ()) for address in found}
         self._later_pauses = iter(LATER_PAUSES if retry else ())
         self._failed: dict[str, FailureKind] = {}
+        self._hurried: set[str] = set()
 
     def run(self) -> Files:
         best_error: DownloadError | None = None
@@ -74,11 +78,14 @@ class _Download:
         with closing(self._race):
             while ending := self._race.run(self._deadline, head_start):
                 address, connection = ending
-                result = connection if isinstance(connection, DownloadError) else self._receive(address, connection)
+                is_hurried = not isinstance(connection, DownloadError) and self._hurry(address)
+                result = connection if isinstance(connection, DownloadError) else self._receive(connection, is_hurried)
                 self._request.lane.abandonment.check()
                 if isinstance(result, UnaskedError):
                     raise result
                 if isinstance(result, DownloadError):
+                    if is_hurried and result.kind in (FailureKind.SILENT, FailureKind.BROKEN):
+                        self._put_last(address)
                     self._note_failure(address, result)
                     # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
                     if best_error is None or _rank(result.kind) >= _rank(best_error.kind):
@@ -89,11 +96,25 @@ class _Download:
                 if not any(isinstance(one, TransferError) and one.kind is FailureKind.SILENT for one in result):
                     self._note_success(address)
                     break
+                if not is_hurried:
+                    break
                 self._failed[address] = FailureKind.SILENT
-                self._deadline = min(self._now() + self._timeout, self._began + TIMEOUTS_OF_PATIENCE * self._timeout)
+                self._put_last(address)
         if not files:
             raise best_error or UnaskedError("the time ran out before a connection was tried")
         return files
+
+    def _hurry(self, address: str) -> bool:
+        """Whether to give way after half the usual silence. An address does so once, if there is another to try."""
+        if address in self._hurried or {address, *self._failed}.issuperset(self._addresses):
+            return False
+        self._hurried.add(address)
+        return True
+
+    def _put_last(self, address: str) -> None:
+        """It was hurried, so it gets the whole time if no other address does better."""
+        self._race.enter_again(address, 0)
+        self._deadline = min(self._now() + self._timeout, self._began + TIMEOUTS_OF_PATIENCE * self._timeout)
 
     def _now(self) -> float:
         return time.monotonic() - self._race.seconds_in_line
@@ -126,12 +147,10 @@ class _Download:
             _log.info("retrying %s in %.2f seconds: %s", self._first.source, min(pause, longest_pause), error)
             self._race.enter_again(address, min(pause, longest_pause))
 
-    def _receive(self, address: str, connection: Connection) -> Files | DownloadError:
-        # An address that stalls gets only half the time, while there is another to try.
-        has_others = any(other != address and other not in self._failed for other in self._addresses)
+    def _receive(self, connection: Connection, is_hurried: bool) -> Files | DownloadError:
         in_line = self._race.seconds_in_line
         pace = rsync.Pace(
-            idle_timeout=self._timeout / 2 if has_others else self._timeout,
+            idle_timeout=self._timeout / 2 if is_hurried else self._timeout,
             deadline=self._deadline + in_line,
             timeout=self._timeout,
             last_deadline=self._began + in_line + TIMEOUTS_OF_PATIENCE * self._timeout,

@@ -27,6 +27,7 @@ class Trouble(Enum):
     FETCH_CACHE = auto()
     SLOW_LINK = auto()
     NO_CONNECTION = auto()  # to an rsync server, without a proxy
+    NO_ADDRESS = auto()  # likewise
     NO_CERTIFICATE = auto()  # The server says that a CA's is not where it should be.
 
 

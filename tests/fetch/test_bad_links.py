@@ -7,16 +7,19 @@ import fcntl
 import itertools
 import os
 import shutil
+import socket
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 
 import pytest
 
 from rpkicms.fetch import rsync, transports
+from rpkicms.fetch.attempts import Attempts
 from rpkicms.support import atomic
 from vectors import lab
 
 from ..support import needs, run
-from .servers import RsyncServer, names  # noqa: F401
+from .servers import RsyncServer, black_hole, names  # noqa: F401
 from .test_downloads import ANCHOR, FILES, HOST, _short_pauses, daemon, fetch, folder, get  # noqa: F401
 from .test_fetch import failures, remote  # noqa: F401
 
@@ -71,6 +74,30 @@ def test_a_stall_at_every_address_names_the_last(daemon, twins, names, get):
     assert (twins[0].connections, daemon.connections) == (1, 1)
 
 
+def test_an_address_that_was_hurried_gets_the_whole_time_if_no_other_does_better(daemon, names, get, monkeypatch):
+    names[HOST], daemon.troubles, waits = [daemon.address, "127.0.0.2"], ["freeze"], []
+    download_from = transports._download_from
+
+    def noting(*arguments):
+        waits.append(arguments[-1].idle_timeout)
+        return download_from(*arguments)
+
+    monkeypatch.setattr(transports, "_download_from", noting)
+    assert get(daemon.uri("ca/ca.mft", HOST), timeout=4).data == FILES["ca/ca.mft"] and waits == [2, 4]
+
+
+def test_an_address_that_our_own_limit_keeps_waiting_is_tried_before_the_host_counts_as_silent(
+    daemon, names, get, folder
+):
+    names[HOST] = ["127.0.0.2", daemon.address]
+    folder.mkdir(parents=True)
+    with black_hole("127.0.0.2", daemon.port), ThreadPoolExecutor(1) as thread:
+        with Attempts(folder, "").trying(f"queue {daemon.address} {daemon.port}"):
+            got = thread.submit(get, daemon.uri("ta.cer", HOST), timeout=2)
+            assert not wait([got], 3).done
+        assert got.result() == ANCHOR
+
+
 def test_a_full_server_is_asked_again_until_the_timeout_and_no_other_is(daemon, get, monkeypatch):
     monkeypatch.setattr(transports, "LATER_PAUSES", itertools.repeat(0.01))
     daemon.troubles = ["busy"] * 20
@@ -105,6 +132,8 @@ def failing_with(number):
     ("trouble", "words"),
     [
         ("no connection", ["firewall", "port 873", "--fetch-proxy", "--cache"]),
+        ("no address", ["look up outside names", "--fetch-proxy"]),
+        ("no anchor", ["Try try again later"]),
         ("no rsync", ["install rsync"]),
         ("full disk", ["No space left", "--fetch-cache"]),
         ("disk full for rsync", ["No space left", "--fetch-cache"]),
@@ -120,6 +149,10 @@ def test_the_advice_goes_by_whose_trouble_it_is(remote, tmp_path, monkeypatch, t
         assert run(*command[:-2]).status == 0
     if trouble == "no connection":
         remote.server.__exit__()
+    elif trouble == "no address":
+        monkeypatch.setattr(socket, "getaddrinfo", failing_with(socket.EAI_NONAME))
+    elif trouble == "no anchor":
+        (remote.server.root / "ta.cer").unlink()
     elif trouble == "no rsync":
         monkeypatch.setenv("PATH", str(tmp_path))
     elif trouble == "full disk":
@@ -138,4 +171,5 @@ def test_the_advice_goes_by_whose_trouble_it_is(remote, tmp_path, monkeypatch, t
     else:
         (remote.server.root / "ta/member.cer").unlink()
     said = " ".join(run(*command).out.split())
-    assert "UNDETERMINED" in said and all(word in said for word in words) and "whoever runs" not in said
+    assert "UNDETERMINED" in said and all(word in said for word in words)
+    assert trouble == "no anchor" or "whoever runs" not in said

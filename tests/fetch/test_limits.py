@@ -13,7 +13,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from rpkicms.fetch import budgets, rounds, transports
+from rpkicms.fetch import budgets, rounds, rsync, transports
 from rpkicms.fetch.budgets import Budget
 from vectors import lab
 
@@ -95,6 +95,17 @@ def test_an_object_that_names_large_files_is_cut_short_and_its_neighbour_is_not(
     assert greedy.outcome == "undetermined" and sound.valid and not failures(sound), sound.message
 
 
+def test_what_one_rta_embeds_costs_another_of_the_same_issuer_nothing(remote, monkeypatch):
+    monkeypatch.setattr(budgets, "BYTES_FOR_AN_OBJECT", 500_000)
+    issuer = remote.member.child("issuer", key=7)
+    remote.publish()
+    (remote.server.root / "ta/member/issuer.cer").unlink()
+    forged = lab.Ca("stranger", lab.EVERYTHING, base=remote.server.uri(), key=9).child("forged", key=7)
+    lab.write(remote.server.root / "stranger/forged/ca.mft", os.urandom(900_000))
+    jobs = [lab.rta(issuer, embed=[forged.der]), lab.rta(issuer, embed=[issuer.der], crls=[issuer.crl()])]
+    assert [verdict.valid for verdict in remote.verifier().verify_many(jobs)] == [False, True]
+
+
 @pytest.mark.parametrize("name", ["folder{}", "folder{}/same", "link{}", "ta.cer/{}", "x" * 300 + "{}", "absent{}"])
 def test_what_is_no_file_costs_no_more_than_a_missing_one(daemon, folder, name):
     for number in range(64):
@@ -110,6 +121,14 @@ def test_the_fetch_cache_may_be_deleted_under_a_running_verifier(remote, deleted
     assert verifier.verify(remote.member.rsc())
     shutil.rmtree(remote.folder / "fetched" / deleted)
     assert verifier.verify(remote.other.rsc())
+
+
+def test_a_folder_that_is_deleted_under_a_fetch_is_not_taken_for_a_missing_rsync(daemon, folder, monkeypatch):
+    listen = rsync._listen
+    with monkeypatch.context() as patch:
+        patch.setattr(rsync, "_listen", lambda: shutil.rmtree(folder) or listen())
+        assert "the fetch cache cannot be used" in fetch(folder, [daemon.uri("ta.cer")])[0].problem
+    assert fetch(folder, [daemon.uri("ta.cer")]) == [ANCHOR]
 
 
 _AS_A_FIRST_PROCESS = """

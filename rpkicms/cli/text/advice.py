@@ -49,6 +49,10 @@ _FOR_TROUBLE = {
         "unless that server is down, your firewall may block rsync's port 873; open it, go through a proxy with "
         "--fetch-proxy, or name a validator's cache with --cache in place of --fetch"
     ),
+    Trouble.NO_ADDRESS: (
+        "unless that name is gone, this machine may be unable to look up outside names; mend that, go through a proxy "
+        "with --fetch-proxy, or name a validator's cache with --cache in place of --fetch"
+    ),
     Trouble.NO_CERTIFICATE: (
         "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
         "or name a validator's cache with --cache, which can follow a move"
