@@ -7,6 +7,7 @@ from ..support.locks import lock_for
 from .addresses import Target, TransferError
 
 BYTES_FOR_AN_OBJECT = 256_000_000
+_LEAST_SHARE = 1000  # bytes; sharing out every small piece among hundreds of objects would be slow
 LIMIT_REACHED = "the limit on fetching for one object was reached"
 
 
@@ -32,6 +33,7 @@ class Meter:
     def __init__(self, owners: Mapping[Target, Budget]) -> None:
         self.has_stopped = False
         self._owners, self._budgets = owners, list(set(owners.values()))
+        self._unshared = 0
 
     def count(self, size: int) -> None:
         """For bytes that have just come. Raises TransferError to stop the connection."""
@@ -40,9 +42,12 @@ class Meter:
             if len(budgets) == 1:
                 budgets[0].own += size
                 self.has_stopped = budgets[0].is_spent
+            elif (self._unshared + size) // len(budgets) < _LEAST_SHARE:
+                self._unshared += size
             else:
                 for budget in budgets:
-                    budget.shared += size / len(budgets)
+                    budget.shared += (self._unshared + size) / len(budgets)
+                self._unshared = 0
                 self.has_stopped = all(budget.own + budget.shared > BYTES_FOR_AN_OBJECT for budget in budgets)
         if self.has_stopped:
             raise TransferError(LIMIT_REACHED)
