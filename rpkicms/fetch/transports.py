@@ -59,6 +59,11 @@ def download(request: Request, options: Fetch, proxy: Proxy | None, attempts: At
 
 
 class _Download:
+    """While there is another address to try, one that stalls is hurried: it gets half a timeout, and is put aside.
+
+    A failure is the server's only if every address has come to an end of its own, with the whole time.
+    """
+
     def __init__(self, request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, retry: bool) -> None:
         self._request, self._timeout, self._proxy, self._attempts = request, options.timeout, proxy, attempts
         self._first, self._began = request.targets[0], time.monotonic()
@@ -68,53 +73,66 @@ class _Download:
         self._race = Race(self._first, self._addresses, proxy, request.lane, request.on_turn)
         self._pauses = {address: iter(RETRY_PAUSES if retry else ()) for address in found}
         self._later_pauses = iter(LATER_PAUSES if retry else ())
-        self._failed: dict[str, FailureKind] = {}
+        self._failed: dict[str, FailureKind] = {}  # those that have come to an end of their own
         self._hurried: set[str] = set()
+        self._files: Files = []  # as of the last stall
+        self._best_error: DownloadError | None = None  # from before any path was named
 
     def run(self) -> Files:
-        best_error: DownloadError | None = None
-        files: Files = []
-        head_start = min(HEAD_START_SECONDS, self._timeout / (len(self._addresses) + 1))
         with closing(self._race):
-            while ending := self._race.run(self._deadline, head_start):
-                address, connection = ending
-                is_hurried = not isinstance(connection, DownloadError) and self._hurry(address)
-                result = connection if isinstance(connection, DownloadError) else self._receive(connection, is_hurried)
-                self._request.lane.abandonment.check()
-                if isinstance(result, UnaskedError):
-                    raise result
-                if isinstance(result, DownloadError):
-                    if is_hurried and result.kind in (FailureKind.SILENT, FailureKind.BROKEN):
-                        self._put_last(address)
-                    self._note_failure(address, result)
-                    # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
-                    if best_error is None or _rank(result.kind) >= _rank(best_error.kind):
-                        best_error = self._naming(address, result)
-                    continue
+            files = self._run_race()
+            if not files and (aside := self._hurried - self._failed.keys()) and self._renew_deadline():
+                for address in sorted(aside):
+                    self._race.enter_again(address, 0)
+                files = self._run_race()
+        if files:
+            return files
+        error, is_fair = self._best_error, len(self._failed) == len(self._addresses)
+        if not self._files:
+            error = error or UnaskedError("the time ran out before a connection was tried")
+            raise error if is_fair else _as_unexplained(error)
+        # Whether our own transfers caused another address's failure is looked into only for one that is raised.
+        if is_fair and (error is None or error.kind <= FailureKind.REFUSED):
+            return self._files
+        return [_as_unexplained(one) if isinstance(one, TransferError) else one for one in self._files]
+
+    def _run_race(self) -> Files:
+        """Gives nothing unless a transfer has ended without a stall."""
+        head_start = min(HEAD_START_SECONDS, self._timeout / (len(self._addresses) + 1))
+        while ending := self._race.run(self._deadline, head_start):
+            (address, connection), began = ending, time.monotonic()
+            has_others = not {address, *self._failed, *self._hurried}.issuperset(self._addresses)
+            is_hurried = has_others and address not in self._hurried
+            result = connection if isinstance(connection, DownloadError) else self._receive(connection, is_hurried)
+            self._request.lane.abandonment.check()
+            if isinstance(result, UnaskedError):
+                raise result
+            if isinstance(result, DownloadError):
+                has_stalled = time.monotonic() >= began + self._timeout / 2
+                # The later of two equal errors wins, and a server's refusal counts as equal to its being busy.
+                if self._best_error is None or _rank(result.kind) >= _rank(self._best_error.kind):
+                    self._best_error = self._naming(address, result)
+            else:
+                has_stalled = any(isinstance(one, TransferError) and one.kind is FailureKind.SILENT for one in result)
                 result = [self._naming(address, one) if isinstance(one, DownloadError) else one for one in result]
-                files = list(map(_better, files, result)) if files else result
-                if not any(isinstance(one, TransferError) and one.kind is FailureKind.SILENT for one in result):
+                self._files = list(map(_better, self._files, result)) if self._files else result
+                if not has_stalled:
                     self._note_success(address)
-                    break
-                if not is_hurried:
-                    break
+                    return self._files
+            if has_stalled and is_hurried:
+                self._hurried.add(address)
+                self._failed.pop(address, None)
+            elif isinstance(result, DownloadError):
+                self._note_failure(address, result)
+            else:
                 self._failed[address] = FailureKind.SILENT
-                self._put_last(address)
-        if not files:
-            raise best_error or UnaskedError("the time ran out before a connection was tried")
-        return files
+            if has_stalled and len(self._failed) < len(self._addresses) and not self._renew_deadline():
+                break
+        return []
 
-    def _hurry(self, address: str) -> bool:
-        """Whether to give way after half the usual silence. An address does so once, if there is another to try."""
-        if address in self._hurried or {address, *self._failed}.issuperset(self._addresses):
-            return False
-        self._hurried.add(address)
-        return True
-
-    def _put_last(self, address: str) -> None:
-        """It was hurried, so it gets the whole time if no other address does better."""
-        self._race.enter_again(address, 0)
-        self._deadline = min(self._now() + self._timeout, self._began + TIMEOUTS_OF_PATIENCE * self._timeout)
+    def _renew_deadline(self) -> bool:
+        self._deadline = self._now() + self._timeout
+        return self._deadline <= self._began + TIMEOUTS_OF_PATIENCE * self._timeout
 
     def _now(self) -> float:
         return time.monotonic() - self._race.seconds_in_line
@@ -160,6 +178,10 @@ class _Download:
                 return _download_from(self._request, connection, self._proxy, pace)
         except DownloadError as error:
             return error
+
+
+def _as_unexplained(error: DownloadError) -> DownloadError:
+    return type(error)(str(error), max(error.kind, FailureKind.UNEXPLAINED), error.trouble)
 
 
 def _better(earlier: Path | DownloadError, later: Path | DownloadError) -> Path | DownloadError:

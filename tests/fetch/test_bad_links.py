@@ -20,7 +20,7 @@ from vectors import lab
 
 from ..support import needs, run
 from .servers import RsyncServer, black_hole, names  # noqa: F401
-from .test_downloads import ANCHOR, FILES, HOST, _short_pauses, daemon, fetch, folder, get  # noqa: F401
+from .test_downloads import ANCHOR, FILES, HOST, _short_pauses, daemon, downloads_in, fetch, folder, get  # noqa: F401
 from .test_fetch import failures, remote  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
@@ -66,12 +66,22 @@ def test_an_address_that_answers_and_then_stalls_gives_way_and_is_tried_last_nex
     assert (twins[0].connections, twins[1].connections) == (1, 2)
 
 
-def test_a_stall_at_every_address_names_the_last(daemon, twins, names, get):
-    names[HOST] = [twins[0].address, daemon.address]
+def test_a_stall_is_the_servers_once_every_address_has_had_the_whole_time(daemon, twins, names, folder):
+    names[HOST] = [daemon.address, twins[0].address]
     daemon.trouble = twins[0].trouble = "freeze"
-    problem = get(daemon.uri("ca/ca.mft", HOST), timeout=3).problem
-    assert problem == "the server fell silent during the transfer (at 127.0.0.1)"
-    assert (twins[0].connections, daemon.connections) == (1, 1)
+    failure = downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft", HOST))
+    assert str(failure) == "the server fell silent during the transfer (at 127.0.0.1)" and failure.kind.is_the_servers
+    assert (daemon.connections, twins[0].connections) == (2, 1)
+
+
+def test_an_address_that_stalls_does_not_outrun_one_that_is_slow_to_greet(daemon, twins, names, get):
+    names[HOST], twins[0].trouble, daemon.greets_after = [twins[0].address, daemon.address], "freeze", 1.5
+    assert get(daemon.uri("ca/ca.mft", HOST), timeout=3).data == FILES["ca/ca.mft"]
+
+
+def test_a_stall_is_not_the_servers_while_another_address_may_be_busy_with_us(daemon, twins, names, folder):
+    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], "freeze", "busy"
+    assert not downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft", HOST)).kind.is_the_servers
 
 
 def test_an_address_that_was_hurried_gets_the_whole_time_if_no_other_does_better(daemon, names, get, monkeypatch):
