@@ -36,10 +36,10 @@ $(OPENSSL_35)/libcrypto.so.3: | .venv/developed
 	$(BIN)/pip install --quiet --upgrade --no-deps --target $(OPENSSL_35)/wheel psycopg-binary==3.3.10
 	ln -sf $(OPENSSL_35)/wheel/psycopg_binary.libs/libcrypto-*.so.3 $@
 
-# The tests start the command thousands of times, so it is compiled first.
+# The tests start the command thousands of times, so it is compiled first. An idle worker takes on others' tests.
 test: .venv/developed
 	$(BIN)/python -m compileall -q rpkicms
-	$(BIN)/pytest --quiet --numprocesses auto
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
 
 test-3.5: .venv/developed $(OPENSSL_35)/libcrypto.so.3
 	$(ON_35) $(BIN)/rpkicms --version | grep 'OpenSSL 3\.5\.'

@@ -15,7 +15,7 @@ from ..errors import OutputError, UsageError
 from ..inputs.sources import is_stdin
 from ..rules.catalogue import Rule
 from ..settings import PROVISIONAL_OIDS, RsmOids
-from ..support import atomic, log
+from ..support import log
 from ..support.text import printable
 
 # These reasons mean that rpkicms itself failed on a job, so they say nothing about the input.
@@ -52,6 +52,8 @@ def write_stdout(text: str) -> None:
 
 def write_stdout_for_certain(lines: Iterable[str]) -> None:
     """Is `write_stdout` for lines that must not get lost. It fails if standard output is closed, and syncs a file."""
+    from ..support import atomic
+
     with reporting_write_errors():
         for line in lines:
             if sys.__stdout__ is None:

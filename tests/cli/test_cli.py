@@ -201,7 +201,7 @@ def test_a_full_disk_is_our_failure_and_gets_a_sentence(arguments, monkeypatch, 
 
 
 def test_a_job_list_that_is_unusable_as_a_whole_is_bad_usage(tmp_path, monkeypatch):
-    def refused(descriptor, ignored_columns):
+    def refused(*_):
         raise ValidationError(Rule.JOB_SYNTAX, "the column fiels is unknown")
         yield
 
