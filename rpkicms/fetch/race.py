@@ -39,8 +39,13 @@ class Race:
         self._awaits_greeting = target.scheme == "rsync" and not proxy and len(addresses) > 1
         self._waiting = dict.fromkeys(addresses, 0.0)  # each with the time.monotonic() from which it may be tried
         self._open: dict[str, Connection] = {}
-        self._started_at = 0.0
+        self.started_at: dict[str, float] = {}  # the latest start of each address that has been tried
         self._kept_out: dict[str, float] = {}  # those for which no lane was free, and since when
+
+    @property
+    def entrants(self) -> set[str]:
+        """The addresses that have been tried, or would have been if a lane had been free."""
+        return {*self.started_at, *self._kept_out}
 
     def enter_again(self, address: str, pause: float) -> None:
         self._waiting[address] = time.monotonic() + pause
@@ -57,7 +62,8 @@ class Race:
                 due = next(iter(self._kept_out))
             elif now >= deadline + self.seconds_in_line:
                 break
-            if due and (not self._open or now >= self._started_at + head_start) and (error := self._start(due)):
+            may_start = not self._open or now >= max(self.started_at.values()) + head_start
+            if due and may_start and (error := self._start(due)):
                 return due, error
             if not self._open:
                 self._lane.abandonment.sleep(min(self._waiting.values()) - now)
@@ -82,8 +88,8 @@ class Race:
                 self.enter_again(address, _POLL_SECONDS)
                 return None
             self._on_turn()
-            self._started_at = time.monotonic()
-            self.seconds_in_line += self._started_at - self._kept_out.pop(address, asked_at)
+            self.started_at[address] = time.monotonic()
+            self.seconds_in_line += self.started_at[address] - self._kept_out.pop(address, asked_at)
             del self._waiting[address]
             _log.debug("connecting to %s", self._proxy.label if self._proxy else address)
             try:

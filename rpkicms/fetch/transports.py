@@ -61,7 +61,7 @@ def download(request: Request, options: Fetch, proxy: Proxy | None, attempts: At
 class _Download:
     """While there is another address to try, one that stalls is hurried: it gets half a timeout, and is put aside.
 
-    A failure is the server's only if every address has come to an end of its own, with the whole time.
+    A failure is the server's only if every address has come to an end of its own, which we did not hasten.
     """
 
     def __init__(self, request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, retry: bool) -> None:
@@ -81,7 +81,7 @@ class _Download:
     def run(self) -> Files:
         with closing(self._race):
             files = self._run_race()
-            if not files and (aside := self._hurried - self._failed.keys()) and self._renew_deadline():
+            if not files and (aside := set(self._addresses) - self._failed.keys()) and self._renew_deadline():
                 for address in sorted(aside):
                     self._race.enter_again(address, 0)
                 files = self._run_race()
@@ -94,11 +94,25 @@ class _Download:
         # Whether our own transfers caused another address's failure is looked into only for one that is raised.
         if is_fair and (error is None or error.kind <= FailureKind.REFUSED):
             return self._files
+        return self._unexplained_files()
+
+    def _unexplained_files(self) -> Files:
         return [_as_unexplained(one) if isinstance(one, TransferError) else one for one in self._files]
+
+    def _conclude(self, address: str) -> Files:
+        """For a transfer that has ended without a stall. Another address in the race might have done better."""
+        if not any(isinstance(one, TransferError) for one in self._files):
+            self._note_success(address)
+        rivals = [self._failed.get(other, FailureKind.UNEXPLAINED) for other in self._race.entrants - {address}]
+        return self._files if all(kind <= FailureKind.REFUSED for kind in rivals) else self._unexplained_files()
+
+    def _began_too_late(self, address: str) -> bool:
+        """Whether the deadline has ended its connection within half a timeout."""
+        return self._now() >= self._deadline and time.monotonic() < self._race.started_at[address] + self._timeout / 2
 
     def _run_race(self) -> Files:
         """Gives nothing unless a transfer has ended without a stall."""
-        head_start = min(HEAD_START_SECONDS, self._timeout / (len(self._addresses) + 1))
+        head_start = min(HEAD_START_SECONDS, self._timeout / (2 * len(self._addresses)))
         while ending := self._race.run(self._deadline, head_start):
             (address, connection), began = ending, time.monotonic()
             has_others = not {address, *self._failed, *self._hurried}.issuperset(self._addresses)
@@ -117,15 +131,16 @@ class _Download:
                 result = [self._naming(address, one) if isinstance(one, DownloadError) else one for one in result]
                 self._files = list(map(_better, self._files, result)) if self._files else result
                 if not has_stalled:
-                    self._note_success(address)
-                    return self._files
+                    return self._conclude(address)
             if has_stalled and is_hurried:
                 self._hurried.add(address)
                 self._failed.pop(address, None)
-            elif isinstance(result, DownloadError):
-                self._note_failure(address, result)
-            else:
+            elif not isinstance(result, DownloadError):
                 self._failed[address] = FailureKind.SILENT
+            elif result.kind in (FailureKind.SILENT, FailureKind.BROKEN) and self._began_too_late(address):
+                self._hurried.add(address)
+            else:
+                self._note_failure(address, result)
             if has_stalled and len(self._failed) < len(self._addresses) and not self._renew_deadline():
                 break
         return []

@@ -14,6 +14,7 @@ from contextlib import ExitStack
 import pytest
 
 from rpkicms.fetch import rsync, transports
+from rpkicms.fetch.addresses import DownloadError
 from rpkicms.fetch.attempts import Attempts
 from rpkicms.support import atomic
 from vectors import lab
@@ -79,9 +80,22 @@ def test_an_address_that_stalls_does_not_outrun_one_that_is_slow_to_greet(daemon
     assert get(daemon.uri("ca/ca.mft", HOST), timeout=3).data == FILES["ca/ca.mft"]
 
 
-def test_a_stall_is_not_the_servers_while_another_address_may_be_busy_with_us(daemon, twins, names, folder):
-    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], "freeze", "busy"
+@pytest.mark.parametrize(("first", "second"), [("freeze", "busy"), ("busy", "cut"), ("freeze", "cut")])
+def test_a_failure_is_not_the_servers_while_another_address_was_hurried_or_may_be_busy_with_us(
+    daemon, twins, names, folder, first, second
+):
+    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], first, second
     assert not downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft", HOST)).kind.is_the_servers
+
+
+def test_an_address_that_a_full_one_keeps_outrunning_does_not_count_as_silent(
+    daemon, twins, names, folder, monkeypatch
+):
+    monkeypatch.setattr(transports, "LATER_PAUSES", itertools.repeat(0.1))
+    names[HOST], twins[0].trouble, daemon.greets_after = [daemon.address, twins[0].address], "busy", 1.5
+    failure = downloads_in(folder, timeout=3.4).get(daemon.uri("ta.cer", HOST))
+    # The full one may be entered again just before the deadline. It then outruns the other once more.
+    assert not isinstance(failure, DownloadError) or not failure.kind.is_the_servers
 
 
 def test_an_address_that_was_hurried_gets_the_whole_time_if_no_other_does_better(daemon, names, get, monkeypatch):
