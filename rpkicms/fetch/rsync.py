@@ -105,15 +105,16 @@ class Relay:
                 # An end that has gone may have left data to read, so only a failure to read counts as its end.
                 with contextlib.suppress(OSError):
                     data = source.recv(1 << 16)
+                if data and source is remote:
+                    self._note(data)  # What is over a limit never reaches rsync.
+                with contextlib.suppress(OSError):
                     sink.settimeout(left)
                     sink.sendall(data)
                 active_at = time.monotonic()
                 if source is local:
                     if not data:
                         return
-                elif data:
-                    self._note(data)
-                else:
+                elif not data:
                     self.server_hung_up = True
                     watched.remove(descriptor)
                     with contextlib.suppress(OSError):

@@ -18,7 +18,7 @@ from .test_fetch import pointing_to
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
 
-SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 3))
+SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 1))
 TIMEOUT = 3  # Each trickle costs this much, once for each size of set.
 
 

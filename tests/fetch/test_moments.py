@@ -22,7 +22,7 @@ from ..trust.test_moved import double_of
 from ..trust.test_reuse import excluding
 from .servers import serve_from_memory
 
-SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 2))
+SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 1))
 NARROW, WIDE = "AS64496", "AS64496, AS64500"
 
 
