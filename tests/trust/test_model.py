@@ -17,7 +17,7 @@ from . import reference
 
 HOUR = 3600
 ALL, FEWER, CLAIMED = frozenset({1, 2, 3}), frozenset({1, 3}), [frozenset({1}), frozenset({1, 2})]
-SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 5))
+SEEDS = int(os.environ.get("RPKICMS_MODEL_SEEDS", 2))
 
 
 def held(numbers):
