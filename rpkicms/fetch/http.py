@@ -48,7 +48,7 @@ class _FinalResponse(http.client.HTTPResponse):
 
 
 def receive(
-    plain: socket.socket, target: Target, idle_timeout: float, deadline: float, count: Callable[[int], None]
+    plain: socket.socket, target: Target, deadline: float, count: Callable[[int], None]
 ) -> bytes | DownloadError:
     """Downloads one file over a connection that is already made.
 
@@ -57,7 +57,7 @@ def receive(
     """
     answered = False
     with plain.dup() as handle:
-        plain.settimeout(idle_timeout)
+        plain.settimeout(None)
         # A socket's own timeout starts afresh with each byte, so a server could drip for ever.
         timer = threading.Timer(deadline - time.monotonic(), _shut_down, [handle])
         timer.start()

@@ -28,42 +28,44 @@ class Connection(NamedTuple):
 
 
 class Race:
-    """It must be closed. `on_turn` is called when a lane has been taken, and raises if there is no need to connect."""
+    """Each connection has the whole `timeout` from its own start. A race must be closed.
+
+    `on_turn` is called when a lane has been taken, and raises if there is no need to connect.
+    """
 
     def __init__(
-        self, target: Target, addresses: Sequence[str], proxy: Proxy | None, lane: Lane, on_turn: Callable[[], None]
+        self,
+        target: Target,
+        addresses: Sequence[str],
+        proxy: Proxy | None,
+        timeout: float,
+        lane: Lane,
+        on_turn: Callable[[], None],
     ) -> None:
-        self.seconds_in_line = 0.0  # The wait for a lane is not the server's time.
-        self._target, self._proxy, self._lane, self._on_turn = target, proxy, lane, on_turn
+        self.deadlines: dict[str, float] = {}  # the time.monotonic() at which each address's latest connection is late
+        self._target, self._proxy, self._timeout, self._lane, self._on_turn = target, proxy, timeout, lane, on_turn
+        self._head_start = min(HEAD_START_SECONDS, timeout / (2 * len(addresses)))
         # Of all that we connect to, only an rsync daemon speaks first. It may look up our name before it does.
         self._awaits_greeting = target.scheme == "rsync" and not proxy and len(addresses) > 1
         self._waiting = dict.fromkeys(addresses, 0.0)  # each with the time.monotonic() from which it may be tried
         self._open: dict[str, Connection] = {}
-        self.started_at: dict[str, float] = {}  # the latest start of each address that has been tried
-        self._kept_out: dict[str, float] = {}  # those for which no lane was free, and since when
-
-    @property
-    def entrants(self) -> set[str]:
-        """The addresses that have been tried, or would have been if a lane had been free."""
-        return {*self.started_at, *self._kept_out}
+        self._next_start = 0.0
+        self._last = ExitStack()  # holds the lane of the address that was given last
 
     def enter_again(self, address: str, pause: float) -> None:
         self._waiting[address] = time.monotonic() + pause
 
-    def run(self, deadline: float, head_start: float) -> tuple[str, Connection | DownloadError] | None:
-        """Gives the next address that is answered or fails, or None when none is left or the time has run out.
+    def next(self) -> tuple[str, Connection | DownloadError] | None:
+        """Gives the next address that is answered or fails, or None when none is left.
 
-        The caller must close a connection. Those that it has outrun are closed, and enter again.
+        Those that an answer has outrun are closed, and enter again. The last lane is held until the race is closed,
+        so that a failure can be noted before the next caller in line connects.
         """
         while self._waiting or self._open:
+            self._last.close()
             now = time.monotonic()
             due = next((address for address, at in self._waiting.items() if at <= now), None)
-            if self._kept_out and not self._open:  # Our own limit must not pass for the host's silence.
-                due = next(iter(self._kept_out))
-            elif now >= deadline + self.seconds_in_line:
-                break
-            may_start = not self._open or now >= max(self.started_at.values()) + head_start
-            if due and may_start and (error := self._start(due)):
+            if due and (not self._open or now >= self._next_start) and (error := self._start(due)):
                 return due, error
             if not self._open:
                 self._lane.abandonment.sleep(min(self._waiting.values()) - now)
@@ -72,9 +74,10 @@ class Race:
             for descriptor in ready(list(by_descriptor), _POLL_SECONDS, to_write=not self._awaits_greeting):
                 return by_descriptor[descriptor], self._finish(by_descriptor[descriptor])
             self._lane.abandonment.check()
-        for address in self._open:
-            self._open.pop(address).held.close()
-            return address, no_answer_error()
+            for address in self._open:
+                if now >= self.deadlines[address]:
+                    self._take_out(address)
+                    return address, no_answer_error()
         return None
 
     def _start(self, address: str) -> DownloadError | None:
@@ -82,15 +85,13 @@ class Race:
         port = self._proxy.port if self._proxy else self._target.port
         server = self._target.server if self._proxy else f"{plain_address(address)} {port}"
         with ExitStack() as held:
-            asked_at = time.monotonic()
             if not held.enter_context(self._lane.taking(server, may_wait=not self._open)):
-                self._kept_out.setdefault(address, asked_at)
                 self.enter_again(address, _POLL_SECONDS)
                 return None
             self._on_turn()
-            self.started_at[address] = time.monotonic()
-            self.seconds_in_line += self.started_at[address] - self._kept_out.pop(address, asked_at)
             del self._waiting[address]
+            self.deadlines[address] = time.monotonic() + self._timeout
+            self._next_start = time.monotonic() + self._head_start
             _log.debug("connecting to %s", self._proxy.label if self._proxy else address)
             try:
                 connection = held.enter_context(socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET))
@@ -103,13 +104,17 @@ class Race:
             self._open[address] = Connection(connection, server, held.pop_all())
         return None
 
-    def _finish(self, address: str) -> Connection | DownloadError:
+    def _take_out(self, address: str) -> Connection:
         connection = self._open.pop(address)
+        self._last.push(connection.held)
+        return connection
+
+    def _finish(self, address: str) -> Connection | DownloadError:
+        connection = self._take_out(address)
         if number := connection.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            connection.held.close()
             return self._error(number, address)
         self._waiting = dict.fromkeys(self._open, 0.0) | self._waiting
-        self.close()
+        self._close_the_open()
         connection.socket.setblocking(True)
         return connection
 
@@ -117,6 +122,10 @@ class Race:
         label = self._proxy.label if self._proxy else "the host"
         return connection_error(OSError(number, os.strerror(number)), address, label)
 
-    def close(self) -> None:
+    def _close_the_open(self) -> None:
         while self._open:
             self._open.popitem()[1].held.close()
+
+    def close(self) -> None:
+        with self._last:
+            self._close_the_open()

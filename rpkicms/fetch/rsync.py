@@ -65,7 +65,6 @@ _FAULTS_OF_A_PATH = {
 class Pace(NamedTuple):
     """How long a connection may take. The deadlines are from time.monotonic()."""
 
-    idle_timeout: float  # for any silence
     deadline: float  # for the server to accept the module
     timeout: float  # A transfer gets this long, and this long again whenever it has made fair progress.
     last_deadline: float
@@ -98,7 +97,7 @@ class Relay:
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         began = active_at = time.monotonic()
-        while (left := min(self.deadline, active_at + self._pace.idle_timeout) - time.monotonic()) > 0:
+        while (left := self.deadline - time.monotonic()) > 0:
             for descriptor in ready(watched, left):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
                 data = b""

@@ -10,7 +10,7 @@ import logging
 import math
 import tempfile
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -119,10 +119,17 @@ class Source:
             with (
                 tempfile.TemporaryDirectory(dir=self._attempts.folder) as scratch,
                 closing(PauseWatch(self._options.timeout)) as watch,
+                ExitStack() as until_noted,
             ):
                 began, lane = time.time_ns(), Lane(self._attempts.folder, self._module, abandonment, deadline)
                 request = Request(
-                    targets, Path(scratch), Path(self._fetch_cache.root), lane, self._raise_if_failed, meter
+                    targets,
+                    Path(scratch),
+                    Path(self._fetch_cache.root),
+                    lane,
+                    self._raise_if_failed,
+                    meter,
+                    until_noted,
                 )
                 try:
                     files = self._connect(request)

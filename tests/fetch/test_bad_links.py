@@ -14,7 +14,6 @@ from contextlib import ExitStack
 import pytest
 
 from rpkicms.fetch import rsync, transports
-from rpkicms.fetch.addresses import DownloadError
 from rpkicms.fetch.attempts import Attempts
 from rpkicms.support import atomic
 from vectors import lab
@@ -37,12 +36,12 @@ def twins(daemon, names, tmp_path):
         yield [stack.enter_context(RsyncServer(tmp_path / one, address=one, **where)) for one in addresses]
 
 
-@pytest.mark.parametrize(("timeouts", "comes"), [(10, True), (1.5, False)])
+@pytest.mark.parametrize(("timeouts", "comes"), [(10, True), (1, False)])
 def test_a_transfer_that_flows_may_outlast_the_timeout_but_not_for_ever(daemon, get, monkeypatch, timeouts, comes):
     monkeypatch.setattr(transports, "TIMEOUTS_OF_PATIENCE", timeouts)
-    data, daemon.bytes_a_second = os.urandom(400_000), 100_000
+    data, daemon.bytes_a_second = os.urandom(450_000), 100_000
     lab.write(daemon.root / "large.mft", data)
-    got = get(daemon.uri("large.mft"), timeout=2)
+    got = get(daemon.uri("large.mft"), timeout=1.5)
     assert (got.data, got.problem, daemon.connections) == (data, "", 1) if comes else "timed out" in got.problem
 
 
@@ -59,10 +58,11 @@ def test_a_host_that_is_slow_to_greet_at_every_address_is_waited_for(daemon, twi
     assert (twins[0].connections, twins[0].requested, twins[1].connections) == (1, ["ta.cer"], 1)
 
 
-def test_an_address_that_answers_and_then_stalls_gives_way_and_is_tried_last_next_time(daemon, twins, folder):
-    twins[0].trouble = "freeze"
+@pytest.mark.parametrize("trouble", ["freeze", "cut"])
+def test_an_address_that_answers_and_then_fails_gives_way_and_is_tried_last_next_time(daemon, twins, folder, trouble):
+    twins[0].trouble = trouble
     for wanted in list(FILES)[:2], list(FILES)[2:]:
-        got = fetch(folder, [daemon.uri(name, HOST) for name in wanted], timeout=4)
+        got = fetch(folder, [daemon.uri(name, HOST) for name in wanted], timeout=3)
         assert [one.data for one in got] == [FILES[name] for name in wanted]
     assert (twins[0].connections, twins[1].connections) == (1, 2)
 
@@ -71,43 +71,23 @@ def test_a_stall_is_the_servers_once_every_address_has_had_the_whole_time(daemon
     names[HOST] = [daemon.address, twins[0].address]
     daemon.trouble = twins[0].trouble = "freeze"
     failure = downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft", HOST))
-    assert str(failure) == "the server fell silent during the transfer (at 127.0.0.1)" and failure.kind.is_the_servers
-    assert (daemon.connections, twins[0].connections) == (2, 1)
+    assert str(failure) == "the server fell silent during the transfer (at 127.0.0.2)" and failure.kind.is_the_servers
+    assert (daemon.connections, twins[0].connections) == (1, 1)
 
 
-def test_an_address_that_stalls_does_not_outrun_one_that_is_slow_to_greet(daemon, twins, names, get):
-    names[HOST], twins[0].trouble, daemon.greets_after = [twins[0].address, daemon.address], "freeze", 1.5
-    assert get(daemon.uri("ca/ca.mft", HOST), timeout=3).data == FILES["ca/ca.mft"]
-
-
-@pytest.mark.parametrize(("first", "second"), [("freeze", "busy"), ("busy", "cut"), ("freeze", "cut")])
-def test_a_failure_is_not_the_servers_while_another_address_was_hurried_or_may_be_busy_with_us(
-    daemon, twins, names, folder, first, second
-):
-    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], first, second
-    assert not downloads_in(folder, timeout=2).get(daemon.uri("ca/ca.mft", HOST)).kind.is_the_servers
-
-
-def test_an_address_that_a_full_one_keeps_outrunning_does_not_count_as_silent(
-    daemon, twins, names, folder, monkeypatch
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("trouble", ["freeze", "cut", "busy", "down", "denied", "stall"])
+def test_no_trouble_at_one_address_keeps_out_another_that_is_slow_to_greet(
+    daemon, twins, names, get, monkeypatch, trouble, order
 ):
     monkeypatch.setattr(transports, "LATER_PAUSES", itertools.repeat(0.1))
-    names[HOST], twins[0].trouble, daemon.greets_after = [daemon.address, twins[0].address], "busy", 1.5
-    failure = downloads_in(folder, timeout=3.4).get(daemon.uri("ta.cer", HOST))
-    # The full one may be entered again just before the deadline. It then outruns the other once more.
-    assert not isinstance(failure, DownloadError) or not failure.kind.is_the_servers
+    names[HOST], twins[0].trouble, daemon.greets_after = [twins[0].address, daemon.address][::order], trouble, 0.8
+    assert get(daemon.uri("ca/ca.mft", HOST), timeout=2.5).data == FILES["ca/ca.mft"]
 
 
-def test_an_address_that_was_hurried_gets_the_whole_time_if_no_other_does_better(daemon, names, get, monkeypatch):
-    names[HOST], daemon.troubles, waits = [daemon.address, "127.0.0.2"], ["freeze"], []
-    download_from = transports._download_from
-
-    def noting(*arguments):
-        waits.append(arguments[-1].idle_timeout)
-        return download_from(*arguments)
-
-    monkeypatch.setattr(transports, "_download_from", noting)
-    assert get(daemon.uri("ca/ca.mft", HOST), timeout=4).data == FILES["ca/ca.mft"] and waits == [2, 4]
+def test_a_failure_is_not_the_servers_while_another_address_may_be_busy_with_us(daemon, twins, names, folder):
+    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], "down", "cut"
+    assert not downloads_in(folder).get(daemon.uri("ca/ca.mft", HOST)).kind.is_the_servers
 
 
 def test_an_address_that_our_own_limit_keeps_waiting_is_tried_before_the_host_counts_as_silent(

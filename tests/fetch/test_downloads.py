@@ -452,14 +452,15 @@ def test_a_failure_counts_only_for_the_verifier_that_saw_it(daemon, trouble, get
 
 
 def shorten_the_wait_for(port, patch=setattr):
-    """Gives a short idle timeout to one port, where nothing will ever answer."""
-    download_from = transports._download_from
+    """Gives a short timeout to one port, where nothing will ever answer. A failure is slow to be noted."""
+    download_from, write_failure = transports._download_from, sources.Source._write_failure
 
     def shortened(request, connection, proxy, pace):
-        idle_timeout = SHORT if request.targets[0].port == port else pace.idle_timeout
-        return download_from(request, connection, proxy, pace._replace(idle_timeout=idle_timeout))
+        deadline = time.monotonic() + 5 * SHORT if request.targets[0].port == port else pace.deadline
+        return download_from(request, connection, proxy, pace._replace(deadline=deadline))
 
     patch(transports, "_download_from", shortened)
+    patch(sources.Source, "_write_failure", lambda *arguments: time.sleep(SHORT) or write_failure(*arguments))
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
@@ -492,10 +493,10 @@ def test_a_dead_address_is_passed_over_and_remembered(server, how, get, names, t
             stack.enter_context(black_hole("127.0.0.2", server.port))
         elif how == "stall":
             stack.enter_context(RsyncServer(tmp_path, address="127.0.0.2", port=server.port)).trouble = how
-        assert get(server.uri("ta.cer", HOST), timeout=4) == ANCHOR
+        assert get(server.uri("ta.cer", HOST), timeout=3) == ANCHOR
         assert caplog.messages[0] == "connecting to 127.0.0.2"
         caplog.clear()
-        assert get(server.uri("ca/ca.crl", HOST), timeout=4).data == b"crl"
+        assert get(server.uri("ca/ca.crl", HOST), timeout=3).data == b"crl"
     assert caplog.messages[0] == "connecting to 127.0.0.1"
 
 
