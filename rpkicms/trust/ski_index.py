@@ -37,6 +37,7 @@ from .validated import CurrentManifest
 
 _REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
 _SHORT_SECONDS = 1.0  # After a scan as short as this, a parent's new manifest need not wait for the next.
+_TICK_NS = 10_000_000  # The time that Linux gives a changed file may lag by this much.
 _MOST_MARKS = 10_000  # that one scan takes over from the last
 
 # The digest of a manifest, or a folder with the time of its last change.
@@ -146,7 +147,7 @@ def _scan(generation: Generation, roots: list[Place], marks: Set[Mark]) -> _Scan
             manifests = [folder.below(name) for name in list_folder(folder).files if name.endswith(".mft")]
             digests = [sha256(read_file(place)).digest() for place in manifests]
             changed_at = [os.stat(str(place)).st_ctime_ns for place in (folder, *manifests)]
-            if max(changed_at) < began_at:
+            if max(changed_at) < began_at - _TICK_NS:
                 scan.marks.update(digests, [(str(folder), changed_at[0])])
     scan.unknown = _read_keys(scan, found)
     scan.ended = time.monotonic()
