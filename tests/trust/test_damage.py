@@ -8,7 +8,7 @@ import shutil
 import ssl
 from contextlib import nullcontext
 from functools import partial
-from itertools import count
+from itertools import count, cycle, product
 from random import Random
 
 import pytest
@@ -25,9 +25,12 @@ from ..support import reasons, refusal
 from .damage import FailingReads, as_a_link, each_damage, flipped, rewritten, with_mode
 from .layouts import LAYOUTS, write_cache
 
-FLIP_STEP = int(os.environ.get("RPKICMS_FLIP_STEP", 5))  # 1 tries every byte
+STEP = int(os.environ.get("RPKICMS_DAMAGE_STEP", 5))  # 1 tries every byte, every read, and every change in each layout
 CHANGES = {"a revoked signer": "path.revoked", "a revoked CA": "path.revoked", "a narrowed anchor": "path.resources"}
 changes = pytest.mark.parametrize("change", CHANGES)
+layouts_and_changes = pytest.mark.parametrize(
+    ("layout", "change"), list(product(LAYOUTS, CHANGES) if STEP == 1 else zip(LAYOUTS, cycle(CHANGES)))
+)
 
 
 class World:
@@ -81,11 +84,10 @@ class World:
             refused += not (verdicts and verdicts[1].valid)
         assert refused > 5, "the damage was not felt"
 
-    def fail_each_read(self, make_verifier, before_each=lambda: None):
+    def fail_each_read(self, make_verifier, calls=None):
         """One call fails, or all from that one on."""
-        for first in count():
+        for first in calls or count():
             for length in 1, 10**9:
-                before_each()
                 verifier = make_verifier()
                 with FailingReads(first, length) as reads:
                     verdicts = self.verdicts(lambda: verifier)  # noqa: B023
@@ -102,8 +104,7 @@ def cached(world, tmp_path, layout, manifests):
     return lambda order=1: rpkicms.Verifier(tals=world.anchor.tal(), caches=[old, new][::order], manifests=manifests)
 
 
-@changes
-@pytest.mark.parametrize("layout", LAYOUTS)
+@layouts_and_changes
 def test_damage_to_the_newer_cache(tmp_path, layout, change):
     world = World(change)
     world.damage_each_part(tmp_path / "caches" / "new", cached(world, tmp_path, layout, manifests=True))
@@ -115,10 +116,11 @@ def test_damage_to_either_cache_without_manifests(tmp_path, change):
     world.damage_each_part(tmp_path / "caches", cached(world, tmp_path, "routinator dump", manifests=False))
 
 
-@pytest.mark.parametrize(("layout", "change"), list(zip(LAYOUTS, [*CHANGES] * 3, strict=True)))
+@layouts_and_changes
 def test_a_passing_error_at_each_read_of_the_caches(tmp_path, layout, change):
     world = World(change)
-    world.fail_each_read(cached(world, tmp_path, layout, manifests=True))
+    calls = count(list(LAYOUTS).index(layout) % STEP, STEP)
+    world.fail_each_read(cached(world, tmp_path, layout, manifests=True), calls=calls)
 
 
 def given(world, tmp_path, form):
@@ -230,7 +232,7 @@ def test_a_flipped_bit_anywhere_in_the_newest_file(tmp_path, change, name, where
     else:
         make_verifier = given(world, tmp_path, where)
         (path,) = (tmp_path / "given").glob("*/new/*")
-    for place in range(0, path.stat().st_size, FLIP_STEP):
+    for place in range(0, path.stat().st_size, STEP):
         bit = random.randrange(8)
         with rewritten(partial(flipped, place=place, bit=bit), path):
             world.assert_safe(world.verdicts(make_verifier), f"bit {bit} of byte {place}")
