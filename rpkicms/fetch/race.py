@@ -59,7 +59,7 @@ class Race:
         """Gives the next address that is answered or fails, or None when none is left.
 
         Those that an answer has outrun are closed, and enter again. The last lane is held until the race is closed,
-        so that a failure can be noted before the next caller in line connects.
+        so that the failure of a host with one address is noted before the next caller in line connects.
         """
         while self._waiting or self._open:
             self._last.close()

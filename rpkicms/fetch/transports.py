@@ -60,7 +60,10 @@ def download(request: Request, options: Fetch, proxy: Proxy | None, attempts: At
 
 
 class _Download:
-    """A failure is the server's only if every address has failed by itself, with the whole timeout to do better."""
+    """It ends when each file has come, or the server has said what is wrong with that file.
+
+    Any other failure leads on to the next address. It is the server's only if it was the server's at every address.
+    """
 
     def __init__(self, request: Request, options: Fetch, proxy: Proxy | None, attempts: Attempts, retry: bool) -> None:
         self._request, self._timeout, self._proxy, self._attempts = request, options.timeout, proxy, attempts
@@ -87,16 +90,18 @@ class _Download:
             self._errors = [(other, error) for other, error in self._errors if other != address]
             result = [self._naming(address, one) if isinstance(one, DownloadError) else one for one in result]
             files = list(map(_better, files, result)) if files else result
-            if not any(isinstance(one, TransferError) and one.kind <= FailureKind.BROKEN for one in files):
-                self._note_answer(address)
+            if not any(isinstance(one, TransferError) for one in files):
+                self._note_success(address)
                 return files
+            if self._request.meter.has_stopped:
+                break
         errors = [self._naming(address, error) for address, error in reversed(self._errors)]
-        if not files:
-            raise max(errors, key=_rank)
-        # Whether our own transfers caused an address's failure is looked into only for one that is raised.
-        if all(error.kind <= FailureKind.REFUSED for error in errors):
-            return files
-        return [TransferError(str(one)) if isinstance(one, TransferError) else one for one in files]
+        # Our own transfers may have caused these. The caller looks into that only for a passing error that is raised.
+        is_in_doubt = any(error.kind > FailureKind.REFUSED and error.kind is not FailureKind.DENIED for error in errors)
+        if files:
+            return list(map(_as_unexplained, files)) if is_in_doubt else files
+        best = max(errors, key=_rank)
+        raise DownloadError(str(best), FailureKind.BUSY) if is_in_doubt and best.kind is FailureKind.DENIED else best
 
     def _dead(self, address: str) -> str:
         """Names the note by which an address is tried last for a while."""
@@ -108,7 +113,7 @@ class _Download:
         )
         return error.followed_by(f" (at {address})") if is_news else error
 
-    def _note_answer(self, address: str) -> None:
+    def _note_success(self, address: str) -> None:
         self._attempts.delete(self._dead(address))
         have_answered = {other for other, error in self._errors if error.kind > FailureKind.BROKEN}
         for earlier in set(self._addresses[: self._addresses.index(address)]) - have_answered:
@@ -141,8 +146,15 @@ class _Download:
             self._seconds_to_transfer -= time.monotonic() - began
 
 
+def _as_unexplained(file: Path | DownloadError) -> Path | DownloadError:
+    return TransferError(str(file), trouble=file.trouble) if isinstance(file, TransferError) else file
+
+
 def _better(earlier: Path | DownloadError, later: Path | DownloadError) -> Path | DownloadError:
-    return earlier if isinstance(earlier, Path) and not isinstance(later, Path) else later
+    """Of two failed transfers, one that may be our own doing counts."""
+    if not isinstance(later, TransferError):
+        return earlier if isinstance(earlier, Path) else later
+    return later if isinstance(earlier, TransferError) and earlier.kind.is_the_servers else earlier
 
 
 def _rank(error: DownloadError) -> FailureKind:
@@ -158,7 +170,7 @@ def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
     if proxy:
         if not options.allow_private:
             addresses.check_public_name(target, min(_RESOLVER_SECONDS, options.timeout / 3))
-        return addresses.resolve(proxy.host, proxy.port, options.timeout * 2 / 3, proxy.label)
+        return addresses.resolve(proxy.host, proxy.port, options.timeout, proxy.label)
     found = addresses.resolve(target.host, target.port, options.timeout, target.host)
     if not options.allow_private:
         addresses.check_public_addresses(found)

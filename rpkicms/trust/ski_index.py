@@ -37,7 +37,7 @@ from .validated import CurrentManifest
 
 _REST_FACTOR = 19  # after a scan, so that scanning takes no more than a twentieth of the time
 _SHORT_SECONDS = 1.0  # After a scan as short as this, a parent's new manifest need not wait for the next.
-_TICK_NS = 10_000_000  # The time that Linux gives a changed file may lag by this much.
+_TICK_NS = 20_000_000  # The time that Linux gives a changed file lags by less than this.
 _MOST_MARKS = 10_000  # that one scan takes over from the last
 
 # The digest of a manifest, or a folder with the time of its last change.

@@ -8,13 +8,16 @@ import itertools
 import os
 import shutil
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 
 import pytest
 
 from rpkicms.fetch import rsync, transports
+from rpkicms.fetch.addresses import FailureKind, TransferError
 from rpkicms.fetch.attempts import Attempts
+from rpkicms.fetch.lanes import Lane
 from rpkicms.support import atomic
 from vectors import lab
 
@@ -88,6 +91,36 @@ def test_no_trouble_at_one_address_keeps_out_another_that_is_slow_to_greet(
 def test_a_failure_is_not_the_servers_while_another_address_may_be_busy_with_us(daemon, twins, names, folder):
     names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], "down", "cut"
     assert not downloads_in(folder).get(daemon.uri("ca/ca.mft", HOST)).kind.is_the_servers
+
+
+@pytest.mark.parametrize("kind", list(FailureKind)[2:-1], ids=lambda kind: kind.name)
+@pytest.mark.parametrize("other", ["sound", "ours"])
+def test_no_failed_transfer_speaks_for_another_address(daemon, twins, names, folder, monkeypatch, kind, other):
+    names[HOST], download_from = [twins[0].address, daemon.address], transports._download_from
+
+    def failing(request, connection, *rest):
+        if connection.server.startswith(twins[0].address):
+            return [TransferError("the first", kind)]
+        return download_from(request, connection, *rest) if other == "sound" else [TransferError("the second")]
+
+    monkeypatch.setattr(transports, "_download_from", failing)
+    for _ in range(2):
+        got = downloads_in(folder, since=time.time_ns()).get(daemon.uri("ta.cer", HOST))
+        assert got.der == FILES["ta.cer"] if other == "sound" else not got.kind.is_the_servers
+        names[HOST].reverse()
+
+
+def test_a_refusal_at_one_address_does_not_hide_that_we_may_have_crowded_another(
+    daemon, twins, names, folder, monkeypatch
+):
+    names[HOST], twins[0].trouble, daemon.trouble = [twins[0].address, daemon.address], "denied", "down"
+
+    def crowded_once(_):
+        daemon.trouble = None
+        return True
+
+    monkeypatch.setattr(Lane, "was_crowded", crowded_once)
+    assert downloads_in(folder).get(daemon.uri("ta.cer", HOST)).der == FILES["ta.cer"]
 
 
 def test_an_address_that_our_own_limit_keeps_waiting_is_tried_before_the_host_counts_as_silent(
