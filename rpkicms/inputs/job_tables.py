@@ -87,13 +87,21 @@ def _may_be_a_job(line: bytes, header: Header) -> bool:
     return len(paths) > 1 or any(map(header.may_hold_the_object, paths)) or any(map(_LIKE_AN_OBJECT.fullmatch, cells))
 
 
-def _is_a_row_by_itself(line: str, header: Header) -> bool:
-    """Guesses whether one line of a row that has several is really a job of its own."""
-    cells = [cell.strip('" ') for cell in line.split(header.separator)]
-    if len(cells) < max(header.least_cells, 2):
+def _joins_rows(index: int, cell: str, header: Header) -> bool:
+    """Guesses whether a cell of several lines is really the end of one row and the start of another.
+
+    Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Where that could pass,
+    the cell's shape is enough. Elsewhere it must also have swallowed an object.
+    """
+    first, *_, last = (line.split(header.separator) for line in cell.split("\n"))
+    last_read = max(column for column, _ in header.keys)
+    if index + len(first) <= last_read or len(last) <= index:
         return False
-    objects = [cells[index] for index, key in header.keys if key == "object"]
-    return any(map(_LIKE_AN_OBJECT.fullmatch, cells)) or any(job_lines.is_file(encode(cell)) for cell in objects)
+    if index < last_read and all(key == "id" for column, key in header.keys if column == index):
+        return True
+    swallowed = last[:index] + first
+    objects = [swallowed[column].strip() for column, key in header.keys if key == "object"]
+    return any(_LIKE_AN_OBJECT.fullmatch(one) or job_lines.is_file(encode(one)) for one in objects)
 
 
 def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
@@ -230,9 +238,8 @@ class _Rows:
             row = next(csv.reader([decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
             return self._not_csv(str(error))
-        # Two stray quotes make sound CSV, in which one customer's id stands beside another's letter.
-        if b"\n" in text and sum(_is_a_row_by_itself(line, self._header) for line in decode(text).split("\n")) > 1:
-            return self._not_csv("it seems to hold several rows")
+        if any("\n" in cell and _joins_rows(index, cell, self._header) for index, cell in enumerate(row)):
+            return self._not_csv("it seems to hold several rows; if it is one, take the line ends out of its cell")
         cells = [cell.strip() for cell in row]
         if self._header.report_columns:
             cells = [without_formula_guards(cell) for cell in cells]
@@ -266,12 +273,13 @@ class _Rows:
         header = self._header
         noun = "cells" if len(cells) > 1 else "cell"
         counts = f"{len(cells)} {noun}, but the header has {len(header.cells)}"
+        quoting = f"put quotes around a value that contains {quoted(self._separator)}"
         if len(cells) > len(header.cells):  # Even an empty cell may have been pushed out by a separator inside a value.
-            return f"has {counts}; put quotes around a value that contains {quoted(self._separator)}"
+            return f"has {counts}; {quoting}"
         # A row that has been added to a report has no results. In any other, they must not make up for a lost cell.
         results = header.report_columns
         if len(cells) < header.least_cells or (results and min(results) < len(cells) <= max(results)):
-            return f"has {counts}; give every cell, even an empty one"
+            return f"has {counts}; give every cell, even an empty one" + (f", and {quoting}" if results else "")
         if not self._has_line_end and not cells[-1] and header.is_read(len(cells) - 1):
             return "ends with an empty cell and no line end, so the list may be cut short; if not, add a line end"
         if MEND_THIS_ROW in cells:

@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, get_args
 
 from ..errors import InternalError, OutputError, UsageError
 from ..inputs.columns import MEND_THIS_ROW, REPORT_COLUMNS, Header, decode, is_utf8
@@ -22,6 +22,7 @@ from ..inputs.job_tables import RowKind
 from ..support import atomic
 from ..support.text import decode as decode_file
 from ..support.text import with_formula_guards
+from ..verdict import Outcome
 from .formats import cell_text
 
 _BYTES_ABOVE_A_HEADER = 1_000_000
@@ -172,8 +173,10 @@ class _Layout:
             return self._separator.join(cells) + self._line_end
         # Cells beyond the header's go behind the results. So those stay in their columns.
         own, beyond = cells[: self._own_cells], cells[self._own_cells :]
-        if beyond and self._is_a_report and MEND_THIS_ROW not in text:  # Its own cells may have slid under the results.
-            beyond = cells[min(self._places) :]
+        if self._is_a_report and kind in (RowKind.MISSHAPEN, RowKind.NOT_CSV):
+            under_results = cells[min(self._places) :]
+            if any(under_results) and under_results[0].strip('"') not in get_args(Outcome):  # Its own cells have slid.
+                beyond = under_results
         cells = own + [""] * (self._width - len(own))
         results = REPORT_COLUMNS if kind is RowKind.HEADER else results or [""] * len(REPORT_COLUMNS)
         # Without a byte-order mark, only the row itself can show that more than ASCII is safe.

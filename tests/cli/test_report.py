@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import resource
 import signal
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from rpkicms.inputs.columns import REPORT_COLUMNS
+from rpkicms.inputs.columns import MEND_THIS_ROW, REPORT_COLUMNS
 from rpkicms.results import report
 from rpkicms.rules import limits
 from vectors import lab
@@ -145,6 +146,48 @@ def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command, third):
         ("4", ""),
     ]
     assert "line 2 " in rows[1][7] and "up to line 4" in rows[1][7]
+
+
+@pytest.mark.parametrize("header", itertools.permutations(["Order", "Customer", "Prefix", "Signature"]), ids="-".join)
+def test_two_stray_quotes_never_lend_a_row_the_cells_of_another(command, header):
+    """Neither row is valid by itself."""
+    unsigned = {"Order": "1", "Customer": "A", "Prefix": "192.0.2.0/24", "Signature": ""}
+    too_wide = {"Order": "2", "Customer": "B", "Prefix": "198.51.100.0/24", "Signature": "a.sig"}
+    for (upper, lower), name in itertools.product([(unsigned, too_wide), (too_wide, unsigned)], header):
+        rows = upper | {name: '"' + upper[name]}, lower | {name: lower[name] + '"'}
+        lines = [",".join([*header, "Note"]), *(",".join([*map(row.get, header), ""]) for row in rows)]
+        Path("sheet.csv").write_text("\n".join([*lines, ""]))
+        records = run(*command(columns=("id=Order", "object=Signature", "resources=Prefix")), "--json").records
+        assert {record["reason"] for record in records} <= {"job.syntax", "job.resources", "input.unreadable"}, lines
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        ["1", "A, Ltd\n1 High Street, London", "192.0.2.0/24", "loa.txt", "a.sig", ""],
+        [
+            "1",
+            "A",
+            "192.0.2.0/27, 192.0.2.32/27, 192.0.2.64/26\n192.0.2.128/26, 192.0.2.192/27, AS64496",
+            *ROWS[0][3:],
+            "",
+        ],
+        ["1", "A", "192.0.2.0/24", '[\n"loa.txt",\n"./loa.txt"\n]', "a.sig", ""],
+        [*ROWS[0], "Sent twice\nOn 3 May, by mail, to us, and to you, late, as old.sig"],
+    ],
+)
+def test_a_sound_cell_of_several_lines_passes_in_the_sheet_and_in_its_report(command, row):
+    save([[*HEADER, "Note"], row])
+    for _ in range(2):
+        assert run(*command(to="sheet.csv")).status == 0 and rows_of("sheet.csv")[1][:6] == row
+
+
+@pytest.mark.parametrize("results", ["", f",undetermined,job.syntax,old,{MEND_THIS_ROW},"])
+def test_a_cell_that_has_slid_under_the_results_is_kept(command, results):
+    sheet, header = Path("sheet.csv"), ",".join(["Order,Signature,Letter,Customer,Note,Prefix", *REPORT_COLUMNS])
+    sheet.write_text(f"{header}\n1,a.sig,loa.txt,A, Ltd,,198.51.100.0/24{results}\n")
+    for _ in range(2):
+        assert run(*command(to=sheet), "--json").reasons == ["job.syntax"] and sheet.read_text().count("198.51") == 1
 
 
 @pytest.mark.parametrize("row", ["9," + "x" * 2000 + "\n", '9,"open\n' + "8,other\n" * 300])
