@@ -93,7 +93,7 @@ def _read_body(
         error = http_status_error("the server", response.status)
         if error.kind is FailureKind.BUSY:
             raise error
-        return error
+        return error if error.kind is FailureKind.ABSENT else TransferError(str(error), error.kind)
     too_large = DownloadError(f"it is larger than {limit:,} bytes")
     if response.length is not None and response.length > limit:
         return too_large
