@@ -6,11 +6,12 @@ import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support.text import join_first, quoted
+from ..verdict import Outcome
 from . import job_lines
 from .job_lines import KEYS, LIST_KEYS
 
@@ -93,6 +94,11 @@ class Header:
 
     def is_read(self, index: int) -> bool:
         return index in self._names
+
+    def in_place_of_outcome(self, cells: list[str]) -> str:
+        """Returns what a row of a report has in its outcome's column, unless that is an outcome."""
+        places = [index for index, name in self.report_columns.items() if name == REPORT_COLUMNS[0]]
+        return next((cells[at] for at in places if at < len(cells) and cells[at] not in get_args(Outcome)), "")
 
     def may_hold_the_object(self, index: int) -> bool:
         """Unless the user has named the columns, a misplaced row may have any layout."""

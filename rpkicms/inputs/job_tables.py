@@ -90,18 +90,18 @@ def _may_be_a_job(line: bytes, header: Header) -> bool:
 def _joins_rows(index: int, cell: str, header: Header) -> bool:
     """Guesses whether a cell of several lines is really the end of one row and the start of another.
 
-    Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Where that could pass,
-    the cell's shape is enough. Elsewhere it must also have swallowed an object.
+    Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Such a cell ends with
+    the earlier columns of its last row. It holds an object, or separators that lack the space which prose would have.
     """
-    first, *_, last = (line.split(header.separator) for line in cell.split("\n"))
-    last_read = max(column for column, _ in header.keys)
-    if index + len(first) <= last_read or len(last) <= index:
+    separator, last_line = re.escape(header.separator), cell.rpartition("\n")[2]
+    if header.separator not in cell or last_line.count(header.separator) < index:
         return False
-    if index < last_read and all(key == "id" for column, key in header.keys if column == index):
+    pieces = (piece.strip() for piece in re.split(f"{separator}|\n", cell))
+    if any(" " not in piece and _LIKE_AN_OBJECT.fullmatch(piece) for piece in pieces):
         return True
-    swallowed = last[:index] + first
-    objects = [swallowed[column].strip() for column, key in header.keys if key == "object"]
-    return any(_LIKE_AN_OBJECT.fullmatch(one) or job_lines.is_file(encode(one)) for one in objects)
+    is_a_demand = any(column == index and key != "id" for column, key in header.keys)  # A join would spoil it.
+    bare = re.compile(f"{separator}(?! )")
+    return not is_a_demand and len(bare.findall(last_line)) >= index and len(bare.findall(cell.replace("\n", " "))) > 1
 
 
 def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
@@ -282,6 +282,8 @@ class _Rows:
             return f"has {counts}; give every cell, even an empty one" + (f", and {quoting}" if results else "")
         if not self._has_line_end and not cells[-1] and header.is_read(len(cells) - 1):
             return "ends with an empty cell and no line end, so the list may be cut short; if not, add a line end"
+        if outcome := header.in_place_of_outcome(cells):
+            return f'has {quoted(escaped(outcome), 40)} as its "rpkicms outcome", so its cells may be out of place'
         if MEND_THIS_ROW in cells:
             return 'had cells missing or out of place; check them, and then empty its "rpkicms advice"'
         return None

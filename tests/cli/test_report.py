@@ -164,7 +164,7 @@ def test_two_stray_quotes_never_lend_a_row_the_cells_of_another(command, header)
 @pytest.mark.parametrize(
     "row",
     [
-        ["1", "A, Ltd\n1 High Street, London", "192.0.2.0/24", "loa.txt", "a.sig", ""],
+        ["1", "A, Ltd, 1 High Street, Suite 4\nLondon, England, UK", "192.0.2.0/24", "loa.txt", "a.sig", ""],
         [
             "1",
             "A",
@@ -180,6 +180,28 @@ def test_a_sound_cell_of_several_lines_passes_in_the_sheet_and_in_its_report(com
     save([[*HEADER, "Note"], row])
     for _ in range(2):
         assert run(*command(to="sheet.csv")).status == 0 and rows_of("sheet.csv")[1][:6] == row
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,B,198.51.100.0/24,loa.txt,a.sig,\n3,C,,loa.txt,,rack 19"',
+        '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,B,,loa.txt,,rack 19"',
+        '1,"A,198.51.100.0/24\n2,Rack 19",192.0.2.0/24,loa.txt,a.sig,',
+        '1, "A, 198.51.100.0/24, loa.txt, a.sig\n2, Rack 19", 192.0.2.0/24, loa.txt, a.sig,',
+    ],
+)
+def test_no_row_vanishes_between_two_stray_quotes(command, rows):
+    Path("sheet.csv").write_text(f"{','.join(HEADER)},Note\n{rows}\n")
+    assert run(*command(), "--json").reasons == ["job.syntax"] and len(rows_of()) == 2 + rows.count("\n")
+
+
+def test_quoting_a_value_in_a_report_does_not_cost_the_cell_behind_the_results(command):
+    sheet = Path("sheet.csv")
+    sheet.write_text("Order,Signature,Letter,Customer,Prefix,Note\n1,a.sig,loa.txt,A, Ltd,192.0.2.0/24,keep this\n")
+    run(*command(to=sheet))
+    sheet.write_text(sheet.read_text().replace("A, Ltd", '"A, Ltd"').replace(MEND_THIS_ROW, ""))
+    assert run(*command(to=sheet), "--json").reasons == ["job.syntax"] and "keep this" in sheet.read_text()
 
 
 @pytest.mark.parametrize("results", ["", f",undetermined,job.syntax,old,{MEND_THIS_ROW},"])
