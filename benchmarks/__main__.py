@@ -158,17 +158,13 @@ def scaling(work, rounds):
     def growing(what, count):
         if what == "CRLs in a folder":
             return rpkicms(loads.flat(work, count), count, "crls", "--cert", "certificates", command="check")
-        if what == "--file options":
-            return rpkicms(loads.scaled(work, "checklist", 1), 1, "object.sig", *["--file", "0.txt"] * count)
         return rpkicms(loads.scaled(work, what.split()[0].lower(), count), 1, "object.sig")
 
-    lab.write(loads.scaled(work, "checklist", 1) / "0.txt", b"0")
     for what, count in (
         ("Checklist entries", 10_000),
         ("Resources", 20_000),
         ("CRL entries", 50_000),
         ("CRLs in a folder", 300),
-        ("--file options", 1000),
     ):
         runs = [growing(what, n) for n in (1, count, 10 * count)]
         base, small, large = medians(3 * rounds, *runs)
