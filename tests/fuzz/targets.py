@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -128,7 +129,8 @@ def tal(data):
 
 def job_list(data):
     """Reads the jobs, but opens none of their files."""
-    descriptor = os.memfd_create("jobs")
+    with tempfile.TemporaryFile() as file:
+        descriptor = os.dup(file.fileno())
     try:
         os.pwrite(descriptor, data, 0)
         lines = []
