@@ -16,7 +16,7 @@ from ..jobs import Job
 from ..pipeline import Command, PreparedJob, Task
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-from ..support.interruptions import is_from_a_signal, own
+from ..support.interruptions import unless_from_a_signal
 from ..verdict import id_as_json
 
 
@@ -42,7 +42,7 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         return PreparedJob(_source(source, task) if portable else source, expected, id)
     except ValidationError as error:
         return Labelled(sources.label_of(source), b"", error.violation)
-    except own(Exception) as error:
+    except unless_from_a_signal(Exception) as error:
         message = f"the job cannot be read: {type(error).__name__}: {error}"
         return Labelled(None, b"", Violation(Rule.JOB_SYNTAX, message))
 
@@ -160,9 +160,7 @@ class Feed:
                     self.woken.set()
         except StopIteration:
             self._ended = True
-        except Exception as error:
-            if is_from_a_signal(error):
-                raise
+        except unless_from_a_signal(Exception) as error:
             self.failure, self._ended = error, True
 
     def _read_all(self) -> None:

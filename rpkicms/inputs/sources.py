@@ -22,7 +22,7 @@ from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import descriptors, paths, secrets
-from ..support.interruptions import ignoring, is_from_a_signal, own
+from ..support.interruptions import own, unless_from_a_signal
 from . import armor
 
 T = TypeVar("T")
@@ -59,9 +59,7 @@ def _next_chunk(stream: Stream) -> bytes:
     try:
         while (chunk := stream.read(CHUNK)) is None and hasattr(stream, "fileno"):  # It is non-blocking.
             descriptors.ready([stream.fileno()])
-    except Exception as error:
-        if is_from_a_signal(error):
-            raise
+    except unless_from_a_signal(Exception) as error:
         message = getattr(error, "strerror", None) or str(error)
         if not message:
             message = type(error).__name__
@@ -75,9 +73,7 @@ def _position(stream: object) -> int:
     """Returns how far a stream has been read, or 0 if that is unknown."""
     try:
         return int(stream.tell()) if hasattr(stream, "tell") else 0
-    except Exception as error:  # Most streams that cannot seek raise an error from tell() too.
-        if is_from_a_signal(error):
-            raise
+    except unless_from_a_signal(Exception):  # Most streams that cannot seek raise an error from tell() too.
         return 0
 
 
@@ -86,17 +82,21 @@ def drain(iterator: Iterable[T]) -> list[T]:
 
     Only a generator, or something with a length, can show that it is empty and not used up.
     """
-    is_fresh = isinstance(iterator, GeneratorType) and iterator.gi_frame is not None
-    with ignoring(Exception):  # A wrapper, such as a progress bar, may have a length only at times.
-        if isinstance(iterator, Sized) and len(iterator) == 0:
-            is_fresh = True
+    is_fresh = (isinstance(iterator, GeneratorType) and iterator.gi_frame is not None) or _has_length_zero(iterator)
     try:
         items = list(iter(iterator))
-    except own(Exception) as error:
+    except unless_from_a_signal(Exception) as error:
         raise ValidationError(Rule.JOB_SYNTAX, f"an iterator failed: {type(error).__name__}: {error}") from None
     if not items and not is_fresh:
         raise ValidationError(Rule.JOB_SYNTAX, "an iterator gave nothing, and may have been used up; pass a list")
     return items
+
+
+def _has_length_zero(iterator: object) -> bool:
+    try:
+        return isinstance(iterator, Sized) and len(iterator) == 0
+    except unless_from_a_signal(Exception):  # A wrapper, such as a progress bar, may have a length only at times.
+        return False
 
 
 class Scope(NamedTuple):

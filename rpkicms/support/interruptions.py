@@ -16,10 +16,11 @@ E = TypeVar("E", bound=BaseException)
 _OUR_PACKAGES = sys.stdlib_module_names | {"rpkicms"}
 
 
-def is_from_a_signal(error: BaseException) -> bool:
-    """Whether a signal handler that is still installed raised it."""
-    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
-    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+def _is_from_a_signal(error: BaseException) -> bool:
+    """Whether a signal handler that is still installed raised it. That may be a partial, or a callable object."""
+    handlers = [getattr(handler, "func", handler) for handler in map(signal.getsignal, signal.valid_signals())]
+    codes = {getattr(function, "__code__", None) for one in handlers for function in (one, type(one).__call__)}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def is_the_callers(error: BaseException) -> bool:
@@ -27,13 +28,19 @@ def is_the_callers(error: BaseException) -> bool:
         return True
     if isinstance(error, OSError) and error.errno is not None:
         return False
-    return isinstance(error, TimeoutError) or is_from_a_signal(error)
+    return isinstance(error, TimeoutError) or _is_from_a_signal(error)
 
 
 def own(*kinds: type[E]) -> tuple[type[E], ...]:
     """For an `except` clause, which then matches nothing if the exception that is under way is the caller's."""
     error = sys.exc_info()[1]
     return () if isinstance(error, kinds) and is_the_callers(error) else kinds
+
+
+def unless_from_a_signal(*kinds: type[E]) -> tuple[type[E], ...]:
+    """Is `own` for a call into the application's objects, such as its iterators, whose errors may be of any type."""
+    error = sys.exc_info()[1]
+    return () if isinstance(error, kinds) and _is_from_a_signal(error) else kinds
 
 
 @contextmanager

@@ -5,11 +5,14 @@ import os
 import signal
 import sys
 import threading
+import traceback
+from functools import partial
 
 import pytest
 
 import rpkicms
 from rpkicms import signing
+from rpkicms.batch.feeds import prepare_job
 from vectors import lab
 
 from ..fetch.servers import Server
@@ -46,13 +49,16 @@ def traced(trace, call):
         sys.settrace(earlier)
 
 
-def escapes(call, place, alarm):
+def escapes(call, place, alarm, ring):
     """Whether an alarm at the first visit to that line reaches the caller. It does if the line is not reached."""
     raised = []
 
     def trace(frame, event, _):
         if event == "line" and frame.f_lineno == place[1]:
             raised.append(alarm)
+            # Where the application's own objects are read, only a signal handler can be told from them.
+            if any(caller.f_code is prepare_job.__code__ for caller, _ in traceback.walk_stack(frame)):
+                ring(alarm)
             raise alarm
         return trace if frame.f_code.co_filename == place[0] else None
 
@@ -65,7 +71,7 @@ def escapes(call, place, alarm):
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning")
 @pytest.mark.parametrize("kind", [SoftTimeLimitExceededError, TimeoutError])
-def test_an_alarm_at_any_line_of_a_batch_reaches_the_caller(world, here, kind):
+def test_an_alarm_at_any_line_of_a_batch_reaches_the_caller(world, here, kind, ring):
     world.revoke(5)
     world.publish()
     lab.write(here / "a.sig", world.member.rsc())
@@ -83,7 +89,7 @@ def test_an_alarm_at_any_line_of_a_batch_reaches_the_caller(world, here, kind):
     assert expected == [None, None, "path.revoked", "path.issuer.missing"]
     places = lines_run_by(reasons)
     assert len(places) > 1000
-    assert [place for place in places if not escapes(reasons, place, kind())] == []
+    assert [place for place in places if not escapes(reasons, place, kind(), ring)] == []
     assert reasons() == expected
 
 
@@ -118,6 +124,55 @@ def test_only_what_a_stream_raises_itself_gets_a_record(world, ring, error):
         assert [verdict.reason for verdict in verifier.verify_many([job(itself)])] == ["input.unreadable"]
         with pytest.raises(type(error)):
             list(verifier.verify_many([job(ring)]))
+
+
+def objects_that(fail):
+    """Jobs with each kind of object that we call, made to fail when it is called."""
+
+    class Rows:
+        def __iter__(self):
+            fail()
+
+    class Names(dict):
+        def items(self):
+            fail()
+
+    class Place:
+        __fspath__ = __str__ = lambda _: fail()
+
+    yield from ({key: Rows()} for key in ("files", "nameless", "digests", "audience", "resources"))
+    yield from ({key: (fail() for _ in "x")} for key in ("files", "resources"))
+    yield from ({"files": Names(a=b"")}, {"files": [Place()]}, {"files_in": Place()}, {"resources": [Place()]})
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("kind", [SoftTimeLimitExceededError, TimeoutError, RuntimeError])
+def test_an_error_of_the_applications_own_objects_fails_only_their_job(world, ring, kind, processes):
+    def fail():
+        raise kind("the database has gone")
+
+    verifier, der = world.verifier(), world.member.rsc()
+    jobs = [rpkicms.Job(der, **arguments) for arguments in objects_that(fail)]
+    *failed, last = verifier.verify_many([*jobs, der], processes=processes)
+    assert last.valid and {(one.reason, "database has gone" in one.message) for one in failed} == {("job.syntax", True)}
+    for arguments in objects_that(lambda: ring(kind())):
+        with pytest.raises(kind):
+            list(verifier.verify_many([rpkicms.Job(der, **arguments)], processes=processes))
+
+
+class Alarm:
+    def __call__(self, *_):
+        raise SoftTimeLimitExceededError
+
+
+@pytest.mark.parametrize(
+    "handler", [Alarm(), Alarm().__call__, partial(Alarm.__call__, None)], ids=["object", "method", "partial"]
+)
+def test_any_callable_may_be_the_alarms_handler(world, ring, handler):
+    signal.signal(signal.SIGUSR1, handler)
+    job = rpkicms.Job(world.member.rsc(), files=(signal.raise_signal(signal.SIGUSR1) for _ in "x"))
+    with pytest.raises(SoftTimeLimitExceededError):
+        list(world.verifier().verify_many([job]))
 
 
 @pytest.mark.parametrize("error", [SoftTimeLimitExceededError(), TimeoutError(), AlarmError(5, "x")], ids=repr)
