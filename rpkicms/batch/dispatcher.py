@@ -181,12 +181,8 @@ class _Workers(Generic[R]):
         return False
 
     def next_results(self) -> list[R]:
-        """If a worker died with the chunk, its items are run one at a time, to find the one that kills."""
         sent = self.pending.popleft()
-        results = self._wait_for(sent)
-        if results is None:
-            results = [self._run_alone(item, sent.chunk.validation_time) for item in sent.chunk.items]
-        return results
+        return self._wait_for(sent) or self._run_again(sent.chunk.items, sent.chunk.validation_time)
 
     def close(self) -> None:
         for sent in self.pending:
@@ -247,9 +243,12 @@ class _Workers(Generic[R]):
             logging.getLogger(name).log(level, "%s", message)
         return cast("list[R]", reply.results)
 
-    def _run_alone(self, item: object, validation_time: ValidationTime) -> R:
-        for _ in range(_TRIES_ALONE):
-            results = self._wait_for(self._submit([item], validation_time))
-            if results:
-                return results[0]
-        return self._batch.finish(without_verdict(self._batch.task, item, _CRASHED))
+    def _run_again(self, items: list[object], validation_time: ValidationTime) -> list[R]:
+        """For items with which a worker has died. If they kill again, they are halved to find the one that does."""
+        for _ in range(_TRIES_ALONE if len(items) == 1 else 1):
+            if results := self._wait_for(self._submit(items, validation_time)):
+                return results
+        if len(items) == 1:
+            return [self._batch.finish(without_verdict(self._batch.task, items[0], _CRASHED))]
+        half = len(items) // 2
+        return self._run_again(items[:half], validation_time) + self._run_again(items[half:], validation_time)

@@ -6,9 +6,10 @@ import select
 import signal
 import subprocess
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from io import BytesIO
+from itertools import repeat
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import pytest
 from rpkicms import Job, Verifier
 from rpkicms.batch import dispatcher
 from rpkicms.batch.dispatcher import Batch
-from rpkicms.batch.pool import WorkerPool
+from rpkicms.batch.pool import WorkerDied, WorkerPool
 from rpkicms.pipeline import Command, Task
 from vectors import lab
 
@@ -98,6 +99,25 @@ def test_a_dead_worker_costs_no_verdict_and_a_lethal_job_gets_a_record(verifier,
     verdicts = lethal_run(verifier, items)
     assert reasons(verdicts) == [None] * 100 + ["input.unreadable"] + [None] * 100 + ["job.crashed"] + [None] * 100
     assert verdicts[201].object == "die" and not verdicts[201].valid
+
+
+@pytest.mark.parametrize(("deaths", "sizes"), [(1, [16, 16]), (99, [16, 16, 8, 4, 2, 1, 1, 1, 2, 4, 8])])
+def test_a_chunk_is_run_again_whole_and_halved_only_if_it_kills_again(verifier, monkeypatch, deaths, sizes):
+    sent = []
+
+    class Mortal(Executor):
+        def submit(self, function, chunk, config):
+            sent.append(len(chunk.items))
+            future = Future()
+            if "die" in chunk.items and len(sent) <= deaths:
+                future.set_exception(WorkerDied())
+            else:
+                future.set_result(function(chunk, config))
+            return future
+
+    monkeypatch.setattr(dispatcher, "_chunk_sizes", lambda: repeat(16))
+    verdicts = verifier.verify_many(["die"] + [GOOD] * 15, executor=Mortal())
+    assert reasons(verdicts) == ["job.crashed" if deaths > 1 else "input.unreadable"] + [None] * 15 and sent == sizes
 
 
 def test_a_callers_broken_pool_costs_no_verdict(verifier):
