@@ -91,7 +91,7 @@ class ResultsFile:
 
     def __init__(self, path: str, output_format: JsonLines | Csv, with_digests: bool, shown_as: str = "") -> None:
         self.path, self.format = shown_as or path, output_format
-        self._real = Path(os.path.realpath(path))
+        self._opened_as, self._real = path, Path(os.path.realpath(path))
         self._is_unused = not os.path.exists(path)  # Such a file is removed again, unless something is written to it.
         self._pair = _Pair(self._open_locked(path), None)
         self.has_digests = with_digests and _is_regular(self._pair.records)
@@ -274,6 +274,7 @@ class ResultsFile:
 
     def append(self, results: Iterable[Result]) -> None:
         with self._writing():
+            self._check_in_place()
             self._pair.append(*_encoded(result for result in results if result.record is not None))
 
     def finish(self) -> None:
@@ -281,6 +282,17 @@ class ResultsFile:
         with self._writing():
             if _is_regular(self._pair.records):
                 atomic.sync_file(self._pair.records)
+            self._check_in_place()
+
+    def _check_in_place(self) -> None:
+        """An editor saves a file by putting another in its place, or by writing back what it has read."""
+        ours = os.fstat(self._pair.records)
+        if stat.S_ISREG(ours.st_mode):
+            is_there = os.path.exists(self._opened_as) and os.path.samestat(ours, os.stat(self._opened_as))
+            if not is_there or ours.st_size < self._pair.end.records:
+                raise OutputError(
+                    f"the output is incomplete, because another program has changed, moved or deleted {self.path}"
+                )
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -16,6 +16,7 @@ from random import Random
 
 import pytest
 
+from rpkicms.results.file import ResultsFile
 from vectors import lab
 
 from ..conftest import Hierarchy
@@ -551,3 +552,23 @@ def test_the_digests_of_a_job_are_the_same_in_every_process(world, here):
     arguments = "verify", "--batch", "jobs", "--tal", world.tal, "--cache", world.cache, "--output", "out", "--resume"
     runs = [spawn(*arguments, *common, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"]
     assert [one.status for one in runs] == [0, 0] and "1 kept" in runs[1].err
+
+
+@pytest.mark.parametrize("more", [[], ["--retry"], ["--recheck"]], ids=str)
+@pytest.mark.parametrize("moment", ["append", "finish"])
+@pytest.mark.parametrize("accident", ["deleted", "replaced", "written back"])
+def test_an_output_that_another_program_has_changed_fails_the_run(batch, monkeypatch, accident, moment, more):
+    go_on = getattr(ResultsFile, moment)
+
+    def edited(self, *arguments):
+        path = Path(self._opened_as)
+        if path.exists() and (earlier := path.read_bytes()):
+            if accident != "written back":
+                path.unlink()
+            if accident != "deleted":
+                path.write_bytes(earlier[:10] if accident == "written back" else earlier)
+        go_on(self, *arguments)
+
+    monkeypatch.setattr(ResultsFile, moment, edited)
+    outcome = run(*batch(), "--output", "out.json", *more)
+    assert outcome.status == 70 and "another program has changed, moved or deleted out.json" in outcome.err
