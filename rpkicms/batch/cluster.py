@@ -30,8 +30,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 ANSWER_SECONDS = 20.0  # for any answer from the scheduler
-FIRST_WORKER_SECONDS = 20.0
-NEXT_WORKER_SECONDS = 60.0  # after the last one is lost: long enough for a supervisor to start another
+WORKER_SECONDS = 60.0  # for a worker when there is none: long enough for a supervisor to start one
 POLL_SECONDS = 1.0
 
 _NOISY = ("dask", "distributed", "tornado", "asyncio")
@@ -124,8 +123,8 @@ class _Cluster(Executor):
                 break
             if threads or not self._unfinished:
                 last_had_workers = time.monotonic()
-            elif time.monotonic() - last_had_workers > NEXT_WORKER_SECONDS:
-                return f"it lost every worker and none joined within {NEXT_WORKER_SECONDS:g} seconds"
+            elif time.monotonic() - last_had_workers > WORKER_SECONDS:
+                return f"it lost every worker and none joined within {WORKER_SECONDS:g} seconds"
             await asyncio.sleep(POLL_SECONDS)
         return _SCHEDULER_LOST
 
@@ -146,12 +145,14 @@ class _Cluster(Executor):
         except (ImportError, AttributeError) as error:
             found = error
         _check_version("its scheduler", found)
-        deadline = time.monotonic() + FIRST_WORKER_SECONDS
+        # An adaptive cluster starts a worker only for a task.
+        deadline, bait = time.monotonic() + WORKER_SECONDS, self._client.submit(int, pure=False)
         while not (threads := await self._threads()):
             if time.monotonic() > deadline:
-                raise _Unusable(f"it has no worker and none joined within {FIRST_WORKER_SECONDS:g} seconds")
+                raise _Unusable(f"it has no worker and none joined within {WORKER_SECONDS:g} seconds")
             await asyncio.sleep(POLL_SECONDS)
         await self._check_workers()
+        bait.release()
         return threads
 
     async def _ask_workers(self, function: Callable[..., object], *arguments: object) -> dict[str, object]:

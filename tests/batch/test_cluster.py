@@ -260,8 +260,17 @@ def test_an_address_without_a_scheduler_is_a_usage_error(monkeypatch):
 
 
 def test_a_cluster_without_workers_is_a_usage_error(bare):
-    with command(bare, GOOD, *TRUST, FIRST_WORKER_SECONDS=0.2) as process:
+    with command(bare, GOOD, *TRUST, WORKER_SECONDS=0.2) as process:
         assert "it has no worker and none joined within 0.2 seconds" in last_words(process, 2)
+
+
+def test_an_adaptive_cluster_at_zero_workers_is_given_a_reason_to_start_one(tmp_path):
+    import distributed
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **local) as pool:
+        pool.adapt(minimum=0, maximum=1, interval="100ms")
+        assert spawn("verify", GOOD, *TRUST, "--json", "--scheduler", pool.scheduler_address).reasons == [None]
 
 
 def test_a_scheduler_without_this_version_is_a_usage_error(tmp_path):
@@ -299,7 +308,8 @@ def test_a_batch_without_workers_goes_on_if_one_joins(bare):
 
 def test_a_batch_without_workers_ends_after_the_wait(bare):
     only = bare.start_worker()
-    with coprocess(bare, NEXT_WORKER_SECONDS=0.3) as process:
+    bare.wait_for(1)
+    with coprocess(bare, WORKER_SECONDS=0.3) as process:
         assert ask(process)["valid"]
         bare.kill(only)
         process.stdin.write(JOB)
