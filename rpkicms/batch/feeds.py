@@ -17,6 +17,7 @@ from ..pipeline import Command, PreparedJob, Task
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support.interruptions import unless_from_a_signal
+from ..support.locks import brief_lock
 from ..verdict import id_as_json
 
 
@@ -124,7 +125,8 @@ class Feed:
             self._read(most)
         elif self._fetches:
             self._gather(most)
-        self._is_awaited = True  # before we look, so that an item which comes meanwhile wakes the caller
+        with brief_lock():
+            self._is_awaited = True  # before we look, so that an item which comes meanwhile wakes the caller
         taken = [self._ready.popleft() for _ in range(min(most, len(self._ready)))]
         if len(taken) == self._full:
             end = _end_of_last_whole_folder(taken)
@@ -155,8 +157,9 @@ class Feed:
                 size = _size(item)
                 self._ready.append(_Ready(item, size))
                 self._bytes_read += size
-                if self._is_awaited:
-                    self._is_awaited = False
+                with brief_lock():
+                    was_awaited, self._is_awaited = self._is_awaited, False
+                if was_awaited:
                     self.woken.set()
         except StopIteration:
             self._ended = True

@@ -1,4 +1,4 @@
-"""The two caches, each with one rule.
+"""What is kept in memory between objects.
 
 The ParseCache holds what follows from a file's bytes alone, so nothing in it can go stale.
 The PathCache holds validated issuers, and is dropped at each refresh.
@@ -14,6 +14,7 @@ from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import oids
+from ..support.locks import brief_lock
 from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest, SignedBy
 from .selection import Window
 from .validated import Issuer
@@ -37,46 +38,47 @@ V = TypeVar("V", bound=Sized)
 
 
 class LruCache(Generic[V]):
-    """Drops the least recently used values beyond a total size.
+    """Drops the least recently used values beyond a total size. Threads may share it.
 
-    Threads may share it, since each step is one operation on the dictionary. It has no lock for a fork to copy.
+    A value that would take over half of it lies apart, and does not count. Only the latest of those is kept.
     """
 
     def __init__(self, limit: int) -> None:
         self.size = 0
         self._limit = limit
         self._values: OrderedDict[Hashable, V] = OrderedDict()
+        self._outsize: dict[Hashable, V] = {}
 
     def get(self, key: Hashable) -> V | None:
-        try:
-            self._values.move_to_end(key)
-            return self._values[key]
-        except KeyError:
-            return None
+        with brief_lock():
+            try:
+                self._values.move_to_end(key)
+                return self._values[key]
+            except KeyError:
+                return self._outsize.get(key)
 
     def add(self, key: Hashable, value: V) -> V:
         """Gives the value that is kept, which may be that of another thread."""
-        if value.size > self._limit:  # it would only push out all the others
+        size = value.size
+        if size > self._limit // 2:
+            self._outsize = {key: value}
             return value
-        kept = self._values.setdefault(key, value)
-        if kept is value:
-            self.size += value.size
-            if self.size > self._limit:
-                self.shrink_to(self._limit)
+        with brief_lock():
+            kept = self._values.setdefault(key, value)
+            self.size += size if kept is value else 0
+            while self.size > self._limit and self._values:
+                self.size -= self._values.popitem(last=False)[1].size
         return kept
 
     def discard(self, key: Hashable) -> None:
-        value = self._values.pop(key, None)
-        if value is not None:
-            self.size -= value.size
+        with brief_lock():
+            self._outsize.pop(key, None)
+            if key in self._values:
+                self.size -= self._values.pop(key).size
 
-    def shrink_to(self, size: int) -> None:
-        while self.size > size:
-            try:
-                _, value = self._values.popitem(last=False)
-            except KeyError:
-                return
-            self.size -= value.size
+    def clear(self) -> None:
+        with brief_lock():
+            self.size, self._values, self._outsize = 0, OrderedDict(), {}
 
 
 class ParseCache:
@@ -158,4 +160,4 @@ class PathCache:
             self.entries.add(ref, CachedIssuers(issuers, window, size))
 
     def clear(self) -> None:
-        self.entries.shrink_to(0)
+        self.entries.clear()

@@ -3,6 +3,9 @@
 import gc
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from random import Random
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,7 +14,7 @@ from rpkicms.pipeline import stages
 from rpkicms.profile import certificate, cms, crl
 from rpkicms.profile.manifest import UnverifiedManifest
 from rpkicms.support import oids
-from rpkicms.trust import caches
+from rpkicms.trust import caches, parsed
 from vectors import lab
 
 from ..support import refusal, tool
@@ -106,3 +109,39 @@ def test_a_certificate_is_verified_once_however_small_the_caches_are(world, memb
     assert {verified[member.der] for member in members} == {1}
     forged = members[0].der[:-1] + bytes([members[0].der[-1] ^ 1])
     assert refusal(verifier.check, forged).reason == "path.signature"
+
+
+@pytest.mark.parametrize("share", [0.6, 1.5, 3])
+def test_a_crl_that_is_too_large_for_the_caches_is_decoded_once_and_pushes_out_nothing(world, monkeypatch, share):
+    large = world.anchor.child("large")
+    large.revoked = set(range(10**6, 10**6 + 3000))
+    world.publish()
+    for name in "PARSE_CACHE_BYTES", "PATH_CACHE_BYTES":
+        monkeypatch.setattr(caches, name, int(450_000 / share))
+    decoded, read_crl = Counter(), parsed.read_crl
+    monkeypatch.setattr(parsed, "read_crl", lambda der, found: decoded.update([der]) or read_crl(der, found))
+    verifier = world.verifier()
+    for _ in range(3):
+        assert verifier.verify(large.rsc()) and verifier.verify(world.member.rsc())
+        assert refusal(verifier.verify, large.rsc(serial=10**6)).reason == "path.revoked"
+        verifier.refresh()
+    assert list(decoded.values()) == [1, 1, 1]
+
+
+def test_threads_keep_the_count_of_a_cache_true():
+    cache, interval = caches.LruCache(1000), sys.getswitchinterval()
+
+    def churn(seed):
+        for key in Random(seed).choices(range(50), k=20_000):
+            if key % 7 == seed:
+                cache.discard(key)
+            else:
+                assert (cache.get(key) or cache.add(key, SimpleNamespace(size=30 + key))).size == 30 + key
+
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as threads:
+            list(threads.map(churn, range(4)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert cache.size == sum(value.size for value in filter(None, map(cache.get, range(50)))) <= 1000

@@ -31,7 +31,7 @@ void leave_libcrypto(void)
 
 /*
  * libcrypto takes locks of its own. A child forked while another thread held one would wait for it for ever.
- * The forking thread holds the GIL, so no new crossing can start and it does not wait long.
+ * Python lets no other thread run during a fork, with or without the GIL. So no new crossing can start.
  */
 static void before_fork(void)
 {
