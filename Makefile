@@ -14,10 +14,11 @@ ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
 # Other bindings are built in a copy, so that the ordinary one stays as it is.
 COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
 IN_A_COPY = RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD"
+PYTHONS ?= python=3.15 python-freethreading
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test sid test-3.5 test-sid test-newest test-lowest test-hosts lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo test sid test-3.5 test-sid test-newest test-lowest test-pythons test-hosts lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -73,6 +74,15 @@ test-lowest:
 	cd build/lowest && .venv/bin/pip install --quiet --requirement pins.txt
 	cd build/lowest && .venv/bin/python setup.py -q build_ext -i -f && .venv/bin/python -m compileall -q rpkicms
 	cd build/lowest && $(IN_A_COPY) .venv/bin/pytest --quiet --numprocesses auto $(LOWEST_TESTS)
+
+# The whole suite on each of these Pythons from conda-forge.
+test-pythons:
+	set -e; for python in $(PYTHONS); do \
+		folder=$(CURDIR)/build/pythons/$$(echo $$python | tr = -); $(call COPY,$$folder/copy); \
+		micromamba create --quiet --yes --prefix $$folder/python --override-channels --channel conda-forge $$python pip; \
+		(cd $$folder/copy && ../python/bin/pip install --quiet --editable '.[test]' && ../python/bin/python -VV && \
+			$(IN_A_COPY) ../python/bin/pytest --quiet --numprocesses auto --dist worksteal); \
+	done
 
 test-hosts: .venv/developed
 	$(BIN)/pip install --quiet uwsgi pyinstaller

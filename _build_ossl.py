@@ -1,6 +1,7 @@
 """Describes the API-mode cffi module rpkicms._ossl._binding. setup.py compiles it."""
 
 import os
+import sysconfig
 from pathlib import Path
 
 from cffi import FFI
@@ -8,6 +9,7 @@ from cffi import FFI
 SOURCES = Path("rpkicms/_ossl/csrc")
 PREFIX = os.environ.get("OPENSSL_DIR")
 LIBRARY_DIRS = [f"{PREFIX}/lib64", f"{PREFIX}/lib"] if PREFIX else []
+LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")  # A free-threaded Python has none.
 
 ffi = FFI()
 ffi.cdef(
@@ -31,7 +33,7 @@ ffi.set_source(
     library_dirs=LIBRARY_DIRS,
     runtime_library_dirs=LIBRARY_DIRS,
     libraries=["crypto"],
-    define_macros=[("Py_LIMITED_API", "0x030A0000")],
+    define_macros=[("Py_LIMITED_API", "0x030A0000")] if LIMITED_API else [],
     extra_compile_args=["-Wall", "-fvisibility=hidden"],
-    py_limited_api=True,
+    py_limited_api=LIMITED_API,
 )

@@ -1,5 +1,6 @@
 """Builds the libcrypto binding. The package metadata is in pyproject.toml."""
 
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -33,5 +34,5 @@ class BuildBinding(build_ext):
 setup(
     cffi_modules=["_build_ossl.py:ffi"],
     cmdclass={"build_ext": BuildBinding},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}} if not sysconfig.get_config_var("Py_GIL_DISABLED") else {},
 )
