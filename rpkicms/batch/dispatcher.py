@@ -65,14 +65,22 @@ def usable_cores() -> int:
     return max(1, min(cores, math.ceil(quota / period)))
 
 
-def _can_start_workers(log_level: int) -> bool:
+def _can_start_processes() -> bool:
     """Under uWSGI, or in a frozen application, `sys.executable` would start the host again."""
     program = sys.executable or ""
     is_python = re.fullmatch(r"(platform-)?python[\d.]*[a-z]{0,2}(-dbg)?", os.path.basename(program))
-    if is_python and os.access(program, os.X_OK) and not getattr(sys, "frozen", False):
-        return True
-    log.log(log_level, "no worker process is started, since sys.executable is not Python: %r", program)
-    return False
+    return bool(is_python) and os.access(program, os.X_OK) and not getattr(sys, "frozen", False)
+
+
+def _new_pool(count: int) -> Executor:
+    from concurrent.futures import ThreadPoolExecutor  # slow to load
+
+    from .pool import WorkerPool
+
+    if _can_start_processes():
+        return WorkerPool(count)
+    log.info("the workers are threads, since sys.executable is not Python: %r", sys.executable)
+    return ThreadPoolExecutor(count, "rpkicms")  # libcrypto runs without the GIL.
 
 
 def _chunk_sizes() -> Iterator[int]:
@@ -106,11 +114,9 @@ class Batch(Generic[R]):
     def run(
         self, items: Iterable[object], workers: int | None = 1, executor: Executor | None = None
     ) -> Generator[list[R], None, None]:
-        """Gives the results in groups. With `workers` None, processes start once the batch proves big enough."""
+        """Gives the results in groups. With `workers` None, they start once the batch proves big enough."""
         count = workers or usable_cores()
-        stays_here = executor is None and (
-            count == 1 or not _can_start_workers(logging.WARNING if workers else logging.INFO)
-        )
+        stays_here = executor is None and count == 1
         one_by_one = stays_here and self._may_block and not self._read_ahead
         threaded = self._may_block and not one_by_one
         if stays_here:
@@ -188,7 +194,7 @@ class _Workers(Generic[R]):
         for sent in self.pending:
             sent.future.cancel()
         if self._pool:
-            self._pool.shutdown()
+            self._pool.shutdown(wait=False)  # A thread cannot be stopped, and an alarm must not wait for it.
 
     def _submit(self, items: list[object], validation_time: ValidationTime) -> _Sent:
         trust = self._batch.trust()
@@ -208,12 +214,7 @@ class _Workers(Generic[R]):
             )
         chunk = Chunk(self._token, trust.generation, validation_time, items)
         if self._executor is None:
-            from concurrent.futures import ThreadPoolExecutor
-
-            from .pool import WorkerPool  # slow to load
-
-            kind = WorkerPool if _can_start_workers(logging.WARNING) else ThreadPoolExecutor
-            self._executor = self._pool = self._pool or kind(self._count)
+            self._executor = self._pool = self._pool or _new_pool(self._count)
         try:
             return _Sent(chunk, self._executor.submit(answer, chunk, config))
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work, so our own takes over

@@ -29,4 +29,4 @@ def test_uwsgi():
 def test_pyinstaller(tmp_path):
     tool(sys.executable, "-m", "PyInstaller", "--paths", ROOT, BATCH, cwd=tmp_path)
     outcome = tool(tmp_path / "dist/batch/batch", *ARGUMENTS, cwd=tmp_path)
-    assert json.loads(outcome.out) == [REASONS] * 3 and "is not Python" in outcome.err
+    assert json.loads(outcome.out) == [REASONS] * 3

@@ -6,10 +6,12 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import BrokenExecutor, Executor
 
 import pytest
 
+from rpkicms.batch import worker
 from vectors import lab
 
 from ..fetch.servers import RsyncServer
@@ -64,10 +66,12 @@ class Broken(Executor):
     [{"executable": "/bin/false"}, {"executable": ""}, {"executable": "/gone/python3"}, {"frozen": True}],
     ids=str,
 )
-def test_what_is_not_python_is_never_started(verifier, monkeypatch, caplog, host, executor):
+def test_what_is_not_python_is_never_started_and_threads_do_the_work(verifier, monkeypatch, caplog, host, executor):
+    threads, run_chunk = set(), worker.run_chunk
+    monkeypatch.setattr(worker, "run_chunk", lambda *given: threads.add(threading.get_ident()) or run_chunk(*given))
     for name, value in host.items():
         monkeypatch.setattr(sys, name, value, raising=False)
     monkeypatch.setattr(subprocess, "Popen", lambda command, **_: pytest.fail(f"started {command[0]}"))
-    with caplog.at_level(logging.WARNING, "rpkicms"):
+    with caplog.at_level(logging.INFO, "rpkicms"):
         assert [verdict.reason for verdict in verifier.verify_many(OBJECTS, processes=2, executor=executor)] == REASONS
-    assert len(caplog.messages) == 1 and "is not Python" in caplog.text
+    assert caplog.text.count("is not Python") == 1 and threads and threading.get_ident() not in threads
