@@ -152,7 +152,7 @@ class _Cluster(Executor):
                 raise _Unusable(f"it has no worker and none joined within {WORKER_SECONDS:g} seconds")
             await asyncio.sleep(POLL_SECONDS)
         await self._check_workers()
-        bait.release()
+        del bait
         return threads
 
     async def _ask_workers(self, function: Callable[..., object], *arguments: object) -> dict[str, object]:

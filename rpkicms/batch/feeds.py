@@ -157,14 +157,18 @@ class Feed:
                 size = _size(item)
                 self._ready.append(_Ready(item, size))
                 self._bytes_read += size
-                with brief_lock():
-                    was_awaited, self._is_awaited = self._is_awaited, False
-                if was_awaited:
-                    self.woken.set()
+                if self._threaded:
+                    self._wake_if_awaited()
         except StopIteration:
             self._ended = True
         except unless_from_a_signal(Exception) as error:
             self.failure, self._ended = error, True
+
+    def _wake_if_awaited(self) -> None:
+        with brief_lock():
+            was_awaited, self._is_awaited = self._is_awaited, False
+        if was_awaited:
+            self.woken.set()
 
     def _read_all(self) -> None:
         """Is the reader thread."""
