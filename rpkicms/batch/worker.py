@@ -60,6 +60,17 @@ class Reply(NamedTuple):
     results: list[object]
     logged: list[tuple[str, int, str]]  # logger, level and message
 
+    def __reduce__(self) -> tuple[object, ...]:
+        from . import wire  # Only a worker needs it.
+
+        return _reply_from, (wire.dumps(self.results), self.logged)
+
+
+def _reply_from(results: bytes, logged: list[tuple[str, int, str]]) -> Reply:
+    import pickle
+
+    return Reply(pickle.loads(results), logged)
+
 
 _configs: dict[bytes, WorkerConfig] = {}  # by token
 _trusts: dict[bytes, TrustState] = {}  # by the id of the generation

@@ -48,6 +48,20 @@ def test_any_executor_gives_the_same_records(verifier, make):
         assert [verdict.to_json() for verdict in verifier.verify_many(jobs(), executor=executor)] == expected
 
 
+def test_a_verdict_from_a_worker_has_all_that_one_made_here_has(verifier):
+    def stored(verdict):
+        state = verdict.__getstate__()
+        return state | {"signers": [signer.__getstate__() for signer in state["signers"]]}
+
+    checked = [vector(case["id"]) for case in CASES.values() if case["command"] == "check" and not case["reason"]]
+    for many, jobs in (
+        (verifier.verify_many, [Job(**case_job(case)) for case in SHARED]),
+        (verifier.check_many, checked),
+    ):
+        here = list(map(stored, many(jobs)))
+        assert list(map(stored, many(jobs, processes=2))) == here and any(one["signers"] for one in here)
+
+
 def test_settings_travel_only_at_first_and_read_ahead_is_bounded(verifier):
     sent, taken = [], []
 
@@ -107,12 +121,12 @@ def test_a_chunk_is_run_again_whole_and_halved_only_if_it_kills_again(verifier, 
 
     class Mortal(Executor):
         def submit(self, function, chunk, config):
-            sent.append(len(chunk.items))
-            future = Future()
-            if "die" in chunk.items and len(sent) <= deaths:
+            future, reply = Future(), function(chunk, config)
+            sent.extend([len(chunk.items)] if reply else [])  # Otherwise it only asks for the settings.
+            if reply and "die" in chunk.items and len(sent) <= deaths:
                 future.set_exception(WorkerDied())
             else:
-                future.set_result(function(chunk, config))
+                future.set_result(reply)
             return future
 
     monkeypatch.setattr(dispatcher, "_chunk_sizes", lambda: repeat(16))
