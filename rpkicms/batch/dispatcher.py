@@ -24,7 +24,7 @@ from ..support.interruptions import own
 from ..support.options import wants_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
-from .feeds import CHUNK_ITEMS, FETCHING_CHUNK_ITEMS, Feed, prepare_job
+from .feeds import CHUNK_ITEMS, LARGE_CHUNK_ITEMS, Feed, prepare_job
 from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
 
 R = TypeVar("R")
@@ -83,12 +83,12 @@ def _new_pool(count: int) -> Executor:
     return ThreadPoolExecutor(count, "rpkicms")  # libcrypto runs without the GIL.
 
 
-def _chunk_sizes() -> Iterator[int]:
+def _chunk_sizes(full: int) -> Iterator[int]:
     """Chunks start small, so that the first verdict comes soon and a few slow jobs are spread too."""
     size = 1
     while True:
         yield from repeat(size, 4)
-        size = min(2 * size, CHUNK_ITEMS)
+        size = min(2 * size, full)
 
 
 class Batch(Generic[R]):
@@ -128,8 +128,10 @@ class Batch(Generic[R]):
 
         prepared = (prepare_job(item, self.task, portable=threaded or not stays_here) for item in items)
         fetches = self.task.fetch is not None
-        sizes = repeat(1) if one_by_one else repeat(FETCHING_CHUNK_ITEMS) if fetches else _chunk_sizes()
-        with closing(Feed(prepared, threaded, fetches)) as feed, closing(_Workers(self, count, executor)) as helpers:
+        full = LARGE_CHUNK_ITEMS if fetches or executor else CHUNK_ITEMS
+        sizes = repeat(1) if one_by_one else repeat(full) if fetches else _chunk_sizes(full)
+        feed = Feed(prepared, full, threaded, fetches)
+        with closing(feed), closing(_Workers(self, count, executor)) as helpers:
             yield from self._dispatch(feed, sizes, helpers, seconds_here)
         if feed.failure:  # only now, so that it costs none of the verdicts before it
             raise feed.failure

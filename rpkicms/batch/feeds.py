@@ -35,7 +35,8 @@ def prepare_job(given: object, task: Task, portable: bool) -> object:
         if not isinstance(given, Job) or task.command is not Command.VERIFY:
             return _source(given, task) if portable else given
         hold_iterators(given)
-        expected = expected_of(given, task.rsm, task.scope._replace(remote=False), task.common)
+        scope = task.scope._replace(remote=False) if task.scope.remote else task.scope
+        expected = expected_of(given, task.rsm, scope, task.common)
         for file in expected.files if portable else ():
             if file.is_local:
                 file.hash_now(expected.canon)
@@ -68,7 +69,7 @@ def _source(source: object, task: Task) -> object:
 
 
 CHUNK_ITEMS = 256
-FETCHING_CHUNK_ITEMS = 1024
+LARGE_CHUNK_ITEMS = 1024  # where each chunk has a high cost of its own: round trips to a server, or to a scheduler
 _GAP = 0.005  # seconds without an item, after which no more are taken to be on their way
 _CHUNK_BYTES = 2_000_000
 
@@ -96,17 +97,16 @@ class _Ready(NamedTuple):
 
 
 class Feed:
-    """Cuts an iterable into chunks. If the iterable raises, the feed ends and keeps the exception in `failure`.
+    """Cuts an iterable into chunks of up to `full` items. If it raises, the feed ends and keeps that in `failure`.
 
     One that may block is `threaded`: a reader thread takes its items, so that verdicts come out while it waits.
-    For work that `fetches`, a chunk is large, and takes in all the items that are already there to be read.
+    For work that `fetches`, a chunk takes in all the items that are already there to be read.
     """
 
-    def __init__(self, items: Iterator[object], threaded: bool, fetches: bool = False) -> None:
+    def __init__(self, items: Iterator[object], full: int, threaded: bool, fetches: bool) -> None:
         self.failure: BaseException | None = None
         self.woken = threading.Event()  # set by an item that was waited for, or by anyone else with news
-        self._items, self._threaded, self._fetches = items, threaded, fetches
-        self._full = FETCHING_CHUNK_ITEMS if fetches else CHUNK_ITEMS
+        self._items, self._full, self._threaded, self._fetches = items, full, threaded, fetches
         self._ready: deque[_Ready] = deque()
         self._bytes_read = self._bytes_taken = 0  # each is changed by one thread only
         self._ended = self._closed = False

@@ -80,7 +80,7 @@ def test_settings_travel_only_at_first_and_read_ahead_is_bounded(verifier):
         assert all(next(verdicts) for _ in range(3000))
         verdicts.close()
     assert len(sent) > 30 and not any(sent[6:])
-    assert len(taken) <= 3000 + 7 * 256
+    assert len(taken) <= 3000 + 7 * 1024
 
 
 def test_one_verifier_serves_many_threads(verifier):
@@ -129,7 +129,7 @@ def test_a_chunk_is_run_again_whole_and_halved_only_if_it_kills_again(verifier, 
                 future.set_result(reply)
             return future
 
-    monkeypatch.setattr(dispatcher, "_chunk_sizes", lambda: repeat(16))
+    monkeypatch.setattr(dispatcher, "_chunk_sizes", lambda _: repeat(16))
     verdicts = verifier.verify_many(["die"] + [GOOD] * 15, executor=Mortal())
     assert reasons(verdicts) == ["job.crashed" if deaths > 1 else "input.unreadable"] + [None] * 15 and sent == sizes
 
