@@ -97,7 +97,7 @@ lint: .venv/developed
 # The system's Python, because one that is built without optimisation is much slower than what users have.
 benchmark:
 	$(BENCHMARK_PYTHON) -m venv build/benchmark/venv
-	build/benchmark/venv/bin/pip install --quiet --editable . patchelf
+	build/benchmark/venv/bin/pip install --quiet --editable '.[dask]' patchelf
 	.ci/unpack-sid build/benchmark/venv build/benchmark/sid
 	build/benchmark/sid/bin/python -m benchmarks $(ROWS)
 

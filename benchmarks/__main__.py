@@ -15,6 +15,7 @@ import rpkicms as package
 from vectors import lab
 
 from . import loads
+from .cores import cores, dask, free_threads
 from .fetching import fetch, fetch_scaling, sheet, sheet_scaling
 from .loads import OBJECTS
 from .shapes import shapes
@@ -52,9 +53,9 @@ def _checking(work, cas, roas, cores, **options):
 
 
 def repository(work, rounds):
-    for cores in 1, 2:
-        theirs, ours = medians(min(rounds, 3), *_checking(work, 5500, 7, cores))
-        yield f"5,500 CAs with 7 ROAs each, --jobs {cores} and -p {cores}: {_against_rpki_client(theirs, ours)}"
+    for count in 1, 2:
+        theirs, ours = medians(min(rounds, 3), *_checking(work, 5500, 7, count))
+        yield f"5,500 CAs with 7 ROAs each, --jobs {count} and -p {count}: {_against_rpki_client(theirs, ours)}"
 
 
 def world(work, rounds):
@@ -190,7 +191,7 @@ ROWS = {
     row.__name__: row
     for row in (
         *(bulk, issuers, repository, world, fetch, fetch_scaling, sheet, sheet_scaling),
-        *(shapes, stranger, calls, refresh, rsm, cold, million, file, scaling, stages),
+        *(cores, free_threads, dask, shapes, stranger, calls, refresh, rsm, cold, million, file, scaling, stages),
     )
 }
 
