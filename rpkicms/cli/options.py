@@ -174,6 +174,6 @@ def configuration_with_trust(options: argparse.Namespace) -> Configuration:
     )
     configuration.refresh()
     if not options.verbose:  # They are logged too, so --verbose has already printed them.
-        for sentence in configuration.notices:
+        for sentence in configuration.all_notices():
             print_notice(options, sentence)
     return configuration

@@ -22,10 +22,12 @@ from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import descriptors, paths, secrets
-from ..support.interruptions import own, unless_from_a_signal
+from ..support.interruptions import ignoring, own, unless_from_a_signal
 from . import armor
 
 T = TypeVar("T")
+
+_APPLE_DOUBLE = b"\0\5\x16\7"  # the magic number in RFC 1740
 
 CHUNK = 1 << 18
 
@@ -363,6 +365,20 @@ def walk(path: str) -> Iterator[str]:
             yield folder + name
         elif not name.startswith("."):
             yield from walk(folder + name)
+
+
+def is_mac_litter(path: str) -> bool:
+    """Returns whether it is a hidden file that macOS adds to a folder. One that is only named like `._NAME` is not."""
+    name = path.rpartition("/")[2]
+    if not name.startswith(("._", ".DS_Store")) or not paths.isfile(path):
+        return False
+    with ignoring(OSError), open(path, "rb") as file:
+        return name == ".DS_Store" or (name.startswith("._") and file.read(4) == _APPLE_DOUBLE)
+    return False
+
+
+def litter_notice(count: int, folder: str) -> str:
+    return f"passed over {count:,} hidden {'file' if count == 1 else 'files'} that macOS added to {folder}"
 
 
 def _is_mounted(link: os.DirEntry[str], folder: str) -> bool:

@@ -63,6 +63,10 @@ class Configuration:
         if self.loader:
             self.loader.refresh()
 
+    def all_notices(self) -> list[str]:
+        """With those on the trust files, once they have been read."""
+        return [*self.notices, *(self.loader.notices if self.loader else ())]
+
     def now(self) -> ValidationTime:
         at = int(time.time()) if self.at is None else self.at
         return ValidationTime(at, live=self.at is None, asked=time.time_ns())

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ..inputs.sources import is_mac_litter
 from ..support import paths
 from ..support.interruptions import own
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
@@ -144,7 +145,7 @@ def tals() -> Installed:
     """Finds the TAL files in the system's folders."""
     unreadable: list[str] = []
     found = [f"{folder}/{name}" for folder in TAL_FOLDERS for name in _list_system_folder(folder, unreadable)]
-    return Installed([path for path in found if path.endswith(".tal")], unreadable)
+    return Installed([path for path in found if path.endswith(".tal") and not is_mac_litter(path)], unreadable)
 
 
 def caches() -> Installed:

@@ -121,6 +121,7 @@ class TrustStoreLoader:
 
     def __init__(self, params: ValidationParams, sources: TrustSources, interval: float) -> None:
         self.params, self.sources, self.interval = params, sources, interval
+        self.notices: list[str] = []  # on what has been passed over among the trust files
         self._trust: TrustState | None = None
         self._refresh_id = os.urandom(16)
         self._loaded_at = -math.inf, -math.inf  # by the steady clock, and by the wall clock
@@ -157,5 +158,8 @@ class TrustStoreLoader:
             raise ConfigurationError(Rule.CONFIG_TRUST, f"there is no trust anchor: {advice}")
         if self._trust:
             log.info("the trust files %s", "are as before" if trust.store is self._trust.store else "have changed")
+        earlier, self.notices = self.notices, [*self.sources.notices.values()]
+        for notice in (notice for notice in self.notices if notice not in earlier):
+            log.info("%s", notice)
         self._trust, self._loaded_at = trust, began
         return trust

@@ -109,6 +109,7 @@ class TrustSources:
     ) -> None:
         self._by_argument = {"tals": tals, "anchors": anchors, "certificates": certificates, "crls": crls}
         self._pipes: dict[str, bytes] = {}  # each can be read only once, so its contents stand for it
+        self.notices: dict[str, str] = {}  # on what was passed over in each folder
 
     def by_argument(self) -> dict[str, list[Source]]:
         """The arguments with which a copy can be made."""
@@ -133,10 +134,13 @@ class TrustSources:
             return (TrustFile(label, source),)
         if source in self._pipes or not paths.isdir(source):
             return (TrustFile(label, self._read_file(label, source)),)
-        files = []
+        files, litter = [], 0
         for path in sources.walk(source):
+            if sources.is_mac_litter(path):
+                litter += 1
+                self.notices[source] = sources.litter_notice(litter, label)
             # A folder among them is one that could not be entered. Reading it says so.
-            if not only_tals or path.endswith(".tal") or paths.isdir(path):
+            elif not only_tals or path.endswith(".tal") or paths.isdir(path):
                 inner_label = os.path.join(label, os.path.relpath(path, source))
                 files.append(TrustFile(inner_label, self._read_file(inner_label, path), named=False))
         return tuple(files)

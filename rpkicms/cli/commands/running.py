@@ -45,7 +45,7 @@ def expand(
 ) -> Iterator[str | sources.Labelled]:
     """Yield the inputs that the names stand for: a file, each file below a directory, or standard input for "-".
 
-    `notify` is called with a sentence about each directory that has no file.
+    `notify` is called with a sentence about each directory that has no file, or that has litter from a Mac.
     """
     for name in names:
         if name == "-":
@@ -56,12 +56,16 @@ def expand(
         elif not os.path.isdir(name):
             yield name
         else:
-            paths = sources.walk(name)
-            first = next(paths, None)
-            if first:
-                yield first
-                yield from paths
-            else:
+            files = litter = 0
+            for path in sources.walk(name):
+                if sources.is_mac_litter(path):
+                    litter += 1
+                else:
+                    files += 1
+                    yield path
+            if litter:
+                notify(sources.litter_notice(litter, name))
+            if not files:
                 notify(f"there is no file in {name}")
 
 
