@@ -158,7 +158,7 @@ class TrustStoreLoader:
             raise ConfigurationError(Rule.CONFIG_TRUST, f"there is no trust anchor: {advice}")
         if self._trust:
             log.info("the trust files %s", "are as before" if trust.store is self._trust.store else "have changed")
-        earlier, self.notices = self.notices, [*self.sources.notices.values()]
+        earlier, self.notices = self.notices, [*self.sources.notices.values(), *trust.store.notices]
         for notice in (notice for notice in self.notices if notice not in earlier):
             log.info("%s", notice)
         self._trust, self._loaded_at = trust, began

@@ -6,12 +6,13 @@ Only the caller's process reads them. Each process decodes them into a TrustStor
 import os
 import re
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import sha256
 from typing import NamedTuple
 
+from .._ossl.crypto import X509Store, store_of
 from ..errors import ConfigurationError
 from ..inputs import armor, sources
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_anchor_resources, check_role
@@ -24,7 +25,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import Policy, ValidationError, Violation
 from ..support import log, oids, paths
-from ..support.names import Name
+from ..support.names import Name, format_name
 from .caches import ParseCache
 from .parsed import ParsedCertificate
 from .selection import is_from_another_ca
@@ -158,6 +159,14 @@ class TrustSources:
 
 # As people, repositories and `openssl rehash` name a certificate or a CRL.
 _NAME_OF_AN_OBJECT = re.compile(r".*\.(cer|crt|crl|der|pem|tao)|(.*/)?[0-9a-f]{8}\.r?\d+", re.IGNORECASE | re.DOTALL)
+_TRACES_OF_THE_RPKI = (
+    oids.AS_RESOURCES,
+    oids.IP_RESOURCES,
+    *oids.RFC_8360,
+    oids.RPKI_POLICY,
+    oids.SIGNED_OBJECT,
+    b"rsync://",
+)
 
 
 class Pinned(NamedTuple):
@@ -219,6 +228,7 @@ class TrustStore:
         self.roots: list[Pinned] = []  # the registry roots of two-tier anchors
         self.anchor_objects: list[File] = []
         self.untrusted = UntrustedCerts()
+        self.notices: list[str] = []  # on the certificates that were passed over
         self._policy, self._parse_cache = policy, parse_cache
 
         for bundle in files.tals:
@@ -275,24 +285,48 @@ class TrustStore:
 
         The bundle's CRLs are taken too, as by OpenSSL's -CAfile and -CApath.
         """
-        members = []
+        members: list[tuple[File, ParsedCertificate]] = []
         crls: list[File] = []
+        foreign: list[tuple[str, ValidationError]] = []  # each with its name, and why it is no anchor
+
+        @contextmanager
+        def judging(file: File, name: str) -> Iterator[None]:
+            with configuration_errors_of(name):
+                try:
+                    yield
+                except ValidationError as error:
+                    if not _is_from_another_pki(file.der):
+                        raise
+                    foreign.append((name, error))
+
+        numbers: Counter[str] = Counter()
         for file in self._files_of(bundle, FileType.CERTIFICATE, crls):
-            with configuration_errors_of(file.location):
+            numbers[file.location] += 1
+            with judging(file, f"certificate {numbers[file.location]} of {file.location}"):
                 members.append((file, self._parse_cache.certificate(file, [])))
         certificates = [parsed.certificate for _, parsed in members]
+        self._add_crls_among(crls, certificates)
+        anchors_before = len(self.pinned) + len(self.roots)
+        for file, parsed in members:
+            if _has_issuer_among(parsed.certificate, certificates):
+                self.untrusted.add_certificate(file, parsed.certificate)
+            else:
+                with judging(file, f"{file.location} ({format_name(parsed.certificate.subject)})"):
+                    self._pin(file, parsed)
+        for name, error in foreign[:1]:
+            if len(self.pinned) + len(self.roots) == anchors_before:
+                with configuration_errors_of(f"{name} has nothing to do with the RPKI, and no anchor comes with it"):
+                    raise error
+            more = f", and {len(foreign) - 1:,} more like it" if foreign[1:] else ""
+            self.notices.append(f"passed over {name}, which has nothing to do with the RPKI{more}")
+
+    def _add_crls_among(self, crls: list[File], certificates: list[UnverifiedCertificate]) -> None:
         for file in crls:
             with configuration_errors_of(file.location):
                 crl = self._parse_cache.crl(file, []).crl
             # A bundle may serve another PKI too, whose CRLs need not name their issuer's key.
             if crl.aki is not None or any(crl.issuer == certificate.subject for certificate in certificates):
                 self._add_crl(file)
-        for file, parsed in members:
-            if _has_issuer_among(parsed.certificate, certificates):
-                self.untrusted.add_certificate(file, parsed.certificate)
-            else:
-                with configuration_errors_of(file.location):
-                    self._pin(file, parsed)
 
     def _pin(self, file: File, parsed: ParsedCertificate) -> None:
         certificate, violations = parsed.certificate, list(parsed.violations)
@@ -309,6 +343,11 @@ class TrustStore:
         else:
             self._policy.enforce(violations)
             self.pinned.append(Pinned(file, parsed, warnings))
+
+
+def _is_from_another_pki(der: bytes) -> bool:
+    """Whether it is a whole certificate without a trace of the RPKI. Damage may take one trace, but not all of them."""
+    return not any(trace in der for trace in _TRACES_OF_THE_RPKI) and isinstance(store_of(der), X509Store)
 
 
 def _has_issuer_among(certificate: UnverifiedCertificate, others: list[UnverifiedCertificate]) -> bool:

@@ -1,5 +1,6 @@
 """Files as people have them: from a Mac, from a browser, through an editor, or meant for the web's PKI."""
 
+import ssl
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import rpkicms
 from rpkicms.repository import cache
 from vectors import lab
 
-from ..support import run
+from ..support import refusal, run, tool
 
 APPLE_DOUBLE = b"\0\5\x16\7\0\2\0\0Mac OS X        "
 
@@ -48,3 +49,38 @@ def test_only_true_litter_is_no_input(world, here, command):
     names = [Path(record["object"]).name for record in outcome.records]
     assert names == [".DS_Store.sig", "._b.sig", ".hidden", "a.sig", "._a.sig"]
     assert "passed over 2 hidden files that macOS added to in" in outcome.err
+
+
+def pem(*ders):
+    return "".join(map(ssl.DER_cert_to_PEM_cert, ders)).encode()
+
+
+@pytest.fixture(params=["rsa:2048", "ec -pkeyopt ec_paramgen_curve:P-384", "ed25519"])
+def web_root(request, here):
+    command = (
+        f"openssl req -x509 -newkey {request.param} -nodes -keyout web.key -subj /O=Example/CN=WebRoot -outform DER"
+    )
+    tool(*command.split(), "-out", "web.der")
+    return Path("web.der").read_bytes()
+
+
+def test_a_web_root_in_a_bundle_is_passed_over_and_named(world, web_root):
+    lab.write(Path("all.pem"), pem(web_root, world.anchor.der, web_root))
+    outcome = run("verify", lab.write(Path("a.sig"), world.member.rsc()), "--ta", "all.pem", "--cache", world.cache)
+    said = " ".join(outcome.err.split())
+    assert outcome.status == 0 and "WebRoot), which has nothing to do with the RPKI, and 1 more" in said
+
+
+def test_a_bundle_with_no_anchor_left_is_an_error_even_beside_a_sound_one(world, web_root):
+    error = refusal(rpkicms.Verifier, anchors=[world.anchor.der, pem(web_root)])
+    assert error.reason == "tao.root" and "WebRoot) has nothing to do with the RPKI" in error.message
+
+
+def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
+    der, other = world.anchor.der, lab.Ca("other", lab.EVERYTHING).der
+    wiped = [der[:start] + bytes(end - start) + der[end:] for start in range(40, 600, 40) for end in (700, 900)]
+    for damaged in wiped:
+        error = refusal(rpkicms.Verifier, anchors=pem(other, damaged, world.member.der))
+        assert "nothing to do" not in error.message and error.reason.startswith(("der.", "cert."))
+    error = refusal(rpkicms.Verifier, anchors=pem(other, der.replace(b"\3\2\1\6", b"\3\2\1\x86")))
+    assert error.reason == "cert.keyusage" and rpkicms.inspect(der)["subject"] in error.message
