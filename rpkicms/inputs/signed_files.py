@@ -37,6 +37,17 @@ def _hash(chunks: Iterable[bytes]) -> bytes:
     return state.digest()
 
 
+def _hash_endings(text: bytes) -> Iterator[tuple[str, bytes]]:
+    """Editors add a last line end, and forms on the web drop it. Yields the name and the digest of each possibility."""
+    own = b"\r\n" if text.endswith(b"\r\n") else b"\n" if text.endswith(b"\n") else b""
+    start = sha256(text[: len(text) - len(own)])
+    more, fewer = "one more line end at its end", "one line end fewer at its end"
+    for name, ending in ("", own), (fewer, b""), (more, own + b"\n"), (more, own + b"\r\n"):
+        state = start.copy()
+        state.update(ending)
+        yield name, state.digest()
+
+
 class SignedFile:
     """Holds one signed file. Each digest is computed once, so many jobs can share the file."""
 
@@ -178,8 +189,9 @@ class SignedFile:
         variants: dict[bytes, str] = {}
         for line_ends, convert_line_ends in _LINE_ENDS.items():
             for bom, convert_bom in _BOMS.items():
-                digest = _hash(convert_line_ends(convert_bom(self._slices(data))))
-                variants.setdefault(digest, " and ".join(filter(None, (line_ends, bom))))
+                converted = b"".join(convert_line_ends(convert_bom(self._slices(data))))
+                for ending, digest in _hash_endings(converted):
+                    variants.setdefault(digest, " and ".join(filter(None, (line_ends, bom, ending))))
         return {digest: change for digest, change in variants.items() if change}
 
 

@@ -84,3 +84,20 @@ def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
         assert "nothing to do" not in error.message and error.reason.startswith(("der.", "cert."))
     error = refusal(rpkicms.Verifier, anchors=pem(other, der.replace(b"\3\2\1\6", b"\3\2\1\x86")))
     assert error.reason == "cert.keyusage" and rpkicms.inspect(der)["subject"] in error.message
+
+
+@pytest.mark.parametrize(
+    ("signed", "given", "hint"),
+    [
+        (b"a\nb\n", b"a\nb", "with one more line end at its end,"),
+        (b"a\r\nb\r\n", b"a\r\nb", "with one more line end at its end,"),
+        (b"a\nb", b"a\nb\n", "with one line end fewer at its end,"),
+        (b"a\nb\n", b"a\nb\n\n", "with one line end fewer at its end,"),
+        (b"a\nb", b"a\r\nb\r\n", "with LF line ends and one line end fewer at its end,"),
+        (b"a\nb\n", b"a\r\nb\r\n", "with LF line ends,"),
+        (b"a\nb\n", b"a\nc", ""),
+    ],
+)
+def test_a_last_line_end_that_was_gained_or_lost_is_refused_with_a_hint(world, signed, given, hint):
+    error = refusal(world.verifier().verify, world.member.rsc(entries=[("a.txt", signed)]), files={"a.txt": given})
+    assert error.reason == "rsc.file.hash" and (hint in error.message if hint else "would match" not in error.message)
