@@ -23,6 +23,8 @@ _ARCHIVES = {
 }
 _HEADERS = r"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*)+"
 _MAIL_HEADER = r"(?im)^(from|to|subject|date|received|return-path|message-id|mime-version|content-type):"
+_HTML = re.compile(r"(?is)(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<(!doctype\s+html|html|head|body|meta|title|script)\b")
+_URI = re.compile(r"\w+://")
 
 _BOUNDARY = re.compile(r"-----(?P<side>BEGIN|END) (?P<label>[A-Z0-9 #]{1,40})-----")
 _QUOTING = re.compile(r"^[> \t]+", re.MULTILINE)
@@ -54,10 +56,11 @@ class Container(NamedTuple):
 _MAIL = Container("a mail", "save the attachments, and give the signature among them", holds_files=True)
 _OUTLOOK = Container("an Outlook mail or an Office document", "if it is a mail, save the attachment, and give that")
 _PDF = Container("a PDF document", "its signature is a separate file, whose name usually ends in .sig")
+_WEB_PAGE = Container("a web page", "if it was saved in place of a download, follow its link and save that")
 
 
 def identify(data: bytes) -> Container | None:
-    """Recognises an archive, a document or a mail by the start of a file that is not DER."""
+    """Recognises an archive, a document, a mail or a web page by the start of a file that is not DER."""
     for name, signature in _ARCHIVES.items():
         if re.match(signature, data):
             return Container(name, "unpack it, and give what is inside", is_archive=True, holds_files=True)
@@ -69,7 +72,7 @@ def identify(data: bytes) -> Container | None:
     headers = re.match(_HEADERS, start)
     if headers and len(re.findall(_MAIL_HEADER, headers[0])) > 1:
         return _MAIL
-    return None
+    return _WEB_PAGE if _HTML.match(start) else None
 
 
 def is_der(data: bytes) -> bool:
@@ -166,13 +169,17 @@ def _has_lost_a_block(content: str, boundaries: list[re.Match[str]]) -> bool:
 
 
 def may_be_tal(data: bytes) -> bool:
-    """Returns whether a file is text with a URI and no PEM block, and is not a mail or another known container."""
+    """Returns whether a file is text that is laid out like a TAL, and is not a mail or another known container."""
     if is_der(data):
         return False
-    start = text.decode(data[:_START_BYTES])
+    start = text.decode(data[:_START_BYTES]).replace("\r", "\n")
     if "://" not in start or "-----BEGIN " in start:
         return False
-    return identify(data) is None
+    lines = [line for line in map(str.strip, start.split("\n")) if line and not line.startswith("#")]
+    is_uri = [bool(_URI.match(line)) for line in lines]
+    # One that has other text first is known by the key after a URI.
+    has_key = any(uri and line.startswith("MI") for uri, line in zip(is_uri, lines[1:], strict=False))
+    return (any(is_uri[:1]) or has_key) and identify(data) is None
 
 
 def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:

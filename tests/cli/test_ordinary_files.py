@@ -101,3 +101,25 @@ def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
 def test_a_last_line_end_that_was_gained_or_lost_is_refused_with_a_hint(world, signed, given, hint):
     error = refusal(world.verifier().verify, world.member.rsc(entries=[("a.txt", signed)]), files={"a.txt": given})
     assert error.reason == "rsc.file.hash" and (hint in error.message if hint else "would match" not in error.message)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ('<!DOCTYPE html>\n<a href="https://example.net/a.sig">\nhttps://example.net/\n', "a web page"),
+        ("\ufeff<!-- saved from https://example.net/ -->\r\n<HTML></HTML>", "a web page"),
+        ('<?xml version="1.0"?>\n<html xmlns="http://www.w3.org/1999/xhtml"/>', "a web page"),
+        ('{"error": "sign in at https://example.net/"}', "is not DER"),
+        ("Dear all,\nsee\nhttps://example.net/a.sig\nThanks\n", "is not DER"),
+    ],
+)
+def test_a_text_with_a_link_is_no_faulty_tal(world, content, words):
+    verifier, data = world.verifier(), content.encode()
+    for judge in verifier.check, verifier.verify:
+        error = refusal(judge, data)
+        assert error.reason == "input.format" and words in error.message
+    assert rpkicms.inspect(data)["reason"] == "input.format"
+
+
+def test_a_tal_below_a_stray_line_is_still_a_faulty_tal(world):
+    assert refusal(world.verifier().check, b"Here it is:\n" + world.anchor.tal()).reason == "tal.syntax"
