@@ -331,6 +331,7 @@ class Rule(Enum):
     SIGN_FILENAME = E, "-", "A checklist can carry the file's name."
     SIGN_LIFETIME = W, "-", "A new certificate does not outlast its CA's."
     SIGN_REUSED = W, "6487 §3", "An EE certificate signs only one object."
+    SIGN_CA_URI = W, "6487 §4.8.7", "The URI that is given for a CA's certificate is not that of its issuer's."
     SIGN_CRL_URI = W, "9286 §2", "A CA's CRL lies in that CA's own repository."
     SIGN_EXISTS = E, "-", "No file is replaced unless that was asked for."
     SIGN_WRITE = E, "-", "The output can be written."

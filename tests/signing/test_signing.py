@@ -35,6 +35,16 @@ def test_each_object_gets_a_one_time_certificate_with_exactly_its_resources(worl
     assert verdict.signers[0].serial == made[0].serial and not verdict.warnings
 
 
+def test_the_uri_that_inspect_shows_for_the_cas_own_issuer_earns_a_warning(world):
+    ca = world.member
+    (shown,) = inspect(ca.der)["issuer_uris"]
+    for uri, warnings, outcome in (ca.uri, [], "valid"), (shown, ["sign.ca.uri"], "undetermined"):
+        issuer = Issuer(ca.der, lab.private_key("ca member"), certificate_uri=uri, crl_uri=ca.crl_uri)
+        made = signing.sign_checklist(issuer, SIGNED, **FILES)
+        assert [warning.reason for warning in made.warnings] == warnings
+        assert next(world.verifier().verify_many([made.der])).outcome == outcome
+
+
 def test_a_ca_key_in_every_form(world):
     private = lab.private_key("ca member")
     sources = [private, crypto.PKey.from_cryptography_key(private), keys.key_of(private).sign]
