@@ -18,7 +18,8 @@ _OUR_PACKAGES = sys.stdlib_module_names | {"rpkicms"}
 
 def _is_from_a_signal(error: BaseException) -> bool:
     """Whether a signal handler that is still installed raised it. That may be a partial, or a callable object."""
-    handlers = [getattr(handler, "func", handler) for handler in map(signal.getsignal, signal.valid_signals())]
+    installed = filter(callable, map(signal.getsignal, signal.valid_signals()))
+    handlers = [getattr(handler, "func", handler) for handler in installed]
     codes = {getattr(function, "__code__", None) for one in handlers for function in (one, type(one).__call__)}
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 

@@ -160,6 +160,11 @@ def test_an_error_of_the_applications_own_objects_fails_only_their_job(world, ri
             list(verifier.verify_many([rpkicms.Job(der, **arguments)], processes=processes))
 
 
+def test_an_error_from_an_enum_is_no_alarm_although_the_default_handlers_are_enums(world):
+    job = rpkicms.Job(world.member.rsc(), files=(signal.Handlers(77) for _ in "x"))
+    assert next(world.verifier().verify_many([job])).reason == "job.syntax"
+
+
 class Alarm:
     def __call__(self, *_):
         raise SoftTimeLimitExceededError
