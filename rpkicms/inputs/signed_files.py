@@ -160,7 +160,7 @@ class SignedFile:
     def form_matching(self, digest: bytes) -> str | None:
         """Returns the canonical form, if any, in which the file has this digest."""
         can_read_again = self._source is not None and self._size <= _HINT_BYTES
-        forms = canon.FORMS if can_read_again else self._digests
+        forms = canon.FORMS if can_read_again else self._digests.copy()  # Threads may share this file.
         with suppress(ValidationError):
             for form in forms:
                 if self.digest(form) == digest:

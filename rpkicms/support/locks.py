@@ -21,13 +21,13 @@ os.register_at_fork(after_in_child=_forget_other_threads)
 def lock_for(key: Hashable) -> AbstractContextManager[bool]:
     """It is a bare RLock, so that no Python code runs, and no alarm can ring, between taking it and the block.
 
-    Locks nest in one order only, so no threads can wait for each other in a circle. The outermost are those for a
-    loader, for `answer` and for `PathFinder.prepare`. Then comes that for `Source._note_files`, and last `brief_lock`.
+    No threads can wait for each other in a circle, because locks nest only in the order of the calls: a worker's or a
+    loader's, then `PathFinder.prepare`'s, then one of the index's or of fetch/'s, and last `brief_lock`.
     """
     with _guard:
         return _locks.setdefault(key, threading.RLock())
 
 
 def brief_lock() -> AbstractContextManager[bool]:
-    """The one lock for a few steps on shared memory. Its holder neither waits nor takes another lock."""
+    """The one lock for a few steps on shared memory. Its holder takes no other lock from this module."""
     return _guard

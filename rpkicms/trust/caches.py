@@ -38,9 +38,8 @@ V = TypeVar("V", bound=Sized)
 
 
 class LruCache(Generic[V]):
-    """Drops the least recently used values beyond a total size.
+    """Drops the least recently used values beyond a total size. Threads may share it.
 
-    Threads may share it. Each operation on a dictionary is atomic, and the lock keeps `size` in step with them.
     A value that would take over half of it lies apart, and does not count. Only the latest of those is kept.
     """
 
@@ -51,11 +50,11 @@ class LruCache(Generic[V]):
         self._outsize: dict[Hashable, V] = {}
 
     def get(self, key: Hashable) -> V | None:
-        try:
+        with brief_lock():
+            if key not in self._values:
+                return self._outsize.get(key)
             self._values.move_to_end(key)
             return self._values[key]
-        except KeyError:
-            return self._outsize.get(key)
 
     def add(self, key: Hashable, value: V) -> V:
         """Gives the value that is kept, which may be that of another thread."""
