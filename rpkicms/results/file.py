@@ -216,7 +216,7 @@ class ResultsFile:
             atomic.sync_file(draft.records)
             self._companion("digests-draft").replace(self._companion("digests"))
             self._companion("draft").replace(self._real)
-            draft.end, self._pair, self._draft = whole, draft, None
+            draft.end, self._pair, self._draft, self._opened_as = whole, draft, None, str(self._real)
             pair.close()
             atomic.sync_folder(self._real.parent)
 

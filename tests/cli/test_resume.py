@@ -572,3 +572,11 @@ def test_an_output_that_another_program_has_changed_fails_the_run(batch, monkeyp
     monkeypatch.setattr(ResultsFile, moment, edited)
     outcome = run(*batch(), "--output", "out.json", *more)
     assert outcome.status == 70 and "another program has changed, moved or deleted out.json" in outcome.err
+
+
+def test_an_output_that_is_named_by_its_descriptor_can_be_gone_on_with(batch):
+    run(*batch(4), "--output", "out.json")
+    lab.write(Path("-gone.sig"), Path("a.sig").read_bytes())
+    with open("out.json", "r+b") as file:
+        assert run(*batch(6), "--output", f"/dev/fd/{file.fileno()}", "--retry").status == 1
+    assert len(Path("out.json").read_text().splitlines()) == 7
