@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing
-from itertools import repeat
+from itertools import repeat, takewhile
 from typing import Generic, NamedTuple, TypeVar, cast
 
 from ..errors import InternalError
@@ -72,17 +72,6 @@ def _can_start_processes() -> bool:
     return bool(is_python) and os.access(program, os.X_OK) and not getattr(sys, "frozen", False)
 
 
-def _new_pool(count: int) -> Executor:
-    from concurrent.futures import ThreadPoolExecutor  # slow to load
-
-    from .pool import WorkerPool
-
-    if _can_start_processes():
-        return WorkerPool(count)
-    log.info("the workers are threads, since sys.executable is not Python: %r", sys.executable)
-    return ThreadPoolExecutor(count, "rpkicms")  # libcrypto runs without the GIL.
-
-
 def _chunk_sizes(full: int) -> Iterator[int]:
     """Chunks start small, so that the first verdict comes soon and a few slow jobs are spread too."""
     size = 1
@@ -116,8 +105,10 @@ class Batch(Generic[R]):
     ) -> Generator[list[R], None, None]:
         """Gives the results in groups. With `workers` None, they start once the batch proves big enough."""
         count = workers or usable_cores()
-        stays_here = executor is None and count == 1
-        one_by_one = stays_here and self._may_block and not self._read_ahead
+        # Such items may be bound to the caller's thread, as a cursor is. They leave it only to go to processes.
+        is_bound = self._may_block and not self._read_ahead
+        stays_here = executor is None and (count == 1 or (is_bound and not _can_start_processes()))
+        one_by_one = stays_here and is_bound
         threaded = self._may_block and not one_by_one
         if stays_here:
             seconds_here = math.inf
@@ -166,6 +157,7 @@ class _Workers(Generic[R]):
         self.pending: deque[_Sent] = deque()
         self._batch, self._count, self._executor = batch, count, executor
         self._pool: Executor | None = None
+        self._has_threads = self._is_closed = False
         self._token = os.urandom(16)
         self._most_pending = 2 * count + 2
         self._sent_digest = b""  # of the trust files that were last sent
@@ -193,13 +185,32 @@ class _Workers(Generic[R]):
         return self._wait_for(sent) or self._run_again(sent.chunk.items, sent.chunk.validation_time)
 
     def close(self) -> None:
+        self._is_closed = True
         for sent in self.pending:
             sent.future.cancel()
         if self._pool:
-            self._pool.shutdown(wait=False)  # A thread cannot be stopped, and an alarm must not wait for it.
+            self._pool.shutdown()
+
+    def _new_pool(self) -> Executor:
+        from .pool import WorkerPool, WorkerThreads  # slow to load
+
+        self._has_threads = not _can_start_processes()
+        if self._has_threads:  # They gain too, because libcrypto runs without the GIL.
+            log.info("the workers are threads, since sys.executable is not Python: %r", sys.executable)
+        return (WorkerThreads if self._has_threads else WorkerPool)(self._count)
+
+    def _run_in_thread(self, trust: TrustState, chunk: Chunk) -> Reply | None:
+        """It shares the caller's caches. A thread cannot be killed, so it ends with the group that it is working on."""
+        groups = run_chunk(self._batch.task, trust, chunk.validation_time, chunk.items, self._batch.finish)
+        return Reply([result for group in takewhile(lambda _: not self._is_closed, groups) for result in group], [])
 
     def _submit(self, items: list[object], validation_time: ValidationTime) -> _Sent:
         trust = self._batch.trust()
+        chunk = Chunk(self._token, trust.generation, validation_time, items)
+        if self._executor is None:
+            self._executor = self._pool = self._pool or self._new_pool()
+        if self._has_threads:
+            return _Sent(chunk, self._executor.submit(self._run_in_thread, trust, chunk))
         if trust.generation.digest != self._sent_digest:
             self._sent_digest, self._configs_to_send = trust.generation.digest, self._most_pending
         config = None
@@ -214,9 +225,6 @@ class _Workers(Generic[R]):
                 wants_flags=wants_flags.get(),
                 caller=this_process(),
             )
-        chunk = Chunk(self._token, trust.generation, validation_time, items)
-        if self._executor is None:
-            self._executor = self._pool = self._pool or _new_pool(self._count)
         try:
             return _Sent(chunk, self._executor.submit(answer, chunk, config))
         except BrokenExecutor:  # the caller's pool lost a worker and takes no more work, so our own takes over

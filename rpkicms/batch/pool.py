@@ -1,4 +1,4 @@
-"""An executor whose worker processes may die.
+"""Our own executors: one whose worker processes may die, and one of threads for where no process can start.
 
 ProcessPoolExecutor fails every pending task when one worker dies, and can hang if that happens in the middle of
 a reply. Here each worker has its own socket and its own thread, so a death costs one task. Workers are fresh
@@ -6,6 +6,7 @@ interpreters: nothing is forked, and the caller's main module is not imported ag
 """
 
 import contextlib
+import contextvars
 import os
 import pickle
 import select
@@ -105,6 +106,26 @@ class WorkerPool(Executor):
         self._threads.shutdown(cancel_futures=True)
         for worker in self._workers:
             worker.close()
+
+
+class WorkerThreads(Executor):
+    """Unlike a ThreadPoolExecutor's, its threads do not keep the program from ending. Each task gets its own."""
+
+    def __init__(self, count: int) -> None:
+        self._turns = threading.Semaphore(count)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        def run() -> None:
+            with self._turns:
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(fn(*args, **kwargs))
+                    except BaseException as error:
+                        future.set_exception(error)
+
+        future: Future[Any] = Future()
+        threading.Thread(target=contextvars.copy_context().run, args=[run], name="rpkicms", daemon=True).start()
+        return future
 
 
 def _end_with_parent(connection: socket.socket) -> None:

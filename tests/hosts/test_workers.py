@@ -4,18 +4,21 @@ import json
 import logging
 import os
 import shutil
+import signal
+import sqlite3
 import subprocess
 import sys
 import threading
 from concurrent.futures import BrokenExecutor, Executor
+from contextlib import closing
 
 import pytest
 
-from rpkicms.batch import worker
+from rpkicms.batch import dispatcher
 from vectors import lab
 
 from ..fetch.servers import RsyncServer
-from ..support import DATA, ROOT, needs, spawn, vector
+from ..support import DATA, ROOT, TRUST, needs, spawn, vector
 
 OBJECTS = [vector("rsc/valid"), vector("path/ee-revoked")] * 20
 REASONS = [None, "path.revoked"] * 20
@@ -67,11 +70,27 @@ class Broken(Executor):
     ids=str,
 )
 def test_what_is_not_python_is_never_started_and_threads_do_the_work(verifier, monkeypatch, caplog, host, executor):
-    threads, run_chunk = set(), worker.run_chunk
-    monkeypatch.setattr(worker, "run_chunk", lambda *given: threads.add(threading.get_ident()) or run_chunk(*given))
+    threads, run_chunk = set(), dispatcher.run_chunk
+    monkeypatch.setattr(dispatcher, "run_chunk", lambda *given: threads.add(threading.get_ident()) or run_chunk(*given))
     for name, value in host.items():
         monkeypatch.setattr(sys, name, value, raising=False)
     monkeypatch.setattr(subprocess, "Popen", lambda command, **_: pytest.fail(f"started {command[0]}"))
     with caplog.at_level(logging.INFO, "rpkicms"):
         assert [verdict.reason for verdict in verifier.verify_many(OBJECTS, processes=2, executor=executor)] == REASONS
     assert caplog.text.count("is not Python") == 1 and threads and threading.get_ident() not in threads
+
+
+def test_where_no_process_can_start_a_cursor_is_read_in_the_callers_thread(verifier, monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    with closing(sqlite3.connect(":memory:")) as database:
+        jobs = (path for (path,) in database.execute("values (?), (?)", list(map(str, OBJECTS[:2]))))
+        assert [verdict.reason for verdict in verifier.verify_many(jobs, processes=2)] == REASONS[:2]
+
+
+def test_a_thread_that_waits_for_a_file_does_not_keep_the_program_from_ending(tmp_path):
+    os.mkfifo(fifo := tmp_path / "fifo")
+    program = "import sys; sys.frozen = True; from rpkicms import cli; sys.exit(cli.main())"
+    command = [sys.executable, "-c", program, "verify", fifo, "--jobs", "2", *TRUST]
+    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process, open(fifo, "wb"):
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 143
