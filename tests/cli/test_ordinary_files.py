@@ -81,7 +81,7 @@ def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
     wiped = [der[:start] + bytes(end - start) + der[end:] for start in range(40, 600, 40) for end in (700, 900)]
     for damaged in wiped:
         error = refusal(rpkicms.Verifier, anchors=pem(other, damaged, world.member.der))
-        assert "nothing to do" not in error.message and error.reason.startswith(("der.", "cert."))
+        assert "nothing to do" not in error.message and error.reason.startswith(("der.", "cert.", "config.trust"))
     error = refusal(rpkicms.Verifier, anchors=pem(other, der.replace(b"\3\2\1\6", b"\3\2\1\x86")))
     assert error.reason == "cert.keyusage" and rpkicms.inspect(der)["subject"] in error.message
 

@@ -38,11 +38,11 @@ def test_each_object_gets_a_one_time_certificate_with_exactly_its_resources(worl
 def test_the_uri_that_inspect_shows_for_the_cas_own_issuer_earns_a_warning(world):
     ca = world.member
     (shown,) = inspect(ca.der)["issuer_uris"]
-    for uri, warnings, outcome in (ca.uri, [], "valid"), (shown, ["sign.ca.uri"], "undetermined"):
+    for uri, warnings, found in (ca.uri, [], []), (shown, ["sign.ca.uri"], ["path.issuer.moved"]):
         issuer = Issuer(ca.der, lab.private_key("ca member"), certificate_uri=uri, crl_uri=ca.crl_uri)
         made = signing.sign_checklist(issuer, SIGNED, **FILES)
         assert [warning.reason for warning in made.warnings] == warnings
-        assert next(world.verifier().verify_many([made.der])).outcome == outcome
+        assert [warning.reason for warning in world.verifier().verify(made.der, **FILES).warnings] == found
 
 
 def test_a_ca_key_in_every_form(world):
