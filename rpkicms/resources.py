@@ -253,10 +253,6 @@ def resources_from_set(sets: ResourceSet) -> Resources:
     return resources
 
 
-def set_of_resources(resources: Resources) -> ResourceSet:
-    return resources._sets
-
-
 def parse_resources(resources: ResourcesLike) -> ResourceSet:
     """Raises ValueError if they are unreadable or there are none."""
     sets = Resources(resources)._sets

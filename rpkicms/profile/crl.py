@@ -77,6 +77,12 @@ def read_crl(der: bytes, violations: list[Violation]) -> UnverifiedCrl:
     return UnverifiedCrl(der, issuer, this_update, next_update, aki, number, frozenset(serials))
 
 
+def revocation_dates(crl: UnverifiedCrl) -> dict[int, int]:
+    """By serial. Only a CA needs them, so a CRL that has been read does not hold them."""
+    _, _, _, _, entries, _, _ = _CRL.read(crl.der, [])
+    return dict(entries or ())
+
+
 def _read_extensions(
     extensions: tuple[tuple[bytes, bytes | None, bytes], ...], violations: list[Violation]
 ) -> tuple[bytes | None, int | None]:

@@ -241,29 +241,6 @@ def revocation_list(issuer: Issuing, number: int, start: int, end: int, revoked:
     return _sign(crl.CertificateList, crl.TbsCertList(body), issuer.key)
 
 
-class CrlSummary(NamedTuple):
-    number: int
-    this_update: int
-    next_update: int
-    revoked: dict[int, int]  # serial to time of revocation
-
-
-def read_crl(der: bytes) -> CrlSummary:
-    """Read back a CRL that `revocation_list` made. This verifies nothing."""
-    certificate_list = crl.CertificateList.load(der)
-    body = certificate_list["tbs_cert_list"]
-    revoked = {
-        entry["user_certificate"].native: int(entry["revocation_date"].native.timestamp())
-        for entry in body["revoked_certificates"]
-    }
-    return CrlSummary(
-        number=certificate_list.crl_number_value.native,
-        this_update=int(body["this_update"].native.timestamp()),
-        next_update=int(body["next_update"].native.timestamp()),
-        revoked=revoked,
-    )
-
-
 def request(key: Key, *, ca: bool, sia: Access = ()) -> bytes:
     """Encode and sign a PKCS#10 request. Its subject is empty, because the issuer chooses the name."""
     body = csr.CertificationRequestInfo(

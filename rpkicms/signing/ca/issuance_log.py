@@ -14,13 +14,13 @@ from typing import get_args
 
 from ...errors import SigningError
 from ...profile import cms
+from ...profile.crl import read_crl
 from ...profile.manifest import read_manifest
 from ...resources import Resources
 from ...rules.violations import ValidationError
 from ...support import atomic
 from ...support.interruptions import ignoring
 from ...support.times import parse_time
-from .. import encode
 from ..errors import writing
 from ..issued import CertificateUse, IssuedCertificate, certificates_in, entry_for
 from .folder import ANCHOR_OBJECT, CHILDREN, CRL, FORMAT, ISSUED, MANIFEST, STATE, Folder, State
@@ -94,13 +94,13 @@ def upgraded_state(folder: Folder, state: State) -> State:
     if state.format == FORMAT:
         return state
     state = replace(state, format=FORMAT, recorded_since=int(time.time()))
-    with suppress(SigningError, ValueError, TypeError):  # Without a readable CRL, a publication is simply due.
-        crl = encode.read_crl(folder.read(CRL))
-        state.next_update = crl.next_update
+    with suppress(SigningError, ValidationError):  # Without a readable CRL, a publication is simply due.
+        crl = read_crl(folder.read(CRL), [])
+        state.next_update = crl.next_update or 0
         manifest = folder.read(MANIFEST) if folder.has(MANIFEST) else b""
         state.changed = (
             crl.number != state.number
-            or crl.revoked.keys() != state.revoked.keys()
+            or crl.revoked != state.revoked.keys()
             or any(sha256(der).digest() not in manifest for der in folder.current_children(state).values())
             or folder.has(ANCHOR_OBJECT)  # No manifest shows whether that has been published.
         )

@@ -15,6 +15,7 @@ from ..._ossl.crypto import X509Store, store_of
 from ...errors import SigningError
 from ...profile import cms
 from ...profile.certificate import Role, UnverifiedCertificate
+from ...profile.crl import UnverifiedCrl, read_crl, revocation_dates
 from ...profile.keys import signed_by
 from ...profile.manifest import UnverifiedManifest, read_manifest
 from ...repository.files import Place, describe_error, read_file
@@ -24,7 +25,6 @@ from ...support import oids
 from ...support.interruptions import own
 from ...support.options import option
 from ...support.text import printable
-from .. import encode
 from ..errors import reading
 from ..issued import CertificateUse, IssuedCertificate, entry_for
 from ..signers import BACKDATING
@@ -50,7 +50,7 @@ class Takeover:
         self._directory, self._replace = directory, replace
         self._ca = folder.certificate()
         self._crl, self._manifest = self._published_crl(), self._published_manifest()
-        self._on_crl = self._crl.revoked if self._crl else {}
+        self._on_crl = revocation_dates(self._crl) if self._crl else {}
 
     def warnings(self) -> list[Violation]:
         """Return what the operator has yet to be told. Call this after `catch_up`."""
@@ -71,7 +71,7 @@ class Takeover:
     def catch_up(self, anchor_paths: list[Path]) -> None:
         """Raise if the publication point is further on than the folder. With `replace`, go on from there instead."""
         state, crl, manifest = self._state, self._crl, self._manifest
-        number = max(crl.number if crl else 0, manifest.content.number if manifest else 0)
+        number = max((crl.number or 0) if crl else 0, manifest.content.number if manifest else 0)
         unknown = {serial: date for serial, date in self._on_crl.items() if not self._is_revoked(serial)}
         is_unrecorded = manifest is not None and self._is_missing_from_the_log(manifest.ee)
         if number <= state.number and not unknown and not is_unrecorded:
@@ -205,11 +205,11 @@ class Takeover:
             message = f"{describe_error(place, error)}; it may be a later publication, so mend it or remove it"
             raise SigningError(Rule.CA_BEHIND, message) from None
 
-    def _published_crl(self) -> encode.CrlSummary | None:
+    def _published_crl(self) -> UnverifiedCrl | None:
         der = self._read(self._directory / f"{self._ca.key_id.hex()}.crl")
-        with suppress(ValidationError, ValueError, TypeError, AttributeError):
+        with suppress(ValidationError, ValueError, TypeError):
             if signed_by(der, self._ca.spki):
-                return encode.read_crl(der)
+                return read_crl(der, [])
         return None
 
     def _published_object(self, extension: str) -> cms.UnverifiedSignedData | None:
