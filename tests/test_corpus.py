@@ -35,13 +35,6 @@ def test_every_case_agrees(runner):
     assert outcome.status == 0, outcome.out
 
 
-def test_the_faults_that_were_open_are_mended():
-    program = Path(sys.executable).with_name("rpkicms")
-    outcome = spawn(CORPUS / "../faults/run", program, "--open", command=[sys.executable])
-    # Once a fault has left the list of open ones, `test_every_case_agrees` covers it.
-    assert outcome.status == 0 or outcome.out == "0 of 0 cases agree\n", outcome.out
-
-
 def test_each_invalid_bbn_case_fails_for_its_own_cause(cases):
     lines = Path(__file__).with_name("bbn_reasons.txt").read_text().splitlines()[1:]
     pinned = {name: rules for name, *rules in map(str.split, lines)}

@@ -126,9 +126,17 @@ def scheduler(monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def blocks_to_run(page):
+    return [(kind, body) for kind, body in blocks(page.read_text()) if not is_installing(page, body)]
+
+
+def is_installing(page, body):
+    return page == ROOT / "README.md" and body.startswith(INSTALLING)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks_to_run, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_block_runs(page, desk, request):
-    found = [(kind, body) for kind, body in blocks(page.read_text()) if not is_installing(page, body)]
+    found = blocks_to_run(page)
     text = "".join(body for _, body in found)
     for word, program in ("--fetch", shutil.which("rsync")), ("rpki-client", RPKI_CLIENTS["system"]):
         if word in text and not program and not os.environ.get("CI"):
@@ -141,10 +149,6 @@ def test_every_block_runs(page, desk, request):
     printed = None
     for kind, body in found:
         printed = run_block(kind, body, printed)
-
-
-def is_installing(page, body):
-    return page == ROOT / "README.md" and body.startswith(INSTALLING)
 
 
 def test_the_installing_block_is_what_ci_runs():
