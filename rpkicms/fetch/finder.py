@@ -39,13 +39,12 @@ class Fetcher:
         fetch_cache.open()
         return fetch_cache.root
 
-    def finder(self, trust: TrustState, validation_time: ValidationTime) -> PathFinder:
-        return FetchingFinder(trust, validation_time, self.options)
-
 
 class FetchingFinder(PathFinder):
-    def __init__(self, trust: TrustState, validation_time: ValidationTime, options: Fetch) -> None:
+    def __init__(self, trust: TrustState, validation_time: ValidationTime) -> None:
         super().__init__(trust, validation_time)
+        assert isinstance(trust.params.supplier, Fetcher)
+        options = trust.params.supplier.options
         self._fetch_cache = FetchCache(options)
         asker = Asker(trust.generation.refresh_id, trust.generation.began, validation_time.asked)
         self._downloads = Downloads(self._fetch_cache, options, asker)

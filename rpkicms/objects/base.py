@@ -58,6 +58,14 @@ class Task(NamedTuple):
         return limits.OBJECT_BYTES if self.command is Command.VERIFY else limits.REPOSITORY_FILE_BYTES
 
 
+def _finder_for(trust: TrustState, validation_time: ValidationTime) -> PathFinder:
+    if trust.params.supplier is None:
+        return PathFinder(trust, validation_time)
+    from ..fetch.finder import FetchingFinder  # slow to load
+
+    return FetchingFinder(trust, validation_time)
+
+
 class Context:
     """What the inputs of one group are validated with."""
 
@@ -68,8 +76,7 @@ class Context:
         self.policy = trust.params.policy
         self.is_verifying = task.command is Command.VERIFY
         self.clock = Clock(validation_time)
-        supplier = trust.params.supplier
-        self.finder = supplier.finder(trust, validation_time) if supplier else PathFinder(trust, validation_time)
+        self.finder = _finder_for(trust, validation_time)
         self.siblings = SiblingFiles(trust.parse_cache)
 
 

@@ -252,7 +252,7 @@ class CaKey(SigningKey):
         if uris.normal(self.issuing.certificate_uri) in map(uris.normal, self.certificate.aia_uris):
             message = (
                 f"the CA's certificate gives {self.issuing.certificate_uri} as the place of its own issuer, so "
-                "a verifier that fetches will not find the CA; give the URI at which the CA's parent publishes this certificate"
+                "a verifier that fetches will not find the CA; give the URI at which its parent publishes it"
             )
             violations.append(Violation(Rule.SIGN_CA_URI, message))
         repositories = [uri.rstrip("/") + "/" for uri in self.certificate.sia.repositories]

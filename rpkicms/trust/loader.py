@@ -11,7 +11,7 @@ import copy
 import math
 import os
 import time
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from ..errors import ConfigurationError
 from ..repository.cache import Cache
@@ -20,23 +20,16 @@ from ..rules.violations import Policy
 from ..support import log, paths
 from ..support.locks import lock_for
 from ..support.options import option
-from ..support.times import ValidationTime
 from .caches import ParseCache, PathCache
 from .ski_index import SkiIndex
 from .store import Generation, TrustFiles, TrustSources, TrustStore
 
-if TYPE_CHECKING:
-    from .finder import PathFinder
-
 
 class Supplier(Protocol):
-    """Has files that the caches may lack. It is sent to workers, and compared by value."""
+    """Has files that the caches may lack, as fetch/ does. It is sent to workers, and compared by value."""
 
     def open(self) -> str:
         """Gives the folder in which it keeps them, laid out like a cache. Raises ConfigurationError."""
-
-    def finder(self, trust: TrustState, validation_time: ValidationTime) -> PathFinder:
-        """Gives a finder whose searches see those files too."""
 
 
 class ValidationParams(NamedTuple):
