@@ -13,7 +13,7 @@ from .addresses import DownloadError, FailureKind, Target, UnaskedError, parse_t
 from .attempts import Attempts
 from .budgets import LIMIT_REACHED, Budget
 from .rounds import Rounds
-from .sources import PASSING_SECONDS, Asker, Outcome, Source
+from .sources import PASSING_SECONDS, Asker, Downloader, DownloadResult
 from .stored import FetchCache
 from .transports import TIMEOUTS_OF_PATIENCE
 
@@ -33,8 +33,8 @@ class Downloads:
         self._fetch_cache, self._options, self._asker = fetch_cache, options, asker
         self._targets: dict[str, Target] = {}
         self._refused: dict[str, DownloadError] = {}  # the URIs that are not fit to be asked for
-        self._sources: dict[str, Source] = {}
-        self._outcomes: dict[Target, Outcome] = {}
+        self._sources: dict[str, Downloader] = {}
+        self._outcomes: dict[Target, DownloadResult] = {}
         self._forgotten_at: dict[Target, int] = {}  # No download from before this time.time_ns() will do.
         self._came_before: set[Target] = set()
         self._files: LruCache[_InMemory] = LruCache(_BYTES_IN_MEMORY)
@@ -134,7 +134,7 @@ class Downloads:
             try:
                 target = parse_target(uri)
                 if target.source not in self._sources:
-                    self._sources[target.source] = Source(target, self._options, self._fetch_cache, self._asker)
+                    self._sources[target.source] = Downloader(target, self._options, self._fetch_cache, self._asker)
                 self._targets[uri] = target
             except DownloadError as error:
                 self._refused[uri] = error

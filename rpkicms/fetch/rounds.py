@@ -16,7 +16,7 @@ from ..support.interruptions import own
 from .addresses import Target, TransferError, UnaskedError
 from .budgets import Budget, Meter
 from .lanes import LANES, Abandonment
-from .sources import Outcome, Source, Wanted
+from .sources import Downloader, DownloadResult, Wanted
 
 CONNECTIONS = 64  # in one process, which takes under 800 file descriptors
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
@@ -40,7 +40,7 @@ os.register_at_fork(after_in_child=_places.clear)
 
 @dataclass(slots=True, eq=False)
 class _Round:
-    source: Source
+    source: Downloader
     sets: deque[Wanted]
     running: int = 0
     answered_at: float | None = None  # or when its first connection began
@@ -51,7 +51,7 @@ class _Connection:
     round: _Round
     wanted: Wanted
     place: threading.Semaphore
-    outcomes: dict[Target, Outcome] = field(default_factory=dict)
+    outcomes: dict[Target, DownloadResult] = field(default_factory=dict)
     error: BaseException | None = None
 
 
@@ -61,8 +61,8 @@ class Rounds:
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self._asked: dict[Target, Budget] = {}
-        self._next: dict[Source, Wanted] = {}
-        self._rounds: dict[Source, _Round] = {}
+        self._next: dict[Downloader, Wanted] = {}
+        self._rounds: dict[Downloader, _Round] = {}
         self._threads: dict[_Connection, threading.Thread] = {}
         self._ended: queue.Queue[_Connection] = queue.Queue()  # A SimpleQueue would block eventlet.
         self._abandonment = Abandonment()
@@ -71,13 +71,13 @@ class Rounds:
     def is_busy(self) -> bool:
         return bool(self._asked)
 
-    def add(self, source: Source, target: Target, since: int, budget: Budget) -> None:
+    def add(self, source: Downloader, target: Target, since: int, budget: Budget) -> None:
         """If the budget is spent before the file has come, that gets no outcome, and may be added again."""
         if target not in self._asked:
             self._asked[target] = budget
             self._next.setdefault(source, {})[target] = since
 
-    def next_outcomes(self) -> dict[Target, Outcome]:
+    def next_outcomes(self) -> dict[Target, DownloadResult]:
         """Starts what can be started, and waits for one connection to end. The outcomes that it gives are final."""
         self._start_connections()
         if not self._threads:
@@ -149,7 +149,7 @@ class Rounds:
             raise
         self._threads[connection] = thread
 
-    def _sort_out(self, connection: _Connection) -> dict[Target, Outcome]:
+    def _sort_out(self, connection: _Connection) -> dict[Target, DownloadResult]:
         """Puts the files that have no final outcome back into the round."""
         one, outcomes, now = connection.round, connection.outcomes, time.monotonic()
         one.running -= 1

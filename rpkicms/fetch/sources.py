@@ -36,7 +36,7 @@ PAUSE_SECONDS = 0.25  # before a file is asked for once more
 _LASTING = FailureKind.DENIED, FailureKind.ABSENT, FailureKind.BARRED
 
 Wanted = dict[Target, int]  # A download will do if it began since this time.time_ns().
-Outcome = int | DownloadError  # For a file that has come, this is when its download began.
+DownloadResult = int | DownloadError  # For a file that has come, this is when its download began.
 
 _log = logging.getLogger("rpkicms.fetch")
 
@@ -49,7 +49,7 @@ class Asker(NamedTuple):
     run_began: int
 
 
-class Source:
+class Downloader:
     """Threads may share it. Raises DownloadError if the proxy for it is set wrongly."""
 
     def __init__(self, first: Target, options: Fetch, fetch_cache: FetchCache, asker: Asker) -> None:
@@ -68,7 +68,7 @@ class Source:
         self._attempts = Attempts(Path(fetch_cache.downloads), scope)
         self._failures = Attempts(Path(fetch_cache.downloads), f"{scope} {asker.id.hex()}")
 
-    def noted(self, target: Target, since: int) -> Outcome | None:
+    def noted(self, target: Target, since: int) -> DownloadResult | None:
         """Returns the outcome of a download that began since then, if there is one and it has not expired."""
         try:
             if note := self._attempts.read(f"file {target.uri}", since):
@@ -86,9 +86,9 @@ class Source:
             return _cache_error(error)
         return note.data if note else None
 
-    def fetch(self, wanted: Wanted, abandonment: Abandonment, meter: Meter) -> dict[Target, Outcome]:
+    def fetch(self, wanted: Wanted, abandonment: Abandonment, meter: Meter) -> dict[Target, DownloadResult]:
         """Returns the outcomes that are final. A file is left out if the meter stopped, or if one of several failed."""
-        outcomes: dict[Target, Outcome] = {}
+        outcomes: dict[Target, DownloadResult] = {}
         pending = list(wanted)
         deadline = time.monotonic() + TIMEOUTS_OF_PATIENCE * self._options.timeout
         try:
@@ -113,7 +113,7 @@ class Source:
 
     def _download(
         self, targets: list[Target], abandonment: Abandonment, meter: Meter, deadline: float
-    ) -> dict[Target, Outcome]:
+    ) -> dict[Target, DownloadResult]:
         is_last_try = False
         while True:
             with (
@@ -171,9 +171,11 @@ class Source:
             if note and note.is_current:
                 raise _Remembered(note)
 
-    def _note_files(self, files: dict[Target, Path | DownloadError], began: int, meter: Meter) -> dict[Target, Outcome]:
-        outcomes: dict[Target, Outcome] = {}
-        with lock_for(Source):  # so that only one file at a time is in memory
+    def _note_files(
+        self, files: dict[Target, Path | DownloadError], began: int, meter: Meter
+    ) -> dict[Target, DownloadResult]:
+        outcomes: dict[Target, DownloadResult] = {}
+        with lock_for(Downloader):  # so that only one file at a time is in memory
             for target, file in files.items():
                 name = f"file {target.uri}"
                 if isinstance(file, Path):

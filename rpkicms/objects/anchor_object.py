@@ -13,7 +13,7 @@ from ..support import oids
 from ..support.options import option
 from ..trust import anchors
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Path
+from .base import Certificates, CertificationPath, Claims, Context, Description
 from .records import describe_certificate
 from .signed import SignedObject
 
@@ -30,7 +30,9 @@ class AnchorObject(SignedObject):
     def _anchor(self) -> UnverifiedCertificate:
         return UnverifiedCertificate(self.signed.content, [])
 
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         (ee,) = certificates.own
         anchor = self._anchor()
         for root in context.trust.store.roots:
@@ -41,7 +43,7 @@ class AnchorObject(SignedObject):
                     if not context.policy.rejects_any(check.violations):
                         _check_not_superseded(anchor, anchors.EnclosedAnchors(store_context), check.violations)
                 violations += check.violations
-                return Path.of_anchor(check.valid_until)
+                return CertificationPath.of_anchor(check.valid_until)
         if context.task.with_path:
             message = f"the registry root that issued it is not given with {option('--ta')}"
             violations.append(Violation(Rule.TAO_ROOT, message, indeterminate=True, lasting=True))
@@ -50,11 +52,15 @@ class AnchorObject(SignedObject):
                 violations.append(certificate.date_violation(context.clock.at).reclassify(rule))
         return None
 
-    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+    def cms_check(self, certificates: Certificates, path: CertificationPath | None) -> CmsCheck | None:
         return None if path else super().cms_check(certificates, path)
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         if path is None:  # otherwise `check_anchor_object` has verified the signature under the root
             found: list[Violation] = []
@@ -62,7 +68,7 @@ class AnchorObject(SignedObject):
             violations += (violation.reclassify(Rule.TAO_CMS) for violation in found)
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         return Claims(rfc3779.resolve_inherit(self._anchor().resources, NOTHING))
 

@@ -19,9 +19,9 @@ from ..support.names import Name
 from ..support.text import join_first
 from ..trust.caches import ParseCache
 from ..trust.store import EMBEDDED
-from ..trust.validated import Issuer, Link, LinkMaker
+from ..trust.validated import Link, LinkMaker, ValidatedIssuer
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Embedded, Path
+from .base import Certificates, CertificationPath, Claims, Context, Description, Embedded
 from .block import BLOCK, match_one
 from .signed import Proof
 
@@ -105,7 +105,7 @@ class Attestation(Proof):
         if not (self.has_only_its_ee and None in certificates.own[0].resources):
             return make_link
 
-        def with_equal_resources(ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+        def with_equal_resources(ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
             link = make_link(ee, issuer)
             return link._replace(violations=link.violations + self.check_together([link]))
 
@@ -123,7 +123,7 @@ class Attestation(Proof):
         return []
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         if path and certificates.embedded:
             issuers = [link.issuer for link in path.links]
@@ -185,7 +185,7 @@ def _about_an_embedded_crl(violation: Violation) -> Violation:
 
 
 def _check_unused(
-    embedded: Embedded, issuers: list[Issuer], parse_cache: ParseCache, violations: list[Violation]
+    embedded: Embedded, issuers: list[ValidatedIssuer], parse_cache: ParseCache, violations: list[Violation]
 ) -> None:
     """No signature covers what is embedded. What no path used may be superfluous, but not damaged."""
     used_cas = dict.fromkeys(ca.der for issuer in issuers for ca in issuer.ca.path)

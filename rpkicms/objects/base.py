@@ -104,7 +104,7 @@ class Certificates(NamedTuple):
     embedded: Embedded | None = None
 
 
-class Path(NamedTuple):
+class CertificationPath(NamedTuple):
     """The result of the issuer stage. It holds only if that stage and the next report no error."""
 
     links: Sequence[Link]  # one for each of its own certificates, one for a CRL, and none for an anchor
@@ -112,11 +112,11 @@ class Path(NamedTuple):
     manifests_checked: bool
 
     @classmethod
-    def of_anchor(cls, valid_until: int) -> "Path":
+    def of_anchor(cls, valid_until: int) -> "CertificationPath":
         return cls(links=(), valid_until=valid_until, manifests_checked=False)
 
     @classmethod
-    def through(cls, links: Sequence[Link]) -> "Path":
+    def through(cls, links: Sequence[Link]) -> "CertificationPath":
         valid_until, manifests_checked = FOREVER, True
         for link in links:
             valid_until = min(valid_until, link.issuer.valid_until)
@@ -154,22 +154,28 @@ class RpkiObject(ABC):
         return None
 
     @abstractmethod
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         """Checks its dates, and finds its place below a validated issuer. It gives None if no path was sought."""
 
-    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+    def cms_check(self, certificates: Certificates, path: CertificationPath | None) -> CmsCheck | None:
         """Says what to ask of CMS_verify, if anything. `check_signatures` is given the answer."""
         return None
 
     @abstractmethod
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         """Reports each of its own signatures that does not hold."""
 
     @abstractmethod
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         """Applies the rules that need the validated path, or the files beside it."""
 

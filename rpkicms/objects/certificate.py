@@ -14,9 +14,9 @@ from ..trust import anchors
 from ..trust.anchors import EnclosedAnchors
 from ..trust.context import StoreContext
 from ..trust.finder import Query
-from ..trust.validated import Claim, Issuer, Link, link_published, listed_resources
+from ..trust.validated import Claim, Link, ValidatedIssuer, link_published, listed_resources
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Path, RpkiObject
+from .base import Certificates, CertificationPath, Claims, Context, Description, RpkiObject
 from .records import CERTIFICATE_TYPES, describe_certificate
 
 
@@ -44,7 +44,9 @@ class CertificateFile(RpkiObject):
             return None
         return Query((self._own.issuer_ref,))
 
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         own = self._own
         if not context.clock.is_current(own.not_before, own.not_after):
             violations.append(own.date_violation(context.clock.at))
@@ -54,17 +56,17 @@ class CertificateFile(RpkiObject):
             link = context.finder.prepared_link(own, self._link_to)
             link = link or context.finder.link(own, Claim.of(own), violations, self._link_to)
             violations += [*link.violations, *link.issuer.warnings]
-            return Path.through([link])
+            return CertificationPath.through([link])
         if self._is_configured:
             with context.finder.new_context(violations) as store_context:
                 self._refuse_if_superseded(store_context)
-            return Path.of_anchor(own.not_after)
+            return CertificationPath.of_anchor(own.not_after)
         if self._role in (Role.ANCHOR, Role.REGISTRY_ROOT):
             with context.finder.new_context(violations) as store_context:
                 return self._find_enclosed(store_context)
         return None
 
-    def _link_to(self, _: UnverifiedCertificate, issuer: Issuer) -> Link:
+    def _link_to(self, _: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
         return link_published(self._parsed, issuer)
 
     def _refuse_if_superseded(self, context: StoreContext) -> None:
@@ -87,22 +89,26 @@ class CertificateFile(RpkiObject):
                     aia_uris += context.parse_cache.manifest(file, []).signer.result([]).aia_uris
         return aia_uris
 
-    def _find_enclosed(self, context: StoreContext) -> Path:
+    def _find_enclosed(self, context: StoreContext) -> CertificationPath:
         """A self-signed certificate that is not configured itself may still be vouched for by a registry root."""
         enclosed = EnclosedAnchors(context)
         anchor = enclosed.with_key(self._own.key_id)
         if anchor is None or anchor.certificate.der != self._own.der:
             untrusted = anchors.untrusted_anchor(context, self._own, self._file.location)
             raise ValidationError.of(enclosed.failures[0] if enclosed.failures else untrusted)
-        return Path.of_anchor(anchor.valid_until)
+        return CertificationPath.of_anchor(anchor.valid_until)
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         """There is nothing left to do, because a certificate is linked to its issuer by its signature."""
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         seeks_manifest = context.task.complete and bool(path and self._own.sia.manifests)
         if seeks_manifest and not context.policy.rejects_any(violations):

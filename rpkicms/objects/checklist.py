@@ -18,7 +18,7 @@ from ..support.options import option
 from ..support.text import join_first, quoted
 from ..verdict import FileOutcome
 from . import block
-from .base import Certificates, Claims, Context, Description, Path
+from .base import Certificates, CertificationPath, Claims, Context, Description
 from .block import outcome
 from .signed import Proof
 
@@ -84,7 +84,7 @@ class Checklist(Proof):
         return Certificates([ee])
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         return Claims(self.resources)
 

@@ -11,9 +11,9 @@ from ..rules.violations import ValidationError, Violation
 from ..trust.anchors import validate_root
 from ..trust.crls import check_crl_dates, check_crl_issuer, later_crl
 from ..trust.finder import Query
-from ..trust.validated import Claim, Issuer, Link, PublicationPoint
+from ..trust.validated import Claim, Link, PublicationPoint, ValidatedIssuer
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Path, RpkiObject
+from .base import Certificates, CertificationPath, Claims, Context, Description, RpkiObject
 from .records import describe_crl
 
 
@@ -37,7 +37,9 @@ class CrlFile(RpkiObject):
         """That of the files beside it, if there are any, since their issuer has to be validated anyway."""
         return Query((self._sibling_ref or self._ref,))
 
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         check_crl_dates(self._crl, context.clock, violations)
         if not context.task.with_path or self._crl.aki is None:
             return None
@@ -47,21 +49,23 @@ class CrlFile(RpkiObject):
                 self._refuse_if_superseded(context, issuer, violations)
             except ValidationError as error:  # its signature can be checked all the same
                 violations.append(error.violation)
-        return Path.through([Link(issuer=issuer, resources=NOTHING, violations=[])])
+        return CertificationPath.through([Link(issuer=issuer, resources=NOTHING, violations=[])])
 
-    def _refuse_if_superseded(self, context: Context, issuer: Issuer, violations: list[Violation]) -> None:
+    def _refuse_if_superseded(self, context: Context, issuer: ValidatedIssuer, violations: list[Violation]) -> None:
         crl_uris = self._sibling_ref.crl_uris if self._sibling_ref else None
         with context.finder.new_context(violations) as store_context:
             later = later_crl(store_context, issuer.ca, self._file, crl_uris or ())
         if later:
             violations.append(Violation(Rule.CRL_STALE, f"it has been replaced by {later.location}"))
 
-    def _find_issuer(self, context: Context, violations: list[Violation]) -> Issuer:
+    def _find_issuer(self, context: Context, violations: list[Violation]) -> ValidatedIssuer:
         finder = context.finder
         for root in finder.trust.store.roots:
             if root.parsed.certificate.key_id == self._crl.aki:
                 with finder.new_context(violations) as store_context:
-                    return Issuer(validate_root(store_context, root), PublicationPoint(revocations=(), crl=None))
+                    return ValidatedIssuer(
+                        validate_root(store_context, root), PublicationPoint(revocations=(), crl=None)
+                    )
         for issuer in finder.prepared.get(self._sibling_ref or self._ref, ()):
             if issuer.point.manifest and self._is_current_for(issuer):
                 return issuer
@@ -72,17 +76,21 @@ class CrlFile(RpkiObject):
             raise search.failure(claim)
         return next(filter(self._is_current_for, issuers), issuers[0])
 
-    def _is_current_for(self, issuer: Issuer) -> bool:
+    def _is_current_for(self, issuer: ValidatedIssuer) -> bool:
         return issuer.point.crl is None or issuer.point.crl.digest == self._digest
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         if path:
             check_crl_issuer(self._parsed, path.links[0].issuer.ca, violations)
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         if path is None:
             return Claims()

@@ -18,9 +18,9 @@ from ..support.times import rfc3339
 from ..trust.crls import check_crl_dates, check_crl_issuer
 from ..trust.manifests import check_manifest_dates, check_manifest_uri
 from ..trust.parsed import ParsedManifest
-from ..trust.validated import Issuer, Link, link_to
+from ..trust.validated import Link, ValidatedIssuer, link_to
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Path
+from .base import Certificates, CertificationPath, Claims, Context, Description
 from .siblings import read_sibling
 from .signed import IssuedObject
 
@@ -45,7 +45,7 @@ class Manifest(IssuedObject):
         check_manifest_ee(ee, violations)
         return Certificates([ee])
 
-    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
         """It must be the CA's current manifest or fit to follow it, with a CRL that is sound."""
         link = link_to(ee, issuer)
         manifest, current = self._parsed.content.value, issuer.point.manifest
@@ -69,7 +69,7 @@ class Manifest(IssuedObject):
         return link
 
     def _check_new_crl(
-        self, name: str, digest: bytes, ee: UnverifiedCertificate, issuer: Issuer, context: Context
+        self, name: str, digest: bytes, ee: UnverifiedCertificate, issuer: ValidatedIssuer, context: Context
     ) -> list[Violation]:
         file = read_sibling(self._path, name) if self._path else None
         if not isinstance(file, File) or file.digest != digest:
@@ -87,11 +87,15 @@ class Manifest(IssuedObject):
             violations.append(error.violation)
         return [violation.with_context(f"the listed CRL {name}") for violation in violations]
 
-    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+    def cms_check(self, certificates: Certificates, path: CertificationPath | None) -> CmsCheck | None:
         return None if path and self.has_only_its_ee else super().cms_check(certificates, path)  # see below
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         if not (path and self.has_only_its_ee):
             super().check_signatures(certificates, path, cms_error, violations)
@@ -103,7 +107,7 @@ class Manifest(IssuedObject):
             violations.append(cms.signature_violation(failure, f"the {ca}"))
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         manifest = self._parsed.content.value
         if manifest is None:

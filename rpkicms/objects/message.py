@@ -16,7 +16,7 @@ from ..support.options import option
 from ..support.text import join_first
 from ..verdict import FileOutcome
 from . import block
-from .base import Certificates, Claims, Context, Description, Path
+from .base import Certificates, CertificationPath, Claims, Context, Description
 from .block import match_one
 from .signed import Proof
 
@@ -91,7 +91,7 @@ class Message(Proof):
         return Certificates([ee])
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         if context.task.with_path and not context.is_verifying:
             violations.append(

@@ -19,9 +19,9 @@ from ..settings import RsmScheme
 from ..support import oids
 from ..trust.finder import Query, Search
 from ..trust.parsed import RANGE_BYTES
-from ..trust.validated import Claim, CurrentManifest, Issuer, Link, LinkMaker, link_to, unlisted
+from ..trust.validated import Claim, CurrentManifest, Link, LinkMaker, ValidatedIssuer, link_to, unlisted
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Content, Context, Description, Path, RpkiObject
+from .base import Certificates, CertificationPath, Claims, Content, Context, Description, RpkiObject
 from .records import describe_certificate, describe_crl, hex_or_none, time_or_none
 
 # This follows IANA's registry of RPKI repository name schemes. A certificate or a CRL is no signed object.
@@ -56,14 +56,18 @@ class SignedObject(RpkiObject):
         # signature and the CA's signature on that certificate. Otherwise `_link_signers` checks each certificate.
         self.has_only_its_ee = len(signed.certificates) == 1 and signed.crls is None
 
-    def cms_check(self, certificates: Certificates, path: Path | None) -> CmsCheck | None:
+    def cms_check(self, certificates: Certificates, path: CertificationPath | None) -> CmsCheck | None:
         der, content = self.signed.der, self.signed.content
         if path and self.has_only_its_ee:
             return CmsCheck(der, content, issuer=path.links[0].issuer.ca.store)
         return CmsCheck(der, content, signers=b"".join([ee.der for ee in certificates.own]))
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         if cms_error is None:
             return
@@ -98,7 +102,9 @@ class IssuedObject(SignedObject):
             return None
         return Query(tuple(ee.issuer_ref for ee in certificates.own), certificates.embedded or None)
 
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         names_its_issuers = True
         for ee in certificates.own:
             if ee.aki is None:
@@ -118,7 +124,7 @@ class IssuedObject(SignedObject):
         for link in links:
             violations += link.violations
             violations += link.issuer.warnings
-        return Path.through(links)
+        return CertificationPath.through(links)
 
     def _link_several(
         self, certificates: Certificates, make_link: LinkMaker, context: Context, violations: list[Violation]
@@ -163,7 +169,7 @@ class IssuedObject(SignedObject):
         return context.clock.is_current(ee.not_before, ee.not_after)
 
     @abstractmethod
-    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
         """Is `link_to` for the command `check`, which also holds the object against its issuer's manifest."""
 
 
@@ -212,7 +218,7 @@ class Proof(IssuedObject):
     def is_in_date(self, ee: UnverifiedCertificate, context: Context) -> bool:
         return ee.not_before <= context.clock.at <= ee.not_after
 
-    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
         """A proof need not be on the manifest. If it is there, it must not pass for another kind of file."""
         link = link_to(ee, issuer)
         manifest = issuer.point.manifest
@@ -278,7 +284,7 @@ class PublishedObject(IssuedObject, Generic[P]):
             self.check_ee(self._payload, ee, violations)
         return Certificates([ee])
 
-    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: Issuer) -> Link:
+    def link_in_repository(self, context: Context, ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
         link = link_to(ee, issuer)
         if issuer.point.manifest:
             self._check_listing(ee, issuer.point.manifest, link.violations)
@@ -299,7 +305,7 @@ class PublishedObject(IssuedObject, Generic[P]):
             violations.append(Violation(Rule.MFT_OBJECT_URI, message))
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         return Claims(
             resources=path.links[0].resources if path else NOTHING,

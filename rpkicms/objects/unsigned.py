@@ -9,7 +9,7 @@ from ..profile.tal import parse_tal
 from ..rules.violations import Violation
 from ..support.names import format_name
 from ..verdict import FileOutcome
-from .base import Certificates, Claims, Context, Description, Path, RpkiObject
+from .base import Certificates, CertificationPath, Claims, Context, Description, RpkiObject
 from .records import describe_sia
 
 
@@ -21,16 +21,22 @@ class UnsignedFile(RpkiObject):
     def check_profile(self, context: Context, violations: list[Violation]) -> Certificates:
         return Certificates()
 
-    def find_path(self, certificates: Certificates, context: Context, violations: list[Violation]) -> Path | None:
+    def find_path(
+        self, certificates: Certificates, context: Context, violations: list[Violation]
+    ) -> CertificationPath | None:
         return None
 
     def check_signatures(
-        self, certificates: Certificates, path: Path | None, cms_error: OpenSSLError | None, violations: list[Violation]
+        self,
+        certificates: Certificates,
+        path: CertificationPath | None,
+        cms_error: OpenSSLError | None,
+        violations: list[Violation],
     ) -> None:
         return None
 
     def check_content(
-        self, certificates: Certificates, path: Path | None, context: Context, violations: list[Violation]
+        self, certificates: Certificates, path: CertificationPath | None, context: Context, violations: list[Violation]
     ) -> Claims:
         return Claims()
 

@@ -1,4 +1,4 @@
-"""Digests of all that a verdict follows from, but for the time and what the repositories hold.
+"""JobDigests of all that a verdict follows from, but for the time and what the repositories hold.
 
 A record can stand for a job later only if these are the same.
 """
@@ -15,7 +15,7 @@ from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import VERSION
 from . import stages
-from .validation import DIGEST_BYTES, NO_FILES, Digests, Validation
+from .validation import DIGEST_BYTES, NO_FILES, JobDigests, Validation
 
 # In place of the digest of the sources, this makes a record stand for no later run.
 _FOR_THIS_RUN_ONLY = bytes(DIGEST_BYTES)
@@ -50,7 +50,7 @@ class Digester:
         fetch = task.fetch and replace(task.fetch, timeout=1)  # A longer wait cannot undo what was fetched.
         self._sources = _digest_of(VERSION, trust.generation.digest, trust.params.caches, fetch)
 
-    def of_verdict(self, validation: Validation) -> Digests:
+    def of_verdict(self, validation: Validation) -> JobDigests:
         """For a verdict that is valid or invalid."""
         cause = self._context.policy.cause(validation.violations)
         if cause:
@@ -61,7 +61,7 @@ class Digester:
         digests = self.of(validation, with_files=bool(validation.files))
         return digests if may_be_kept else digests._replace(sources=_FOR_THIS_RUN_ONLY)
 
-    def of(self, validation: Validation, with_files: bool) -> Digests:
+    def of(self, validation: Validation, with_files: bool) -> JobDigests:
         """For a job that has been read. Its files count only if the verdict rests on them."""
         expected = validation.expected
         demands = expected.purpose, expected.audiences, expected.canon, expected.resources, expected.type
@@ -69,7 +69,7 @@ class Digester:
         job = _digest_of(self._settings, validation.label, validation.id, validation.digest, demands, names)
         forms = sorted({"raw", expected.canon})
         contents = (_contents(file, form) for file in expected.files for form in forms)
-        return Digests(job, _digest_of(*contents) if with_files else NO_FILES, self._sources)
+        return JobDigests(job, _digest_of(*contents) if with_files else NO_FILES, self._sources)
 
     def read_without_verifying(self, item: object, with_files: bool) -> Validation | None:
         """Reads the job's object and files. Gives None if that would use one up, which must be left to be verified."""

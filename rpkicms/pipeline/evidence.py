@@ -23,7 +23,7 @@ from ..support.interruptions import own
 from ..support.times import ValidationTime, rfc3339
 from ..trust.loader import TrustState
 from ..trust.store import Generation, TrustFiles
-from ..trust.validated import Issuer
+from ..trust.validated import ValidatedIssuer
 from .running import validate_one
 from .validation import PreparedJob, Validation
 
@@ -60,7 +60,7 @@ class Evidence:
         signers = zip(self._validation.certificates.own, self._issuers, strict=True)
         return {path: der for ee, issuer in signers for path, der in self._path_files(ee, issuer)}
 
-    def _path_files(self, ee: UnverifiedCertificate, issuer: Issuer) -> Iterator[tuple[str, bytes]]:
+    def _path_files(self, ee: UnverifiedCertificate, issuer: ValidatedIssuer) -> Iterator[tuple[str, bytes]]:
         """Each file goes where the certificate below it points, which is where every validator will look."""
         child = ee
         for ca, crl, manifest in zip(issuer.ca.path, issuer.crls, issuer.manifests, strict=True):

@@ -7,7 +7,7 @@ from .._ossl.crypto import CmsCheck, OpenSSLError, OpenSSLReason
 from ..inputs import job_lines, sources
 from ..inputs.expected import Expected, check_required, expected_of
 from ..inputs.job_lines import BadJob, JobLine
-from ..objects.base import Certificates, Claims, Path, RpkiObject, Task
+from ..objects.base import Certificates, CertificationPath, Claims, RpkiObject, Task
 from ..objects.signed import Proof
 from ..profile.cms import UnverifiedSignedData
 from ..rules.violations import Violation
@@ -29,7 +29,7 @@ DIGEST_BYTES = 16
 NO_FILES = bytes(DIGEST_BYTES)
 
 
-class Digests(NamedTuple):
+class JobDigests(NamedTuple):
     """What a verdict follows from. `digests.py` makes them."""
 
     job: bytes  # the object's bytes and all that is demanded of it, with the anchors, any fixed time and the policy
@@ -72,7 +72,7 @@ class Validation:
         # From `profile`:
         self.certificates = _NO_CERTIFICATES
         # From `issuer`:
-        self.path: Path | None = None
+        self.path: CertificationPath | None = None
         self.issuer_stage_passed = False
         # From `signature`:
         self.cms_error: OpenSSLError | None = _NOT_CALLED
@@ -82,7 +82,7 @@ class Validation:
         # From `expectations`:
         self.files: tuple[FileOutcome, ...] = ()
         # With the verdict, if the task asks for them:
-        self.digests: Digests | None = None
+        self.digests: JobDigests | None = None
         self.evidence_problem: str | None = None  # why a valid job's evidence could not be saved
 
     def read_job(self, task: Task) -> None:

@@ -3,7 +3,7 @@
 Each record is one line, and they are in the order of the jobs. So whatever stops a run, the file holds the records of
 the first jobs, and at most one torn line after them.
 
-A hidden file beside it has an entry for each record: a digest of the record itself, and the `Digests` of its job. An
+A hidden file beside it has an entry for each record: a digest of the record itself, and the `JobDigests` of its job. An
 entry vouches for nothing but a record with that digest, so the two files need never be written in step. A record that
 has no entry only has its job verified again.
 
@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import OutputError, UsageError
-from ..pipeline.validation import DIGEST_BYTES, Digests
+from ..pipeline.validation import DIGEST_BYTES, JobDigests
 from ..support import atomic
 from . import companion
 from .formats import Csv, JsonLines, Recorded, Result
@@ -313,10 +313,10 @@ def _encoded(results: Iterable[Result]) -> tuple[bytes, bytes]:
     return b"".join(lines), b"".join(entries)
 
 
-def _digests_for(line: bytes, entry: bytes) -> Digests | None:
+def _digests_for(line: bytes, entry: bytes) -> JobDigests | None:
     """None unless the entry was made for this very line."""
     of_line, *of_job = (entry[at : at + DIGEST_BYTES] for at in range(0, _ENTRY_BYTES, DIGEST_BYTES))
-    return Digests(*of_job) if of_line == _line_digest(line) else None
+    return JobDigests(*of_job) if of_line == _line_digest(line) else None
 
 
 def _line_digest(line: bytes) -> bytes:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, get_args
 
 from ..objects import describe_payload
 from ..pipeline import Validation
-from ..pipeline.validation import Digests
+from ..pipeline.validation import JobDigests
 from ..support.text import printable, with_formula_guards
 from ..support.times import rfc3339
 from ..verdict import Outcome
@@ -34,7 +34,7 @@ class Result(NamedTuple):
     has_files: bool
     retryable: bool
     record: Any  # Its type is what the format's `text` takes. It is None if nothing is to be printed.
-    digests: Digests | None = None
+    digests: JobDigests | None = None
     warnings: tuple[str, ...] = ()  # their rule ids
     evidence_problem: str | None = None
     report_cells: tuple[str, ...] = ()  # only for --report

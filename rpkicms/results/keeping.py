@@ -8,7 +8,7 @@ from ..objects.base import Context
 from ..pipeline import Task, Validation
 from ..pipeline.batch_evidence import is_saved
 from ..pipeline.digests import Digester
-from ..pipeline.validation import NO_FILES, Digests
+from ..pipeline.validation import NO_FILES, JobDigests
 from ..rules.violations import ValidationError
 from ..support.times import ValidationTime, rfc3339
 from ..trust.loader import TrustState
@@ -30,7 +30,7 @@ class Keeper:
         self._format, self._task, self._trust, self._time = output_format, task, trust, time
         self._digester_under = lru_cache(1)(lambda trust: Digester(Context(task, trust, time(), task.reader())))
 
-    def keeps(self, recorded: Recorded, then: Digests | None, item: object) -> bool:
+    def keeps(self, recorded: Recorded, then: JobDigests | None, item: object) -> bool:
         """`then` are the digests under which the record was made, if they are known.
 
         Raises ValueError, with the rest of a sentence about the record, if only --retry may replace it.

@@ -26,7 +26,7 @@ These statements always hold. Each names the one place that keeps it.
 9. A verdict takes its freshness and its limits from its own path, so a failed fetch for any other file says nothing.
    Nothing is fetched on the word of a hint: held files must first show that a valid CA lists it, and that this CA is
    no stranger to any resources that the object claims. An RTA is first tried without what it embeds. All held copies
-   count alike, wherever they lie. (`Issuer.staleness`)
+   count alike, wherever they lie. (`ValidatedIssuer.staleness`)
 10. The key of a memo holds every input of what it remembers. Where that is awkward, as for a refusal, nothing is
     remembered. (`parsed.py`)
 

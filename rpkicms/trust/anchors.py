@@ -17,7 +17,7 @@ from .crls import from_crls_alone
 from .parsed import ParsedCertificate
 from .selection import Version, is_from_another_ca, latest_anchor, may_be_newest, select, without_strangers
 from .store import Pinned
-from .validated import Issuer, ValidatedCa, anchor_ca, link_to
+from .validated import ValidatedCa, ValidatedIssuer, anchor_ca, link_to
 
 
 class Anchor(NamedTuple):
@@ -279,7 +279,7 @@ def check_anchor_object(
             violations.append(certificate.date_violation(context.clock.at).reclassify(rule))
             is_retired = True
     try:  # a root has no manifest, and no object may supply its CRL
-        issuer = Issuer(root, from_crls_alone(context, root, ee.crl_uris, may_embed=False))
+        issuer = ValidatedIssuer(root, from_crls_alone(context, root, ee.crl_uris, may_embed=False))
     except ValidationError as error:
         no_crl = error.violation.as_indeterminate().reclassify(Rule.TAO_CRL)
         raise ValidationError.of(context.policy.cause(violations) or no_crl) from None

@@ -37,10 +37,10 @@ from .selection import UnusableCopyError
 from .ski_index import Mark, marks_of
 from .validated import (
     CurrentManifest,
-    Issuer,
     Link,
     PublicationPoint,
     ValidatedCa,
+    ValidatedIssuer,
     link_published,
     listed_resources,
     public_certificate,
@@ -70,7 +70,7 @@ class Node:
     """All that is known of one issuer reference."""
 
     ref: IssuerRef
-    cached: list[Issuer] = field(default_factory=list)
+    cached: list[ValidatedIssuer] = field(default_factory=list)
     supplied: Sequence[File] = ()  # the certificates with this key that were given, or that the object embeds
     anchor: ValidatedCa | None = None
     anchor_failure: Violation | None = None
@@ -83,10 +83,10 @@ class Node:
     is_ahead_of_index: bool = False  # whether that may be newer than the index
     hinted: Copies = field(default_factory=list)  # all that the index pointed to
     points: dict[bytes, PublicationPoint | Violation] = field(default_factory=dict)  # by the CA certificate's digest
-    issuers: list[Issuer] = field(default_factory=list)  # the result, with the best first
+    issuers: list[ValidatedIssuer] = field(default_factory=list)  # the result, with the best first
 
     @property
-    def fresh_issuers(self) -> list[Issuer]:
+    def fresh_issuers(self) -> list[ValidatedIssuer]:
         return [issuer for issuer in self.issuers if not issuer.staleness]
 
     @property
@@ -277,7 +277,7 @@ class PathBuilder:
 
     def _validate(self) -> None:
         """In round n, every issuer has n CAs on its path, whether it is new or was cached."""
-        cached: dict[int, list[tuple[Node, Issuer]]] = defaultdict(list)
+        cached: dict[int, list[tuple[Node, ValidatedIssuer]]] = defaultdict(list)
         arrivals = []
         for node in self.nodes.values():
             node.issuers = []
@@ -286,11 +286,11 @@ class PathBuilder:
             if node.anchor:
                 arrivals.append(Arrival(node, node.anchor))
 
-        best: dict[Hashable, Issuer] = {}
+        best: dict[Hashable, ValidatedIssuer] = {}
         length = 0
         while arrivals or cached:
             length += 1
-            level: dict[Node, list[Issuer]] = defaultdict(list)
+            level: dict[Node, list[ValidatedIssuer]] = defaultdict(list)
             found = cached.pop(length, []) + self._add_publication_points(arrivals)
             for node, issuer in sorted(found, key=lambda pair: pair[1].preference):
                 # Of the issuers that would judge every certificate alike, only a better one is worth adding.
@@ -309,7 +309,7 @@ class PathBuilder:
             if len(node.issuers) > 1:
                 node.issuers.sort(key=lambda issuer: issuer.preference)
 
-    def _add_publication_points(self, arrivals: list[Arrival]) -> list[tuple[Node, Issuer]]:
+    def _add_publication_points(self, arrivals: list[Arrival]) -> list[tuple[Node, ValidatedIssuer]]:
         """Takes the CAs of a level through each step together, which is faster than one CA through all the steps."""
         context = self.context
         distinct = {(node, ca.digests[0]): ca for node, ca in arrivals if ca.digests[0] not in node.points}
@@ -328,13 +328,15 @@ class PathBuilder:
         for node, ca in arrivals:
             point = node.points[ca.digests[0]]
             if isinstance(point, PublicationPoint):
-                issuers.append((node, Issuer(ca, point)))
+                issuers.append((node, ValidatedIssuer(ca, point)))
         return issuers
 
     def publication_point(self, ca: ValidatedCa, manifests: list[ManifestCopy], ref: IssuerRef) -> PublicationPoint:
         return publication_point(self.context, ca, manifests, ref)
 
-    def _validate_candidates(self, node: Node, candidates: list[Candidate], issuers: list[Issuer]) -> list[Arrival]:
+    def _validate_candidates(
+        self, node: Node, candidates: list[Candidate], issuers: list[ValidatedIssuer]
+    ) -> list[Arrival]:
         """Tries the certificates that one key issued to another under each of that key's issuers."""
         pairs = self._pairs_to_try(candidates, issuers)
         self.context.spend(sum([not candidate.is_hint for candidate, _ in pairs]))
@@ -351,7 +353,7 @@ class PathBuilder:
                 arrivals.append(Arrival(node, ca))
         return arrivals
 
-    def staleness(self, node: Node, candidate: Candidate, issuer: Issuer) -> tuple[Violation, ...]:
+    def staleness(self, node: Node, candidate: Candidate, issuer: ValidatedIssuer) -> tuple[Violation, ...]:
         """What lies at a URI does not matter if the issuer's manifest says that this certificate is not there."""
         manifest, digest = issuer.point.manifest, candidate.file.digest
         if manifest:
@@ -361,7 +363,9 @@ class PathBuilder:
         return self.context.repository.staleness(node.ref.aia_uris, digest)
 
     @staticmethod
-    def _pairs_to_try(candidates: list[Candidate], issuers: list[Issuer]) -> list[tuple[Candidate, Issuer]]:
+    def _pairs_to_try(
+        candidates: list[Candidate], issuers: list[ValidatedIssuer]
+    ) -> list[tuple[Candidate, ValidatedIssuer]]:
         """A certificate is tried under each issuer that lists it and is no stranger to it.
 
         If none lists it, a hint is dropped, and any other is tried once so that its failure can be named.

@@ -17,7 +17,7 @@ from ..support import oids
 from ..support.locks import brief_lock
 from .parsed import ParsedCertificate, ParsedCrl, ParsedManifest, SignedBy
 from .selection import Window
-from .validated import Issuer
+from .validated import ValidatedIssuer
 
 # Each is enough for some 5,500 ordinary CAs. As a rule both hold the same certificates, which they then share.
 PARSE_CACHE_BYTES = 125_000_000
@@ -135,7 +135,7 @@ class ParseCache:
 
 
 class CachedIssuers(NamedTuple):
-    issuers: list[Issuer]
+    issuers: list[ValidatedIssuer]
     window: Window
     size: int
 
@@ -150,7 +150,7 @@ class PathCache:
         cached = self.entries.get(ref)
         return cached if cached and cached.window.includes(at, issued) else None
 
-    def replace(self, ref: IssuerRef, issuers: list[Issuer], window: Window) -> None:
+    def replace(self, ref: IssuerRef, issuers: list[ValidatedIssuer], window: Window) -> None:
         self.entries.discard(ref)
         if issuers:
             size = _ENTRY_BYTES + sum(map(len, ref.aia_uris + (ref.crl_uris or ())))

@@ -32,7 +32,7 @@ from .diagnosis import Diagnosis
 from .loader import TrustState
 from .ski_index import Mark
 from .store import UntrustedCerts
-from .validated import WITHDRAWN, Claim, Issuer, Link, LinkMaker, PublicationPoint, best_link
+from .validated import WITHDRAWN, Claim, Link, LinkMaker, PublicationPoint, ValidatedIssuer, best_link
 
 # No other certificate for the issuer's key could cure these.
 _OWN_FAULTS = (Rule.PATH_REVOKED, Rule.PATH_SIGNATURE)
@@ -75,7 +75,7 @@ class Search:
             builder.context.repository.close()
         return cls(builder, query, refusal)
 
-    def issuers(self, claim: Claim) -> list[Issuer]:
+    def issuers(self, claim: Claim) -> list[ValidatedIssuer]:
         return [one for one in self.builder.nodes[claim.ref].issuers if not one.is_stranger_to(claim.resources)]
 
     def is_behind(self, claim: Claim) -> bool:
@@ -112,7 +112,7 @@ class PathFinder:
 
     def __init__(self, trust: TrustState, validation_time: ValidationTime) -> None:
         self.trust, self.time = trust, validation_time
-        self.prepared: dict[IssuerRef, list[Issuer]] = {}
+        self.prepared: dict[IssuerRef, list[ValidatedIssuer]] = {}
         self._searches: LruCache[Search] = LruCache(PATH_CACHE_BYTES)
         self._repository: Repository | None = None
         self._readings = 1
@@ -242,7 +242,7 @@ class PathFinder:
         self._readings += 1
 
 
-def _may_overturn(embedded: UntrustedCerts, certificate: UnverifiedCertificate, issuer: Issuer) -> bool:
+def _may_overturn(embedded: UntrustedCerts, certificate: UnverifiedCertificate, issuer: ValidatedIssuer) -> bool:
     """On a path that follows its pointers and its manifests, what is embedded can replace nothing, but may revoke."""
     revocable = (issuer.ca.certificate.key_id, certificate.serial), *issuer.revocable
     return not issuer.is_as_published or any(embedded.may_revoke(key_id, serial) for key_id, serial in revocable)

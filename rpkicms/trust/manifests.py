@@ -15,7 +15,7 @@ from ..support import log
 from .context import StoreContext
 from .crls import ListedCrl, authenticate_crls, from_crls_alone, select_listed_crl, validate_crl
 from .selection import Clock, Version, highest_number, is_from_another_ca, select, without_strangers
-from .validated import CurrentManifest, Issuer, PublicationPoint, ValidatedCa, link_to
+from .validated import CurrentManifest, PublicationPoint, ValidatedCa, ValidatedIssuer, link_to
 
 
 class SignedManifest(NamedTuple):
@@ -118,7 +118,7 @@ def _with_manifest(
     point.size += current.value.size
 
     # The manifest's own EE certificate must hold under the CA and this very CRL.
-    for violation in link_to(ee, Issuer(ca, point)).violations:
+    for violation in link_to(ee, ValidatedIssuer(ca, point)).violations:
         if violation.rule is not Rule.MFT_CRL:
             violation = violation.reclassify(Rule.MFT_SIGNED)
         raise ValidationError.of(violation.with_context(subject))

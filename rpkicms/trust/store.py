@@ -68,7 +68,7 @@ class Generation(NamedTuple):
 
 
 # The name that messages use, and either an absolute path that can be read again or the contents.
-Source = tuple[str, str | bytes]
+TrustSource = tuple[str, str | bytes]
 
 
 @contextmanager
@@ -83,11 +83,11 @@ def configuration_errors_of(label: str) -> Iterator[None]:
         raise ConfigurationError(rule, f"{label}: {error.violation.message}") from None
 
 
-def listed_sources(given: object, what: str) -> list[Source]:
+def listed_sources(given: object, what: str) -> list[TrustSource]:
     """From an argument of Verifier. What has no path is read at once."""
     with configuration_errors_of(f"each {what}"):
         arguments = sources.listed(given)
-    listed: list[Source] = []
+    listed: list[TrustSource] = []
     for number, argument in enumerate(arguments, 1):
         if any(kind.__name__ == "X509Store" for kind in type(argument).__mro__):  # by name, to spare the import
             advice = "pass the certificates and CRLs that went into it, or the path that `load_locations` was given"
@@ -106,13 +106,18 @@ class TrustSources:
     """What the user named."""
 
     def __init__(
-        self, *, tals: list[Source], anchors: list[Source], certificates: list[Source], crls: list[Source]
+        self,
+        *,
+        tals: list[TrustSource],
+        anchors: list[TrustSource],
+        certificates: list[TrustSource],
+        crls: list[TrustSource],
     ) -> None:
         self._by_argument = {"tals": tals, "anchors": anchors, "certificates": certificates, "crls": crls}
         self._pipes: dict[str, bytes] = {}  # each can be read only once, so its contents stand for it
         self.notices: dict[str, str] = {}  # on what was passed over in each folder
 
-    def by_argument(self) -> dict[str, list[Source]]:
+    def by_argument(self) -> dict[str, list[TrustSource]]:
         """The arguments with which a copy can be made."""
         return {
             name: [(label, self._contents_of(source) or source) for label, source in listed]

@@ -117,7 +117,7 @@ class PublicationPoint:
         return self.manifest is None or digest in self.manifest.content.hashes
 
 
-class Issuer:
+class ValidatedIssuer:
     """A validated CA with its publication point: all that is needed to judge what it issued."""
 
     __slots__ = (
@@ -194,15 +194,15 @@ class Claim(NamedTuple):
 class Link(NamedTuple):
     """A certificate's place below an issuer. It holds if there are no violations."""
 
-    issuer: Issuer
+    issuer: ValidatedIssuer
     resources: ResourceSet  # the certificate's, with inherit resolved
     violations: list[Violation]
 
 
-LinkMaker = Callable[[UnverifiedCertificate, Issuer], Link]
+LinkMaker = Callable[[UnverifiedCertificate, ValidatedIssuer], Link]
 
 
-def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
+def link_to(certificate: UnverifiedCertificate, issuer: ValidatedIssuer) -> Link:
     """The conditions that need the issuer, but for the signature, which for an EE certificate is CMS_verify's."""
     ca, point = issuer.ca, issuer.point
     violations = []
@@ -231,7 +231,7 @@ def link_to(certificate: UnverifiedCertificate, issuer: Issuer) -> Link:
     return Link(issuer, resources, violations)
 
 
-def link_published(parsed: ParsedCertificate, issuer: Issuer) -> Link:
+def link_published(parsed: ParsedCertificate, issuer: ValidatedIssuer) -> Link:
     """Like `link_to`, for a certificate that is a file of its own in a repository."""
     certificate, ca = parsed.certificate, issuer.ca
     link = link_to(certificate, issuer)
@@ -261,7 +261,9 @@ def unlisted(rule: Rule, what: str, issued_by: int, manifest: CurrentManifest) -
     return Violation(rule, message, indeterminate=True, topic=WITHDRAWN)
 
 
-def best_link(certificate: UnverifiedCertificate, issuers: Iterable[Issuer], make_link: LinkMaker) -> Link | None:
+def best_link(
+    certificate: UnverifiedCertificate, issuers: Iterable[ValidatedIssuer], make_link: LinkMaker
+) -> Link | None:
     """One valid path is enough. Failing that, gives the link with the fewest violations, or None if there is none."""
     best = None
     for issuer in issuers:

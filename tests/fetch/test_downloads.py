@@ -453,14 +453,14 @@ def test_a_failure_counts_only_for_the_verifier_that_saw_it(daemon, trouble, get
 
 def shorten_the_wait_for(port, patch=setattr):
     """Gives a short timeout to one port, where nothing will ever answer. A failure is slow to be noted."""
-    download_from, write_failure = transports._download_from, sources.Source._write_failure
+    download_from, write_failure = transports._download_from, sources.Downloader._write_failure
 
     def shortened(request, connection, proxy, pace):
         deadline = time.monotonic() + 5 * SHORT if request.targets[0].port == port else pace.deadline
         return download_from(request, connection, proxy, pace._replace(deadline=deadline))
 
     patch(transports, "_download_from", shortened)
-    patch(sources.Source, "_write_failure", lambda *arguments: time.sleep(SHORT) or write_failure(*arguments))
+    patch(sources.Downloader, "_write_failure", lambda *arguments: time.sleep(SHORT) or write_failure(*arguments))
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
