@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import SupportsInt, cast
 
-from .support.interruptions import own
+from .support.interruptions import unless_alarm
 from .support.text import quoted
 
 Ranges = tuple[tuple[int, int], ...]  # inclusive, ascending, neither overlapping nor touching
@@ -121,7 +121,7 @@ def _point(text: str) -> tuple[int, int]:
     kind = IPV6 if ":" in text else IPV4
     try:
         return kind, int.from_bytes(inet_pton(_FAMILIES[kind], text), "big")
-    except own(OSError, ValueError):
+    except unless_alarm(OSError, ValueError):
         raise ValueError("write AS64496, AS64496-AS64511, 192.0.2.0/24 or 192.0.2.1-192.0.2.9") from None
 
 

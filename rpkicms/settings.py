@@ -39,7 +39,7 @@ class Fetch:
     """How to fetch what a path needs. The default directory is `rpkicms` in the user's cache directory."""
 
     directory: str | os.PathLike[str] | None = None
-    timeout: float = 30  # seconds for one file
+    timeout: float = 30  # seconds for a connection to be answered, and for a transfer to make progress
     allow_private: bool = False  # also connect to loopback, link-local and private addresses
     proxy: bool = False  # honour RSYNC_PROXY, HTTPS_PROXY and NO_PROXY
 

@@ -20,7 +20,7 @@ from ..pipeline import Task, Validation, without_verdict
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import log
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.options import wants_flags
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
@@ -60,7 +60,7 @@ def usable_cores() -> int:
     try:
         with open("/sys/fs/cgroup/cpu.max") as file:
             quota, period = map(int, file.read().split())
-    except own(OSError, ValueError):  # there is no such file, or the quota is "max"
+    except unless_alarm(OSError, ValueError):  # there is no such file, or the quota is "max"
         return cores
     return max(1, min(cores, math.ceil(quota / period)))
 

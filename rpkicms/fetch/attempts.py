@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ..support import atomic
-from ..support.interruptions import ignoring, own
+from ..support.interruptions import ignoring, unless_alarm
 from ..support.locks import lock_for
 
 K = TypeVar("K")
@@ -119,7 +119,7 @@ def _set_lock(descriptor: int, kind: int, start: int, length: int) -> bool:
     """Returns False if another holds the range. Where there are no such locks, a file is at worst fetched twice."""
     try:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _FLOCK.pack(kind, os.SEEK_SET, start, length, 0))
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True
 

@@ -60,7 +60,7 @@ class Downloads:
                 self._outcomes |= self._rounds.next_outcomes()
                 on_progress()
         except BaseException:  # such as KeyboardInterrupt, after which no connection may go on
-            self._rounds.abandon()
+            self._rounds.cancel()
             self._rounds = Rounds(self.patience)
             raise
 

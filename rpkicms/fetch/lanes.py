@@ -15,25 +15,25 @@ LANES = 8  # A lane is a lock that a connection holds, so a server gets at most 
 _POLL_SECONDS = 0.02
 
 
-class Abandonment:
+class Cancellation:
     """Lets one thread end what others are waiting for. They then raise UnaskedError, so that nothing is noted."""
 
     def __init__(self) -> None:
-        self._is_abandoned = threading.Event()
+        self._is_cancelled = threading.Event()
         self._connections: set[socket.socket] = set()
 
-    def abandon(self) -> None:
-        self._is_abandoned.set()
+    def cancel(self) -> None:
+        self._is_cancelled.set()
         for connection in self._connections.copy():
             with ignoring(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
 
     def check(self) -> None:
-        if self._is_abandoned.is_set():
+        if self._is_cancelled.is_set():
             raise UnaskedError("the fetch was interrupted")
 
     def sleep(self, seconds: float) -> None:
-        self._is_abandoned.wait(seconds)
+        self._is_cancelled.wait(seconds)
         self.check()
 
     def wait_a_moment(self, deadline: float, seconds: float = _POLL_SECONDS) -> None:
@@ -59,8 +59,8 @@ class Lane:
     addresses too, or be behind a proxy, so transfers from any `module` of the same name are taken to be from it.
     """
 
-    def __init__(self, folder: Path, module: str, abandonment: Abandonment, deadline: float) -> None:
-        self.abandonment = abandonment
+    def __init__(self, folder: Path, module: str, cancellation: Cancellation, deadline: float) -> None:
+        self.cancellation = cancellation
         self._attempts, self._deadline = Attempts(folder, scope=""), deadline
         self._module = module
         self._servers: set[str] = set()  # those that were to be tried
@@ -88,7 +88,7 @@ class Lane:
                 stack.callback(self._attempts.write, name, b"", 0)
             yield
 
-    def was_crowded(self) -> bool:
+    def overlapped_our_transfers(self) -> bool:
         """Whether any transfer of ours was open at the servers that were tried, at any time since the first try."""
         for name in {f"transfer {where}" for where in (*self._servers, self._module)}:
             with self._attempts.trying(name) as is_quiet:
@@ -108,4 +108,4 @@ class Lane:
             if not may_wait:
                 yield False
                 return
-            self.abandonment.wait_a_moment(self._deadline)
+            self.cancellation.wait_a_moment(self._deadline)

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from ..support.descriptors import ready
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from .addresses import DownloadError, Target, connection_error, no_answer_error, plain_address
 from .http import Proxy
 from .lanes import Lane
@@ -68,12 +68,12 @@ class Race:
             if due and (not self._open or now >= self._next_start) and (error := self._start(due)):
                 return due, error
             if not self._open:
-                self._lane.abandonment.sleep(min(self._waiting.values()) - now)
+                self._lane.cancellation.sleep(min(self._waiting.values()) - now)
                 continue
             by_descriptor = {one.socket.fileno(): address for address, one in self._open.items()}
             for descriptor in ready(list(by_descriptor), _POLL_SECONDS, to_write=not self._awaits_greeting):
                 return by_descriptor[descriptor], self._finish(by_descriptor[descriptor])
-            self._lane.abandonment.check()
+            self._lane.cancellation.check()
             for address in self._open:
                 if now >= self.deadlines[address]:
                     self._take_out(address)
@@ -97,7 +97,7 @@ class Race:
                 connection = held.enter_context(socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET))
                 connection.setblocking(False)
                 number = connection.connect_ex((address, port))
-            except own(OSError) as error:
+            except unless_alarm(OSError) as error:
                 number = error.errno or errno.EIO
             if number not in (0, errno.EINPROGRESS):
                 return self._error(number, address)

@@ -12,10 +12,10 @@ import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from .addresses import Target, TransferError, UnaskedError
 from .budgets import Budget, Meter
-from .lanes import LANES, Abandonment
+from .lanes import LANES, Cancellation
 from .sources import Downloader, DownloadResult, Wanted
 
 CONNECTIONS = 64  # in one process, which takes under 800 file descriptors
@@ -65,7 +65,7 @@ class Rounds:
         self._rounds: dict[Downloader, _Round] = {}
         self._threads: dict[_Connection, threading.Thread] = {}
         self._ended: queue.Queue[_Connection] = queue.Queue()  # A SimpleQueue would block eventlet.
-        self._abandonment = Abandonment()
+        self._cancellation = Cancellation()
 
     @property
     def is_busy(self) -> bool:
@@ -91,8 +91,8 @@ class Rounds:
             del self._asked[target]
         return outcomes
 
-    def abandon(self) -> None:
-        self._abandonment.abandon()
+    def cancel(self) -> None:
+        self._cancellation.cancel()
         deadline = time.monotonic() + 1  # A thread that takes longer has no rsync to end.
         for thread in self._threads.values():
             thread.join(max(deadline - time.monotonic(), 0))
@@ -132,7 +132,7 @@ class Rounds:
     def _start(self, connection: _Connection) -> None:
         def run() -> None:
             try:
-                connection.outcomes = connection.round.source.fetch(connection.wanted, self._abandonment, meter)
+                connection.outcomes = connection.round.source.fetch(connection.wanted, self._cancellation, meter)
             except BaseException as error:
                 connection.error = error
             connection.place.release()
@@ -144,7 +144,7 @@ class Rounds:
         thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)
         try:
             thread.start()
-        except own(RuntimeError, OSError):  # There is no room for a thread.
+        except unless_alarm(RuntimeError, OSError):  # There is no room for a thread.
             connection.place.release()
             raise
         self._threads[connection] = thread

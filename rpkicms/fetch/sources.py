@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 from ..rules.violations import Trouble
 from ..settings import Fetch
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.locks import lock_for
 from ..support.options import option
 from . import http, transports
 from .addresses import DownloadError, FailureKind, Target, TransferError, UnaskedError
 from .attempts import Attempts, Note
 from .budgets import Meter
-from .lanes import Abandonment, Lane
+from .lanes import Cancellation, Lane
 from .pauses import PauseWatch
 from .stored import FetchCache
 from .transports import TIMEOUTS_OF_PATIENCE, Request
@@ -74,7 +74,7 @@ class Downloader:
             if note := self._attempts.read(f"file {target.uri}", since):
                 return note.began
             note = self._failures.read(f"file {target.uri}", since)
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             return _cache_error(error)
         return self._failure_in(note) if note and note.is_current else None
 
@@ -82,11 +82,11 @@ class Downloader:
         """Returns the data of a file that has come, or None if its note has been deleted."""
         try:
             note = self._attempts.read(f"file {target.uri}", since)
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             return _cache_error(error)
         return note.data if note else None
 
-    def fetch(self, wanted: Wanted, abandonment: Abandonment, meter: Meter) -> dict[Target, DownloadResult]:
+    def fetch(self, wanted: Wanted, cancellation: Cancellation, meter: Meter) -> dict[Target, DownloadResult]:
         """Returns the outcomes that are final. A file is left out if the meter stopped, or if one of several failed."""
         outcomes: dict[Target, DownloadResult] = {}
         pending = list(wanted)
@@ -101,18 +101,18 @@ class Downloader:
                     noted = {target: self.noted(target, wanted[target]) for target in claimed}
                     outcomes |= {target: outcome for target, outcome in noted.items() if outcome is not None}
                     if missing := [target for target in claimed if target not in outcomes]:
-                        outcomes |= self._download(missing, abandonment, meter, deadline)
+                        outcomes |= self._download(missing, cancellation, meter, deadline)
                 pending = [target for target in pending if target not in noted]
                 if pending and not claimed:
-                    abandonment.wait_a_moment(deadline)
+                    cancellation.wait_a_moment(deadline)
         except UnaskedError as error:
             return dict.fromkeys(wanted, error) | outcomes
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             return dict.fromkeys(wanted, _cache_error(error)) | outcomes
         return outcomes
 
     def _download(
-        self, targets: list[Target], abandonment: Abandonment, meter: Meter, deadline: float
+        self, targets: list[Target], cancellation: Cancellation, meter: Meter, deadline: float
     ) -> dict[Target, DownloadResult]:
         is_last_try = False
         while True:
@@ -121,7 +121,7 @@ class Downloader:
                 closing(PauseWatch(self._options.timeout)) as watch,
                 ExitStack() as until_noted,
             ):
-                began, lane = time.time_ns(), Lane(self._attempts.folder, self._module, abandonment, deadline)
+                began, lane = time.time_ns(), Lane(self._attempts.folder, self._module, cancellation, deadline)
                 request = Request(
                     targets,
                     Path(scratch),
@@ -138,21 +138,21 @@ class Downloader:
                 except UnaskedError:
                     raise
                 except DownloadError as error:
-                    abandonment.check()
+                    cancellation.check()
                     # Our own transfers may be what the server is busy with, and a sender can make those last.
-                    if not watch.was_paused and (error.kind in _LASTING or not lane.was_crowded()):
+                    if not watch.was_paused and (error.kind in _LASTING or not lane.overlapped_our_transfers()):
                         name = f"silent {self.server}" if error.kind is FailureKind.SILENT else f"failed {self._name}"
                         seconds = SILENT_SECONDS if error.kind is FailureKind.SILENT else _seconds_for(error)
                         return dict.fromkeys(targets, self._failure_in(self._write_failure(name, error, seconds)))
                 else:
-                    abandonment.check()
+                    cancellation.check()
                     self._failures.delete(f"failed {self._name}")
                     if not (watch.was_paused and any(isinstance(file, TransferError) for file in files)):
                         if is_last_try or not _is_worth_another_try(files):
                             return self._note_files(dict(zip(targets, files, strict=True)), began, meter)
                         is_last_try = True
                         _log.info("retrying %s in %.2f seconds: %s", targets[0].uri, PAUSE_SECONDS, files[0])
-            abandonment.wait_a_moment(deadline, PAUSE_SECONDS)
+            cancellation.wait_a_moment(deadline, PAUSE_SECONDS)
 
     def _connect(self, request: Request) -> list[Path | DownloadError]:
         self._raise_if_failed()

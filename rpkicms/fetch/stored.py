@@ -18,7 +18,7 @@ from ..repository.lookup import Repository, read_places
 from ..rules.catalogue import Rule
 from ..settings import Fetch
 from ..support import atomic, log
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.options import option
 from ..support.times import ValidationTime
 from .attempts import delete_old_attempts
@@ -44,7 +44,7 @@ class FetchCache:
         try:
             self.make_folders()
             delete_old_attempts(Path(self.downloads))
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             message = f"the fetch cache {self.folder}: {error.strerror}; {option('--fetch-cache')} names another"
             raise ConfigurationError(Rule.CONFIG_TRUST, message) from None
 
@@ -122,7 +122,7 @@ class HeldFiles(Repository):
     def _storing(self, files: list[File]) -> Iterator[None]:
         try:
             yield
-        except own(OSError):
+        except unless_alarm(OSError):
             self._unstored |= {file.location: file._replace(origin=Origin.STORED) for file in files}
 
     def _was_stored_since(self, uri: str) -> bool:

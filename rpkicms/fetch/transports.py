@@ -83,7 +83,7 @@ class _Download:
         while ending := self._race.next():
             address, connection = ending
             result = connection if isinstance(connection, DownloadError) else self._receive(address, connection)
-            self._request.lane.abandonment.check()
+            self._request.lane.cancellation.check()
             if isinstance(result, DownloadError):
                 self._note_failure(address, result)
                 continue
@@ -181,7 +181,7 @@ def _download_from(request: Request, connection: Connection, proxy: Proxy | None
     """Downloads the targets over one connection, to the proxy or the host."""
     target, lane = request.targets[0], request.lane
     _log.info("fetching %s", join_first(target.uri for target in request.targets))
-    with lane.abandonment.watching(connection.socket), ExitStack() as transfer:
+    with lane.cancellation.watching(connection.socket), ExitStack() as transfer:
         if proxy:
             http.tunnel(connection.socket, proxy, target, pace.deadline)
         if target.scheme == "rsync":

@@ -10,7 +10,7 @@ from itertools import chain
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import paths
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from . import canon, sources
 from .sources import CHUNK, HERE, Scope, chunks_of
 
@@ -81,7 +81,7 @@ class SignedFile:
         if form not in self._digests and not self._read_error:
             try:
                 self._read(form)
-            except own(OSError, ValueError) as error:
+            except unless_alarm(OSError, ValueError) as error:
                 self.mark_unreadable(sources.unreadable_error(error, None))
         if form not in self._digests and self._read_error:
             raise ValidationError.of(self._read_error)
@@ -253,7 +253,7 @@ def in_folder(folder: str, name: str, scope: Scope) -> SignedFile:
     try:
         top = paths.realpath(os.path.join(scope.base, folder))
         real = paths.realpath(os.path.join(top, name))
-    except own(OSError, ValueError) as error:
+    except unless_alarm(OSError, ValueError) as error:
         file.mark_unreadable(sources.unreadable_error(error, None))
         return file
     if real == top or os.path.commonpath([top, real]) != top:

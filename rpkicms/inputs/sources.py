@@ -22,7 +22,7 @@ from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import descriptors, paths, secrets
-from ..support.interruptions import ignoring, own, unless_from_a_signal
+from ..support.interruptions import ignoring, unless_alarm, unless_from_a_signal
 from . import armor
 
 T = TypeVar("T")
@@ -123,7 +123,7 @@ class Labelled(NamedTuple):
 def working_directory() -> str:
     try:
         return os.getcwd()
-    except own(OSError):  # The directory has been removed, so only absolute paths work anyway.
+    except unless_alarm(OSError):  # The directory has been removed, so only absolute paths work anyway.
         return ""
 
 
@@ -279,7 +279,7 @@ def read(source: object, limit: int, scope: Scope = HERE) -> bytes:
             return _read_path(os.fsdecode(source), limit, scope)
         if is_stream(source):
             return _join_chunks(chunks_of(source), limit)
-    except own(OSError, ValueError) as error:
+    except unless_alarm(OSError, ValueError) as error:
         raise unreadable_error(error, source) from None
     if isinstance(source, Labelled):
         if source.problem:
@@ -356,7 +356,7 @@ def walk(path: str) -> Iterator[str]:
                 entry.name: entry.is_dir(follow_symlinks=False) or (entry.is_symlink() and _is_mounted(entry, path))
                 for entry in entries
             }
-    except own(OSError, ValueError):
+    except unless_alarm(OSError, ValueError):
         yield path
         return
     folder = os.path.join(path, "")

@@ -19,7 +19,7 @@ from ..resources import NOTHING, format_resources
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import atomic, oids, paths
-from ..support.interruptions import ignoring, own
+from ..support.interruptions import ignoring, unless_alarm
 from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from .evidence import RECORD, Evidence, make_folder, not_saved
@@ -128,7 +128,7 @@ def _rename_if_unused(draft: Path, folder: Path) -> bool:
         if not paths.lexists(folder):
             draft.rename(folder)  # This fails rather than replace a folder that has anything in it.
             return True
-    except own(OSError):
+    except unless_alarm(OSError):
         if not paths.lexists(folder):
             raise
     return False

@@ -1,4 +1,4 @@
-"""JobDigests of all that a verdict follows from, but for the time and what the repositories hold.
+"""Digests of all that a verdict follows from, but for the time and what the repositories hold.
 
 A record can stand for a job later only if these are the same.
 """

@@ -19,7 +19,7 @@ from ..profile import uris
 from ..profile.certificate import UnverifiedCertificate
 from ..rules.catalogue import Rule
 from ..support import atomic, paths
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.times import ValidationTime, rfc3339
 from ..trust.loader import TrustState
 from ..trust.store import Generation, TrustFiles
@@ -80,7 +80,7 @@ class Evidence:
         try:
             draft.mkdir()
             yield draft
-        except own(OSError, ValueError) as error:
+        except unless_alarm(OSError, ValueError) as error:
             raise not_saved(shown_as, getattr(error, "strerror", None) or str(error)) from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -109,7 +109,7 @@ class EvidenceFolder:
         try:
             is_taken = paths.lexists(folder) and (paths.islink(folder) or bool(os.listdir(folder)))
             is_taken = is_taken or folder == os.getcwd()  # which would be replaced under its user's feet
-        except own(OSError, ValueError):
+        except unless_alarm(OSError, ValueError):
             is_taken = True
         if is_taken or not folder:
             raise not_saved(self._shown_as, "it needs a folder that is new or empty")
@@ -134,7 +134,7 @@ def make_folder(folder: Path, shown_as: object) -> None:
     """Also removes the drafts that a kill has left there. Raises ConfigurationError."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except own(OSError, ValueError) as error:
+    except unless_alarm(OSError, ValueError) as error:
         raise not_saved(shown_as, getattr(error, "strerror", None) or str(error)) from None
     atomic.clear_leftovers(folder)
 

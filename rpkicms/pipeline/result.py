@@ -73,7 +73,7 @@ def _findings(policy: Policy, *violations: Violation) -> _Findings:
         errors=_distinct([cause, *errors]),
         warnings=_distinct(warnings),
         is_conclusive=cause.conclusive,
-        is_retryable=all(error.may_pass for error in errors),
+        is_retryable=all(error.is_transient for error in errors),
     )
 
 

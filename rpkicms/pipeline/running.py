@@ -11,7 +11,7 @@ from contextlib import suppress
 from ..objects.base import Command, Context, Task
 from ..rules.violations import LENIENT, ValidationError, Violation
 from ..settings import RsmScheme
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.times import ValidationTime
 from ..trust.finder import Postponed
 from ..trust.loader import TrustState
@@ -77,7 +77,7 @@ def _prepare_group(
     if prepare:
         try:
             prepare(validations, context)
-        except own(Exception) as error:
+        except unless_alarm(Exception) as error:
             for validation in validations:
                 validation.internal_error = error
             return []
@@ -95,7 +95,7 @@ def _run_stage(stage: Stage, validations: Iterable[Validation], context: Context
             validation.violations.append(error.violation)
         except Postponed:
             postponed.append(validation)
-        except own(Exception) as error:
+        except unless_alarm(Exception) as error:
             validation.internal_error = error
         else:
             is_decided = may_stop and validation.violations and context.policy.proves_invalid(validation.violations)

@@ -53,7 +53,7 @@ class SignerInfo(NamedTuple):
 class _SignedDataFields(NamedTuple):
     """What the schema gives, in its order."""
 
-    cms_type: bytes
+    digest_algorithms: tuple[object, ...]  # The schema checks them, so each is an empty row.
     content_type: bytes
     content: bytes
     content_digest: bytes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..inputs.sources import is_mac_litter
 from ..support import paths
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from .files import Place, describe_error, list_folder, may_lead_to_a_folder
 
 _NOTIFICATION_PARTS = 8  # the most that a notification URI is taken to have
@@ -105,7 +105,7 @@ class Cache:
         """A link that may lead to a folder counts as one, so that what lies behind it is unusable, not absent."""
         try:
             listing = list_folder(folder)
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             self.problems[folder] = describe_error(folder, error)
             return []
         return listing.folders + [name for name in listing.links if may_lead_to_a_folder(folder.below(name))]
@@ -136,7 +136,7 @@ def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
         return names
     except (FileNotFoundError, NotADirectoryError):
         return []
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         unreadable.append(f"the system's {folder} cannot be read: {error.strerror}")
         return []
 

@@ -17,7 +17,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
 from ..support import paths
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 
 _FOLDER_FLAGS = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
 _FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY  # a FIFO or a device must not hang us
@@ -128,7 +128,7 @@ def read_copy(
         return File.of(read_file(place, folders), location, origin, place)
     except FileNotFoundError:
         return None
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         return Unusable(location, origin, describe_error(place, error), place=place)
 
 
@@ -136,7 +136,7 @@ def describe_error(place: Place, error: OSError) -> str:
     return f"{place} cannot be read: {_PROBLEMS.get(error.errno or 0, error.strerror)}"
 
 
-def may_pass(error: OSError) -> bool:
+def is_transient(error: OSError) -> bool:
     """Whether the same read may succeed later, although nothing has changed on the disk."""
     return error.errno not in _LASTING_ERRORS
 
@@ -202,7 +202,7 @@ def certificate_places(
         folder = pending.pop()
         try:
             listing = list_folder(folder)
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             yield folder, error
             continue
         pending += [folder.below(name) for name in listing.folders]

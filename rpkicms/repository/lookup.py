@@ -7,7 +7,7 @@ from ..profile import uris
 from ..rules import limits
 from ..rules.violations import Violation
 from ..support import log
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.options import option
 from ..support.text import join_first
 from .cache import Cache
@@ -104,7 +104,7 @@ class Repository:
         for place in self.places(uris.segments(folder_uri)):
             try:
                 listing = list_folder(place)
-            except own(OSError) as error:
+            except unless_alarm(OSError) as error:
                 listed.append(Unusable(folder_uri, Origin.CACHE, describe_error(place, error)))
             else:
                 names.update(name for name in listing.files + listing.links if name.endswith(extension))

@@ -4,7 +4,7 @@ import os
 from functools import lru_cache
 
 from ..support import paths
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from .cache import Cache, is_host_name
 
 _PUBLISHED = (".cer", ".crl", ".mft", ".roa", ".asa", ".gbr", ".tak", ".spl", ".tao")
@@ -37,5 +37,5 @@ class Snapshot:
 def _holds(folder: str, extensions: tuple[str, ...]) -> bool:
     try:
         return any(name.lower().endswith(extensions) for name in os.listdir(folder))
-    except own(OSError):
+    except unless_alarm(OSError):
         return True

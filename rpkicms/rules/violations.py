@@ -47,7 +47,7 @@ class Violation(NamedTuple):
         return not self.indeterminate and self.rule not in _INCONCLUSIVE
 
     @property
-    def may_pass(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether the same job may get past it later."""
         return not (self.conclusive or self.lasting or self.rule.group == "job")
 

@@ -7,7 +7,7 @@ from ..errors import SigningError
 from ..profile.file_types import FileType, file_type_of
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.options import option
 
 
@@ -28,7 +28,7 @@ def writing(path: object) -> Iterator[None]:
     """Report an OSError as a SigningError that names the path."""
     try:
         yield
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         # An error with two file names comes from the step that puts a new file in place.
         if isinstance(error, FileExistsError) and error.filename2:
             raise exists(path) from None

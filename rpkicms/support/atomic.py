@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from . import paths
-from .interruptions import ignoring, own
+from .interruptions import ignoring, unless_alarm
 
 _UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
 _NO_LINKS = _UNSUPPORTED | {errno.EPERM, errno.EMLINK}
@@ -35,7 +35,7 @@ def clear_leftovers(folder: Path) -> None:
     """Removes the temporary files and folders of processes that have gone. What cannot be removed stays."""
     try:
         names = os.listdir(folder)
-    except own(OSError):
+    except unless_alarm(OSError):
         return
     for name in names:
         if not _is_leftover(folder, name):
@@ -61,7 +61,7 @@ def _is_leftover(folder: Path, name: str) -> bool:
         return temporary["mark"] != _MARK
     try:
         os.kill(pid, 0)  # sends nothing
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         return error.errno == errno.ESRCH
     return False
 
@@ -105,7 +105,7 @@ def _link(source: Path, target: Path) -> bool:
     """Gives False if the file system has no hard links."""
     try:
         os.link(source, target, follow_symlinks=False)
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         if error.errno in _NO_LINKS:
             return False
         raise
@@ -121,7 +121,7 @@ def sync_file(descriptor: int) -> None:
     """Does nothing where the file system cannot sync."""
     try:
         os.fsync(descriptor)
-    except own(OSError) as error:
+    except unless_alarm(OSError) as error:
         if error.errno not in _UNSUPPORTED:
             raise
 

@@ -1,7 +1,7 @@
 """Lets a caller's alarm, such as a task queue's time limit, pass through our handlers.
 
 A signal handler can raise its exception at any line of the main thread. So code that may run there never catches
-`Exception` or `OSError` outright, but writes `except own(OSError)` or `with ignoring(OSError)`.
+`Exception` or `OSError` outright, but writes `except unless_alarm(OSError)` or `with ignoring(OSError)`.
 """
 
 import signal
@@ -32,14 +32,14 @@ def is_the_callers(error: BaseException) -> bool:
     return isinstance(error, TimeoutError) or _is_from_a_signal(error)
 
 
-def own(*kinds: type[E]) -> tuple[type[E], ...]:
+def unless_alarm(*kinds: type[E]) -> tuple[type[E], ...]:
     """For an `except` clause, which then matches nothing if the exception that is under way is the caller's."""
     error = sys.exc_info()[1]
     return () if isinstance(error, kinds) and is_the_callers(error) else kinds
 
 
 def unless_from_a_signal(*kinds: type[E]) -> tuple[type[E], ...]:
-    """Is `own` for a call into the application's objects, such as its iterators, whose errors may be of any type."""
+    """Is `unless_alarm` for a call into one of the application's objects, whose errors may be of any type."""
     error = sys.exc_info()[1]
     return () if isinstance(error, kinds) and _is_from_a_signal(error) else kinds
 
@@ -49,5 +49,5 @@ def ignoring(*kinds: type[BaseException]) -> Iterator[None]:
     """Is `contextlib.suppress`, but for the caller's exceptions."""
     try:
         yield
-    except own(*kinds):
+    except unless_alarm(*kinds):
         pass

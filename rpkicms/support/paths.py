@@ -4,7 +4,7 @@ import os
 import stat
 from typing import TypeAlias
 
-from .interruptions import own
+from .interruptions import unless_alarm
 
 _Path: TypeAlias = str | bytes | os.PathLike[str]
 
@@ -12,7 +12,7 @@ _Path: TypeAlias = str | bytes | os.PathLike[str]
 def _mode(path: _Path, follow_symlinks: bool = True) -> int:
     try:
         return os.stat(path, follow_symlinks=follow_symlinks).st_mode
-    except own(OSError, ValueError):
+    except unless_alarm(OSError, ValueError):
         return 0
 
 
@@ -39,5 +39,5 @@ def islink(path: _Path) -> bool:
 def realpath(path: str | os.PathLike[str]) -> str:
     try:
         return os.path.realpath(path, strict=True)
-    except own(OSError):
+    except unless_alarm(OSError):
         return os.path.realpath(path)

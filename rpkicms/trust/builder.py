@@ -372,9 +372,9 @@ class PathBuilder:
         Tries after a certificate's first multiply, so they are bounded.
         """
         first_tries, further_tries = [], []
-        has_detours = any(issuer.ca.detour for issuer in issuers)
+        has_moved_issuers = any(issuer.ca.moved_by for issuer in issuers)
         for candidate in candidates:
-            claimed = listed_resources(candidate.parsed.certificate) if has_detours else NOTHING
+            claimed = listed_resources(candidate.parsed.certificate) if has_moved_issuers else NOTHING
             related = [issuer for issuer in issuers if not issuer.is_stranger_to(claimed)]
             if len(related) > 1 or candidate.is_hint:
                 listing = [issuer for issuer in related if issuer.point.lists(candidate.file.digest)]
@@ -398,7 +398,7 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
     parsed, issuer, location = candidate.parsed, link.issuer, candidate.file.location
     certificate = parsed.certificate
 
-    warnings, detour = issuer.warnings, issuer.ca.detour
+    warnings, moved_by = issuer.warnings, issuer.ca.moved_by
     if candidate.is_hint:
         manifest = issuer.point.manifest
         if manifest:
@@ -406,7 +406,7 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         pointed_to = node.ref.aia_uris[0]
         # A certificate from the SKI index costs 1, and 1 for each character of the AIA URI that its location does not
         # share. The path with the lowest total is preferred.
-        detour += 1 + len(pointed_to) - len(commonprefix([pointed_to, location]))  # noqa: RUF071 (these are URIs)
+        moved_by += 1 + len(pointed_to) - len(commonprefix([pointed_to, location]))  # noqa: RUF071 (these are URIs)
         if location not in node.ref.aia_uris:
             message = f"the issuer is at {location}, not at {pointed_to} as its child says"
             warnings += (Violation(Rule.PATH_ISSUER_MOVED, message),)
@@ -429,5 +429,5 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         manifests=issuer.manifests,
         crls=issuer.crls,
         revocable=((issuer.ca.certificate.key_id, certificate.serial), *issuer.revocable),
-        detour=detour,
+        moved_by=moved_by,
     )

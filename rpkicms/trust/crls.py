@@ -49,7 +49,7 @@ def authenticate_crls(context: StoreContext, ca: ValidatedCa, published: Copies,
     files = published + context.store.untrusted.crls_of(ca.certificate)
     if may_embed and context.embedded:
         embedded = context.embedded.crls_of(ca.certificate)
-        context.spend(0 if ca.detour else len(embedded))  # anyone can plant CAs that are found by a detour
+        context.spend(0 if ca.moved_by else len(embedded))  # anyone can plant CAs that seem to have moved
         files += embedded
     judged = [_authenticate(context, ca, file) if isinstance(file, File) else file for file in files]
     if signed := [copy for copy in judged[: len(published)] if isinstance(copy, Version)]:

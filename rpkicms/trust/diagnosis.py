@@ -84,7 +84,7 @@ class Diagnosis:
         return None if claim in self.held_still else "the files on its path kept changing while they were read"
 
     def _doubts_at(self, node: Node) -> Iterator[str]:
-        for issuer in (issuer for issuer in node.issuers if not issuer.ca.detour):
+        for issuer in (issuer for issuer in node.issuers if not issuer.ca.moved_by):
             yield from (violation.message for violation in issuer.staleness)
             if issuer.point.newer_crl:
                 yield f"a newer CRL than the current one is at hand ({issuer.point.newer_crl}), so other files may lag"

@@ -22,7 +22,7 @@ from ..rules import limits
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
 from ..support import log
-from ..support.interruptions import own
+from ..support.interruptions import unless_alarm
 from ..support.locks import lock_for
 from ..support.times import ValidationTime
 from .builder import PathBuilder
@@ -130,7 +130,7 @@ class PathFinder:
         with lock_for((self.trust.path_cache, *missing)):  # another thread may be at the same work
             try:
                 self.build_together(self._take_cached(missing))
-            except own(Exception) as error:
+            except unless_alarm(Exception) as error:
                 # If we fail on one CA's files, that must not cost the others a verdict. Its own search will show it.
                 log.info("the group's CAs will be validated one at a time, after %r", error)
 

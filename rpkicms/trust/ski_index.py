@@ -23,14 +23,14 @@ from ..repository.files import (
     Unusable,
     certificate_places,
     describe_error,
+    is_transient,
     list_folder,
-    may_pass,
     read_file,
 )
 from ..repository.lookup import read_places
 from ..rules.violations import ValidationError
 from ..support import log
-from ..support.interruptions import ignoring, own
+from ..support.interruptions import ignoring, unless_alarm
 from ..support.locks import lock_for
 from .store import Generation
 from .validated import CurrentManifest
@@ -61,8 +61,8 @@ class _Unknown(NamedTuple):
     error: OSError | None = None  # None if it was read, but is no certificate
 
     @property
-    def may_pass(self) -> bool:
-        return self.error is not None and may_pass(self.error)
+    def is_transient(self) -> bool:
+        return self.error is not None and is_transient(self.error)
 
 
 class _Scan:
@@ -117,7 +117,7 @@ class SkiIndex:
         scan = self._scan
         if scan is None or not marks <= scan.marks:
             return False
-        return not any(one.may_pass and not isinstance(one.error, PermissionError) for one in scan.unknown)
+        return not any(one.is_transient and not isinstance(one.error, PermissionError) for one in scan.unknown)
 
     def ensure(self, generation: Generation, marks: Set[Mark]) -> None:
         if self._scan is None:
@@ -131,10 +131,10 @@ class SkiIndex:
                 earlier = scan.marks if scan and len(scan.marks) < _MOST_MARKS else set()
                 self._scan = _scan(generation, self._roots, earlier | marks)
                 return
-            passing = [unknown for unknown in scan.unknown if unknown.may_pass]
+            passing = [unknown for unknown in scan.unknown if unknown.is_transient]
             found = [*certificate_places(unknown.place for unknown in passing if unknown.is_folder)]
             found += [(unknown.place, None) for unknown in passing if not unknown.is_folder]
-            scan.unknown = [unknown for unknown in scan.unknown if not unknown.may_pass] + _read_keys(scan, found)
+            scan.unknown = [unknown for unknown in scan.unknown if not unknown.is_transient] + _read_keys(scan, found)
 
 
 def _scan(generation: Generation, roots: list[Place], marks: Set[Mark]) -> _Scan:
@@ -166,7 +166,7 @@ def _read_keys(scan: _Scan, found: Iterable[tuple[Place, OSError | None]]) -> li
             certificate = UnverifiedCertificate(armor.single(read_file(place)), [])
         except FileNotFoundError:
             continue
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             unknown.append(_Unknown(place, False, error.with_traceback(None)))
         except ValidationError:
             unknown.append(_Unknown(place, False))

@@ -65,7 +65,7 @@ class ValidatedCa:
     manifests: tuple[UsedManifest | None, ...] = ()  # of the CAs above; None for one that does without
     crls: tuple[UsedCrl, ...] = ()  # the current ones of the CAs above
     revocable: tuple[IssuerAndSerial, ...] = ()  # the certificates on the path, and those of the manifests above
-    detour: int = 0  # how far the certificates on the path lie from where their children say; 0 if none has moved
+    moved_by: int = 0  # how far the certificates on the path lie from where their children say; 0 if none has moved
 
     def __str__(self) -> str:
         return f"{self.certificate} ({self.location})"
@@ -147,14 +147,14 @@ class ValidatedIssuer:
         is_unfit = bool(self.staleness) and any(one.fatal for one in self.staleness)
         # Of several with one key, the least is the best. No two paths tie, so the choice never depends on order.
         self.preference = (
-            (ca.detour, is_unfit, bool(self.staleness), not self.manifests_checked),
+            (ca.moved_by, is_unfit, bool(self.staleness), not self.manifests_checked),
             (-self.valid_until, len(ca.digests), ca.digests),
         )
 
     @property
     def is_as_published(self) -> bool:
         """Whether each CA on the path has a manifest, and lies where its child says."""
-        return self.manifests_checked and not self.ca.detour
+        return self.manifests_checked and not self.ca.moved_by
 
     @property
     def revocable(self) -> tuple[IssuerAndSerial, ...]:
@@ -167,7 +167,7 @@ class ValidatedIssuer:
 
         Any CA can certify any key. That must not make it the issuer of what was signed with the key.
         """
-        return self.ca.detour > 0 and holds_none_of(self.ca.resources, claimed)
+        return self.ca.moved_by > 0 and holds_none_of(self.ca.resources, claimed)
 
 
 def holds_none_of(held: ResourceSet, claimed: ResourceSet) -> bool:
@@ -267,7 +267,7 @@ def best_link(
     """One valid path is enough. Failing that, gives the link with the fewest violations, or None if there is none."""
     best = None
     for issuer in issuers:
-        if issuer.ca.detour and issuer.is_stranger_to(listed_resources(certificate)):
+        if issuer.ca.moved_by and issuer.is_stranger_to(listed_resources(certificate)):
             continue
         link = make_link(certificate, issuer)
         if not link.violations:

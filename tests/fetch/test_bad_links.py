@@ -119,7 +119,7 @@ def test_a_refusal_at_one_address_does_not_hide_that_we_may_have_crowded_another
         daemon.trouble = None
         return True
 
-    monkeypatch.setattr(Lane, "was_crowded", crowded_once)
+    monkeypatch.setattr(Lane, "overlapped_our_transfers", crowded_once)
     assert downloads_in(folder).get(daemon.uri("ta.cer", HOST)).der == FILES["ta.cer"]
 
 

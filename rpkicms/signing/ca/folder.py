@@ -14,7 +14,7 @@ from ...profile import uris
 from ...profile.certificate import UnverifiedCertificate
 from ...rules.catalogue import Rule
 from ...support import atomic, paths, secrets
-from ...support.interruptions import own
+from ...support.interruptions import unless_alarm
 from ..errors import reading, writing
 from ..signers import BACKDATING
 
@@ -118,7 +118,7 @@ class Folder:
     def read(self, name: str) -> bytes:
         try:
             return (self.path / name).read_bytes()
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             raise SigningError(Rule.CA_FOLDER, f"{self.path / name} cannot be read: {error.strerror}") from None
 
     def has(self, name: str) -> bool:

@@ -22,7 +22,7 @@ from ...repository.files import Place, describe_error, read_file
 from ...rules.catalogue import Rule
 from ...rules.violations import ValidationError, Violation
 from ...support import oids
-from ...support.interruptions import own
+from ...support.interruptions import unless_alarm
 from ...support.options import option
 from ...support.text import printable
 from ..errors import reading
@@ -201,7 +201,7 @@ class Takeover:
             return read_file(place)
         except FileNotFoundError:
             return b""
-        except own(OSError) as error:
+        except unless_alarm(OSError) as error:
             message = f"{describe_error(place, error)}; it may be a later publication, so mend it or remove it"
             raise SigningError(Rule.CA_BEHIND, message) from None
 

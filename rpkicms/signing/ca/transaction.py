@@ -23,7 +23,7 @@ from ...profile.certificate import UnverifiedCertificate
 from ...rules.catalogue import Rule
 from ...rules.violations import Violation
 from ...support import atomic, paths
-from ...support.interruptions import ignoring, own
+from ...support.interruptions import ignoring, unless_alarm
 from ..errors import writing
 from ..issued import IssuedCertificate
 from .folder import CERTIFICATE, DONE, FORMAT, LOCK, PENDING, STATE, UNDO, Folder, State, child_file
@@ -75,10 +75,10 @@ class Journal:
             os.rename(self._undo, self._done)
             try:
                 atomic.sync_folder(self._folder.path)
-            except own(OSError):
+            except unless_alarm(OSError):
                 try:
                     os.rename(self._done, self._undo)
-                except own(OSError):  # The commit cannot be undone, so it must not be reported as failed.
+                except unless_alarm(OSError):  # The commit cannot be undone, so it must not be reported as failed.
                     return
                 raise
 
