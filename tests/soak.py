@@ -1,10 +1,15 @@
 """Checks real memory: `python -m tests.soak [COUNT]`.
 
-It must stay flat over valid objects and every kind of failure, and under a registry that keeps republishing.
-The sizes that the caches count must account for it.
+What lies outside the caches must stay flat over valid objects and every kind of failure, and a planted leak must show.
+The caches must stay bounded under a registry that keeps republishing, and the sizes that they count must be true.
 """
 
+import ctypes
+import functools
+import gc
 import itertools
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,13 +21,16 @@ from pathlib import Path
 from random import Random
 
 import rpkicms
+from rpkicms._ossl import crypto
 from rpkicms.profile.extensions import issuer_extensions
+from rpkicms.support.memo import Memo
 from rpkicms.trust import caches
 
 from .fuzz.mutate import mutate_bytes
 from .support import CASES, ROOT, case_job, case_verifier, vector
 
-ALLOWED_GROWTH_MB = 5  # over the last 80%: a leak of 13 bytes a verification would exceed it
+ALLOWED_BYTES_EACH = 4  # of growth for each verification; the smallest leak is of 16
+ALLOWED_GROWTH_MB = 15  # under a registry that republishes
 CAS = 1000
 MAKE_CAS = f"""
 import pathlib, sys
@@ -55,6 +63,47 @@ def resident_mb():
     return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
 
 
+class Mallinfo(ctypes.Structure):
+    _fields_ = tuple((name, ctypes.c_size_t) for name in ("a", "b", "c", "d", "mapped", "e", "f", "used", "g", "h"))
+
+
+def bytes_outside_the_caches():
+    """All that Python and libcrypto have from malloc, once every bounded cache has been emptied."""
+    for one in gc.get_objects():
+        if isinstance(one, caches.LruCache | Memo):
+            one.clear()
+        elif isinstance(one, functools._lru_cache_wrapper):
+            one.cache_clear()
+    re.purge()
+    gc.collect()
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = Mallinfo
+    return (info := mallinfo()).used + info.mapped
+
+
+def plant_a_leak_in_python():
+    kept, init = [], rpkicms.Verdict.__init__
+    rpkicms.Verdict.__init__ = lambda self, **fields: kept.append(object()) or init(self, **fields)
+
+
+def plant_a_leak_in_libcrypto():
+    crypto.X509Store.__init__ = lambda self, issuer: setattr(self, "_issuer", issuer)
+
+
+def leaks(count, plant=None):
+    """The first fifth is not counted, since modules and schemas are loaded in it."""
+    if plant:
+        plant()
+    seen, sizes, source = Counter(), [], outcomes()
+    for _ in range(5):
+        seen.update(itertools.islice(source, count // 5))
+        sizes.append(bytes_outside_the_caches())
+    each = (sizes[-1] - sizes[0]) / (count - count // 5)
+    what = plant.__name__.replace("_", " ") if plant else f"{seen[None]:,} valid, {len(seen) - 1} reasons"
+    print(f"{count:,} verifications ({what}): {each:.1f} bytes more for each, and {sizes[-1] / 1e6:.1f} MB in all")
+    return each > ALLOWED_BYTES_EACH
+
+
 def outcomes():
     """Each vector in turn; a third of them with fresh damage, so that not every failure repeats an earlier one."""
     verifiers, work, random = {}, [], Random(1)
@@ -72,7 +121,7 @@ def outcomes():
 
 
 def fill_bounded_memos():
-    """The memo of extensions would take most of the run to fill, and its growth would look like a leak."""
+    """The memo of extensions has a bound of its own, so the parse cache does not count it."""
     der = vector("rsc/valid").read_bytes()
     for number in range(issuer_extensions.most):
         rpkicms.inspect(der.replace(b"member.cer", b"%06d.cer" % number))
@@ -107,7 +156,7 @@ def grows_under_a_republishing_registry(refresh):
     first, second = max(sizes[:half]), max(sizes[half:])
     how = "with a refresh each time" if refresh else "with no refresh"
     print(f"{REPUBLICATIONS} republications {how}: up by {first:.0f} MB in the first half, and {second:.0f} MB in all")
-    return second > limit or second - first > 3 * ALLOWED_GROWTH_MB
+    return second > limit or second - first > ALLOWED_GROWTH_MB
 
 
 def elsewhere(script, *arguments):
@@ -121,16 +170,15 @@ def apart(check, *arguments):
         return process.submit(check, *arguments).result()
 
 
-def main(count=500_000):
+def main(count=100_000):
     if apart(caches_are_understated) or any(apart(grows_under_a_republishing_registry, one) for one in (True, False)):
-        return True
-    fill_bounded_memos()
-    seen, sizes, source = Counter(), [], outcomes()
-    for _ in range(10):
-        seen.update(itertools.islice(source, count // 10))
-        sizes.append(resident_mb())
-        print(f"{seen.total():,} verifications, {seen[None]:,} valid, {len(seen) - 1} reasons: {sizes[-1]:.1f} MB")
-    return sizes[-1] - sizes[1] > ALLOWED_GROWTH_MB
+        return "the caches take more memory than they should"
+    os.environ["PYTHONMALLOC"] = "malloc"  # so that malloc's count has Python's objects too
+    if apart(leaks, count):
+        return "memory leaks"
+    if not all(apart(leaks, count // 5, plant) for plant in (plant_a_leak_in_python, plant_a_leak_in_libcrypto)):
+        return "a planted leak was not noticed"
+    return None
 
 
 if __name__ == "__main__":
