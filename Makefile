@@ -8,6 +8,9 @@ SID := $(CURDIR)/build/sid
 OPENSSL_TESTS := --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
 LOWEST_TESTS := tests/batch tests/test_api.py tests/signing/test_signing.py tests/signing/test_commands.py \
 	tests/cli/test_terminal.py tests/_ossl/test_embedding.py
+QUICK_TESTS := tests/test_vectors.py tests/test_api.py tests/test_docs.py tests/test_resources.py tests/asn1 \
+	tests/release tests/cli/test_cli.py tests/cli/test_text.py tests/pipeline/test_outcomes.py \
+	tests/trust/test_trust.py tests/trust/test_blame.py tests/fetch/test_addresses.py
 # This wheel carries libcrypto 3.5.
 OPENSSL_35 := $(CURDIR)/build/openssl-3.5
 ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
@@ -18,7 +21,7 @@ PYTHONS ?= python=3.15 python-freethreading
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo test sid test-3.5 test-sid test-newest test-lowest test-pythons test-hosts lint benchmark wheel portable-wheel sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo quick test sid test-3.5 test-sid test-newest test-lowest test-pythons test-hosts lint benchmark wheel portable-wheel shell-files sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -41,6 +44,10 @@ $(OPENSSL_35)/libcrypto.so.3: | .venv/developed
 test: .venv/developed
 	$(BIN)/python -m compileall -q rpkicms
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
+
+quick: .venv/developed
+	$(BIN)/ruff check .
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal $(QUICK_TESTS)
 
 test-3.5: .venv/developed $(OPENSSL_35)/libcrypto.so.3
 	$(ON_35) $(BIN)/rpkicms --version | grep 'OpenSSL 3\.5\.'
@@ -107,6 +114,9 @@ wheel: .venv/developed
 
 portable-wheel: wheel
 	PATH="$(BIN):$$PATH" $(BIN)/auditwheel repair --wheel-dir wheelhouse dist/*.whl
+
+shell-files: .venv/developed
+	$(BIN)/python docs/shell_files.py build/share
 
 # Python does not free everything at exit, so it is `soak` that looks for leaks.
 UNDER_ASAN := PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
