@@ -205,9 +205,10 @@ for _ in range(3000):
         signal.setitimer(signal.ITIMER_REAL, 0)
     except TimeoutError:
         pass
-other = threading.Thread(target=verifier.refresh)
+other = threading.Thread(target=verifier.refresh, daemon=True)
 other.start()
-other.join()
+other.join(60)
+assert not other.is_alive()
 """
     assert spawn("-c", script, command=[sys.executable]).status == 0
 

@@ -277,6 +277,7 @@ def test_revoked_cas_under_parents_that_have_not_published_since_cost_no_further
         victim = ca.child(f"under-{ca.name}")
         ca.revoked.add(victim.serial)
     world.publish()
+    time.sleep(0.05)  # A folder that has only just changed may have changed during the scan.
     verifier = world.verifier()
     for ca in line[1:]:
         assert refusal(verifier.verify, ca.children[-1].rsc()).verdict.outcome == "invalid"
