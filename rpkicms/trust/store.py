@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from hashlib import sha256
 from typing import NamedTuple
 
-from .._ossl.crypto import X509Store, store_of
 from ..errors import ConfigurationError
 from ..inputs import armor, sources
 from ..profile.certificate import Role, UnverifiedCertificate, apparent_role, check_anchor_resources, check_role
@@ -292,36 +291,34 @@ class TrustStore:
         """
         members: list[tuple[File, ParsedCertificate]] = []
         crls: list[File] = []
-        foreign: list[tuple[str, ValidationError]] = []  # each with its name, and why it is no anchor
+        numbers: Counter[str] = Counter()
+        for file in self._files_of(bundle, FileType.CERTIFICATE, crls):
+            numbers[file.location] += 1
+            # One that does not decode is never passed over, because it may be another's issuer.
+            with configuration_errors_of(f"{file.location} (certificate {numbers[file.location]})"):
+                members.append((file, self._parse_cache.certificate(file, [])))
+        certificates = [parsed.certificate for _, parsed in members]
+        self._add_crls_among(crls, [one for one in certificates if not _is_from_another_pki(one.der)])
 
-        @contextmanager
-        def judging(file: File, name: str) -> Iterator[None]:
+        anchors_before = len(self.pinned) + len(self.roots)
+        foreign: list[tuple[str, ValidationError]] = []  # each with its name, and why it is no anchor
+        for file, parsed in members:
+            if _has_issuer_among(parsed.certificate, certificates):
+                self.untrusted.add_certificate(file, parsed.certificate)
+                continue
+            name = f"{file.location} ({format_name(parsed.certificate.subject)})"
             with configuration_errors_of(name):
                 try:
-                    yield
+                    self._pin(file, parsed)
                 except ValidationError as error:
                     if not _is_from_another_pki(file.der):
                         raise
                     foreign.append((name, error))
-
-        numbers: Counter[str] = Counter()
-        for file in self._files_of(bundle, FileType.CERTIFICATE, crls):
-            numbers[file.location] += 1
-            with judging(file, f"certificate {numbers[file.location]} of {file.location}"):
-                members.append((file, self._parse_cache.certificate(file, [])))
-        certificates = [parsed.certificate for _, parsed in members]
-        self._add_crls_among(crls, certificates)
-        anchors_before = len(self.pinned) + len(self.roots)
-        for file, parsed in members:
-            if _has_issuer_among(parsed.certificate, certificates):
-                self.untrusted.add_certificate(file, parsed.certificate)
-            else:
-                with judging(file, f"{file.location} ({format_name(parsed.certificate.subject)})"):
-                    self._pin(file, parsed)
-        for name, error in foreign[:1]:
+        if foreign:
+            name, refusal = foreign[0]
             if len(self.pinned) + len(self.roots) == anchors_before:
                 with configuration_errors_of(f"{name} has nothing to do with the RPKI, and no anchor comes with it"):
-                    raise error
+                    raise refusal
             more = f", and {len(foreign) - 1:,} more like it" if foreign[1:] else ""
             self.notices.append(f"passed over {name}, which has nothing to do with the RPKI{more}")
 
@@ -351,8 +348,8 @@ class TrustStore:
 
 
 def _is_from_another_pki(der: bytes) -> bool:
-    """Whether it is a whole certificate without a trace of the RPKI. Damage may take one trace, but not all of them."""
-    return not any(trace in der for trace in _TRACES_OF_THE_RPKI) and isinstance(store_of(der), X509Store)
+    """For a certificate that decodes. Damage may take away one trace of the RPKI, but not all of them."""
+    return not any(trace in der for trace in _TRACES_OF_THE_RPKI)
 
 
 def _has_issuer_among(certificate: UnverifiedCertificate, others: list[UnverifiedCertificate]) -> bool:

@@ -1,5 +1,6 @@
 """Files as people have them: from a Mac, from a browser, through an editor, or meant for the web's PKI."""
 
+import re
 import ssl
 from pathlib import Path
 
@@ -74,6 +75,20 @@ def test_a_web_root_in_a_bundle_is_passed_over_and_named(world, web_root):
 def test_a_bundle_with_no_anchor_left_is_an_error_even_beside_a_sound_one(world, web_root):
     error = refusal(rpkicms.Verifier, anchors=[world.anchor.der, pem(web_root)])
     assert error.reason == "tao.root" and "WebRoot) has nothing to do with the RPKI" in error.message
+
+
+def test_a_web_root_that_does_not_decode_is_an_error_since_it_may_have_issued_the_anchor(world, web_root):
+    damaged = re.sub(rb"(?s)(\x17\x0d..)..", rb"\g<1>99", web_root, count=1)
+    error = refusal(rpkicms.Verifier, anchors=pem(world.member.der, damaged))
+    assert error.reason == "der.time" and "(certificate 2)" in error.message
+
+
+def test_a_web_roots_crl_need_not_name_its_key(world, web_root):
+    Path("index").touch()
+    Path("ca.cnf").write_text("[ca]\ndefault_ca = a\n[a]\ndatabase = index\ndefault_md = default\n")
+    command = "openssl ca -gencrl -config ca.cnf -cert web.der -keyfile web.key -crldays 1"
+    bundle = pem(web_root, world.anchor.der) + tool(*command.split()).out.encode()
+    assert rpkicms.Verifier(anchors=bundle, caches=world.cache).verify(world.member.rsc())
 
 
 def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
