@@ -25,6 +25,7 @@ _HEADERS = r"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*)+"
 _MAIL_HEADER = r"(?im)^(from|to|subject|date|received|return-path|message-id|mime-version|content-type):"
 _HTML = re.compile(r"(?is)(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<(!doctype\s+html|html|head|body|meta|title|script)\b")
 _URI = re.compile(r"\w+://")
+_RSA_KEY = "ANBgkqhkiG9w0BAQEF"  # as the base64 of a TAL's key names its algorithm
 
 _BOUNDARY = re.compile(r"-----(?P<side>BEGIN|END) (?P<label>[A-Z0-9 #]{1,40})-----")
 _QUOTING = re.compile(r"^[> \t]+", re.MULTILINE)
@@ -169,17 +170,15 @@ def _has_lost_a_block(content: str, boundaries: list[re.Match[str]]) -> bool:
 
 
 def may_be_tal(data: bytes) -> bool:
-    """Returns whether a file is text that is laid out like a TAL, and is not a mail or another known container."""
+    """Returns whether a file is text that begins with a URI or has one and a key, and is no known container."""
     if is_der(data):
         return False
     start = text.decode(data[:_START_BYTES]).replace("\r", "\n")
     if "://" not in start or "-----BEGIN " in start:
         return False
-    lines = [line for line in map(str.strip, start.split("\n")) if line and not line.startswith("#")]
-    is_uri = [bool(_URI.match(line)) for line in lines]
-    # One that has other text first is known by the key after a URI.
-    has_key = any(uri and line.startswith("MI") for uri, line in zip(is_uri, lines[1:], strict=False))
-    return (any(is_uri[:1]) or has_key) and identify(data) is None
+    first = next((line for line in map(str.strip, start.split("\n")) if line and not line.startswith("#")), None)
+    is_like_one = first is None or _URI.match(first) or _RSA_KEY in start
+    return bool(is_like_one) and identify(data) is None
 
 
 def _blocks_of_an_object(data: bytes) -> list[tuple[str, bytes]]:

@@ -136,5 +136,14 @@ def test_a_text_with_a_link_is_no_faulty_tal(world, content, words):
     assert rpkicms.inspect(data)["reason"] == "input.format"
 
 
-def test_a_tal_below_a_stray_line_is_still_a_faulty_tal(world):
-    assert refusal(world.verifier().check, b"Here it is:\n" + world.anchor.tal()).reason == "tal.syntax"
+@pytest.mark.parametrize(
+    ("accident", "reason"),
+    [
+        (lambda tal: b"Here it is:\n" + tal, "tal.syntax"),
+        (lambda tal: re.sub(rb"(?m)^", b"> ", tal), "tal.uri"),
+        (lambda tal: re.sub(rb"(rsync:.*)", rb"<\1>", tal), "tal.uri"),
+        (lambda tal: tal.partition(b"\n")[0], "tal.syntax"),
+    ],
+)
+def test_a_tal_that_has_met_with_an_accident_is_still_a_faulty_tal(world, accident, reason):
+    assert refusal(world.verifier().check, accident(world.anchor.tal())).reason == reason
