@@ -98,7 +98,7 @@ def test_no_damage_makes_an_rpki_certificate_pass_for_another_pkis(world):
         error = refusal(rpkicms.Verifier, anchors=pem(other, damaged, world.member.der))
         assert "nothing to do" not in error.message and error.reason.startswith(("der.", "cert.", "config.trust"))
     error = refusal(rpkicms.Verifier, anchors=pem(other, der.replace(b"\3\2\1\6", b"\3\2\1\x86")))
-    assert error.reason == "cert.keyusage" and rpkicms.inspect(der)["subject"] in error.message
+    assert error.reason == "ta.selfsigned" and rpkicms.inspect(der)["subject"] in error.message
 
 
 @pytest.mark.parametrize(
