@@ -19,7 +19,7 @@ SKIP, WHOLE, BODY, VALUE, KEY_ID = Capture.SKIP, Capture.WHOLE, Capture.BODY, Ca
 
 # A message, or what makes one from the value at fault: an integer, a list's length, an interval's two ends,
 # or else the contents. The value of an absent field is None.
-Message = str | Callable[[Any], str]
+Wording = str | Callable[[Any], str]
 
 _UNBOUNDED = (1 << 32) - 1
 
@@ -27,15 +27,15 @@ _UNBOUNDED = (1 << 32) - 1
 class Constraint(NamedTuple):
     check: Check
     rule: Rule
-    message: Message
+    message: Wording
 
 
-class Node(NamedTuple):
+class SchemaNode(NamedTuple):
     name: str
     kind: NodeKind
     tag: int = 0
     capture: Capture = SKIP
-    children: tuple[Node, ...] = ()
+    children: tuple[SchemaNode, ...] = ()
     type: int = 0
     flags: int = 0
     most: int = 0
@@ -44,30 +44,30 @@ class Node(NamedTuple):
     excused: tuple[Rule, ...] = ()  # rules of encoding whose breach here is left to the caller to weigh
 
     @property
-    def optional(self) -> Node:
+    def optional(self) -> SchemaNode:
         return self._replace(flags=self.flags | der.OPTIONAL)
 
     @property
-    def skipped(self) -> Node:
+    def skipped(self) -> SchemaNode:
         return self._replace(capture=SKIP)
 
     @property
-    def packed(self) -> Node:
+    def packed(self) -> SchemaNode:
         """A list that gives its rows as one bytes object, which is a cheap key for a memo. `unpack` opens it."""
         return self._replace(flags=self.flags | der.PACKED)
 
     @property
-    def with_sha256(self) -> Node:
+    def with_sha256(self) -> SchemaNode:
         """Captures the digest of its contents as well."""
         return self._replace(flags=self.flags | der.SHA256)
 
-    def implicit(self, number: int) -> Node:
+    def implicit(self, number: int) -> SchemaNode:
         return self._replace(tag=0x80 | self.tag & 0x20 | number)
 
-    def excusing(self, *rules: Rule) -> Node:
+    def excusing(self, *rules: Rule) -> SchemaNode:
         return self._replace(excused=rules)
 
-    def picking(self, picks: Mapping[bytes, Node]) -> Node:
+    def picking(self, picks: Mapping[bytes, SchemaNode]) -> SchemaNode:
         """Makes a table of a list whose rows begin with a key and end with a value.
 
         The first value of each of these keys is read with its own node, after the rows, and is None in its row.
@@ -76,44 +76,44 @@ class Node(NamedTuple):
 
     # Constraints
 
-    def constrained(self, check: Check, rule: Rule, message: Message) -> Node:
+    def constrained(self, check: Check, rule: Rule, message: Wording) -> SchemaNode:
         return self._replace(constraints=(*self.constraints, Constraint(check, rule, message)))
 
-    def required(self, rule: Rule, message: Message) -> Node:
+    def required(self, rule: Rule, message: Wording) -> SchemaNode:
         """The syntax lets it be absent, but the rule does not."""
         return self.optional.constrained(Check(CheckKind.PRESENT), rule, message)
 
-    def forbidden(self, rule: Rule, message: Message) -> Node:
+    def forbidden(self, rule: Rule, message: Wording) -> SchemaNode:
         return self.optional.constrained(Check(CheckKind.ABSENT), rule, message)
 
-    def one_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
+    def one_of(self, contents: Iterable[bytes], rule: Rule, message: Wording) -> SchemaNode:
         return self.constrained(Check(CheckKind.ONE_OF, values=_joined(contents)), rule, message)
 
-    def none_of(self, contents: Iterable[bytes], rule: Rule, message: Message) -> Node:
+    def none_of(self, contents: Iterable[bytes], rule: Rule, message: Wording) -> SchemaNode:
         return self.constrained(Check(CheckKind.NONE_OF, values=_joined(contents)), rule, message)
 
-    def between(self, least: int, most: int, rule: Rule, message: Message) -> Node:
+    def between(self, least: int, most: int, rule: Rule, message: Wording) -> SchemaNode:
         """For an integer, or an interval of them."""
         values = b"".join(bound.to_bytes(der.NUMBER_OCTETS, "big", signed=True) for bound in (least, most))
         check_kind = CheckKind.WITHIN if self.kind is NodeKind.INTERVAL else CheckKind.BETWEEN
         return self.constrained(Check(check_kind, values=values), rule, message)
 
-    def must_be(self, value: int, rule: Rule, message: Message) -> Node:
+    def must_be(self, value: int, rule: Rule, message: Wording) -> SchemaNode:
         return self.between(value, value, rule, message)
 
-    def of_size(self, octets: int, rule: Rule, message: Message) -> Node:
+    def of_size(self, octets: int, rule: Rule, message: Wording) -> SchemaNode:
         return self.constrained(Check(CheckKind.SIZE, octets, octets), rule, message)
 
-    def counting(self, least: int, most: int, rule: Rule, message: Message) -> Node:
+    def counting(self, least: int, most: int, rule: Rule, message: Wording) -> SchemaNode:
         return self.constrained(Check(CheckKind.COUNT, least, most), rule, message)
 
-    def exactly_one(self, rule: Rule, message: Message) -> Node:
+    def exactly_one(self, rule: Rule, message: Wording) -> SchemaNode:
         return self.counting(1, 1, rule, message)
 
-    def not_empty(self, rule: Rule, message: Message) -> Node:
+    def not_empty(self, rule: Rule, message: Wording) -> SchemaNode:
         return self.counting(1, _UNBOUNDED, rule, message)
 
-    def walk(self) -> Iterator[Node]:
+    def walk(self) -> Iterator[SchemaNode]:
         yield self
         for child in self.children:
             yield from child.walk()
@@ -123,96 +123,96 @@ def _joined(contents: Iterable[bytes]) -> bytes:
     return b"".join(bytes([len(one)]) + one for one in contents)
 
 
-def primitive(name: str, tag: int, capture: Capture = BODY) -> Node:
-    return Node(name, NodeKind.PRIMITIVE, tag, capture, type=tag)
+def primitive(name: str, tag: int, capture: Capture = BODY) -> SchemaNode:
+    return SchemaNode(name, NodeKind.PRIMITIVE, tag, capture, type=tag)
 
 
-def boolean(name: str) -> Node:
+def boolean(name: str) -> SchemaNode:
     return primitive(name, 1)
 
 
-def integer(name: str, capture: Capture = VALUE) -> Node:
+def integer(name: str, capture: Capture = VALUE) -> SchemaNode:
     return primitive(name, 2, capture)
 
 
-def bits(name: str, capture: Capture = BODY) -> Node:
+def bits(name: str, capture: Capture = BODY) -> SchemaNode:
     """The body starts with the count of unused bits."""
     return primitive(name, 3, capture)
 
 
-def octets(name: str, capture: Capture = BODY) -> Node:
+def octets(name: str, capture: Capture = BODY) -> SchemaNode:
     return primitive(name, 4, capture)
 
 
-def null(name: str) -> Node:
+def null(name: str) -> SchemaNode:
     return primitive(name, 5)
 
 
-def oid(name: str) -> Node:
+def oid(name: str) -> SchemaNode:
     return primitive(name, 6)
 
 
-def ia5(name: str) -> Node:
+def ia5(name: str) -> SchemaNode:
     return primitive(name, 22)
 
 
-def time(name: str, tag: int = 0) -> Node:
-    return Node(name, NodeKind.TIME, tag, VALUE)
+def time(name: str, tag: int = 0) -> SchemaNode:
+    return SchemaNode(name, NodeKind.TIME, tag, VALUE)
 
 
-def x509_time(name: str) -> Node:
-    return Node(name, NodeKind.TIME, 0, VALUE, flags=der.X509_TIME)
+def x509_time(name: str) -> SchemaNode:
+    return SchemaNode(name, NodeKind.TIME, 0, VALUE, flags=der.X509_TIME)
 
 
-def anything(name: str, tag: int = 0, capture: Capture = WHOLE) -> Node:
-    return Node(name, NodeKind.ANY, tag, capture)
+def anything(name: str, tag: int = 0, capture: Capture = WHOLE) -> SchemaNode:
+    return SchemaNode(name, NodeKind.ANY, tag, capture)
 
 
-def algorithm(name: str) -> Node:
+def algorithm(name: str) -> SchemaNode:
     return anything(name, 0x30)
 
 
-def algorithm_among(name: str, allowed: Iterable[bytes], rule: Rule, message: Message) -> Node:
+def algorithm_among(name: str, allowed: Iterable[bytes], rule: Rule, message: Wording) -> SchemaNode:
     """`allowed` are whole AlgorithmIdentifiers. It captures nothing."""
     return algorithm(name).skipped.one_of((encoded[2:] for encoded in allowed), rule, message)
 
 
-def opaque(name: str, tag: int = 0) -> Node:
+def opaque(name: str, tag: int = 0) -> SchemaNode:
     """Captured with its contents unchecked: it must be read again with a schema of its own."""
-    return Node(name, NodeKind.OPAQUE, tag, WHOLE)
+    return SchemaNode(name, NodeKind.OPAQUE, tag, WHOLE)
 
 
-def sequence(name: str, *children: Node, capture: Capture = SKIP) -> Node:
-    return Node(name, NodeKind.SEQUENCE, 0x30, capture, children)
+def sequence(name: str, *children: SchemaNode, capture: Capture = SKIP) -> SchemaNode:
+    return SchemaNode(name, NodeKind.SEQUENCE, 0x30, capture, children)
 
 
-def explicit(number: int, child: Node) -> Node:
-    return Node(child.name, NodeKind.SEQUENCE, 0xA0 | number, SKIP, (child,))
+def explicit(number: int, child: SchemaNode) -> SchemaNode:
+    return SchemaNode(child.name, NodeKind.SEQUENCE, 0xA0 | number, SKIP, (child,))
 
 
-def choice(name: str, *children: Node) -> Node:
-    return Node(name, NodeKind.CHOICE, 0, SKIP, children)
+def choice(name: str, *children: SchemaNode) -> SchemaNode:
+    return SchemaNode(name, NodeKind.CHOICE, 0, SKIP, children)
 
 
-def list_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES, tag: int = 0x30) -> Node:
-    return Node(name, NodeKind.LIST, tag, SKIP, (item,), most=most)
+def list_of(name: str, item: SchemaNode, most: int = limits.OTHER_LIST_ENTRIES, tag: int = 0x30) -> SchemaNode:
+    return SchemaNode(name, NodeKind.LIST, tag, SKIP, (item,), most=most)
 
 
-def set_of(name: str, item: Node, most: int = limits.OTHER_LIST_ENTRIES) -> Node:
-    return Node(name, NodeKind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
+def set_of(name: str, item: SchemaNode, most: int = limits.OTHER_LIST_ENTRIES) -> SchemaNode:
+    return SchemaNode(name, NodeKind.LIST, 0x31, SKIP, (item,), flags=der.SORTED, most=most)
 
 
-def prefix(name: str, width: int, rule: Rule, message: Message) -> Node:
+def prefix(name: str, width: int, rule: Rule, message: Wording) -> SchemaNode:
     """The leading bits of an address, as the lowest and highest that begin so. Reading stops if they are too many."""
-    return Node(name, NodeKind.INTERVAL, 3, type=3, most=width).constrained(Check(CheckKind.FITS), rule, message)
+    return SchemaNode(name, NodeKind.INTERVAL, 3, type=3, most=width).constrained(Check(CheckKind.FITS), rule, message)
 
 
-def number(name: str) -> Node:
+def number(name: str) -> SchemaNode:
     """An integer, as both ends of an interval."""
-    return Node(name, NodeKind.INTERVAL, 2, type=2)
+    return SchemaNode(name, NodeKind.INTERVAL, 2, type=2)
 
 
-def or_range(single: Node) -> Node:
+def or_range(single: SchemaNode) -> SchemaNode:
     """A prefix or a number, or a SEQUENCE of two that gives the interval between them."""
     return single._replace(children=tuple(primitive(end, single.type, SKIP) for end in ("min", "max")))
 
@@ -240,7 +240,7 @@ _PROBLEMS = {
 
 
 class Schema(der.Reader):
-    def __init__(self, root: Node) -> None:
+    def __init__(self, root: SchemaNode) -> None:
         super().__init__()
         self.root = root
 
@@ -260,7 +260,7 @@ class Schema(der.Reader):
         return Violation(rule, message if isinstance(message, str) else message(_value(node, check.kind, breach)))
 
 
-def _records(node: Node) -> list[NodeRecord]:
+def _records(node: SchemaNode) -> list[NodeRecord]:
     below = [_records(child) for child in node.children]
     widths = [records[0].width for records in below]
     if node.kind is NodeKind.LIST:
@@ -273,7 +273,7 @@ def _records(node: Node) -> list[NodeRecord]:
     return [own, *(record for records in below for record in records)]
 
 
-def _value(node: Node, check_kind: CheckKind, breach: FailedCheck) -> object:
+def _value(node: SchemaNode, check_kind: CheckKind, breach: FailedCheck) -> object:
     if breach.whole is None:
         return None
     if node.kind is NodeKind.LIST or check_kind is CheckKind.FITS:

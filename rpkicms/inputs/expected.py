@@ -18,7 +18,7 @@ from .sources import Scope, drain
 T = TypeVar("T")
 
 
-class Folder(NamedTuple):
+class SignedFolder(NamedTuple):
     """The folder must hold every file that the checklist names, except those whose names are in `given`."""
 
     path: str
@@ -29,7 +29,7 @@ class Expected(NamedTuple):
     """An object must meet these expectations, beyond being valid. None or an empty list of files expects nothing."""
 
     files: tuple[SignedFile, ...] = ()
-    folders: tuple[Folder, ...] = ()
+    folders: tuple[SignedFolder, ...] = ()
     purpose: bytes | None = None
     audiences: tuple[bytes, ...] | None = None
     canon: str = "raw"
@@ -70,7 +70,7 @@ def expected_of(job: Job, rsm: RsmScheme, scope: Scope = sources.HERE, common: E
             folder = sources.label_of(job.files_in)
             if not folder:
                 raise ValueError("files_in must be the path of a directory")
-            folders += (Folder(folder, frozenset(file.name for file in (*common.files, *files))),)
+            folders += (SignedFolder(folder, frozenset(file.name for file in (*common.files, *files))),)
         resources = common.resources
         if job.resources is not None:
             resources = union(filter(None, (resources, parse_resources(job.resources))))

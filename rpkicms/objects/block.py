@@ -1,6 +1,6 @@
 """What the three kinds of proof share: RFC 9323's ResourceBlock, and comparing a file with what was signed."""
 
-from ..asn1.schema import Node, algorithm_among, explicit, opaque, sequence
+from ..asn1.schema import SchemaNode, algorithm_among, explicit, opaque, sequence
 from ..inputs.expected import Expected
 from ..inputs.signed_files import SignedFile
 from ..profile import rfc3779
@@ -77,7 +77,7 @@ def _check_extension(label: str, needed: bool, present: bool, inherits: bool, vi
     return not needed or (present and not inherits)
 
 
-def digest_algorithm(rule: Rule) -> Node:
+def digest_algorithm(rule: Rule) -> SchemaNode:
     sha256 = algorithm_among(
         "the digest algorithm", oids.SHA256_ALGORITHMS, rule, "the content's digest algorithm is not SHA-256"
     )

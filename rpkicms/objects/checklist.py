@@ -22,7 +22,7 @@ from .base import Certificates, CertificationPath, Claims, Context, Description
 from .block import outcome
 from .signed import Proof
 
-Entry = tuple[bytes | None, bytes]  # name, hash
+ChecklistEntry = tuple[bytes | None, bytes]  # name, hash
 
 _HASH = octets("a file hash").of_size(32, Rule.RSC_HASH_LENGTH, lambda hash: f"a hash has {len(hash)} octets, not 32")
 _ENTRY = sequence("a checklist entry", ia5("a file name").optional, _HASH)
@@ -53,7 +53,7 @@ def name_violation(name: bytes) -> Violation | None:
     return None
 
 
-def read_checklist(content: bytes, violations: list[Violation]) -> tuple[ResourceSet, tuple[Entry, ...]]:
+def read_checklist(content: bytes, violations: list[Violation]) -> tuple[ResourceSet, tuple[ChecklistEntry, ...]]:
     try:
         as_part, ip_part, entries = _CHECKLIST.read(content, violations)
         resources = block.read_block(as_part, ip_part, violations)
@@ -71,7 +71,7 @@ class Checklist(Proof):
     def __init__(self, signed: cms.UnverifiedSignedData, context: Context, violations: list[Violation]) -> None:
         super().__init__(signed, context, violations)
         self.resources, self.entries = read_checklist(signed.content, violations)
-        self._listed: frozenset[Entry] | None = None  # Each index is made when it is first needed.
+        self._listed: frozenset[ChecklistEntry] | None = None  # Each index is made when it is first needed.
         self._mismatches: _Mismatches | None = None
 
     @property
@@ -96,7 +96,7 @@ class Checklist(Proof):
             return ()
         listed = self._listed = self._listed or frozenset(self.entries)
         given = {_encoded(file.name) for file in files}
-        matched: set[Entry] = set()
+        matched: set[ChecklistEntry] = set()
         outcomes = []
         for file in files:
             digest = violation = other = None
@@ -153,11 +153,11 @@ def _encoded(name: str | None) -> bytes | None:
     return None if name is None else name.encode("utf-8", "surrogatepass")
 
 
-def _format(entry: Entry) -> str:
+def _format(entry: ChecklistEntry) -> str:
     return f"the nameless entry {entry[1].hex()[:16]}" if entry[0] is None else quoted(entry[0])
 
 
-def _matched_as(file: SignedFile, entry: Entry) -> FileOutcome:
+def _matched_as(file: SignedFile, entry: ChecklistEntry) -> FileOutcome:
     name, digest = entry
     signed = "without a name" if name is None else f"as {quoted(name, 255)}"
     signed_name = None if name is None else name.decode()
@@ -167,13 +167,15 @@ def _matched_as(file: SignedFile, entry: Entry) -> FileOutcome:
 class _Mismatches:
     """For the files that have no entry with both their name and their hash."""
 
-    def __init__(self, entries: tuple[Entry, ...]) -> None:
+    def __init__(self, entries: tuple[ChecklistEntry, ...]) -> None:
         self.hashes = dict(entries)
         self._names: dict[bytes, list[bytes | None]] = defaultdict(list)
         for name, digest in entries:
             self._names[digest].append(name)
 
-    def other_entry(self, entry: Entry, matched: Container[Entry], expected: Expected) -> Entry | None:
+    def other_entry(
+        self, entry: ChecklistEntry, matched: Container[ChecklistEntry], expected: Expected
+    ) -> ChecklistEntry | None:
         """One with the same hash, if possible one that no file has matched.
 
         With a folder, each name on the checklist must be matched, so a file that has such a name can match no other.
@@ -210,9 +212,9 @@ class _Mismatches:
         return Violation(Rule.RSC_FILE_NAME, f"is on the checklist as {names}, not under this name; {or_any}")
 
 
-def _check_entries(entries: tuple[Entry, ...], violations: list[Violation]) -> None:
+def _check_entries(entries: tuple[ChecklistEntry, ...], violations: list[Violation]) -> None:
     first: dict[Rule, Violation] = {}  # each rule is reported once
-    seen: set[bytes | Entry] = set()
+    seen: set[bytes | ChecklistEntry] = set()
     for entry in entries:
         name = entry[0]
         violation = None if name is None else name_violation(name)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._ossl.der import unpack
-from ..asn1.schema import SKIP, Node, Schema, anything, integer, list_of, octets, prefix, sequence
+from ..asn1.schema import SKIP, Schema, SchemaNode, anything, integer, list_of, octets, prefix, sequence
 from ..profile import cms
 from ..profile.certificate import UnverifiedCertificate
 from ..profile.rfc3779 import AFIS, LAST_AS
@@ -19,7 +19,7 @@ from .base import Content, Context
 from .signed import PublishedObject
 
 
-def _prefixes(kind: int) -> Node:
+def _prefixes(kind: int) -> SchemaNode:
     name, too_long = KIND_NAMES[kind], f"an {KIND_NAMES[kind]} prefix is {{}} bits long"
     entry = sequence(
         "a ROA entry",

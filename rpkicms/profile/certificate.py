@@ -8,8 +8,8 @@ from ..asn1.schema import (
     KEY_ID,
     SKIP,
     WHOLE,
-    Node,
     Schema,
+    SchemaNode,
     algorithm,
     anything,
     bits,
@@ -43,7 +43,7 @@ from .names import check_name, issuer_names, name, same_name
 NUMBER_LIMIT = 1 << 159  # serial, CRL and manifest numbers fit in 20 octets
 
 
-def signature_algorithm(name: str, rule: Rule, message: str) -> Node:
+def signature_algorithm(name: str, rule: Rule, message: str) -> SchemaNode:
     return algorithm(name).one_of((encoded[2:] for encoded in oids.SHA256_RSA_ALGORITHMS), rule, message)
 
 

@@ -7,8 +7,8 @@ from .._ossl.crypto import OpenSSLError, OpenSSLReason
 from .._ossl.der import unpack
 from ..asn1.schema import (
     SKIP,
-    Node,
     Schema,
+    SchemaNode,
     algorithm_among,
     anything,
     choice,
@@ -80,16 +80,16 @@ def _not_single(kind: bytes) -> tuple[Rule, str]:
     return Rule.CMS_ATTRS_DUPLICATE, f"the {label} attribute does not have exactly one value"
 
 
-def _values(value: Node) -> Node:
+def _values(value: SchemaNode) -> SchemaNode:
     return set_of("its values", value, most=16)
 
 
-def _maybe_indefinite(node: Node) -> Node:
+def _maybe_indefinite(node: SchemaNode) -> SchemaNode:
     """The reader reports BER here but goes on. `_encoding_violations` then decides by the content type."""
     return node.excusing(Rule.DER_INDEFINITE)
 
 
-def _maybe_indefinite_or_unsorted(node: Node) -> Node:
+def _maybe_indefinite_or_unsorted(node: SchemaNode) -> SchemaNode:
     return node.excusing(Rule.DER_INDEFINITE, Rule.DER_SET_ORDER)
 
 
@@ -340,7 +340,7 @@ def signature_violation(
     return Violation(Rule.CMS_SIGNATURE, f"the signature was not made with the EE certificate's key ({failure.text})")
 
 
-def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> Node:
+def version_zero(rule: Rule, if_written: Rule = Rule.DER_DEFAULT) -> SchemaNode:
     """The `[0] version DEFAULT 0` that begins most kinds of content."""
     version = (
         integer("the version", SKIP)

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeVar
 from .._ossl.der import unpack
 from ..asn1.schema import (
     SKIP,
-    Node,
     Schema,
+    SchemaNode,
     anything,
     bits,
     boolean,
@@ -32,7 +32,7 @@ from ..support.memo import Memo
 from ..support.text import quoted
 from . import uris
 
-Access = dict[bytes, tuple[str, ...]]  # every method, with its well-formed URIs
+UrisByMethod = dict[bytes, tuple[str, ...]]  # every method, with its well-formed URIs
 
 LOCATION = choice("a location", ia5("a URI").implicit(6), anything("a location", 0, SKIP))  # None if it is no URI
 ACCESS = Schema(list_of("the access list", sequence("an access description", oid("its method"), LOCATION)))
@@ -49,8 +49,8 @@ def read_uri(raw: bytes | None, violations: list[Violation]) -> tuple[str, ...]:
         return ()
 
 
-def read_access(value: bytes, violations: list[Violation]) -> Access:
-    access: Access = {}
+def read_access(value: bytes, violations: list[Violation]) -> UrisByMethod:
+    access: UrisByMethod = {}
     (descriptions,) = ACCESS.read(value, violations)
     for method, raw in descriptions:
         access[method] = access.get(method, ()) + read_uri(raw, violations)
@@ -60,7 +60,7 @@ def read_access(value: bytes, violations: list[Violation]) -> Access:
 class Sia(NamedTuple):
     """The subject information access. The last three fields hold only rsync URIs."""
 
-    by_method: Access
+    by_method: UrisByMethod
     repositories: Sequence[str]
     manifests: Sequence[str]  # only those that name a file directly in one of the repositories
     signed_objects: Sequence[str]
@@ -142,7 +142,7 @@ KNOWN = {
 }
 
 
-def authority_key(rule: Rule, message: str) -> Node:
+def authority_key(rule: Rule, message: str) -> SchemaNode:
     return sequence(
         "the authority key identifier",
         octets("the key id").implicit(0).required(rule, message).of_size(20, rule, message),

@@ -1,7 +1,7 @@
 """Issuer and subject names."""
 
 from .._ossl.der import unpack
-from ..asn1.schema import Node, anything, choice, list_of, oid, primitive, sequence, set_of
+from ..asn1.schema import SchemaNode, anything, choice, list_of, oid, primitive, sequence, set_of
 from ..rules.catalogue import Rule
 from ..rules.violations import Violation
 from ..support import oids
@@ -12,7 +12,7 @@ _PRINTABLE_STRING, _UTF8_STRING = 19, 12
 _OLD_STRINGS = (20, 22, 30)  # the tags of TeletexString, IA5String and BMPString
 
 
-def name(role: str) -> Node:
+def name(role: str) -> SchemaNode:
     value = choice(role, primitive(role, _PRINTABLE_STRING), primitive(role, _UTF8_STRING), anything(role))
     return list_of(role, set_of(role, sequence(role, oid(role), value), most=16), most=16)
 

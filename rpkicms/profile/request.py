@@ -7,8 +7,8 @@ from .._ossl.crypto import verify_signature
 from ..asn1.schema import (
     SKIP,
     WHOLE,
-    Node,
     Schema,
+    SchemaNode,
     algorithm,
     anything,
     bits,
@@ -59,7 +59,7 @@ _PKCS10 = Schema(
 )
 
 
-def _forbidden(name: str, tag: int, what: str) -> Node:
+def _forbidden(name: str, tag: int, what: str) -> SchemaNode:
     return anything(name, tag, SKIP).forbidden(Rule.CRMF_FORBIDDEN, f"the template sets {what}")
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from .._ossl.der import Check, CheckKind, unpack
 from ..asn1.schema import (
     SKIP,
-    Node,
     Schema,
+    SchemaNode,
     anything,
     choice,
     explicit,
@@ -34,7 +34,7 @@ def _entry(kind: int, problem: str) -> Callable[[tuple[int, int]], str]:
     return lambda ends: f"{format_range(kind, *ends)} {problem}"
 
 
-def _canonical(kind: int, name: str, entry: Node, *expected: tuple[CheckKind, Rule, str]) -> Node:
+def _canonical(kind: int, name: str, entry: SchemaNode, *expected: tuple[CheckKind, Rule, str]) -> SchemaNode:
     """Inherit, or a list of entries in the one form that RFC 3779 allows for their set."""
     for check_kind, rule, problem in (
         *expected,
@@ -47,7 +47,7 @@ def _canonical(kind: int, name: str, entry: Node, *expected: tuple[CheckKind, Ru
     return choice(name, null("inherit"), entries.not_empty(Rule.RES_EMPTY, f"the {KIND_NAMES[kind]} list is empty"))
 
 
-def _addresses(kind: int) -> Node:
+def _addresses(kind: int) -> SchemaNode:
     return _canonical(
         kind,
         "the address list",

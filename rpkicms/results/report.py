@@ -30,7 +30,7 @@ _QUOTED = re.compile(r' *"([^"]*(?:""[^"]*)*)"')
 _HARMLESS = re.compile(r"\s*[-+][\d\s.,()/-]*")  # A number, a telephone number or a dash does nothing in a spreadsheet.
 
 
-class Report:
+class SheetReport:
     """Is the `RowSink` of one job list, whose descriptor it is given. It must be closed."""
 
     def __init__(self, path: str, list_descriptor: int) -> None:

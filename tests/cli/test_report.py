@@ -325,8 +325,8 @@ def test_a_full_disk_leaves_the_earlier_report(command, room):
 def test_a_list_that_is_sorted_during_the_run_shifts_nothing_and_loses_nothing(command, monkeypatch, to):
     save([HEADER, *ROWS])
     os.utime("sheet.csv", (0, 0))
-    write = report.Report.write
-    monkeypatch.setattr(report.Report, "write", lambda self: save([HEADER, *ROWS[::-1]]) or write(self))
+    write = report.SheetReport.write
+    monkeypatch.setattr(report.SheetReport, "write", lambda self: save([HEADER, *ROWS[::-1]]) or write(self))
     status = run(*command(to=to)).status
     assert rows_of("sheet.csv") == [HEADER, *ROWS[::-1]] and status == (70 if to == "sheet.csv" else 1)
     assert to == "sheet.csv" or [row[5:7] for row in rows_of()[1:]] == RESULTS

@@ -33,7 +33,7 @@ from ..text.summary import Tally
 if TYPE_CHECKING:
     from ...results.file import ResultsFile
     from ...results.recheck import Recheck
-    from ...results.report import Report
+    from ...results.report import SheetReport
     from ..text.advice import ReportContext
 
 _NAMES_OF_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv")
@@ -133,7 +133,7 @@ def run(
     *,
     endless: bool = False,
     non_objects: tuple[str, ...] = (),
-    report: Report | None = None,
+    report: SheetReport | None = None,
 ) -> int:
     """Run the task on each item, print the verdicts and the summary, and return the exit status.
 
@@ -218,7 +218,7 @@ def _open_output(
     return None, None
 
 
-def _conclude(recheck: Recheck | None, report: Report | None) -> None:
+def _conclude(recheck: Recheck | None, report: SheetReport | None) -> None:
     """The changes are told first, and count as told only when all else has been written."""
     if recheck:
         write_stdout_for_certain(recheck.changes())
@@ -270,14 +270,14 @@ class _Run:
             from ...batch.cluster import connect
 
             self._executor, self._workers = stack.enter_context(connect(options.scheduler, batch.trust()))
-        self._report: tuple[Report, ReportContext] | None = None
+        self._report: tuple[SheetReport, ReportContext] | None = None
         self._progress = None
         if shows_progress(options) and (total != 1 or options.fetch):
             from ..text.progress import Progress
 
             self._progress = Progress(stack, total, options.fetch)
 
-    def fill(self, report: Report, configuration: Configuration) -> None:
+    def fill(self, report: SheetReport, configuration: Configuration) -> None:
         """Have every result go to the report too."""
         from ..text.advice import context_of
         from ..text.report_cells import with_report_cells

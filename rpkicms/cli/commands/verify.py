@@ -160,9 +160,9 @@ def _run_job_list(options: argparse.Namespace, configuration: Configuration, des
     with contextlib.ExitStack() as stack:
         report = None
         if options.report is not None:
-            from ...results.report import Report
+            from ...results.report import SheetReport
 
-            report = stack.enter_context(contextlib.closing(Report(options.report, descriptor)))
+            report = stack.enter_context(contextlib.closing(SheetReport(options.report, descriptor)))
         total = None
         if not endless and running.shows_progress(options):
             # A regular file can be read twice, so its jobs are counted first for the progress bar.

@@ -18,7 +18,7 @@ from .renewal import ending_soon, overclaims
 from .transaction import committed_state, incomplete_change
 
 CaType = Literal["anchor", "child", "registry-root", "uncertified"]
-Cause = Literal["unpublished", "lapsed", "premature", "changed", "lapsing"]
+WhyDue = Literal["unpublished", "lapsed", "premature", "changed", "lapsing"]
 
 _CA_TYPES: dict[Role, CaType] = {Role.ANCHOR: "anchor", Role.REGISTRY_ROOT: "registry-root"}
 
@@ -43,7 +43,7 @@ class Revocation(TypedDict):
 
 class Publication(TypedDict):
     due: bool
-    cause: Cause | None
+    cause: WhyDue | None
     due_at: str | None
     next_update: str | None
     number: int
@@ -124,7 +124,7 @@ def _ca_type(certificate: UnverifiedCertificate | None) -> CaType:
     return _CA_TYPES.get(apparent_role(certificate), "child")
 
 
-def _cause_to_publish(state: State, due_at: int) -> Cause | None:
+def _cause_to_publish(state: State, due_at: int) -> WhyDue | None:
     """Return the most pressing reason to publish, or None if no publication is due."""
     if not state.certificate_uri:
         return None
