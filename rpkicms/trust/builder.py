@@ -14,7 +14,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
-from os.path import commonprefix
+from itertools import takewhile
 from typing import NamedTuple
 
 from ..profile import uris
@@ -406,7 +406,8 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         pointed_to = node.ref.aia_uris[0]
         # A certificate from the SKI index costs 1, and 1 for each character of the AIA URI that its location does not
         # share. The path with the lowest total is preferred.
-        moved_by += 1 + len(pointed_to) - len(commonprefix([pointed_to, location]))  # noqa: RUF071 (these are URIs)
+        shared = sum(takewhile(bool, map(str.__eq__, pointed_to, location)))
+        moved_by += 1 + len(pointed_to) - shared
         if location not in node.ref.aia_uris:
             message = f"the issuer is at {location}, not at {pointed_to} as its child says"
             warnings += (Violation(Rule.PATH_ISSUER_MOVED, message),)
