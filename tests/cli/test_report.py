@@ -148,7 +148,9 @@ def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command, third):
     assert "line 2 " in rows[1][7] and "up to line 4" in rows[1][7]
 
 
-@pytest.mark.parametrize("header", itertools.permutations(["Order", "Customer", "Prefix", "Signature"]), ids="-".join)
+@pytest.mark.parametrize(
+    "header", [*itertools.permutations(["Order", "Customer", "Prefix", "Signature"])], ids="-".join
+)
 def test_two_stray_quotes_never_lend_a_row_the_cells_of_another(command, header):
     """Neither row is valid by itself."""
     unsigned = {"Order": "1", "Customer": "A", "Prefix": "192.0.2.0/24", "Signature": ""}
