@@ -103,11 +103,13 @@ class Batch(Generic[R]):
     def run(
         self, items: Iterable[object], workers: int | None = 1, executor: Executor | None = None
     ) -> Generator[list[R], None, None]:
-        """Gives the results in groups. With `workers` None, they start once the batch proves big enough."""
+        """Gives the results in groups. With `workers` None, workers start once the batch proves big enough."""
         count = workers or usable_cores()
         # Such items may be bound to the caller's thread, as a cursor is. They leave it only to go to processes.
         is_bound = self._may_block and not self._read_ahead
         stays_here = executor is None and (count == 1 or (is_bound and not _can_start_processes()))
+        if stays_here and workers not in (None, 1):
+            log.warning("no worker is used: sys.executable is not Python, and threads need the jobs as a list")
         one_by_one = stays_here and is_bound
         threaded = self._may_block and not one_by_one
         if stays_here:

@@ -80,11 +80,12 @@ def test_what_is_not_python_is_never_started_and_threads_do_the_work(verifier, m
     assert caplog.text.count("is not Python") == 1 and threads and threading.get_ident() not in threads
 
 
-def test_where_no_process_can_start_a_cursor_is_read_in_the_callers_thread(verifier, monkeypatch):
+def test_where_no_process_can_start_a_cursor_is_read_in_the_callers_thread(verifier, monkeypatch, caplog):
     monkeypatch.setattr(sys, "frozen", True, raising=False)
     with closing(sqlite3.connect(":memory:")) as database:
         jobs = (path for (path,) in database.execute("values (?), (?)", list(map(str, OBJECTS[:2]))))
         assert [verdict.reason for verdict in verifier.verify_many(jobs, processes=2)] == REASONS[:2]
+    assert "threads need the jobs as a list" in caplog.text
 
 
 def test_a_thread_that_waits_for_a_file_does_not_keep_the_program_from_ending(tmp_path):
