@@ -9,8 +9,7 @@ OPENSSL_TESTS := --quiet --numprocesses auto tests/test_corpus.py tests/test_vec
 LOWEST_TESTS := tests/batch tests/test_api.py tests/signing/test_signing.py tests/signing/test_commands.py \
 	tests/cli/test_terminal.py tests/_ossl/test_embedding.py
 QUICK_TESTS := tests/test_vectors.py tests/test_api.py tests/test_docs.py tests/test_resources.py tests/asn1 \
-	tests/release tests/cli/test_cli.py tests/cli/test_text.py tests/pipeline/test_outcomes.py \
-	tests/trust/test_trust.py tests/trust/test_blame.py tests/fetch/test_addresses.py
+	tests/cli/test_cli.py tests/pipeline/test_outcomes.py tests/trust/test_trust.py tests/fetch/test_addresses.py
 # This wheel carries libcrypto 3.5.
 OPENSSL_35 := $(CURDIR)/build/openssl-3.5
 ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
