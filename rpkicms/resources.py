@@ -154,7 +154,7 @@ def _refuse_mask(address: int, word: str) -> None:
 
 def _parse(items: Iterable[object]) -> ResourceSet:
     ranges: tuple[list[tuple[int, int]], ...] = [], [], []
-    address = None  # the last entry, if it was one bare IPv4 address
+    address = None  # the last entry, if it was an IPv4 address or prefix
     for item in items:
         text = " ".join(str(item).split()).replace("\N{EN DASH}", "-")
         text = re.sub(r" ?([-/]) ?", r"\1", text)  # "AS1 - AS2" is one range
@@ -170,10 +170,10 @@ def _parse(items: Iterable[object]) -> ResourceSet:
             except ValueError as error:
                 raise ValueError(f"{quoted(word, 100)} is not a resource: {error}") from None
             ranges[kind].append((low, high))
-            is_bare_address = kind == IPV4 and "/" not in word and "-" not in word
-            if is_bare_address and address is not None:
+            is_ipv4 = kind == IPV4 and "-" not in word
+            if is_ipv4 and "/" not in word and address is not None:
                 _refuse_mask(address, word)
-            address = low if is_bare_address else None
+            address = low if is_ipv4 else None
     return merged(ranges[AS]), merged(ranges[IPV4]), merged(ranges[IPV6])
 
 
