@@ -25,6 +25,7 @@ from rpkicms._ossl import crypto
 from rpkicms.profile.extensions import issuer_extensions
 from rpkicms.support.memo import Memo
 from rpkicms.trust import caches
+from rpkicms.trust.ski_index import SkiIndex
 
 from .fuzz.mutate import mutate_bytes
 from .support import CASES, ROOT, case_job, case_verifier, vector
@@ -72,6 +73,8 @@ def bytes_outside_the_caches():
     for one in gc.get_objects():
         if isinstance(one, caches.LruCache | Memo):
             one.clear()
+        elif isinstance(one, SkiIndex):
+            one._scan = None
         elif isinstance(one, functools._lru_cache_wrapper):
             one.cache_clear()
     re.purge()
