@@ -143,18 +143,18 @@ def _entry(text: str) -> tuple[int, int, int]:
     return kind, low, high
 
 
-def _refuse_mask(address: int, word: str) -> None:
+def _refuse_mask(before: str, word: str) -> None:
     """Routers write a prefix as an address and a netmask, or its inverse. Nobody holds a mask as an address."""
-    mask = _point(word)[1]
+    address, mask = _entry(before)[1], _point(word)[1]
     span = mask ^ _ALL_IPV4 if mask >> 24 >= _FIRST_MULTICAST_OCTET else mask if mask >> 24 == 0 else None
     if span is not None and span & (span + 1) == 0 and 0 < address >> 24 < _FIRST_MULTICAST_OCTET:
-        prefix = format_range(IPV4, address & ~span, address | span)
-        raise ValueError(f"{word} after {format_address(IPV4, address)} looks like a mask; write the prefix {prefix}")
+        prefix = before if "/" in before else format_range(IPV4, address & ~span, address | span)
+        raise ValueError(f"{word} after {before} looks like a mask; write the prefix {prefix}")
 
 
 def _parse(items: Iterable[object]) -> ResourceSet:
     ranges: tuple[list[tuple[int, int]], ...] = [], [], []
-    address = None  # the last entry, if it was an IPv4 address or prefix
+    before = None  # the last entry, if it was an IPv4 address or prefix
     for item in items:
         text = " ".join(str(item).split()).replace("\N{EN DASH}", "-")
         text = re.sub(r" ?([-/]) ?", r"\1", text)  # "AS1 - AS2" is one range
@@ -171,9 +171,9 @@ def _parse(items: Iterable[object]) -> ResourceSet:
                 raise ValueError(f"{quoted(word, 100)} is not a resource: {error}") from None
             ranges[kind].append((low, high))
             is_ipv4 = kind == IPV4 and "-" not in word
-            if is_ipv4 and "/" not in word and address is not None:
-                _refuse_mask(address, word)
-            address = low if is_ipv4 else None
+            if is_ipv4 and "/" not in word and before:
+                _refuse_mask(before, word)
+            before = word if is_ipv4 else None
     return merged(ranges[AS]), merged(ranges[IPV4]), merged(ranges[IPV6])
 
 
