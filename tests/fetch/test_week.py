@@ -39,8 +39,8 @@ KILLS = [
     ("rpkicms.fetch.stored:HeldFiles", "store", "after"),
     ("rpkicms.results.file:ResultsFile", "append", "after"),
     ("rpkicms.results.recheck:Recheck", "changes", "before"),
-    ("rpkicms.results.report:Report", "write", "before"),
-    ("rpkicms.results.report:Report", "_refuse_to_replace_edits", "before"),
+    ("rpkicms.results.report:SheetReport", "write", "before"),
+    ("rpkicms.results.report:SheetReport", "_refuse_to_replace_edits", "before"),
     ("rpkicms.results.recheck:Recheck", "commit", "before"),
     ("rpkicms.results.recheck:Recheck", "commit", "after"),
 ]
