@@ -33,7 +33,7 @@ ffi.set_source(
     library_dirs=LIBRARY_DIRS,
     runtime_library_dirs=LIBRARY_DIRS,
     libraries=["crypto"],
-    define_macros=[("Py_LIMITED_API", "0x030A0000")] if LIMITED_API else [],
+    define_macros=[("Py_LIMITED_API", "0x030F0000")] if LIMITED_API else [],
     extra_compile_args=["-Wall", "-fvisibility=hidden"],
     py_limited_api=LIMITED_API,
 )

@@ -26,7 +26,7 @@ class BuildBinding(build_ext):
             probe.write_text('#include <Python.h>\n#include "requirements.h"\n')
             try:
                 self.compiler.compile([str(probe)], folder, include_dirs=self.extensions[0].include_dirs)
-            except (CCompilerError, ExecError):
+            except CCompilerError, ExecError:
                 raise SystemExit(NEEDS) from None
         super().build_extensions()
 
@@ -34,5 +34,5 @@ class BuildBinding(build_ext):
 setup(
     cffi_modules=["_build_ossl.py:ffi"],
     cmdclass={"build_ext": BuildBinding},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}} if not sysconfig.get_config_var("Py_GIL_DISABLED") else {},
+    options={"bdist_wheel": {"py_limited_api": "cp315"}} if not sysconfig.get_config_var("Py_GIL_DISABLED") else {},
 )

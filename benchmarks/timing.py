@@ -68,7 +68,7 @@ def _peak_mb(pid):
         own = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1000
         children = [c for task in Path(f"/proc/{pid}/task").iterdir() for c in (task / "children").read_text().split()]
         return max([own, *map(_peak_mb, children)])
-    except (OSError, TypeError):
+    except OSError, TypeError:
         return 0
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from .resources import ResourcesLike
 
@@ -13,22 +13,20 @@ if TYPE_CHECKING:
     from cryptography import x509
     from OpenSSL import crypto
 
-    Foreign: TypeAlias = (
-        crypto.X509 | x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest
-    )
+    type Foreign = crypto.X509 | x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest
 
 
 class Stream(Protocol):
     def read(self, size: int, /) -> bytes: ...
 
 
-Path: TypeAlias = str | os.PathLike[str]
-Data: TypeAlias = Path | bytes | bytearray | memoryview | Stream
-Source: TypeAlias = "Data | Foreign"
-Files: TypeAlias = Path | Stream | Iterable[Path | Stream] | Mapping[str, Data]
-Nameless: TypeAlias = Data | Iterable[Data]
-Digests: TypeAlias = str | bytes | Iterable[str | bytes]
-Audiences: TypeAlias = str | Iterable[str]
+type Path = str | os.PathLike[str]
+type Data = Path | bytes | bytearray | memoryview | Stream
+type Source = Data | Foreign
+type Files = Path | Stream | Iterable[Path | Stream] | Mapping[str, Data]
+type Nameless = Data | Iterable[Data]
+type Digests = str | bytes | Iterable[str | bytes]
+type Audiences = str | Iterable[str]
 ObjectType = Literal["rsc", "rsm", "rta"]
 Requirement = Literal["files", "resources", "addresses", "fresh"]
 Canon = Literal["raw", "text", "xml"]

@@ -34,7 +34,7 @@ class _StandIn:
 
     fields: tuple[Any, ...]
 
-    def __new__(cls, *fields: Any) -> "_StandIn":
+    def __new__(cls, *fields: Any) -> _StandIn:
         instance = super().__new__(cls)
         instance.fields = fields
         return instance

@@ -1,7 +1,5 @@
 """Sets of AS numbers and IP addresses: arithmetic, parsing and printing."""
 
-from __future__ import annotations
-
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator

@@ -209,7 +209,7 @@ def id_as_json(value: object) -> str:
         return "null"
     try:
         return json.dumps(value, default=str, allow_nan=False)
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         return _string(str(value))
 
 

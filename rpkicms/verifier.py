@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import closing
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from . import legacy
 from .batch.dispatcher import Batch
@@ -28,7 +28,7 @@ from .verdict import Verdict
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-Sources: TypeAlias = "Source | Iterable[Source]"
+type Sources = Source | Iterable[Source]
 
 
 def _verdict_of(validation: Validation) -> Verdict | str:

@@ -5,7 +5,7 @@ import inspect
 import io
 import json
 import pickle
-from datetime import date, datetime, timezone
+from datetime import UTC, date, datetime
 
 import pytest
 
@@ -40,7 +40,7 @@ def test_a_valid_verdict_says_what_was_proved(verifier):
     verdict = verifier.verify(vector("rsc/subset"), files=LOA)
     assert verdict and verdict.type == "rsc" and verdict.reason is None and verdict.manifests_checked
     assert verdict.resources == Resources(lab.SIGNED)
-    assert verdict.valid_until == datetime(2125, 1, 1, tzinfo=timezone.utc)
+    assert verdict.valid_until == datetime(2125, 1, 1, tzinfo=UTC)
     assert verdict.files == (rpkicms.FileOutcome(str(LOA), "loa.txt", True, None, "matches", DIGEST.hexdigest()),)
     (signer,) = verdict.signers
     assert signer.trust_anchor == "ta"
@@ -173,7 +173,7 @@ def test_an_embedded_certificate_cannot_stand_in_for_the_signer(verifier, world)
         ("20250601000001Z", "path.expired"),
         (str(lab.PAST), None),
         (f"@{lab.PAST + 1}", "path.expired"),
-        (datetime(2025, 6, 1, 0, 0, 1, tzinfo=timezone.utc), "path.expired"),
+        (datetime(2025, 6, 1, 0, 0, 1, tzinfo=UTC), "path.expired"),
     ],
 )
 def test_both_ends_of_a_lifetime_are_inclusive(world, at, reason):

@@ -1,7 +1,5 @@
 """Signatures and chains, checked by libcrypto."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from enum import Enum

@@ -4,8 +4,6 @@ Reading gives one flat tuple of everything the schema captures, in order. What i
 taken, gives None for each of its captures. A list gives one tuple of rows; a row of one capture is that value.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Executor, Future
 from functools import partial
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import TYPE_CHECKING
 
 from ..errors import ConfigurationError, InternalError
 from ..rules.catalogue import Rule
@@ -26,8 +26,6 @@ from .dispatcher import NO_MORE_VERDICTS, is_death
 if TYPE_CHECKING:
     from distributed import Client
 
-P = ParamSpec("P")
-T = TypeVar("T")
 
 ANSWER_SECONDS = 20.0  # for any answer from the scheduler
 WORKER_SECONDS = 60.0  # for a worker when there is none: long enough for a supervisor to start one
@@ -103,7 +101,7 @@ class _Cluster(Executor):
         """Gives the number of threads."""
         return await self._unless_lost(self._start())
 
-    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+    def submit[**P, T](self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         task = pickle.dumps(_Sealed(partial(fn, *args, **kwargs)))
         return asyncio.run_coroutine_threadsafe(self._run(task), self._loop)
 
@@ -117,7 +115,7 @@ class _Cluster(Executor):
         while self._client.status == "running":
             try:
                 threads = await asyncio.wait_for(self._threads(), ANSWER_SECONDS)
-            except asyncio.TimeoutError:  # not an OSError before Python 3.11
+            except TimeoutError:
                 return f"its scheduler has not answered for {ANSWER_SECONDS:g} seconds"
             except Exception:
                 break
@@ -128,7 +126,7 @@ class _Cluster(Executor):
             await asyncio.sleep(POLL_SECONDS)
         return _SCHEDULER_LOST
 
-    async def _unless_lost(self, work: Awaitable[T]) -> T:
+    async def _unless_lost[T](self, work: Awaitable[T]) -> T:
         task = asyncio.ensure_future(work)
         try:
             either: list[asyncio.Future[T] | asyncio.Future[str]] = [task, self._lost]
@@ -169,7 +167,7 @@ class _Cluster(Executor):
             if isinstance(error, Exception):
                 raise _Unusable(f"{who} has another build of rpkicms, or a broken one ({_described(error)})")
 
-    async def _run(self, task: bytes) -> T:
+    async def _run[T](self, task: bytes) -> T:
         self._unfinished += 1
         try:
             key = f"rpkicms-{uuid.uuid4().hex}"

@@ -1,7 +1,5 @@
 """Many verdicts, in order and in bounded memory: in this process, on worker processes or on any executor."""
 
-from __future__ import annotations
-
 import logging
 import math
 import os
@@ -13,7 +11,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing
 from itertools import repeat, takewhile
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 from ..errors import InternalError
 from ..pipeline import Task, Validation, without_verdict
@@ -26,8 +24,6 @@ from ..support.times import ValidationTime
 from ..trust.loader import TrustState
 from .feeds import CHUNK_ITEMS, LARGE_CHUNK_ITEMS, Feed, prepare_job
 from .worker import Chunk, Reply, WorkerConfig, answer, run_chunk, this_process
-
-R = TypeVar("R")
 
 NO_MORE_VERDICTS = "the remaining jobs have no verdict"
 
@@ -56,7 +52,7 @@ def is_death(error: BaseException) -> bool:
 
 def usable_cores() -> int:
     """Gives the number of cores that this process may run on, or its cgroup's quota if that is lower."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = os.process_cpu_count() or 1
     try:
         with open("/sys/fs/cgroup/cpu.max") as file:
             quota, period = map(int, file.read().split())
@@ -80,7 +76,7 @@ def _chunk_sizes(full: int) -> Iterator[int]:
         size = min(2 * size, full)
 
 
-class Batch(Generic[R]):
+class Batch[R]:
     """One run. `finish` turns each validation into the result, in the process that did the work.
 
     `trust` and `validation_time` are asked for each chunk as it is handed out. Items that `may_block` are taken in a
@@ -102,7 +98,7 @@ class Batch(Generic[R]):
 
     def run(
         self, items: Iterable[object], workers: int | None = 1, executor: Executor | None = None
-    ) -> Generator[list[R], None, None]:
+    ) -> Generator[list[R]]:
         """Gives the results in groups. With `workers` None, workers start once the batch proves big enough."""
         count = workers or usable_cores()
         # Such items may be bound to the caller's thread, as a cursor is. They leave it only to go to processes.
@@ -152,7 +148,7 @@ class Batch(Generic[R]):
                 feed.woken.wait()
 
 
-class _Workers(Generic[R]):
+class _Workers[R]:
     """Sends chunks to the caller's executor, or to a pool that starts when first needed. Results come back in order."""
 
     def __init__(self, batch: Batch[R], count: int, executor: Executor | None) -> None:

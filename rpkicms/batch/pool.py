@@ -52,7 +52,7 @@ class _Worker:
             self.ready = self.ready or pickle.load(self._replies)
             self._socket.sendall(task)
             succeeded, value = pickle.load(self._replies)
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except OSError, EOFError, pickle.UnpicklingError:
             self.close()
             if not self.ready and self.process.returncode > 0:
                 raise InternalError(f"a worker process cannot start with {sys.executable}") from None

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..errors import ConfigurationError
 from ..pipeline import Task, Validation, validate
@@ -17,15 +17,10 @@ from ..support.times import ValidationTime
 from ..trust.loader import TrustState, ValidationParams
 from ..trust.store import Generation, TrustFiles
 
-K = TypeVar("K")
-V = TypeVar("V")
-
-R = TypeVar("R")
-
 _KEPT = 4  # the most batches, and the most generations of trust, that a worker remembers
 
 
-def run_chunk(
+def run_chunk[R](
     task: Task, trust: TrustState, time: ValidationTime, items: list[object], finish: Callable[[Validation], R]
 ) -> Iterator[list[R]]:
     """Gives the results a group at a time. Every job of a batch comes through here, in whichever process."""
@@ -80,7 +75,7 @@ def this_process() -> tuple[str, int]:
     return os.uname().nodename, os.getpid()
 
 
-def _keep(kept: dict[K, V], key: K, value: V) -> V:
+def _keep[K, V](kept: dict[K, V], key: K, value: V) -> V:
     """Files the value as the most recently used, and forgets the least."""
     kept.pop(key, None)
     kept[key] = value

@@ -55,7 +55,7 @@ class Parser(argparse.ArgumentParser):
         super().exit(status, message)
 
     @staticmethod
-    def parse(parser: "Parser", arguments: Sequence[str]) -> argparse.Namespace:
+    def parse(parser: Parser, arguments: Sequence[str]) -> argparse.Namespace:
         """Parse a command line. Options may stand between file names, which argparse forbids below a subcommand."""
         while arguments and arguments[0] in parser.commands:
             parser = parser.commands[arguments[0]]

@@ -10,13 +10,11 @@ import time
 from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..support import atomic
 from ..support.interruptions import ignoring, unless_alarm
 from ..support.locks import lock_for
-
-K = TypeVar("K")
 
 # A process deletes its oldest large notes beyond this. A limit on fetching would be one that a sender could use up.
 BYTES_KEPT = 2_000_000_000
@@ -56,7 +54,7 @@ class Attempts:
                 if not since <= began <= time.time_ns():
                     return None
                 data = file.read()
-        except (FileNotFoundError, struct.error):
+        except FileNotFoundError, struct.error:
             return None
         return Note(data, began, expires_at) if len(data) == length else None
 
@@ -90,7 +88,7 @@ class Attempts:
                 fcntl.flock(descriptor, fcntl.LOCK_UN)  # Closing is not enough if another thread has forked.
 
     @contextlib.contextmanager
-    def claiming(self, names: Mapping[K, str]) -> Iterator[list[K]]:
+    def claiming[K](self, names: Mapping[K, str]) -> Iterator[list[K]]:
         """Holds those of many names that nobody else does, and gives their keys. Each is one byte of a lock file."""
         with self._lock_file("claims") as descriptor:
             try:

@@ -235,7 +235,7 @@ def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: P
                     with local:
                         relay.run(local)
                 return process.wait(max(relay.deadline - time.monotonic(), _SECONDS_TO_END))
-        except (TimeoutError, subprocess.TimeoutExpired):
+        except TimeoutError, subprocess.TimeoutExpired:
             raise too_slow_error() from None
 
 
@@ -253,7 +253,7 @@ def _listen() -> socket.socket:
 
 
 @contextlib.contextmanager
-def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+def _run_rsync(arguments: list[str], folder: Path, log: IO[bytes]) -> Iterator[subprocess.Popen[bytes]]:
     """Starts rsync, and kills it with its children if it is still running at the end."""
     # rsync gets no proxy, connect program or password from the environment, and no terminal to prompt on.
     environment = {"PATH": os.environ.get("PATH", os.defpath), "RSYNC_PASSWORD": "", "USER": "nobody"}
@@ -296,7 +296,7 @@ def _reap_group(group: int) -> None:
                 os.waitpid(-group, 0)
 
 
-def _accept(listener: socket.socket, process: "subprocess.Popen[bytes]", deadline: float) -> socket.socket | None:
+def _accept(listener: socket.socket, process: subprocess.Popen[bytes], deadline: float) -> socket.socket | None:
     """Returns rsync's connection to our port, or None if rsync ended without connecting."""
     listener.settimeout(0.05)
     while process.poll() is None:

@@ -89,7 +89,7 @@ class _Download:
                 continue
             self._errors = [(other, error) for other, error in self._errors if other != address]
             result = [self._naming(address, one) if isinstance(one, DownloadError) else one for one in result]
-            files = list(map(_better, files, result)) if files else result
+            files = list(map(_better, files, result, strict=True)) if files else result
             if not any(isinstance(one, TransferError) for one in files):
                 self._note_success(address)
                 return files

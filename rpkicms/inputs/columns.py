@@ -140,7 +140,7 @@ class Columns(NamedTuple):
     ignored: Sequence[str] = ()
 
     @classmethod
-    def of(cls, assignments: Iterable[str], ignored: Sequence[str]) -> "Columns":
+    def of(cls, assignments: Iterable[str], ignored: Sequence[str]) -> Columns:
         """Reads KEY=HEADER pairs. Raises ValueError."""
         named: dict[tuple[str, str], str] = {}
         for assignment in assignments:

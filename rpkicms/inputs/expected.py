@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..jobs import Job
 from ..resources import IPV4, IPV6, ResourceSet, parse_resources, union
@@ -14,8 +14,6 @@ from . import signed_files, sources
 from .canon import FORMS
 from .signed_files import SignedFile
 from .sources import Scope, drain
-
-T = TypeVar("T")
 
 
 class SignedFolder(NamedTuple):
@@ -120,7 +118,7 @@ def _merge_audiences(value: object, rsm: RsmScheme, common: tuple[bytes, ...] | 
     return shared
 
 
-def _merge_value(what: str, common: T | None, own: T | None) -> T | None:
+def _merge_value[T](what: str, common: T | None, own: T | None) -> T | None:
     """Returns whichever of the two values is set. If both are, they must be equal."""
     if common is not None and own not in (None, common):
         raise ValueError(f"the job has another {what} than the command line")

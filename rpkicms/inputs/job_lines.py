@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from ..jobs import Job
 from ..rules import limits
@@ -22,8 +22,8 @@ from .sources import CHUNK, listed
 COMMENTS = (b"#", b"//")
 
 # A line is its number, its text (None if that is too long), and whether it has a line end.
-Line: TypeAlias = tuple[int, bytes | None, bool]
-Piece: TypeAlias = tuple[int, bytes, bool]  # This is the same for a part of a line.
+type Line = tuple[int, bytes | None, bool]
+type Piece = tuple[int, bytes, bool]  # This is the same for a part of a line.
 
 TOO_MANY_VALUES = f"has more than the limit of {limits.JOB_VALUES:,} values"
 NOT_UTF8 = "is not UTF-8; save the list as UTF-8 or UTF-16"
@@ -188,7 +188,7 @@ class JobLine(NamedTuple):
     element: int = 0  # This is its place in a JSON array, counted from 1.
 
     @classmethod
-    def of(cls, number: int, fields: Mapping[str, object], problem: str | None = None) -> "JobLine":
+    def of(cls, number: int, fields: Mapping[str, object], problem: str | None = None) -> JobLine:
         return cls(number, json.dumps(fields).encode(), problem)
 
 

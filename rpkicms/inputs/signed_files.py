@@ -65,7 +65,7 @@ class SignedFile:
         self._variants: dict[bytes, str] | None = None
 
     @classmethod
-    def of_digest(cls, digest: object, name: str | None = None) -> "SignedFile":
+    def of_digest(cls, digest: object, name: str | None = None) -> SignedFile:
         """Stands in for a file of which only the SHA-256 is known, as hex digits or as bytes."""
         if isinstance(digest, str):
             bare = re.sub(r"(?i)^(sha-?256[:=]|0x)|[:\s]", "", digest.strip())

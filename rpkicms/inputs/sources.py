@@ -3,8 +3,6 @@
 A stream or an iterator can be used up. One that has been must never pass for an empty one.
 """
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os
@@ -16,7 +14,7 @@ from functools import partial
 from hashlib import sha256
 from itertools import chain
 from types import GeneratorType
-from typing import NamedTuple, TypeGuard, TypeVar
+from typing import NamedTuple, TypeGuard
 
 from ..jobs import Path, Stream
 from ..rules.catalogue import Rule
@@ -24,8 +22,6 @@ from ..rules.violations import ValidationError, Violation
 from ..support import descriptors, paths, secrets
 from ..support.interruptions import ignoring, unless_alarm, unless_from_a_signal
 from . import armor
-
-T = TypeVar("T")
 
 _APPLE_DOUBLE = b"\0\5\x16\7"  # the magic number in RFC 1740
 
@@ -79,7 +75,7 @@ def _position(stream: object) -> int:
         return 0
 
 
-def drain(iterator: Iterable[T]) -> list[T]:
+def drain[T](iterator: Iterable[T]) -> list[T]:
     """Returns all the items of an iterator. Raises ValidationError if it fails, or may have been used up.
 
     Only a generator, or something with a length, can show that it is empty and not used up.

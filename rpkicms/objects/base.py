@@ -112,11 +112,11 @@ class CertificationPath(NamedTuple):
     manifests_checked: bool
 
     @classmethod
-    def of_anchor(cls, valid_until: int) -> "CertificationPath":
+    def of_anchor(cls, valid_until: int) -> CertificationPath:
         return cls(links=(), valid_until=valid_until, manifests_checked=False)
 
     @classmethod
-    def through(cls, links: Sequence[Link]) -> "CertificationPath":
+    def through(cls, links: Sequence[Link]) -> CertificationPath:
         valid_until, manifests_checked = FOREVER, True
         for link in links:
             valid_until = min(valid_until, link.issuer.valid_until)

@@ -120,7 +120,7 @@ class Checklist(Proof):
     def has_name(self, name: str | None) -> bool:
         return name is not None and _encoded(name) in self._index().hashes
 
-    def _index(self) -> "_Mismatches":
+    def _index(self) -> _Mismatches:
         self._mismatches = self._mismatches or _Mismatches(self.entries)
         return self._mismatches
 

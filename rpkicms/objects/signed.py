@@ -4,7 +4,7 @@ import json
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Protocol
 
 from .._ossl.crypto import CmsCheck, OpenSSLError
 from ..inputs.expected import Expected
@@ -240,10 +240,7 @@ class Payload(Protocol):
     def to_json(self) -> str: ...
 
 
-P = TypeVar("P", bound=Payload | None)
-
-
-class PublishedObject(IssuedObject, Generic[P]):
+class PublishedObject[P: Payload | None](IssuedObject):
     """An object that counts only while its issuer's manifest lists it."""
 
     type = "signed-object"

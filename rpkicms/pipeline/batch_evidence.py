@@ -107,7 +107,7 @@ def save_all(validations: Iterable[Validation], task: Task, trust: TrustState, t
             validation.evidence_problem = error.message
 
 
-def _save(job: _Job, evidence: Evidence, shared: "_SharedFiles") -> None:
+def _save(job: _Job, evidence: Evidence, shared: _SharedFiles) -> None:
     with evidence.draft(job.folders[0], job.folders[0]) as draft:
         # A registry's CRL in chain.pem could not be shared.
         for name, data in evidence.own_files(with_crls=False, demands=job.demands, job=job.digest).items():

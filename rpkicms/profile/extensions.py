@@ -6,7 +6,7 @@ all certificates of one kind. The last two groups are decoded and judged once.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from .._ossl.der import unpack
 from ..asn1.schema import (
@@ -116,8 +116,6 @@ def check_ee_sia(sia: Sia, violations: list[Violation]) -> None:
             message = f"the subject information access has method {oids.dotted(method)}"
             violations.append(Violation(Rule.CERT_SIA_EE_METHOD, message, fatal=method != oids.RPKI_NOTIFY))
 
-
-T = TypeVar("T")
 
 Extension = tuple[bytes, bytes | None, bytes | None]  # OID, the critical flag if written, the value unless picked
 
@@ -265,7 +263,7 @@ def read_flag(flag: bytes | None, label: str, violations: list[Violation]) -> bo
     return flag not in (None, b"\0")
 
 
-def read_value(
+def read_value[T](
     reader: Callable[[bytes, list[Violation]], T], value: bytes | None, violations: list[Violation]
 ) -> T | None:
     """Gives None for an extension that is absent or cannot be decoded, so that the rest can still be read."""

@@ -134,7 +134,7 @@ def _list_system_folder(folder: str, unreadable: list[str]) -> list[str]:
         names = sorted(os.listdir(folder))
         os.stat(f"{folder}/.")  # A folder may allow listing and yet forbid entering.
         return names
-    except (FileNotFoundError, NotADirectoryError):
+    except FileNotFoundError, NotADirectoryError:
         return []
     except unless_alarm(OSError) as error:
         unreadable.append(f"the system's {folder} cannot be read: {error.strerror}")

@@ -47,7 +47,7 @@ class Place(NamedTuple):
     def __str__(self) -> str:
         return os.path.join(self.root, *self.parts)
 
-    def below(self, *names: str) -> "Place":
+    def below(self, *names: str) -> Place:
         return Place(self.root, self.parts + names, self.repository)
 
 
@@ -61,10 +61,10 @@ class File(NamedTuple):
     place: Place | None = None  # if it was read from a cache
 
     @classmethod
-    def of(cls, der: bytes, location: str, origin: Origin, place: Place | None = None) -> "File":
+    def of(cls, der: bytes, location: str, origin: Origin, place: Place | None = None) -> File:
         return cls(der, sha256(der).digest(), location, origin, place)
 
-    def unusable(self, problem: str, rule: Rule | None = None, is_unrelated: bool = False) -> "Unusable":
+    def unusable(self, problem: str, rule: Rule | None = None, is_unrelated: bool = False) -> Unusable:
         return Unusable(self.location, self.origin, problem, rule, is_unrelated, self.place)
 
 

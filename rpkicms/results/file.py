@@ -39,7 +39,7 @@ class _Position(NamedTuple):
     records: int = 0
     digests: int = _ENTRY_BYTES
 
-    def after(self, size: int, count: int = 1) -> "_Position":
+    def after(self, size: int, count: int = 1) -> _Position:
         return _Position(self.records + size, self.digests + count * _ENTRY_BYTES)
 
 

@@ -40,7 +40,7 @@ class Result(NamedTuple):
     report_cells: tuple[str, ...] = ()  # only for --report
 
     @classmethod
-    def of(cls, validation: Validation, record: Any) -> "Result":
+    def of(cls, validation: Validation, record: Any) -> Result:
         verdict = validation.verdict
         cause = "" if verdict.valid else verdict.message
         warnings = tuple([warning.reason for warning in verdict.warnings])
@@ -116,7 +116,7 @@ class JsonLines:
             warnings = [warning["reason"] for warning in record["warnings"]]
             label, id = record["object"] or "", id_as_text(record["id"])
             return _recorded(record, label, id, record.get("retryable") is True, warnings)
-        except (ValueError, KeyError, TypeError, RecursionError):
+        except ValueError, KeyError, TypeError, RecursionError:
             raise ValueError(_NO_RECORD) from None
 
 
@@ -220,7 +220,7 @@ class Csv:
 
         try:
             record = dict(zip(_COLUMNS, next(csv.reader([line.decode()], strict=True)), strict=True))
-        except (ValueError, csv.Error):
+        except ValueError, csv.Error:
             raise ValueError(_NO_RECORD) from None
         label, id = record["object"].lstrip("'"), record["id"].lstrip("'")
         return _recorded(record, label, id, record["retryable"] == "true", record["warnings"].split())

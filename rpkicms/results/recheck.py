@@ -152,7 +152,7 @@ def _records_in(path: Path) -> Iterator[tuple[_State, str]]:
             for number, record in enumerate(read(chain([first], lines)), 1):
                 try:
                     yield _state_of(record), str(record.get("message", ""))
-                except (KeyError, TypeError, AttributeError):
+                except KeyError, TypeError, AttributeError:
                     raise ValueError(f"its record {number:,} is not one of rpkicms's") from None
 
 
@@ -160,7 +160,7 @@ def _json_records(lines: Iterator[str]) -> Iterator[Any]:
     for line in lines:
         try:
             yield json.loads(line)
-        except (ValueError, RecursionError):
+        except ValueError, RecursionError:
             is_torn = not line.endswith("\n") and JsonLines().may_begin(line.rstrip("\0").encode())  # as by a kill
             yield from () if is_torn else [None]
 

@@ -51,17 +51,17 @@ class Violation(NamedTuple):
         """Whether the same job may get past it later."""
         return not (self.conclusive or self.lasting or self.rule.group == "job")
 
-    def with_context(self, subject: str) -> "Violation":
+    def with_context(self, subject: str) -> Violation:
         return self._replace(message=f"{subject}: {self.message}")
 
-    def reclassify(self, rule: Rule) -> "Violation":
+    def reclassify(self, rule: Rule) -> Violation:
         """Reports it as a breach of a broader rule. One that could pass as a warning keeps its id."""
         if self.rule is rule or (not self.fatal and self.rule.level is not Level.ERROR):
             return self
         message = f"{self.message} ({self.rule})"
         return self._replace(rule=rule, message=message, fatal=True, indeterminate=not self.conclusive, topic="")
 
-    def as_indeterminate(self) -> "Violation":
+    def as_indeterminate(self) -> Violation:
         return self._replace(indeterminate=True)
 
 
@@ -73,7 +73,7 @@ class ValidationError(Exception):
         self.violation = Violation(rule, message, fatal=True, indeterminate=indeterminate)
 
     @classmethod
-    def of(cls, violation: Violation) -> "ValidationError":
+    def of(cls, violation: Violation) -> ValidationError:
         error = cls(violation.rule, violation.message)
         error.violation = violation._replace(fatal=True)
         return error

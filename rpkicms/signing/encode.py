@@ -1,7 +1,5 @@
 """Encodes certificates, CRLs, requests, signed content and SignedData. It checks nothing; its callers do."""
 
-from __future__ import annotations
-
 import base64
 import secrets
 import textwrap

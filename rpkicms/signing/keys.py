@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -24,8 +24,8 @@ from .errors import reading
 if TYPE_CHECKING:
     from OpenSSL import crypto
 
-KeySource: TypeAlias = "jobs.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]"
-Passphrase: TypeAlias = str | bytes | Callable[[], str | bytes] | None
+type KeySource = jobs.Data | rsa.RSAPrivateKey | crypto.PKey | Callable[[bytes], bytes]
+type Passphrase = str | bytes | Callable[[], str | bytes] | None
 
 _KEY_FILE_BYTES = 1_000_000
 _LONGEST_PATH_SHOWN = 250  # An RSA key is longer than this in any encoding.
@@ -90,13 +90,13 @@ def _parse_private_key(data: bytes, label: str, passphrase: Passphrase) -> objec
         return parse(data, None)
     except TypeError:  # The key is encrypted.
         secret = _passphrase_bytes(passphrase)
-    except (ValueError, UnsupportedAlgorithm):
+    except ValueError, UnsupportedAlgorithm:
         raise SigningError(Rule.SIGN_KEY, f"{label} is not a private key in PEM, DER or base64") from None
     if not secret:
         raise SigningError(Rule.SIGN_KEY, f"{label} is encrypted, and no passphrase was given")
     try:
         return parse(data, secret)
-    except (ValueError, UnsupportedAlgorithm):
+    except ValueError, UnsupportedAlgorithm:
         raise SigningError(Rule.SIGN_KEY, f"the passphrase does not open {label}") from None
 
 

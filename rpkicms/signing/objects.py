@@ -1,7 +1,5 @@
 """Signs checklists (RSC), messages (RSM) and attestations (RTA)."""
 
-from __future__ import annotations
-
 import re
 import time
 from collections.abc import Iterable, Sequence

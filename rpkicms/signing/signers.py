@@ -1,7 +1,5 @@
 """The two kinds of signer: a CA that issues a one-time certificate for each object, or an EE certified elsewhere."""
 
-from __future__ import annotations
-
 import itertools
 import time
 from abc import ABC, abstractmethod

@@ -9,9 +9,6 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
-
-E = TypeVar("E", bound=BaseException)
 
 _OUR_PACKAGES = sys.stdlib_module_names | {"rpkicms"}
 
@@ -32,13 +29,13 @@ def is_the_callers(error: BaseException) -> bool:
     return isinstance(error, TimeoutError) or _is_from_a_signal(error)
 
 
-def unless_alarm(*kinds: type[E]) -> tuple[type[E], ...]:
+def unless_alarm[E: BaseException](*kinds: type[E]) -> tuple[type[E], ...]:
     """For an `except` clause, which then matches nothing if the exception that is under way is the caller's."""
     error = sys.exc_info()[1]
     return () if isinstance(error, kinds) and is_the_callers(error) else kinds
 
 
-def unless_from_a_signal(*kinds: type[E]) -> tuple[type[E], ...]:
+def unless_from_a_signal[E: BaseException](*kinds: type[E]) -> tuple[type[E], ...]:
     """Is `unless_alarm` for a call into one of the application's objects, whose errors may be of any type."""
     error = sys.exc_info()[1]
     return () if isinstance(error, kinds) and _is_from_a_signal(error) else kinds

@@ -1,15 +1,12 @@
 """A memo for pure functions of bytes that recur from one object to the next."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
-
-K = TypeVar("K", bound=Hashable)
-T = TypeVar("T")
+from typing import Any
 
 _LONGEST_KEY = 1024  # bytes
 
 
-class Memo(dict[K, T]):
+class Memo[K: Hashable, T](dict[K, T]):
     """`memo[key]` is `function(key)`. Callers share the result, so none may change it. Threads may share it.
 
     It is bounded in bytes: a key whose `length` is great is never kept, and when it is full it starts again.

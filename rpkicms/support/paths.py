@@ -2,11 +2,10 @@
 
 import os
 import stat
-from typing import TypeAlias
 
 from .interruptions import unless_alarm
 
-_Path: TypeAlias = str | bytes | os.PathLike[str]
+type _Path = str | bytes | os.PathLike[str]
 
 
 def _mode(path: _Path, follow_symlinks: bool = True) -> int:

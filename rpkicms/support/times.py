@@ -1,14 +1,14 @@
 """Times are whole seconds since the epoch, in UTC."""
 
 import re
-from datetime import date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone
 from typing import NamedTuple
 
 FOREVER = 1 << 62
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST = 253402300799  # the end of year 9999
-# Before Python 3.11, datetime.fromisoformat takes only a few of these forms.
+# datetime.fromisoformat takes only some of these forms.
 _WRITTEN = re.compile(
     r"(?P<year>\d{4})-?(?P<month>\d\d)-?(?P<day>\d\d)"
     r"(?:[T ]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,]\d+)?)?)?"

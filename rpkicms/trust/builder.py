@@ -8,8 +8,6 @@ only ever reached through valid CAs, and the result for one reference depends on
 The RFC's seven conditions are numbered where they are checked: here, and in `validated.link_to` and `link_published`.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence, Set
 from contextlib import suppress
@@ -406,7 +404,7 @@ def _validated_ca(node: Node, candidate: Candidate, link: Link) -> ValidatedCa:
         pointed_to = node.ref.aia_uris[0]
         # A certificate from the SKI index costs 1, and 1 for each character of the AIA URI that its location does not
         # share. The path with the lowest total is preferred.
-        shared = sum(takewhile(bool, map(str.__eq__, pointed_to, location)))
+        shared = sum(takewhile(bool, map(str.__eq__, pointed_to, location, strict=False)))
         moved_by += 1 + len(pointed_to) - shared
         if location not in node.ref.aia_uris:
             message = f"the issuer is at {location}, not at {pointed_to} as its child says"

@@ -6,7 +6,7 @@ The PathCache holds validated issuers, and is dropped at each refresh.
 
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import NamedTuple, Protocol, cast
 
 from ..profile import cms
 from ..profile.extensions import IssuerRef
@@ -34,10 +34,7 @@ class Sized(Protocol):
         """The bytes of memory that it keeps alive. tests/soak.py holds those of CAs against real memory."""
 
 
-V = TypeVar("V", bound=Sized)
-
-
-class LruCache(Generic[V]):
+class LruCache[V: Sized]:
     """Drops the least recently used values beyond a total size. Threads may share it.
 
     A value that would take over half of it lies apart, and does not count. Only the latest of those is kept.

@@ -1,7 +1,5 @@
 """What one search for paths works with. Like libcrypto's X509_STORE_CTX, it serves one thread for a short while."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ..repository.files import File

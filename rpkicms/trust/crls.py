@@ -1,7 +1,5 @@
 """Validates a CA's CRLs. One of them is the current one, but the revocations of all of them count."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

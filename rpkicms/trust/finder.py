@@ -64,7 +64,7 @@ class Search:
         self.size += sum(point.size for point in points if isinstance(point, PublicationPoint))
 
     @classmethod
-    def run(cls, builder: PathBuilder, query: Query) -> "Search":
+    def run(cls, builder: PathBuilder, query: Query) -> Search:
         refusal = None
         try:
             builder.search(query.refs)

@@ -5,8 +5,6 @@ generation. All work is handed out with the current one, so no worker has a time
 No validated path outlives its generation.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 import os

@@ -7,7 +7,6 @@ Nothing here depends on the time or the policy. None of it is believed yet.
 """
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
 
 from .._ossl.crypto import OpenSSLError, X509Store, store_of
 from ..profile import cms, keys
@@ -17,9 +16,6 @@ from ..profile.manifest import read_manifest
 from ..repository.files import File
 from ..rules.catalogue import Rule
 from ..rules.violations import ValidationError, Violation
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 # Bytes of memory, as measured.
 _CERTIFICATE_BYTES = 7500  # in Python and in libcrypto, with its store
@@ -106,12 +102,12 @@ class ParsedCrl:
         return signature[1]
 
 
-class Decoded(Generic[T]):
+class Decoded[T]:
     """What a reader gave or raised, and the violations that it reported."""
 
     __slots__ = ("_error", "_violations", "value")
 
-    def __init__(self, read: Callable[[S, list[Violation]], T], source: S) -> None:
+    def __init__[S](self, read: Callable[[S, list[Violation]], T], source: S) -> None:
         violations: list[Violation] = []
         self.value: T | None = None
         try:

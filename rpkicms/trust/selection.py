@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..profile import keys
 from ..profile.certificate import UnverifiedCertificate
@@ -78,11 +78,8 @@ class Clock:
             )
 
 
-T = TypeVar("T")
-
-
 @dataclass(slots=True, eq=False)
-class Version(Generic[T]):
+class Version[T]:
     """A copy that is known to bear its issuer's signature. It may still be out of date, or break the profile."""
 
     file: File
@@ -96,7 +93,7 @@ class UnusableCopyError(ValidationError):
     """A copy that may be the newest cannot be used."""
 
 
-def select(
+def select[T](
     copies: Sequence[Version[T] | Unusable],
     choose: Callable[[list[Version[T]], Clock], Version[T] | None],
     clock: Clock,
@@ -126,7 +123,7 @@ def may_be_newest(copy: Unusable) -> bool:
     return not copy.is_unrelated and copy.origin is not Origin.EMBEDDED
 
 
-def without_strangers(copies: list[Version[T] | Unusable], ca: UnverifiedCertificate) -> list[Version[T] | Unusable]:
+def without_strangers[T](copies: list[Version[T] | Unusable], ca: UnverifiedCertificate) -> list[Version[T] | Unusable]:
     """Any repository can put junk under any URI in its own folder of a cache.
 
     That is left out if the same cache has a sound copy where it keeps this CA's files.
@@ -150,7 +147,7 @@ def is_from_another_ca(der: bytes, aki: bytes | None, ca: UnverifiedCertificate)
     return not keys.signed_by(der.replace(aki, ca.key_id), ca.spki)
 
 
-def latest_anchor(versions: list[Version[T]], clock: Clock) -> Version[T]:
+def latest_anchor[T](versions: list[Version[T]], clock: Clock) -> Version[T]:
     """Of the issues that are in date, the latest, and then the shortest (draft-ietf-sidrops-rpki-ta-tiebreaker).
 
     An anchor cannot be revoked, so an older issue would give back the resources that a later one took away.
@@ -162,7 +159,7 @@ def latest_anchor(versions: list[Version[T]], clock: Clock) -> Version[T]:
     )
 
 
-def highest_number(versions: list[Version[T]], clock: Clock) -> Version[T]:
+def highest_number[T](versions: list[Version[T]], clock: Clock) -> Version[T]:
     """For manifests and CRLs. The highest number wins, so that a cache that lags cannot undo anything."""
     if len(versions) == 1:
         return versions[0]
@@ -172,7 +169,7 @@ def highest_number(versions: list[Version[T]], clock: Clock) -> Version[T]:
     )
 
 
-def contenders(versions: list[Version[T]], clock: Clock) -> list[Version[T]]:
+def contenders[T](versions: list[Version[T]], clock: Clock) -> list[Version[T]]:
     """Leaves out those that have yet to be issued, and those that have expired and been followed by a current one.
 
     The latter is because a CA may restart its numbers. The list is never empty.

@@ -62,7 +62,7 @@ class Generation(NamedTuple):
     problem: str  # why there is no trust at all, or ""
 
     @classmethod
-    def new(cls, files: TrustFiles, refresh_id: bytes = b"", problem: str = "") -> "Generation":
+    def new(cls, files: TrustFiles, refresh_id: bytes = b"", problem: str = "") -> Generation:
         return cls(os.urandom(16), time.time_ns(), files.digest(), refresh_id, problem)
 
 

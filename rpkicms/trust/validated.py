@@ -1,7 +1,5 @@
 """CAs that have been validated, and what one of them demands of a certificate that it issued (RFC 6487 §7.2)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple

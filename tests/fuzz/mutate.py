@@ -19,7 +19,7 @@ def mutate_der(data, random, leaf=mutate_bytes):
     """Changes one element, also inside an OCTET STRING that holds DER."""
     try:
         tree = Tree(data)
-    except (IndexError, RecursionError):
+    except IndexError, RecursionError:
         return leaf(data, random)
     nodes = list(tree.walk())
     node, choice = random.choice(nodes), random.random()

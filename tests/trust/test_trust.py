@@ -4,7 +4,7 @@ import itertools
 import os
 import shutil
 import threading
-from datetime import timezone
+from datetime import UTC
 
 import pytest
 
@@ -125,7 +125,7 @@ def test_a_validated_issuer_is_not_used_past_its_expiry(world, clock, attribute,
     setattr(world.anchor, attribute, {option: lab.PAST + 10})
     world.publish()
     verifier, der = world.verifier(refresh_interval=1e6), world.member.rsc()
-    assert verifier.verify(der).valid_until.astimezone(timezone.utc).timestamp() == lab.PAST + 10
+    assert verifier.verify(der).valid_until.astimezone(UTC).timestamp() == lab.PAST + 10
     clock[0] += 10
     assert verifier.verify(der)
     clock[0] += 1

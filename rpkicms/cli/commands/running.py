@@ -177,7 +177,7 @@ def run(
             if not tally.total:
                 raise UsageError("there are no inputs")
             _conclude(recheck, report)
-        except (KeyboardInterrupt, SystemExit, OutputError, InternalError):
+        except KeyboardInterrupt, SystemExit, OutputError, InternalError:
             if not options.quiet and (tally.total or output):
                 tally.summarise(time.monotonic() - started)
                 print_notice(options, _how_to_go_on(options))
@@ -308,7 +308,7 @@ class _Run:
         try:
             # This thread may as well wait for the jobs, since nothing comes out before the last of them.
             self._run(Batch(batch.task, batch.trust, batch.validation_time, batch.finish), again, output.replace)
-        except (KeyboardInterrupt, SystemExit, InternalError):
+        except KeyboardInterrupt, SystemExit, InternalError:
             output.commit()
             raise
         output.commit()

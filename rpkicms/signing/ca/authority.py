@@ -1,7 +1,5 @@
 """A small offline CA. It speaks no provisioning or publication protocol."""
 
-from __future__ import annotations
-
 import os
 import time
 from contextlib import suppress

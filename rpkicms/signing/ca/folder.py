@@ -87,7 +87,7 @@ def read_state(data: bytes, path: Path) -> State:
         state = State(**stored | {"revoked": revoked})
         if stored.keys() == _KEYS_BY_FORMAT[state.format] and state.is_valid():
             return state
-    except (ValueError, TypeError, KeyError, AttributeError):
+    except ValueError, TypeError, KeyError, AttributeError:
         pass
     raise SigningError(Rule.CA_FOLDER, f"{path} is damaged; restore it from a backup")
 

@@ -188,7 +188,7 @@ class Transaction:
             pending = json.loads(child.read(PENDING))
             parents = [Folder(child.path / path) for path in pending["parents"]]
             key_id, file, uri = (str(pending[key]) for key in ("parent_key_id", "file", "uri"))
-        except (SigningError, ValueError, KeyError, TypeError):  # It has just been finished, or is damaged.
+        except SigningError, ValueError, KeyError, TypeError:  # It has just been finished, or is damaged.
             return
         for parent in parents:
             if parent.has(CERTIFICATE) and parent.certificate().key_id.hex() == key_id:
