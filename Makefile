@@ -1,18 +1,15 @@
 # Everything is built inside .venv and build/. docs/development.md explains each target.
 PYTHON ?= python3
-BENCHMARK_PYTHON ?= /usr/bin/python3
 BIN := $(CURDIR)/.venv/bin
 BINDING := setup.py pyproject.toml _build_ossl.py $(wildcard rpkicms/_ossl/csrc/*)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+TRIPLET = $(shell $(CC) -dumpmachine)
 SID := $(CURDIR)/build/sid
 OPENSSL_TESTS := --quiet --numprocesses auto tests/test_corpus.py tests/test_vectors.py tests/_ossl/test_embedding.py
 LOWEST_TESTS := tests/batch tests/test_api.py tests/signing/test_signing.py tests/signing/test_commands.py \
-	tests/cli/test_terminal.py tests/_ossl/test_embedding.py
+	tests/cli/test_terminal.py tests/_ossl/test_embedding.py tests/test_corpus.py tests/test_vectors.py
 QUICK_TESTS := tests/test_vectors.py tests/test_api.py tests/test_docs.py tests/test_resources.py tests/asn1 \
 	tests/cli/test_cli.py tests/pipeline/test_outcomes.py tests/trust/test_trust.py tests/fetch/test_addresses.py
-# This wheel carries libcrypto 3.5.
-OPENSSL_35 := $(CURDIR)/build/openssl-3.5
-ON_35 := LD_LIBRARY_PATH=$(OPENSSL_35) OPENSSL_CONF=/dev/null
 # Other bindings are built in a copy, so that the ordinary one stays as it is.
 COPY = rm -rf $(1) && mkdir -p $(1) && cp -r $(wildcard *.py *.toml *.md) LICENSE rpkicms tests vectors docs $(1)
 IN_A_COPY = RPKICMS_CORPUS="$${RPKICMS_CORPUS:-$(CURDIR)/../shared/corpus}" PYTHONPATH="$$PWD"
@@ -20,7 +17,7 @@ PYTHONS ?= python=3.15 python-freethreading
 SECONDS_EACH ?= 600
 FUZZ_TARGETS ?= der resources rsc rsm rta roa aspa manifest tal job-list wrappers any-file resigned
 
-.PHONY: demo quick test sid test-3.5 test-sid test-newest test-lowest test-pythons test-hosts lint benchmark wheel portable-wheel shell-files sanitize fuzz fuzz-c soak disable-rules generated
+.PHONY: demo quick test sid test-sid test-newest test-lowest test-pythons test-hosts lint benchmark wheel portable-wheel shell-files sanitize fuzz fuzz-c soak disable-rules generated
 
 demo: .venv/built
 	cd vectors/example && $(BIN)/rpkicms verify loa.sig --file loa.txt --tal example.tal --cache cache
@@ -35,10 +32,6 @@ demo: .venv/built
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch .venv/built $@
 
-$(OPENSSL_35)/libcrypto.so.3: | .venv/developed
-	$(BIN)/pip install --quiet --upgrade --no-deps --target $(OPENSSL_35)/wheel psycopg-binary==3.3.10
-	ln -sf $(OPENSSL_35)/wheel/psycopg_binary.libs/libcrypto-*.so.3 $@
-
 # The tests start the command thousands of times, so it is compiled first. An idle worker takes on others' tests.
 test: .venv/developed
 	$(BIN)/python -m compileall -q rpkicms
@@ -47,10 +40,6 @@ test: .venv/developed
 quick: .venv/developed
 	$(BIN)/ruff check .
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal $(QUICK_TESTS)
-
-test-3.5: .venv/developed $(OPENSSL_35)/libcrypto.so.3
-	$(ON_35) $(BIN)/rpkicms --version | grep 'OpenSSL 3\.5\.'
-	$(ON_35) $(BIN)/pytest $(OPENSSL_TESTS)
 
 # `make sid` unpacks today's packages again. The targets that need them take those that are there.
 sid: .venv/developed
@@ -65,20 +54,25 @@ test-sid: $(SID)/unpacked
 
 test-newest: $(SID)/unpacked
 	$(call COPY,build/newest)
-	cd build/newest && CFLAGS='-O2 -I$(SID)/include' LDFLAGS='-L$(SID)/newest -Wl,-rpath,$(SID)/newest' \
-		$(BIN)/python setup.py -q build_ext -i -f
+	cd build/newest && OPENSSL_DIR=$(SID)/newest $(BIN)/python setup.py -q build_ext -i -f
 	$(BIN)/python -m compileall -q build/newest/rpkicms
 	cd build/newest && $(SID)/bin/python -m rpkicms --version | grep -F "$$(cat $(SID)/newest/version)"
 	cd build/newest && $(IN_A_COPY) $(SID)/bin/python -m pytest $(OPENSSL_TESTS)
 
 # Each ">=" that comes before the development tools in pyproject.toml becomes "==".
+# The system's OpenSSL is linked statically, because Python may have loaded a later one under the same name.
 test-lowest:
 	$(call COPY,build/lowest)
 	$(PYTHON) -m venv build/lowest/.venv
 	sed '/^dev = /,$$d' pyproject.toml | grep -oE '[A-Za-z][][A-Za-z0-9-]*>=[0-9.]+' | sed 's/>=/==/' | sort -u \
 		> build/lowest/pins.txt
 	cd build/lowest && .venv/bin/pip install --quiet --requirement pins.txt
-	cd build/lowest && .venv/bin/python setup.py -q build_ext -i -f && .venv/bin/python -m compileall -q rpkicms
+	mkdir -p build/lowest/openssl/include build/lowest/openssl/lib
+	cp -r /usr/include/openssl /usr/include/$(TRIPLET)/openssl build/lowest/openssl/include
+	cp /usr/lib/$(TRIPLET)/libcrypto.a build/lowest/openssl/lib
+	cd build/lowest && OPENSSL_DIR=$$PWD/openssl .venv/bin/pip install --quiet --no-build-isolation --editable .
+	cd build/lowest && .venv/bin/python -m compileall -q rpkicms
+	cd build/lowest && .venv/bin/python -m rpkicms --version | grep -F "$$(/usr/bin/openssl version | cut -d ' ' -f 1,2) "
 	cd build/lowest && $(IN_A_COPY) .venv/bin/pytest --quiet --numprocesses auto $(LOWEST_TESTS)
 
 # The whole suite on each of these Pythons from conda-forge.
@@ -100,9 +94,9 @@ lint: .venv/developed
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
 
-# The system's Python, because one that is built without optimisation is much slower than what users have.
+# Use a Python that was built with --enable-optimizations, since any other is much slower than what users have.
 benchmark:
-	$(BENCHMARK_PYTHON) -m venv build/benchmark/venv
+	$(PYTHON) -m venv build/benchmark/venv
 	build/benchmark/venv/bin/pip install --quiet --editable '.[dask]' patchelf
 	.ci/unpack-sid build/benchmark/venv build/benchmark/sid
 	build/benchmark/sid/bin/python -m benchmarks $(ROWS)

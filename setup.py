@@ -28,7 +28,14 @@ class BuildBinding(build_ext):
                 self.compiler.compile([str(probe)], folder, include_dirs=self.extensions[0].include_dirs)
             except CCompilerError, ExecError:
                 raise SystemExit(NEEDS) from None
+        self._prefer_our_libraries()
         super().build_extensions()
+
+    def _prefer_our_libraries(self) -> None:
+        """A Python from conda names its own libcrypto to the linker first, which would override OPENSSL_DIR."""
+        linker: list[str] = self.compiler.linker_so  # type: ignore[attr-defined]
+        at = next((at for at, word in enumerate(linker) if word.startswith("-")), len(linker))
+        linker[at:at] = [flag + folder for folder in self.extensions[0].library_dirs for flag in ("-L", "-Wl,-rpath,")]
 
 
 setup(
