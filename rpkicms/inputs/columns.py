@@ -95,6 +95,10 @@ class Header:
     def is_read(self, index: int) -> bool:
         return index in self._names
 
+    def is_demanded_whole(self, index: int) -> bool:
+        """Returns whether any stray text in this column fails the job. An id is free text, and one audience will do."""
+        return any(column == index and key not in ("id", "audience") for column, key in self.keys)
+
     def in_place_of_outcome(self, cells: list[str]) -> str:
         """Returns what a row of a report has in its outcome's column, unless that is an outcome."""
         places = [index for index, name in self.report_columns.items() if name == REPORT_COLUMNS[0]]

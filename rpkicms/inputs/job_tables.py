@@ -32,6 +32,7 @@ _SEP_LINE = re.compile(rb'(?i)"?sep=([!#-~\t])"?[,;\s]*')
 _LABEL_KEYS = ("object", "id")
 _LIKE_AN_OBJECT = re.compile(r"(?i).*\.(sig|sme|rsc|rsm|rta|der|pem|cms|p7s|b64)|MI[\w+/=-]{60,}")
 _TITLE_LINES = 1000
+_SEVERAL_ROWS = "it may hold several rows; if it is one, take the line ends out of its cell"
 _VALUE_SEPARATORS = {
     **dict.fromkeys(("files", "nameless", "resources"), "\n"),
     **dict.fromkeys(("digests", "audience"), "[\n,;]"),
@@ -88,20 +89,24 @@ def _may_be_a_job(line: bytes, header: Header) -> bool:
 
 
 def _joins_rows(index: int, cell: str, header: Header) -> bool:
-    """Guesses whether a cell of several lines is really the end of one row and the start of another.
+    """Returns whether a cell of several lines may really be the end of one row and the start of another.
 
-    Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Such a cell ends with
-    the earlier columns of its last row. It holds an object, or separators that lack the space which prose would have.
+    Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Nothing in the text can
+    tell that from an address or a note. So only separators are counted: no line may have enough to be a row by itself.
     """
-    separator, last_line = re.escape(header.separator), cell.rpartition("\n")[2]
-    if header.separator not in cell or last_line.count(header.separator) < index:
-        return False
-    pieces = (piece.strip() for piece in re.split(f"{separator}|\n", cell))
-    if any(" " not in piece and _LIKE_AN_OBJECT.fullmatch(piece) for piece in pieces):
-        return True
-    is_a_demand = any(column == index and key != "id" for column, key in header.keys)  # A join would spoil it.
-    bare = re.compile(f"{separator}(?! )")
-    return not is_a_demand and len(bare.findall(last_line)) >= index and len(bare.findall(cell.replace("\n", " "))) > 1
+    if header.is_demanded_whole(index):  # A join fails the job anyway. This only gives that failure its true cause.
+        pieces = (piece.strip() for piece in re.split(f"{re.escape(header.separator)}|\n", cell))
+        if not any(" " not in piece and _LIKE_AN_OBJECT.fullmatch(piece) for piece in pieces):
+            return False
+    first, *between, last = (line.count(header.separator) for line in cell.split("\n"))
+    in_a_row = header.least_cells - 1
+    # A first line that has every cell which is read borrows nothing, and a last line that has all of them hides no row.
+    borrows = index < max(column for column, _ in header.keys) and index + first >= in_a_row
+    return borrows or 0 < min(index, in_a_row) <= last or any(0 < in_a_row <= count for count in between)
+
+
+def _holds_rows(cells: list[str], header: Header) -> bool:
+    return any("\n" in cell and _joins_rows(index, cell, header) for index, cell in enumerate(cells))
 
 
 def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
@@ -143,6 +148,9 @@ def rows(source: JobInput, columns: Columns, sink: RowSink | None = None) -> Ite
         if declared := _SEP_LINE.fullmatch(encode(decode(line)).lstrip()):
             separators = declared[1].decode()
         elif header := columns.header_in(number, line, separators):
+            if _holds_rows(header.cells, header):
+                message = f"the header on line {number} of the job list is not usable CSV: {_SEVERAL_ROWS}"
+                raise ValidationError(Rule.JOB_SYNTAX, message)
             reader = _Rows(header, sink)
             if sink:
                 sink.begin(header, source)
@@ -238,8 +246,8 @@ class _Rows:
             row = next(csv.reader([decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
             return self._not_csv(str(error))
-        if any("\n" in cell and _joins_rows(index, cell, self._header) for index, cell in enumerate(row)):
-            return self._not_csv("it seems to hold several rows; if it is one, take the line ends out of its cell")
+        if _holds_rows(row, self._header):
+            return self._not_csv(_SEVERAL_ROWS)
         cells = [cell.strip() for cell in row]
         if self._header.report_columns:
             cells = [without_formula_guards(cell) for cell in cells]

@@ -166,7 +166,7 @@ def test_two_stray_quotes_never_lend_a_row_the_cells_of_another(command, header)
 @pytest.mark.parametrize(
     "row",
     [
-        ["1", "A, Ltd, 1 High Street, Suite 4\nLondon, England, UK", "192.0.2.0/24", "loa.txt", "a.sig", ""],
+        ["1", "A, Ltd, 1 High Street, Suite 4\nLondon, England\nUK", "192.0.2.0/24", "loa.txt", "a.sig", ""],
         [
             "1",
             "A",
@@ -175,7 +175,7 @@ def test_two_stray_quotes_never_lend_a_row_the_cells_of_another(command, header)
             "",
         ],
         ["1", "A", "192.0.2.0/24", '[\n"loa.txt",\n"./loa.txt"\n]', "a.sig", ""],
-        [*ROWS[0], "Sent twice\nOn 3 May, by mail, to us, and to you, late, as old.sig"],
+        [*ROWS[0], "Sent twice, and late\nOn 3 May, by mail, to us, and to you, as old.sig"],
     ],
 )
 def test_a_sound_cell_of_several_lines_passes_in_the_sheet_and_in_its_report(command, row):
@@ -191,11 +191,21 @@ def test_a_sound_cell_of_several_lines_passes_in_the_sheet_and_in_its_report(com
         '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,B,,loa.txt,,rack 19"',
         '1,"A,198.51.100.0/24\n2,Rack 19",192.0.2.0/24,loa.txt,a.sig,',
         '1, "A, 198.51.100.0/24, loa.txt, a.sig\n2, Rack 19", 192.0.2.0/24, loa.txt, a.sig,',
+        '1, "A, 198.51.100.0/24, loa.txt, pending,\n2, Rack 19", 192.0.2.0/24, loa.txt, a.sig,',
+        '1,"A\n2, Rack 19",192.0.2.0/24,loa.txt,a.sig,',
+        '1,"A, 198.51.100.0/24, loa.txt, pending, \nRack 19",192.0.2.0/24,loa.txt,a.sig,',
     ],
 )
 def test_no_row_vanishes_between_two_stray_quotes(command, rows):
     Path("sheet.csv").write_text(f"{','.join(HEADER)},Note\n{rows}\n")
     assert run(*command(), "--json").reasons == ["job.syntax"] and len(rows_of()) == 2 + rows.count("\n")
+
+
+def test_no_row_vanishes_into_the_header(command):
+    rest = "192.0.2.0/24,loa.txt,a.sig"
+    Path("sheet.csv").write_text(f'{",".join(HEADER)},"Note\n1,A,{rest},rack 19"\n2,B,{rest},\n')
+    outcome = run(*command())
+    assert outcome.status == 2 and "may hold several rows" in outcome.err
 
 
 def test_quoting_a_value_in_a_report_does_not_cost_the_cell_behind_the_results(command):

@@ -1,5 +1,6 @@
 """--column reads a sheet as its owner keeps it."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -58,6 +59,25 @@ def test_a_row_whose_cells_may_have_slipped_is_faulty_and_so_is_one_without_an_o
     rows = [ROW.replace("Example", "Example, Inc"), ROW.replace("Example,", ""), "3,Example,,,,,", ROW]
     expected = [("job.syntax", "1"), ("job.syntax", "1"), ("job.syntax", "3"), JOB]
     assert list(jobs("\n".join([HEADER, *rows, ""]))) == expected
+
+
+@pytest.mark.parametrize("separator", [",", ", ", " ; ", "\t", "|"])
+def test_two_stray_quotes_make_no_job_of_two_rows_while_either_has_all_its_cells(here, separator):
+    """The quotes stand in any two cells, in any order of the columns. No cell looks like what it is."""
+    named = ["id=Order", "object=Signature", "resources=Prefix"]
+    for header in itertools.permutations(["Order", "Customer", "Signature", "Prefix"]):
+        lines = []
+        for opens, closes, cut in itertools.product(range(4), range(4), [None, 0, 1]):
+            upper, lower = ([f"{name} {row}" for name in header] for row in ("upper", "lower"))
+            upper[opens], lower[closes] = f'"{upper[opens]}', f'{lower[closes]}"'
+            upper, lower = upper[: opens + 1] if cut == 0 else upper, lower[closes:] if cut == 1 else lower
+            lines += [separator.join(upper), separator.join(lower)]
+        read = list(jobs("\n".join([separator.join(header), *lines, ""]), named))
+        assert len(read) == 48 and {one[0] for one in read if not isinstance(one, Job)} == {"job.syntax"}
+        for job in (one for one in read if isinstance(one, Job)):
+            values = job.id, job.object, "\n".join(job.resources)
+            is_spoilt = any("upper" in value and "lower" in value for value in values)
+            assert is_spoilt or len({value.split()[-1] for value in values}) == 1, job
 
 
 @pytest.mark.parametrize(
