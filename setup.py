@@ -33,7 +33,7 @@ class BuildBinding(build_ext):
 
     def _prefer_our_libraries(self) -> None:
         """A Python from conda names its own libcrypto to the linker first, which would override OPENSSL_DIR."""
-        linker: list[str] = self.compiler.linker_so  # type: ignore[attr-defined]
+        linker: list[str] = self.compiler.linker_so
         at = next((at for at, word in enumerate(linker) if word.startswith("-")), len(linker))
         linker[at:at] = [flag + folder for folder in self.extensions[0].library_dirs for flag in ("-L", "-Wl,-rpath,")]
 
