@@ -13,7 +13,7 @@ from ..rules.violations import ValidationError
 from ..support.text import join_first, quoted
 from ..verdict import Outcome
 from . import job_lines
-from .job_lines import KEYS, LIST_KEYS
+from .job_lines import KEYS, LIST_KEYS, MAPPING_KEYS
 
 SEPARATORS = ",;\t|"
 OBJECT_KEYS = frozenset(("object", "object_base64"))
@@ -81,6 +81,7 @@ class Header:
     def __init__(self, separator: str, cells: list[str], keys: list[tuple[int, str]], is_named: bool) -> None:
         self.separator, self.cells = separator, cells
         self.keys = keys  # These are the columns that are read, each with a key that it supplies.
+        self.last_read = max((index for index, _ in keys), default=0)
         self._name_of = _folded if is_named else key_of
         self._names = {index: self._name_of(cells[index]) for index, _ in keys}
         self._is_named = is_named
@@ -95,9 +96,10 @@ class Header:
     def is_read(self, index: int) -> bool:
         return index in self._names
 
-    def is_demanded_whole(self, index: int) -> bool:
-        """Returns whether any stray text in this column fails the job. An id is free text, and one audience will do."""
-        return any(column == index and key not in ("id", "audience") for column, key in self.keys)
+    def holds_a_list(self, index: int) -> bool:
+        """Returns whether the column supplies values that must all be met. Of the audiences, one will do."""
+        keys = [key for column, key in self.keys if column == index and key != "audience"]
+        return any(key in LIST_KEYS or key in MAPPING_KEYS for key in keys)
 
     def in_place_of_outcome(self, cells: list[str]) -> str:
         """Returns what a row of a report has in its outcome's column, unless that is an outcome."""

@@ -32,7 +32,7 @@ _SEP_LINE = re.compile(rb'(?i)"?sep=([!#-~\t])"?[,;\s]*')
 _LABEL_KEYS = ("object", "id")
 _LIKE_AN_OBJECT = re.compile(r"(?i).*\.(sig|sme|rsc|rsm|rta|der|pem|cms|p7s|b64)|MI[\w+/=-]{60,}")
 _TITLE_LINES = 1000
-_SEVERAL_ROWS = "it may hold several rows; if it is one, take the line ends out of its cell"
+_SEVERAL_ROWS = "may hold several rows (if it is one, take the line ends out of its cell)"
 _VALUE_SEPARATORS = {
     **dict.fromkeys(("files", "nameless", "resources"), "\n"),
     **dict.fromkeys(("digests", "audience"), "[\n,;]"),
@@ -88,25 +88,32 @@ def _may_be_a_job(line: bytes, header: Header) -> bool:
     return len(paths) > 1 or any(map(header.may_hold_the_object, paths)) or any(map(_LIKE_AN_OBJECT.fullmatch, cells))
 
 
-def _joins_rows(index: int, cell: str, header: Header) -> bool:
-    """Returns whether a cell of several lines may really be the end of one row and the start of another.
+def _joins_rows(cells: list[str], index: int, header: Header) -> bool:
+    """Returns whether a cell may really be the end of one row and the start of another.
 
     Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Nothing in the text can
-    tell that from an address or a note. So only separators are counted: no line may have enough to be a row by itself.
+    tell that from an address or a note. So only separators are counted: no line may have enough to be another row.
     """
-    if header.is_demanded_whole(index):  # A join fails the job anyway. This only gives that failure its true cause.
-        pieces = (piece.strip() for piece in re.split(f"{re.escape(header.separator)}|\n", cell))
-        if not any(" " not in piece and _LIKE_AN_OBJECT.fullmatch(piece) for piece in pieces):
-            return False
+    cell = cells[index]
+    if "\n" not in cell or (header.holds_a_list(index) and _is_a_plain_list(cell, header.separator)):
+        return False
     first, *between, last = (line.count(header.separator) for line in cell.split("\n"))
     in_a_row = header.least_cells - 1
-    # A first line that has every cell which is read borrows nothing, and a last line that has all of them hides no row.
-    borrows = index < max(column for column, _ in header.keys) and index + first >= in_a_row
-    return borrows or 0 < min(index, in_a_row) <= last or any(0 < in_a_row <= count for count in between)
+    if any(0 < in_a_row <= count for count in between):
+        return True
+    if index < header.last_read and index + first >= in_a_row:  # The first line is a row, and would borrow cells.
+        return True
+    if index > in_a_row:  # Nobody's text belongs in this column.
+        return last > 0
+    later = sum(at not in header.report_columns for at in range(index + 1, len(cells)))
+    return index > 0 and last >= max(min(index, header.last_read), 1) and last + later >= in_a_row
 
 
-def _holds_rows(cells: list[str], header: Header) -> bool:
-    return any("\n" in cell and _joins_rows(index, cell, header) for index, cell in enumerate(cells))
+def _is_a_plain_list(cell: str, separator: str) -> bool:
+    """Each value in a list must be met, so other rows' cells would fail the job. But an empty one would not."""
+    lines = [[value.strip() for value in line.split(separator)] for line in cell.split("\n")]
+    has_an_object = any(" " not in value and _LIKE_AN_OBJECT.fullmatch(value) for line in lines for value in line)
+    return not has_an_object and all(all(line[:-1]) for line in lines)
 
 
 def _lines(pieces: Iterator[Piece]) -> Iterator[tuple[int, bytes | None]]:
@@ -148,14 +155,17 @@ def rows(source: JobInput, columns: Columns, sink: RowSink | None = None) -> Ite
         if declared := _SEP_LINE.fullmatch(encode(decode(line)).lstrip()):
             separators = declared[1].decode()
         elif header := columns.header_in(number, line, separators):
-            if _holds_rows(header.cells, header):
-                message = f"the header on line {number} of the job list is not usable CSV: {_SEVERAL_ROWS}"
-                raise ValidationError(Rule.JOB_SYNTAX, message)
+            # No row can lie between two headers that have been recognised.
+            for index in range(header.last_read + 1, len(header.cells)):
+                if _joins_rows(header.cells, index, header):
+                    problem = f"{_SEVERAL_ROWS}; see {quoted(escaped(header.cells[index]), 40)}"
+                    raise ValidationError(Rule.JOB_SYNTAX, f"the header on line {number} of the job list {problem}")
             reader = _Rows(header, sink)
             if sink:
                 sink.begin(header, source)
             for title_number, title in titles:
-                if not _SEP_LINE.fullmatch(trimmed(title)) and _may_be_a_job(title, header):
+                may_be_a_job = any(_may_be_a_job(one, header) for one in title.split(b"\n"))
+                if may_be_a_job and not _SEP_LINE.fullmatch(trimmed(title)):
                     problem = f"looks like a job, but stands above the header on line {number}"
                     yield from reader.noted(title, RowKind.JOB, JobLine(title_number, b"", problem))
                 else:
@@ -245,12 +255,12 @@ class _Rows:
         try:
             row = next(csv.reader([decode(text) + "\n"], delimiter=self._separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
-            return self._not_csv(str(error))
-        if _holds_rows(row, self._header):
-            return self._not_csv(_SEVERAL_ROWS)
+            return RowKind.NOT_CSV, JobLine(self._first_line, b"", f"is not usable CSV: {error}{self._extent()}")
         cells = [cell.strip() for cell in row]
         if self._header.report_columns:
             cells = [without_formula_guards(cell) for cell in cells]
+        if b"\n" in text and any(_joins_rows(row, index, self._header) for index in range(len(row))):
+            return RowKind.MISSHAPEN, self._job(cells, f"{_SEVERAL_ROWS}{self._extent()}")
         if not any(cell for index, cell in enumerate(cells) if index not in self._header.report_columns):
             return RowKind.OTHER, None
         try:
@@ -262,10 +272,8 @@ class _Rows:
         problem = self._problem_of_shape(cells)
         return RowKind.MISSHAPEN if problem else RowKind.JOB, self._job(cells, problem or self._problem_of_cells(cells))
 
-    def _not_csv(self, problem: str) -> tuple[RowKind, JobLine]:
-        if self._last_line > self._first_line:
-            problem += f"; a quote joins it with all up to line {self._last_line}"
-        return RowKind.NOT_CSV, JobLine(self._first_line, b"", f"is not usable CSV: {problem}")
+    def _extent(self) -> str:
+        return f"; a quote joins it with all up to line {self._last_line}" if self._last_line > self._first_line else ""
 
     def _job(self, cells: list[str], problem: str | None) -> JobLine:
         given = [(key, cells[index]) for index, key in self._header.keys if index < len(cells) and cells[index]]

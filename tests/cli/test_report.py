@@ -1,5 +1,6 @@
 """--report gives the sheet back, with each result beside its own row."""
 
+import base64
 import csv
 import io
 import itertools
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from rpkicms.inputs.columns import MEND_THIS_ROW, REPORT_COLUMNS
+from rpkicms.inputs.job_lines import KEYS
 from rpkicms.results import report
 from rpkicms.rules import limits
 from vectors import lab
@@ -133,10 +135,9 @@ def test_no_row_passes_only_because_the_report_has_put_it_into_shape(command, ro
     assert run(*words).status == 0
 
 
-@pytest.mark.parametrize("third", ['3,"C, Inc",{}', '3,Rack 19",{}', '3,C,{}"'])
-def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command, third):
+def test_each_row_that_a_stray_quote_has_joined_gets_the_fault(command):
     rest = "192.0.2.0/24,loa.txt,a.sig\n"
-    Path("sheet.csv").write_text(f'{",".join(HEADER)}\n1,"A,{rest}2,B,{rest}{third.format(rest.strip())}\n4,D,{rest}')
+    Path("sheet.csv").write_text(f'{",".join(HEADER)}\n1,"A,{rest}2,B,{rest}3,"C, Inc",{rest}4,D,{rest}')
     run(*command())
     rows = rows_of()[1:]
     assert [(row[0], row[6]) for row in rows] == [
@@ -192,18 +193,60 @@ def test_a_sound_cell_of_several_lines_passes_in_the_sheet_and_in_its_report(com
         '1,"A,198.51.100.0/24\n2,Rack 19",192.0.2.0/24,loa.txt,a.sig,',
         '1, "A, 198.51.100.0/24, loa.txt, a.sig\n2, Rack 19", 192.0.2.0/24, loa.txt, a.sig,',
         '1, "A, 198.51.100.0/24, loa.txt, pending,\n2, Rack 19", 192.0.2.0/24, loa.txt, a.sig,',
+        '1,"A,198.51.100.0/24,loa.txt,a.sig,\n2,B,,,,\n3,C,192.0.2.0/24,loa.txt,a.sig,"',
+        '1,A,"192.0.2.0/25,,,\n,,192.0.2.128/25",loa.txt,a.sig,',
         '1,"A\n2, Rack 19",192.0.2.0/24,loa.txt,a.sig,',
         '1,"A, 198.51.100.0/24, loa.txt, pending, \nRack 19",192.0.2.0/24,loa.txt,a.sig,',
     ],
 )
 def test_no_row_vanishes_between_two_stray_quotes(command, rows):
     Path("sheet.csv").write_text(f"{','.join(HEADER)},Note\n{rows}\n")
-    assert run(*command(), "--json").reasons == ["job.syntax"] and len(rows_of()) == 2 + rows.count("\n")
+    cells = next(csv.reader([rows], skipinitialspace=True))
+    for _ in range(2):  # It may be an address after all, so the report must not take it apart.
+        (record,) = run(*command(to="sheet.csv"), "--json").records
+        assert (record["id"], record["reason"]) == ("1", "job.syntax") and "may hold several rows" in record["message"]
+        assert [[cell.strip() for cell in row[: len(cells)]] for row in rows_of("sheet.csv")[1:]] == [cells]
 
 
-def test_no_row_vanishes_into_the_header(command):
+@pytest.mark.parametrize(
+    ("more", "rows"),
+    [
+        (",Rack,Note,", '1,A,192.0.2.0/24,loa.txt,a.sig,,"urgent,\n2,B,198.51.100.0/24,loa.txt,b,19",'),
+        ("," + ",".join(REPORT_COLUMNS), '1,A,192.0.2.0/24,loa.txt,a.sig,valid,"call,,,\n2,Rack 19",,loa.txt,b'),
+    ],
+)
+def test_nor_between_the_quotes_of_rows_that_differ_in_length(command, more, rows):
+    Path("sheet.csv").write_text(f"{','.join(HEADER)}{more}\n{rows}\n")
+    assert run(*command(), "--json").reasons == ["job.syntax"]
+
+
+@pytest.mark.parametrize("key", sorted(KEYS - {"id"}))
+def test_no_key_lets_one_row_pass_on_the_signature_of_the_next(command, key):
+    pem = f"-----BEGIN CMS-----{base64.b64encode(Path('a.sig').read_bytes()).decode()}-----END CMS-----"
+    sound = {"object": "a.sig", "files": "loa.txt", "resources": "192.0.2.0/24"}
+    lower = {"object_base64": pem, "files_in": ".", "type": "rsc", "canon": "raw"}.get(key) or sound.get(key, "")
+    others = {name: cell for name, cell in sound.items() if name != key.removesuffix("_base64")}
+    rows = ["id", key, *others], ["1", '"x', *["pending"] * len(others)], ["2", f'{lower}"', *others.values()]
+    Path("sheet.csv").write_text("".join(",".join(row) + "\n" for row in rows))
+    (record,) = run(*command(columns=()), "--json").records
+    assert record["reason"] in ("job.syntax", "input.unreadable")
+
+
+def test_no_row_vanishes_into_a_title(command):
+    above = f'"March\n{",".join(HEADER)}\n1,A,198.51.100.0/24,loa.txt,a.sig\nRacks of 19"\n'
+    Path("sheet.csv").write_text(above + text_of([HEADER, ROWS[0]]))
+    assert run(*command(), "--json").reasons == ["job.syntax", None]
+
+
+def test_a_heading_may_be_wrapped(command):
+    save([[HEADER[0], "Customer\n(name, town)", *HEADER[2:], "Paid\n(yes, no)"], [*ROWS[0], ""]])
+    assert run(*command()).status == 0
+
+
+@pytest.mark.parametrize("end", [',,rack 19"', ',19",'])
+def test_no_row_vanishes_into_the_header(command, end):
     rest = "192.0.2.0/24,loa.txt,a.sig"
-    Path("sheet.csv").write_text(f'{",".join(HEADER)},"Note\n1,A,{rest},rack 19"\n2,B,{rest},\n')
+    Path("sheet.csv").write_text(f'{",".join(HEADER)},Rack,"Note\n1,A,{rest}{end}\n2,B,{rest},,\n')
     outcome = run(*command())
     assert outcome.status == 2 and "may hold several rows" in outcome.err
 
