@@ -96,8 +96,8 @@ class Header:
     def is_read(self, index: int) -> bool:
         return index in self._names
 
-    def holds_a_list(self, index: int) -> bool:
-        """Returns whether the column supplies values that must all be met. Of the audiences, one will do."""
+    def must_all_be_met(self, index: int) -> bool:
+        """Returns whether the column supplies a list of demands. It does not for audiences, of which one will do."""
         keys = [key for column, key in self.keys if column == index and key != "audience"]
         return any(key in LIST_KEYS or key in MAPPING_KEYS for key in keys)
 

@@ -92,21 +92,23 @@ def _joins_rows(cells: list[str], index: int, header: Header) -> bool:
     """Returns whether a cell may really be the end of one row and the start of another.
 
     Two stray quotes make sound CSV, in which one customer's id stands beside another's letter. Nothing in the text can
-    tell that from an address or a note. So only separators are counted: no line may have enough to be another row.
+    tell that from an address or a note, so this only counts whether a line has enough separators to be a row.
     """
     cell = cells[index]
-    if "\n" not in cell or (header.holds_a_list(index) and _is_a_plain_list(cell, header.separator)):
+    if "\n" not in cell or (header.must_all_be_met(index) and _is_a_plain_list(cell, header.separator)):
         return False
     first, *between, last = (line.count(header.separator) for line in cell.split("\n"))
-    in_a_row = header.least_cells - 1
-    if any(0 < in_a_row <= count for count in between):
+    enough = header.least_cells - 1
+    if index in header.report_columns or any(0 < enough <= count for count in between):  # No result has a line end.
         return True
-    if index < header.last_read and index + first >= in_a_row:  # The first line is a row, and would borrow cells.
-        return True
-    if index > in_a_row:  # Nobody's text belongs in this column.
-        return last > 0
-    later = sum(at not in header.report_columns for at in range(index + 1, len(cells)))
-    return index > 0 and last >= max(min(index, header.last_read), 1) and last + later >= in_a_row
+    later = [at for at in range(index + 1, len(header.cells)) if at not in header.report_columns]
+    # Empty columns on the right must not be all that makes a row of the last line.
+    while not last and later and (later[-1] >= len(cells) or not cells[later[-1]].strip()):
+        later.pop()
+    # A line that is a row does no harm if the job is wholly its own.
+    first_is_a_row = index < header.last_read and index + first >= enough
+    last_is_a_row = index > 0 and last + len(later) >= enough
+    return first_is_a_row or last_is_a_row
 
 
 def _is_a_plain_list(cell: str, separator: str) -> bool:

@@ -175,7 +175,8 @@ class _Layout:
         own, beyond = cells[: self._own_cells], cells[self._own_cells :]
         if self._is_a_report and kind in (RowKind.MISSHAPEN, RowKind.NOT_CSV):
             under_results = cells[min(self._places) :]
-            if any(under_results) and under_results[0].strip('"') not in get_args(Outcome):  # Its own cells have slid.
+            has_slid = any(under_results) and under_results[0].strip('"') not in get_args(Outcome)
+            if has_slid or any("\n" in cell for cell in under_results):  # They hold more than results.
                 beyond = under_results
         cells = own + [""] * (self._width - len(own))
         results = REPORT_COLUMNS if kind is RowKind.HEADER else results or [""] * len(REPORT_COLUMNS)

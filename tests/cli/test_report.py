@@ -27,6 +27,7 @@ ROWS = [
     ["3", "+49 30 1234", "192.0.2.0/24", "loa.txt", "revoked.sig"],
     ["4", "-", "", "loa.txt", "a.sig"],
 ]
+RESULT_HEADERS = "".join(f",{name}" for name in REPORT_COLUMNS)
 RESULTS = [["valid", ""], ["invalid", "job.resources"], ["invalid", "path.revoked"], ["undetermined", "job.required"]]
 
 
@@ -212,12 +213,27 @@ def test_no_row_vanishes_between_two_stray_quotes(command, rows):
     ("more", "rows"),
     [
         (",Rack,Note,", '1,A,192.0.2.0/24,loa.txt,a.sig,,"urgent,\n2,B,198.51.100.0/24,loa.txt,b,19",'),
-        ("," + ",".join(REPORT_COLUMNS), '1,A,192.0.2.0/24,loa.txt,a.sig,valid,"call,,,\n2,Rack 19",,loa.txt,b'),
+        (",Note,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,Rack 19",198.51.100.0/24,loa.txt,b,'),
+        (",Note,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,Rack 19",198.51.100.0/24,,,'),
+        (",,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2",Rack 19,198.51.100.0/24,loa.txt,b'),
+        (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,valid,"call,,,\n2,Rack 19",,loa.txt,b'),
+        (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,"valid,,,,\n2",Rack 19,,loa.txt,b'),
+        (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,valid,,"ok,,\n2,Rack 19,,loa.txt,b,invalid,x,19",,'),
     ],
 )
 def test_nor_between_the_quotes_of_rows_that_differ_in_length(command, more, rows):
     Path("sheet.csv").write_text(f"{','.join(HEADER)}{more}\n{rows}\n")
-    assert run(*command(), "--json").reasons == ["job.syntax"]
+    for _ in range(2):
+        assert run(*command(to="sheet.csv"), "--json").reasons == ["job.syntax"]
+        assert Path("sheet.csv").read_text().count("\n2") == 1
+
+
+@pytest.mark.parametrize("blank", range(7))
+def test_blank_columns_refuse_no_cell_of_two_lines_and_the_report_agrees_with_the_sheet(command, blank):
+    rows = [["1", "A, Ltd\nLondon", *ROWS[0][2:], ""], [*ROWS[0], "Ship to\n1 High St, Soho, London, UK"]]
+    save([[*HEADER, "Note", *[""] * blank], *rows])
+    first, second = (run(*command(to="sheet.csv"), "--json").reasons for _ in range(2))
+    assert first == second == [None, None if blank < 2 else "job.syntax"]
 
 
 @pytest.mark.parametrize("key", sorted(KEYS - {"id"}))
