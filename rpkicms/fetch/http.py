@@ -27,6 +27,7 @@ from .addresses import (
     no_answer_error,
     too_slow_error,
 )
+from .pace import Pace
 
 _HEAD_BYTES = 16_384
 _STATUS = re.compile(rb"HTTP/1\.[01] +([0-9]{3})\b")
@@ -47,9 +48,7 @@ class _FinalResponse(http.client.HTTPResponse):
             super().begin()
 
 
-def receive(
-    plain: socket.socket, target: Target, deadline: float, count: Callable[[int], None]
-) -> bytes | DownloadError:
+def receive(plain: socket.socket, target: Target, pace: Pace, count: Callable[[int], None]) -> bytes | DownloadError:
     """Downloads one file over a connection that is already made.
 
     A failure of the file is returned, and a failure of the connection is raised. Redirects are not followed, because
@@ -59,8 +58,9 @@ def receive(
     with plain.dup() as handle:
         plain.settimeout(None)
         # A socket's own timeout starts afresh with each byte, so a server could drip for ever.
-        timer = threading.Timer(deadline - time.monotonic(), _shut_down, [handle])
-        timer.start()
+        has_ended = threading.Event()
+        watch = threading.Thread(target=_shut_down_when_late, args=[handle, pace, has_ended])
+        watch.start()
         try:
             context = ssl.create_default_context()
             with contextlib.closing(http.client.HTTPSConnection(target.host, target.port, context=context)) as client:
@@ -71,23 +71,21 @@ def receive(
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
                     answered = True
-                    return _read_body(response, deadline, count)
+                    return _read_body(response, pace, count)
         except TransferError as error:
             return error
         except (OSError, ValueError, http.client.HTTPException) as error:
-            if answered and time.monotonic() >= deadline:
+            if answered and pace.is_late:
                 return too_slow_error()
-            if isinstance(error, TimeoutError) or time.monotonic() >= deadline:
+            if isinstance(error, TimeoutError) or pace.is_late:
                 raise no_answer_error() from None
             raise _download_error(error) from None
         finally:
-            timer.cancel()
-            timer.join()
+            has_ended.set()
+            watch.join()
 
 
-def _read_body(
-    response: http.client.HTTPResponse, deadline: float, count: Callable[[int], None]
-) -> bytes | DownloadError:
+def _read_body(response: http.client.HTTPResponse, pace: Pace, count: Callable[[int], None]) -> bytes | DownloadError:
     limit = limits.REPOSITORY_FILE_BYTES
     if response.status != 200:
         error = http_status_error("the server", response.status)
@@ -98,13 +96,14 @@ def _read_body(
     if response.length is not None and response.length > limit:
         return too_large
     data = bytearray()
-    while piece := response.read(1 << 16):
+    while piece := response.read1(1 << 16):
         count(len(piece))
+        pace.count(len(piece))
         data += piece
         if len(data) > limit:
             return too_large
-    # `length` now counts the announced bytes that did not come. Past the deadline, our timer may have cut the body.
-    if response.length or time.monotonic() >= deadline:
+    # `length` now counts the announced bytes that did not come. Past the deadline, we may have cut the body.
+    if response.length or pace.is_late:
         raise http.client.IncompleteRead(b"")
     return bytes(data)
 
@@ -120,9 +119,12 @@ def _download_error(error: Exception) -> DownloadError:
     return DownloadError(f"HTTPS failed: {printable(str(error)[:200])}")
 
 
-def _shut_down(connection: socket.socket) -> None:
-    with contextlib.suppress(OSError):
-        connection.shutdown(socket.SHUT_RDWR)
+def _shut_down_when_late(connection: socket.socket, pace: Pace, has_ended: threading.Event) -> None:
+    while not has_ended.wait(pace.deadline - time.monotonic()):
+        if pace.is_late:
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+            return
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..support.interruptions import unless_alarm
 from .addresses import DownloadError, Target, connection_error, no_answer_error, plain_address
 from .http import Proxy
 from .lanes import Lane
+from .places import Place
 
 HEAD_START_SECONDS = 2.0  # the longest that the RFC advises, since a greeting takes two round trips
 _POLL_SECONDS = 0.05
@@ -30,6 +31,7 @@ class Connection(NamedTuple):
 class Race:
     """Each connection has the whole `timeout` from its own start. A race must be closed.
 
+    If no further `place` can be borrowed, the next address waits until an open connection has ended.
     `on_turn` is called when a lane has been taken, and raises if there is no need to connect.
     """
 
@@ -40,10 +42,12 @@ class Race:
         proxy: Proxy | None,
         timeout: float,
         lane: Lane,
+        place: Place,
         on_turn: Callable[[], None],
     ) -> None:
         self.deadlines: dict[str, float] = {}  # the time.monotonic() at which each address's latest connection is late
         self._target, self._proxy, self._timeout, self._lane, self._on_turn = target, proxy, timeout, lane, on_turn
+        self._place = place
         self._head_start = min(HEAD_START_SECONDS, timeout / (2 * len(addresses)))
         # Of all that we connect to, only an rsync daemon speaks first. It may look up our name before it does.
         self._awaits_greeting = target.scheme == "rsync" and not proxy and len(addresses) > 1
@@ -63,9 +67,14 @@ class Race:
         """
         while self._waiting or self._open:
             self._last.close()
+            if len(self._open) > 1 and self._place.is_wanted_back:
+                latest, connection = self._open.popitem()
+                connection.held.close()
+                self.enter_again(latest, 0)
+            self._return_spare_places()
             now = time.monotonic()
             due = next((address for address, at in self._waiting.items() if at <= now), None)
-            if due and (not self._open or now >= self._next_start) and (error := self._start(due)):
+            if due and self._may_start(now) and (error := self._start(due)):
                 return due, error
             if not self._open:
                 self._lane.cancellation.sleep(min(self._waiting.values()) - now)
@@ -79,6 +88,12 @@ class Race:
                     self._take_out(address)
                     return address, no_answer_error()
         return None
+
+    def _may_start(self, now: float) -> bool:
+        return not self._open or (now >= self._next_start and self._place.borrow_another())
+
+    def _return_spare_places(self) -> None:
+        self._place.keep_only(max(len(self._open), 1))
 
     def _start(self, address: str) -> DownloadError | None:
         """It waits for a lane only if it holds none, so that no two races wait for each other."""
@@ -125,6 +140,7 @@ class Race:
     def _close_the_open(self) -> None:
         while self._open:
             self._open.popitem()[1].held.close()
+        self._return_spare_places()
 
     def close(self) -> None:
         with self._last:

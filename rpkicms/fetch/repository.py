@@ -101,6 +101,8 @@ class FetchingRepository(Repository):
         return tuple(violations)
 
     def _trouble_with(self, uri: str, failure: DownloadError) -> Trouble | None:
+        if isinstance(failure, UnaskedError) and failure is not _NOT_ASKED:
+            return failure.trouble or Trouble.OUR_END
         is_of_a_ca = uri.endswith(".cer") and uri not in self._anchor_uris
         return Trouble.NO_CERTIFICATE if is_of_a_ca and failure.kind is FailureKind.ABSENT else failure.trouble
 

@@ -5,7 +5,6 @@ come are asked for again in smaller sets, down to one each. A round that goes on
 """
 
 import contextvars
-import os
 import queue
 import threading
 import time
@@ -16,26 +15,11 @@ from ..support.interruptions import unless_alarm
 from .addresses import Target, TransferError, UnaskedError
 from .budgets import Budget, Meter
 from .lanes import LANES, Cancellation
+from .places import Place, take_a_place
 from .sources import Downloader, DownloadResult, Wanted
 
-CONNECTIONS = 64  # in one process, which takes under 800 file descriptors
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 _CHARACTERS_FOR_A_CONNECTION = 100_000  # Linux always allows a command this much.
-
-
-class _Places:
-    """A connection holds one of the process's places. Half are kept for callers that have none, one for each.
-
-    So a sender who names many silent servers in one call leaves room for every other call.
-    """
-
-    def __init__(self) -> None:
-        self.first = threading.Semaphore(CONNECTIONS // 2)
-        self.further = threading.Semaphore(CONNECTIONS // 2)
-
-
-_places: list[_Places] = []  # It is made late, since eventlet may replace the semaphores after this is imported.
-os.register_at_fork(after_in_child=_places.clear)
 
 
 @dataclass(slots=True, eq=False)
@@ -50,7 +34,7 @@ class _Round:
 class _Connection:
     round: _Round
     wanted: Wanted
-    place: threading.Semaphore
+    place: Place
     outcomes: dict[Target, DownloadResult] = field(default_factory=dict)
     error: BaseException | None = None
 
@@ -119,26 +103,21 @@ class Rounds:
             del wanted[target], self._asked[target]
         return wanted
 
-    def _take_a_place(self) -> threading.Semaphore | None:
+    def _take_a_place(self) -> Place | None:
         """It waits for one only if it has no connection to wait for."""
-        if not _places:
-            _places.append(_Places())
-        first, further = _places[0].first, _places[0].further
-        if further.acquire(blocking=False):
-            return further
-        has_a_first = any(connection.place is first for connection in self._threads)
-        return first if not has_a_first and first.acquire(blocking=not self._threads) else None
+        has_a_first = any(connection.place.is_first for connection in self._threads)
+        return take_a_place(is_first=not has_a_first, may_wait=not self._threads)
 
     def _start(self, connection: _Connection) -> None:
         def run() -> None:
             try:
-                connection.outcomes = connection.round.source.fetch(connection.wanted, self._cancellation, meter)
+                connection.outcomes = source.fetch(connection.wanted, self._cancellation, meter, connection.place)
             except BaseException as error:
                 connection.error = error
             connection.place.release()
             self._ended.put(connection)
 
-        meter = Meter({target: self._asked[target] for target in connection.wanted})
+        source, meter = connection.round.source, Meter({target: self._asked[target] for target in connection.wanted})
         connection.round.running += 1
         connection.round.answered_at = connection.round.answered_at or time.monotonic()
         thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)

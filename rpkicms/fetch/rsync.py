@@ -18,7 +18,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from ..rules import limits
 from ..rules.violations import Trouble
@@ -35,9 +35,9 @@ from .addresses import (
     no_answer_error,
     too_slow_error,
 )
+from .pace import Pace
 
 BYTES_FOR_A_CONNECTION = 128_000_000
-FAIR_BYTES_A_SECOND = 2000
 _BASIS_BYTES = 16_000  # For a smaller file, fetching only what has changed saves nothing.
 _BASIS_TIME = 456_789_012  # No server's file has this time, and even FAT can store it.
 _BASIS_FOLDER = "../basis"  # from the one in which rsync runs
@@ -62,14 +62,6 @@ _FAULTS_OF_A_PATH = {
 }
 
 
-class Pace(NamedTuple):
-    """How long a connection may take. The deadlines are from time.monotonic()."""
-
-    deadline: float  # for the server to accept the module
-    timeout: float  # A transfer gets this long, and this long again whenever it has made fair progress.
-    last_deadline: float
-
-
 class Relay:
     """Passes bytes between rsync and the server, and notes how far the two have got.
 
@@ -79,13 +71,12 @@ class Relay:
     def __init__(
         self, remote: socket.socket, pace: Pace, on_paths: Callable[[], None], count: Callable[[int], None]
     ) -> None:
-        self.deadline = pace.deadline
+        self.pace = pace
         self.has_named_paths = False
         self.server_hung_up = self.server_fell_silent = False
         self.greeting = b""
-        self._remote, self._pace, self._on_paths, self._count = remote, pace, on_paths, count
+        self._remote, self._on_paths, self._count = remote, on_paths, count
         self._received = 0
-        self._fair_progress = 0.0  # It gets more time when this much has been received.
 
     def run(self, local: socket.socket) -> None:
         """Returns when rsync hangs up or the server falls silent.
@@ -97,7 +88,7 @@ class Relay:
         for end in local, remote:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         began = active_at = time.monotonic()
-        while (left := self.deadline - time.monotonic()) > 0:
+        while (left := self.pace.deadline - time.monotonic()) > 0:
             for descriptor in ready(watched, left):
                 source, sink = (local, remote) if descriptor == local.fileno() else (remote, local)
                 data = b""
@@ -119,7 +110,7 @@ class Relay:
                     with contextlib.suppress(OSError):
                         local.shutdown(socket.SHUT_WR)
         # Unless nothing has passed for half a timeout, or for most of the time, it is our limit that ends the transfer.
-        if time.monotonic() < active_at + min(self._pace.timeout / 2, active_at - began):
+        if time.monotonic() < active_at + min(self.pace.timeout / 2, active_at - began):
             raise too_slow_error()
         self.server_fell_silent = True
 
@@ -153,9 +144,7 @@ class Relay:
                 raise DownloadError("the server's greeting has no end", FailureKind.DENIED)
         if self.has_named_paths:
             self._count(len(data))
-            if self._received >= self._fair_progress:
-                self._fair_progress = self._received + FAIR_BYTES_A_SECOND * self._pace.timeout
-                self.deadline = min(time.monotonic() + self._pace.timeout, self._pace.last_deadline)
+            self.pace.count(len(data))
 
 
 def receive(relay: Relay, targets: Sequence[Target], scratch: Path, stored: Path) -> list[Path | DownloadError]:
@@ -230,11 +219,11 @@ def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: P
         arguments += ["--", *(_source_argument(port, target) for target in targets), "./"]
         try:
             with _run_rsync(arguments, folder, log) as process:
-                local = _accept(listener, process, relay.deadline)
+                local = _accept(listener, process, relay.pace.deadline)
                 if local is not None:
                     with local:
                         relay.run(local)
-                return process.wait(max(relay.deadline - time.monotonic(), _SECONDS_TO_END))
+                return process.wait(max(relay.pace.deadline - time.monotonic(), _SECONDS_TO_END))
         except TimeoutError, subprocess.TimeoutExpired:
             raise too_slow_error() from None
 

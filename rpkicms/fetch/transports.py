@@ -17,6 +17,8 @@ from .attempts import Attempts
 from .budgets import Meter
 from .http import Proxy
 from .lanes import Lane
+from .pace import Pace
+from .places import Place
 from .race import Connection, Race
 
 TIMEOUTS_OF_PATIENCE = 10  # Whatever is bounded by time, and is more than one wait, gets this many timeouts.
@@ -37,6 +39,7 @@ class Request(NamedTuple):
     scratch: Path  # an empty folder for them
     stored: Path  # a mirror that may have earlier copies of them
     lane: Lane
+    place: Place
     on_turn: Callable[[], None]  # is called after each wait for the lane, and raises if there is no need to connect
     meter: Meter
     until_noted: ExitStack  # The caller closes this when it has noted the outcome.
@@ -70,7 +73,9 @@ class _Download:
         self._first = request.targets[0]
         found = _resolve(self._first, options, proxy)
         self._addresses = sorted(found, key=lambda address: attempts.has_current(self._dead(address)))
-        self._race = Race(self._first, self._addresses, proxy, options.timeout, request.lane, request.on_turn)
+        self._race = Race(
+            self._first, self._addresses, proxy, options.timeout, request.lane, request.place, request.on_turn
+        )
         request.until_noted.callback(self._race.close)
         self._pauses = {address: iter(RETRY_PAUSES if retry else ()) for address in found}
         self._later_pauses = iter(LATER_PAUSES if retry else ())
@@ -136,7 +141,7 @@ class _Download:
 
     def _receive(self, address: str, connection: Connection) -> Files | DownloadError:
         began, deadline = time.monotonic(), self._race.deadlines[address]
-        pace = rsync.Pace(deadline, self._timeout, max(began + self._seconds_to_transfer, deadline + self._timeout))
+        pace = Pace(deadline, self._timeout, max(began + self._seconds_to_transfer, deadline + self._timeout))
         try:
             with connection.socket:
                 return _download_from(self._request, connection, self._proxy, pace)
@@ -177,7 +182,7 @@ def _resolve(target: Target, options: Fetch, proxy: Proxy | None) -> list[str]:
     return found
 
 
-def _download_from(request: Request, connection: Connection, proxy: Proxy | None, pace: rsync.Pace) -> Files:
+def _download_from(request: Request, connection: Connection, proxy: Proxy | None, pace: Pace) -> Files:
     """Downloads the targets over one connection, to the proxy or the host."""
     target, lane = request.targets[0], request.lane
     _log.info("fetching %s", join_first(target.uri for target in request.targets))
@@ -191,7 +196,7 @@ def _download_from(request: Request, connection: Connection, proxy: Proxy | None
 
             relay = rsync.Relay(connection.socket, pace, on_paths, request.meter.count)
             return rsync.receive(relay, request.targets, request.scratch, request.stored)
-        body = http.receive(connection.socket, target, pace.deadline, request.meter.count)
+        body = http.receive(connection.socket, target, pace, request.meter.count)
     if isinstance(body, DownloadError):
         return [body]
     (request.scratch / "body").write_bytes(body)

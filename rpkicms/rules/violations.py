@@ -29,6 +29,7 @@ class Trouble(Enum):
     NO_CONNECTION = auto()  # to an rsync server, without a proxy
     NO_ADDRESS = auto()  # likewise
     NO_CERTIFICATE = auto()  # The server says that a CA's is not where it should be.
+    OUR_END = auto()  # A limit or a fault of ours kept a file from being asked for.
 
 
 class Violation(NamedTuple):

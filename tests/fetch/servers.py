@@ -13,7 +13,6 @@ import ssl
 import subprocess
 import threading
 import time
-from types import SimpleNamespace
 
 import pytest
 
@@ -65,7 +64,8 @@ class Clock:
         monotonic = time.monotonic
         monkeypatch.setattr(time, "monotonic", lambda: monotonic() + self._skipped)
         monkeypatch.setattr(rsync, "ready", self._ready)
-        monkeypatch.setattr(http, "threading", SimpleNamespace(Timer=self._timer))
+        self._shut_down_when_late = http._shut_down_when_late
+        monkeypatch.setattr(http, "_shut_down_when_late", self._watch)
 
     def _skip(self, seconds):
         self._silent.clear()
@@ -80,18 +80,11 @@ class Clock:
             self._skip(seconds)
         return ready
 
-    def _timer(self, seconds, function, arguments):
-        cancelled = threading.Event()
-
-        def run():
-            while not cancelled.wait(0.01):
-                if self._silent.is_set():
-                    self._skip(seconds)
-                    function(*arguments)
-                    return
-
-        thread = threading.Thread(target=run)
-        return SimpleNamespace(start=thread.start, cancel=cancelled.set, join=thread.join)
+    def _watch(self, connection, pace, has_ended):
+        while not has_ended.wait(0.01):
+            if self._silent.is_set():
+                self._skip(pace.deadline - time.monotonic())
+                self._shut_down_when_late(connection, pace, has_ended)
 
 
 class Server:
@@ -260,7 +253,10 @@ class HttpsServer(Server):
             secure.sendall(f"HTTP/1.1 {status} X\r\nLocation: /{path}\r\nContent-Length: {length}\r\n\r\n".encode())
             while trouble == "drip" and not self._closing.wait(0.02):
                 secure.sendall(b"0")
-            secure.sendall(body)
+            size = int(min(len(body), self.bytes_a_second / 20)) or 1
+            for start in range(0, len(body), size):
+                secure.sendall(body[start : start + size])
+                time.sleep(size / self.bytes_a_second)
 
 
 class ProxyServer(Server):

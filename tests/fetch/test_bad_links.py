@@ -23,7 +23,19 @@ from vectors import lab
 
 from ..support import needs, run
 from .servers import RsyncServer, black_hole, names  # noqa: F401
-from .test_downloads import ANCHOR, FILES, HOST, _short_pauses, daemon, downloads_in, fetch, folder, get  # noqa: F401
+from .test_downloads import (  # noqa: F401
+    ANCHOR,
+    FILES,
+    HOST,
+    _short_pauses,
+    daemon,
+    downloads_in,
+    fetch,
+    folder,
+    get,
+    server,
+    web,
+)
 from .test_fetch import failures, remote  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
@@ -39,24 +51,31 @@ def twins(daemon, names, tmp_path):
         yield [stack.enter_context(RsyncServer(tmp_path / one, address=one, **where)) for one in addresses]
 
 
+def serve(server, name, data):
+    if isinstance(server, RsyncServer):
+        lab.write(server.root / name, data)
+    else:
+        server.files[name] = data
+
+
 @pytest.mark.parametrize(("timeouts", "comes"), [(10, True), (1, False)])
-def test_a_transfer_that_flows_may_outlast_the_timeout_but_not_for_ever(daemon, get, monkeypatch, timeouts, comes):
+def test_a_transfer_that_flows_may_outlast_the_timeout_but_not_for_ever(server, get, monkeypatch, timeouts, comes):
     monkeypatch.setattr(transports, "TIMEOUTS_OF_PATIENCE", timeouts)
-    data, daemon.bytes_a_second = os.urandom(450_000), 100_000
-    lab.write(daemon.root / "large.mft", data)
-    got = get(daemon.uri("large.mft"), timeout=1.5)
-    assert (got.data, got.problem, daemon.connections) == (data, "", 1) if comes else "timed out" in got.problem
+    data, server.bytes_a_second = os.urandom(450_000), 100_000
+    serve(server, "large.mft", data)
+    got = get(server.uri("large.mft"), timeout=1.5)
+    assert (got.data, got.problem, server.connections) == (data, "", 1) if comes else "timed out" in got.problem
 
 
-def test_a_trickle_gets_no_more_time(daemon, get):
-    data, daemon.bytes_a_second = os.urandom(3000), 1000
-    lab.write(daemon.root / "small.mft", data)
-    assert get(daemon.uri("small.mft"), timeout=2).problem == "the transfer timed out"
+def test_a_trickle_gets_no_more_time(server, get):
+    data, server.bytes_a_second = os.urandom(3000), 1000
+    serve(server, "small.mft", data)
+    assert get(server.uri("small.mft"), timeout=2).problem == "the transfer timed out"
 
 
 def test_a_host_that_is_slow_to_greet_at_every_address_is_waited_for(daemon, twins, get):
-    for server in daemon, *twins:
-        server.greets_after = 3
+    for one in daemon, *twins:
+        one.greets_after = 3
     assert get(daemon.uri("ta.cer", HOST), timeout=5) == ANCHOR
     assert (twins[0].connections, twins[0].requested, twins[1].connections) == (1, ["ta.cer"], 1)
 
@@ -175,6 +194,7 @@ def failing_with(number):
         ("full disk", ["No space left", "--fetch-cache"]),
         ("disk full for rsync", ["No space left", "--fetch-cache"]),
         ("no locks", ["No locks", "--fetch-cache"]),
+        ("deleted", ["fetch cache cannot be used", "on this machine"]),
         ("slow", ["--fetch-timeout"]),
         ("moved", ["moved", "validator's cache with --cache"]),
     ],
@@ -203,6 +223,9 @@ def test_the_advice_goes_by_whose_trouble_it_is(remote, tmp_path, monkeypatch, t
         monkeypatch.setattr(rsync, "_error_after_paths", lambda relay, *_: failed(relay, 11, said))
     elif trouble == "no locks":
         monkeypatch.setattr(fcntl, "flock", failing_with(errno.ENOLCK))
+    elif trouble == "deleted":
+        listen = rsync._listen
+        monkeypatch.setattr(rsync, "_listen", lambda: shutil.rmtree(tmp_path / "xdg/rpkicms/v1/downloads") or listen())
     elif trouble == "slow":
         remote.server.bytes_a_second = 400
     else:

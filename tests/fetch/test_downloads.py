@@ -456,8 +456,8 @@ def shorten_the_wait_for(port, patch=setattr):
     download_from, write_failure = transports._download_from, sources.Downloader._write_failure
 
     def shortened(request, connection, proxy, pace):
-        deadline = time.monotonic() + 5 * SHORT if request.targets[0].port == port else pace.deadline
-        return download_from(request, connection, proxy, pace._replace(deadline=deadline))
+        pace.deadline = time.monotonic() + 5 * SHORT if request.targets[0].port == port else pace.deadline
+        return download_from(request, connection, proxy, pace)
 
     patch(transports, "_download_from", shortened)
     patch(sources.Downloader, "_write_failure", lambda *arguments: time.sleep(SHORT) or write_failure(*arguments))

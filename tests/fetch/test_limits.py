@@ -4,60 +4,114 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
-from rpkicms.fetch import budgets, rounds, rsync, transports
+from rpkicms.fetch import budgets, places, race, rsync
 from rpkicms.fetch.budgets import Budget
 from vectors import lab
 
 from ..support import needs
-from .servers import Server, names  # noqa: F401
-from .test_downloads import ANCHOR, LONG, _short_pauses, daemon, downloads_in, fetch, folder, outcomes, web  # noqa: F401
+from .servers import Server, black_hole, names  # noqa: F401
+from .test_downloads import (  # noqa: F401
+    ANCHOR,
+    HOST,
+    LONG,
+    _short_pauses,
+    daemon,
+    downloads_in,
+    fetch,
+    folder,
+    outcomes,
+    web,
+)
 from .test_fetch import failures, remote  # noqa: F401
 
 pytestmark = needs(shutil.which("rsync"), "rsync")
 
 
+@pytest.fixture
+def sockets(monkeypatch):
+    """Allows the process 16 connections, and counts those that are open."""
+    monkeypatch.setattr(places, "CONNECTIONS", 16)
+    monkeypatch.setattr(places, "_places", [])
+    monkeypatch.setattr(race, "HEAD_START_SECONDS", 0.05)
+    counts, lock = SimpleNamespace(open=set(), most=0), threading.Lock()
+
+    class Counted(socket.socket):
+        def connect_ex(self, address):
+            with lock:
+                counts.open.add(self)
+                counts.most = max(counts.most, len(counts.open))
+            return super().connect_ex(address)
+
+        def close(self):
+            super().close()
+            with lock:
+                counts.open.discard(self)
+
+    monkeypatch.setattr(race, "socket", SimpleNamespace(**vars(socket) | {"socket": Counted}))
+    return counts
+
+
+def silent_hosts(stack, names, count, addresses):
+    """Gives a URI at each."""
+    names["silent.example"] = [f"127.0.0.{number + 2}" for number in range(addresses)]
+    for _ in range(count):
+        port = 0
+        for address in names["silent.example"]:
+            server = stack.enter_context(Server(address, port))
+            server.trouble, port = "stall", server.port
+        yield f"rsync://silent.example:{port}/repo/a.cer"
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("addresses", [1, 4])
 def test_the_connections_of_a_process_are_bounded_and_silent_servers_leave_room_for_another_call(
-    daemon, folder, monkeypatch
+    daemon, folder, names, sockets, addresses
 ):
-    monkeypatch.setattr(rounds, "CONNECTIONS", 8)
-    monkeypatch.setattr(rounds, "_places", [])
-    download_from, open_now, most = transports._download_from, set(), []
+    with ThreadPoolExecutor(12) as pool, ExitStack() as stack:
+        uris = list(silent_hosts(stack, names, 21, addresses))
+        pool.submit(fetch, folder, uris[:10], timeout=LONG)
+        until(lambda: len(sockets.open) >= 8)
+        for uri in uris[10:17]:
+            pool.submit(fetch, folder, [uri], timeout=LONG)
+        until(lambda: len(sockets.open) == (15 if addresses == 1 else 16))
+        assert fetch(folder, [daemon.uri("ta.cer")]) == [ANCHOR]
+        for uri in uris[17:]:
+            pool.submit(fetch, folder, [uri], timeout=LONG)
+        until(lambda: places._places[0].callers_waiting == 3)
+    assert sockets.most == 16 and places._places[0].taken == 0
 
-    def counting(*arguments):
-        open_now.add(threading.get_ident())
-        most.append(len(open_now))
-        try:
-            return download_from(*arguments)
-        finally:
-            open_now.remove(threading.get_ident())
 
-    monkeypatch.setattr(transports, "_download_from", counting)
-    with ThreadPoolExecutor(6) as pool, ExitStack() as stack:
-        silent = [stack.enter_context(Server()) for _ in range(30)]
-        for server in silent:
-            server.trouble = "stall"
-        uris = [f"rsync://127.0.0.1:{server.port}/repo/a.cer" for server in silent]
+def test_a_call_can_try_its_next_address_while_another_has_named_many_silent_hosts(daemon, folder, names, sockets):
+    names[HOST] = ["127.0.0.2", daemon.address]
+    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
+        pool.submit(fetch, folder, list(silent_hosts(stack, names, 10, addresses=4)), timeout=LONG)
+        until(lambda: len(sockets.open) >= 11)
+        with black_hole("127.0.0.2", daemon.port):
+            assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=LONG) == [ANCHOR]
 
-        def junk(callers, connections):
-            for caller in callers:
-                pool.submit(fetch, folder, uris[caller::6], timeout=LONG)
-            deadline = time.monotonic() + 60
-            while len(open_now) < connections and time.monotonic() < deadline:
-                time.sleep(0.01)
 
-        junk(range(3), connections=7)
-        assert fetch(folder, [daemon.uri("ta.cer")]) == [ANCHOR] and len(open_now) == 7
-        junk(range(3, 6), connections=8)
-    assert max(most) == 8
+def test_every_address_is_tried_even_if_no_place_can_be_borrowed(daemon, folder, names, sockets, monkeypatch):
+    monkeypatch.setattr(places, "CONNECTIONS", 1)
+    names[HOST] = ["127.0.0.2", daemon.address]
+    with black_hole("127.0.0.2", daemon.port):
+        assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=2) == [ANCHOR] and sockets.most == 1
 
 
 @pytest.mark.parametrize("scheme", ["daemon", "web"])

@@ -57,6 +57,7 @@ _FOR_TROUBLE = {
         "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
         "or name a validator's cache with --cache, which can follow a move"
     ),
+    Trouble.OUR_END: "a limit or a fault on this machine stopped the fetch; try again",
 }
 
 _EXPECTATION_OPTIONS = (
