@@ -66,7 +66,7 @@ def receive(plain: socket.socket, target: Target, pace: Pace, count: Callable[[i
             with contextlib.closing(http.client.HTTPSConnection(target.host, target.port, context=context)) as client:
                 # This raises if the connection is reset already, when wrap_socket would leave a socket unclosed.
                 plain.getpeername()
-                client.sock = context.wrap_socket(plain, server_hostname=target.host)
+                client.sock = context.wrap_socket(plain, server_hostname=target.host, suppress_ragged_eofs=False)
                 client.response_class = _FinalResponse
                 client.request("GET", "/" + target.path, headers={"User-Agent": "rpkicms"})
                 with client.getresponse() as response:
@@ -103,7 +103,8 @@ def _read_body(response: http.client.HTTPResponse, pace: Pace, count: Callable[[
         if len(data) > limit:
             return too_large
     # `length` now counts the announced bytes that did not come. Past the deadline, we may have cut the body.
-    if response.length or pace.is_late:
+    # http.client takes a head that was cut for a whole one with no length and no body.
+    if response.length or pace.is_late or (response.length is None and not data):
         raise http.client.IncompleteRead(b"")
     return bytes(data)
 

@@ -1,81 +1,41 @@
-"""Bounds the connections of one process, so that a sender who names silent servers leaves room for other callers.
+"""Bounds the connections of one process at 64, which take under 800 file descriptors.
 
-Each open connection needs a place. A caller's first download may have any free place, and its further ones must leave
-half of them free. A download that tries several addresses at once borrows places, and gives them back to a caller that
-has none. So there is always a place for each of `CONNECTIONS / 2` callers.
+They are shared out among three pools. So a sender who names silent servers in one call can fill only the last two, and
+every other call can still run one download, and try a second address for it.
 """
 
 import os
-import threading
+from weakref import WeakSet
 
-CONNECTIONS = 64  # which take under 800 file descriptors
-
-# Each may take a place while less than this share of them is taken.
-_FIRST_DOWNLOAD = 1.0
-_FURTHER_DOWNLOAD = 1 / 2
-_RACE_OF_A_FURTHER_DOWNLOAD = 5 / 8
+from ..support.locks import brief_lock
 
 
-class _Places:
-    def __init__(self) -> None:
-        self.taken = self.callers_waiting = 0
-        self._changed = threading.Condition()
+class Pool:
+    """It has `size` places, each good for this many `connections`."""
 
-    def take(self, share: float) -> bool:
-        with self._changed:
-            is_free = not self.callers_waiting and self.taken < share * CONNECTIONS
-            self.taken += is_free
-        return is_free
+    def __init__(self, size: int, connections: int) -> None:
+        self.size, self.connections = size, connections
+        # A place that is dropped comes free too, so none is lost if an alarm rings just as it is taken.
+        self.taken: WeakSet[Place] = WeakSet()
+        os.register_at_fork(after_in_child=self.taken.clear)
 
-    def wait_for_one(self) -> None:
-        with self._changed:
-            self.callers_waiting += 1
-            try:
-                self._changed.wait_for(lambda: self.taken < CONNECTIONS)
-                self.taken += 1
-            finally:
-                self.callers_waiting -= 1
-
-    def give_back(self, count: int) -> None:
-        with self._changed:
-            self.taken -= count
-            self._changed.notify_all()
-
-
-_places: list[_Places] = []  # It is made late, since eventlet may replace the locks after this is imported.
-os.register_at_fork(after_in_child=_places.clear)
+    def take(self) -> Place | None:
+        with brief_lock():
+            if len(self.taken) >= self.size:
+                return None
+            self.taken.add(place := Place(self))
+        return place
 
 
 class Place:
-    """One download's place, with those that it has borrowed. It must be released."""
-
-    def __init__(self, places: _Places, is_first: bool) -> None:
-        self.is_first, self._places, self._count = is_first, places, 1
-
-    @property
-    def is_wanted_back(self) -> bool:
-        """Whether a caller is waiting for a place that this download has borrowed."""
-        return self._count > 1 and self._places.callers_waiting > 0
-
-    def borrow_another(self) -> bool:
-        is_lent = self._places.take(_FIRST_DOWNLOAD if self.is_first else _RACE_OF_A_FURTHER_DOWNLOAD)
-        self._count += is_lent
-        return is_lent
-
-    def keep_only(self, count: int) -> None:
-        if count < self._count:
-            self._places.give_back(self._count - count)
-            self._count = count
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
 
     def release(self) -> None:
-        self.keep_only(0)
+        with brief_lock():
+            self.pool.taken.discard(self)
 
 
-def take_a_place(is_first: bool, may_wait: bool) -> Place | None:
-    if not _places:
-        _places.append(_Places())
-    if may_wait:
-        _places[0].wait_for_one()
-    elif not _places[0].take(_FIRST_DOWNLOAD if is_first else _FURTHER_DOWNLOAD):
-        return None
-    return Place(_places[0], is_first)
+FIRST_DOWNLOADS = Pool(16, connections=2)  # A call takes at most one of these.
+FURTHER_DOWNLOADS = Pool(24, connections=1)
+FURTHER_ADDRESSES = Pool(8, connections=1)  # for any download that is to try more addresses at once

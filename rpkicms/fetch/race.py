@@ -14,7 +14,7 @@ from ..support.interruptions import unless_alarm
 from .addresses import DownloadError, Target, connection_error, no_answer_error, plain_address
 from .http import Proxy
 from .lanes import Lane
-from .places import Place
+from .places import FURTHER_ADDRESSES, Place
 
 HEAD_START_SECONDS = 2.0  # the longest that the RFC advises, since a greeting takes two round trips
 _POLL_SECONDS = 0.05
@@ -31,7 +31,7 @@ class Connection(NamedTuple):
 class Race:
     """Each connection has the whole `timeout` from its own start. A race must be closed.
 
-    If no further `place` can be borrowed, the next address waits until an open connection has ended.
+    Beyond what its `place` is good for, an address needs a further place, or waits until a connection has ended.
     `on_turn` is called when a lane has been taken, and raises if there is no need to connect.
     """
 
@@ -47,7 +47,8 @@ class Race:
     ) -> None:
         self.deadlines: dict[str, float] = {}  # the time.monotonic() at which each address's latest connection is late
         self._target, self._proxy, self._timeout, self._lane, self._on_turn = target, proxy, timeout, lane, on_turn
-        self._place = place
+        self._own_connections = place.pool.connections
+        self._further_places: list[Place] = []
         self._head_start = min(HEAD_START_SECONDS, timeout / (2 * len(addresses)))
         # Of all that we connect to, only an rsync daemon speaks first. It may look up our name before it does.
         self._awaits_greeting = target.scheme == "rsync" and not proxy and len(addresses) > 1
@@ -67,10 +68,6 @@ class Race:
         """
         while self._waiting or self._open:
             self._last.close()
-            if len(self._open) > 1 and self._place.is_wanted_back:
-                latest, connection = self._open.popitem()
-                connection.held.close()
-                self.enter_again(latest, 0)
             self._return_spare_places()
             now = time.monotonic()
             due = next((address for address, at in self._waiting.items() if at <= now), None)
@@ -90,10 +87,17 @@ class Race:
         return None
 
     def _may_start(self, now: float) -> bool:
-        return not self._open or (now >= self._next_start and self._place.borrow_another())
+        if self._open and now < self._next_start:
+            return False
+        if len(self._open) < self._own_connections:
+            return True
+        if place := FURTHER_ADDRESSES.take():
+            self._further_places.append(place)
+        return place is not None
 
     def _return_spare_places(self) -> None:
-        self._place.keep_only(max(len(self._open), 1))
+        while len(self._further_places) > max(len(self._open) - self._own_connections, 0):
+            self._further_places.pop().release()
 
     def _start(self, address: str) -> DownloadError | None:
         """It waits for a lane only if it holds none, so that no two races wait for each other."""

@@ -11,15 +11,15 @@ import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from ..support.interruptions import unless_alarm
 from .addresses import Target, TransferError, UnaskedError
 from .budgets import Budget, Meter
 from .lanes import LANES, Cancellation
-from .places import Place, take_a_place
+from .places import FIRST_DOWNLOADS, FURTHER_DOWNLOADS, Place
 from .sources import Downloader, DownloadResult, Wanted
 
 FILES_FOR_A_CONNECTION = 500  # rsync takes under 1,000 arguments.
 _CHARACTERS_FOR_A_CONNECTION = 100_000  # Linux always allows a command this much.
+_POLL_SECONDS = 0.02
 
 
 @dataclass(slots=True, eq=False)
@@ -105,8 +105,12 @@ class Rounds:
 
     def _take_a_place(self) -> Place | None:
         """It waits for one only if it has no connection to wait for."""
-        has_a_first = any(connection.place.is_first for connection in self._threads)
-        return take_a_place(is_first=not has_a_first, may_wait=not self._threads)
+        has_a_first = any(connection.place.pool is FIRST_DOWNLOADS for connection in self._threads)
+        while True:
+            place = (None if has_a_first else FIRST_DOWNLOADS.take()) or FURTHER_DOWNLOADS.take()
+            if place or self._threads:
+                return place
+            time.sleep(_POLL_SECONDS)
 
     def _start(self, connection: _Connection) -> None:
         def run() -> None:
@@ -121,11 +125,7 @@ class Rounds:
         connection.round.running += 1
         connection.round.answered_at = connection.round.answered_at or time.monotonic()
         thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)
-        try:
-            thread.start()
-        except unless_alarm(RuntimeError, OSError):  # There is no room for a thread.
-            connection.place.release()
-            raise
+        thread.start()
         self._threads[connection] = thread
 
     def _sort_out(self, connection: _Connection) -> dict[Target, DownloadResult]:

@@ -221,7 +221,7 @@ class HttpsServer(Server):
     """Serves `files`, a path without its first slash to bytes. Point SSL_CERT_FILE at `certificate` to trust it.
 
     That is for 127.0.0.1 and repo.example. More troubles: an HTTP status as a number, "cut", "drip", "huge",
-    "hints" (interim responses first) and "mute" (says nothing after the TLS handshake).
+    "hints" (interim responses first), "mute" (says nothing after the TLS handshake), and bytes to send and hang up.
     """
 
     def __init__(self, folder, **where):
@@ -247,6 +247,9 @@ class HttpsServer(Server):
                 return
             if trouble == "hints":
                 secure.sendall(_INTERIM)
+            if isinstance(trouble, bytes):
+                secure.sendall(trouble)
+                return
             body = self.files.get(path, b"")
             status = trouble if isinstance(trouble, int) else 200 if path in self.files else 404
             length = {"huge": 10**9, "drip": 10**6, "cut": len(body) + 1}.get(trouble, len(body))

@@ -73,6 +73,12 @@ def test_a_trickle_gets_no_more_time(server, get):
     assert get(server.uri("small.mft"), timeout=2).problem == "the transfer timed out"
 
 
+@pytest.mark.parametrize("said", [b"Content-Ty", b"\r\n", b"\r\nhalf", b"Content-Length: 8\r\n\r\nhalf"])
+def test_an_https_response_that_is_cut_is_no_file(web, get, said):
+    web.trouble = b"HTTP/1.1 200 OK\r\n" + said
+    assert get(web.uri("ta.cer"))[:2] == (None, "the connection was cut short")
+
+
 def test_a_host_that_is_slow_to_greet_at_every_address_is_waited_for(daemon, twins, get):
     for one in daemon, *twins:
         one.greets_after = 3

@@ -9,13 +9,13 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
 
-from rpkicms.fetch import budgets, places, race, rsync
+from rpkicms.fetch import budgets, places, race, rounds, rsync
 from rpkicms.fetch.budgets import Budget
 from vectors import lab
 
@@ -40,9 +40,7 @@ pytestmark = needs(shutil.which("rsync"), "rsync")
 
 @pytest.fixture
 def sockets(monkeypatch):
-    """Allows the process 16 connections, and counts those that are open."""
-    monkeypatch.setattr(places, "CONNECTIONS", 16)
-    monkeypatch.setattr(places, "_places", [])
+    """Counts the connections that are open."""
     monkeypatch.setattr(race, "HEAD_START_SECONDS", 0.05)
     counts, lock = SimpleNamespace(open=set(), most=0), threading.Lock()
 
@@ -80,38 +78,47 @@ def until(condition):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("addresses", [1, 4])
-def test_the_connections_of_a_process_are_bounded_and_silent_servers_leave_room_for_another_call(
-    daemon, folder, names, sockets, addresses
-):
-    with ThreadPoolExecutor(12) as pool, ExitStack() as stack:
-        uris = list(silent_hosts(stack, names, 21, addresses))
-        pool.submit(fetch, folder, uris[:10], timeout=LONG)
-        until(lambda: len(sockets.open) >= 8)
-        for uri in uris[10:17]:
-            pool.submit(fetch, folder, [uri], timeout=LONG)
-        until(lambda: len(sockets.open) == (15 if addresses == 1 else 16))
-        assert fetch(folder, [daemon.uri("ta.cer")]) == [ANCHOR]
-        for uri in uris[17:]:
-            pool.submit(fetch, folder, [uri], timeout=LONG)
-        until(lambda: places._places[0].callers_waiting == 3)
-    assert sockets.most == 16 and places._places[0].taken == 0
+def places_taken():
+    return [len(pool.taken) for pool in (places.FIRST_DOWNLOADS, places.FURTHER_DOWNLOADS, places.FURTHER_ADDRESSES)]
 
 
-def test_a_call_can_try_its_next_address_while_another_has_named_many_silent_hosts(daemon, folder, names, sockets):
+def test_a_process_has_64_connections_and_silent_hosts_leave_room_for_another_call(daemon, folder, names, sockets):
     names[HOST] = ["127.0.0.2", daemon.address]
-    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
-        pool.submit(fetch, folder, list(silent_hosts(stack, names, 10, addresses=4)), timeout=LONG)
-        until(lambda: len(sockets.open) >= 11)
+    with ThreadPoolExecutor(20) as pool, ExitStack() as stack:
+        uris = list(silent_hosts(stack, names, 44, addresses=3))
+        junk = [pool.submit(fetch, folder, uris[:26], timeout=LONG)]
+        until(lambda: len(sockets.open) == 2 + 24 + 8)
+        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[26:40]]
+        until(lambda: len(sockets.open) == 62)
         with black_hole("127.0.0.2", daemon.port):
             assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=LONG) == [ANCHOR]
+        assert not any(one.done() for one in junk) and len(sockets.open) == 62
+        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[40:]]
+        until(lambda: len(sockets.open) >= 64)
+        assert not wait(junk, 0.5).done
+    assert sockets.most == 64 and places_taken() == [0, 0, 0] and all(one.result() for one in junk)
 
 
-def test_every_address_is_tried_even_if_no_place_can_be_borrowed(daemon, folder, names, sockets, monkeypatch):
-    monkeypatch.setattr(places, "CONNECTIONS", 1)
+def test_every_address_is_tried_even_if_there_is_no_place_for_a_second(daemon, folder, names, sockets, monkeypatch):
+    monkeypatch.setattr(places.FIRST_DOWNLOADS, "size", 0)
+    monkeypatch.setattr(places.FURTHER_ADDRESSES, "size", 0)
     names[HOST] = ["127.0.0.2", daemon.address]
     with black_hole("127.0.0.2", daemon.port):
         assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=2) == [ANCHOR] and sockets.most == 1
+
+
+def test_no_place_is_lost_to_an_interruption_or_kept_by_a_fork(daemon, folder, monkeypatch):
+    def interrupt(*_):
+        assert places_taken() == [1, 0, 0]
+        if (child := os.fork()) == 0:
+            os._exit(sum(places_taken()))
+        assert os.waitpid(child, 0)[1] == 0
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(rounds, "Meter", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fetch(folder, [daemon.uri("ta.cer")])
+    assert places_taken() == [0, 0, 0]
 
 
 @pytest.mark.parametrize("scheme", ["daemon", "web"])

@@ -57,7 +57,7 @@ _FOR_TROUBLE = {
         "the CA has probably been withdrawn or has moved; ask the holder to sign again, "
         "or name a validator's cache with --cache, which can follow a move"
     ),
-    Trouble.OUR_END: "a limit or a fault on this machine stopped the fetch; try again",
+    Trouble.OUR_END: "rpkicms itself stopped the fetch, at a limit or an error on this machine; try again later",
 }
 
 _EXPECTATION_OPTIONS = (
