@@ -25,7 +25,6 @@ from .attempts import Attempts, Note
 from .budgets import Meter
 from .lanes import Cancellation, Lane
 from .pauses import PauseWatch
-from .places import Place
 from .stored import FetchCache
 from .transports import TIMEOUTS_OF_PATIENCE, Request
 
@@ -87,9 +86,7 @@ class Downloader:
             return _cache_error(error)
         return note.data if note else None
 
-    def fetch(
-        self, wanted: Wanted, cancellation: Cancellation, meter: Meter, place: Place
-    ) -> dict[Target, DownloadResult]:
+    def fetch(self, wanted: Wanted, cancellation: Cancellation, meter: Meter) -> dict[Target, DownloadResult]:
         """Returns the outcomes that are final. A file is left out if the meter stopped, or if one of several failed."""
         outcomes: dict[Target, DownloadResult] = {}
         pending = list(wanted)
@@ -104,7 +101,7 @@ class Downloader:
                     noted = {target: self.noted(target, wanted[target]) for target in claimed}
                     outcomes |= {target: outcome for target, outcome in noted.items() if outcome is not None}
                     if missing := [target for target in claimed if target not in outcomes]:
-                        outcomes |= self._download(missing, cancellation, meter, place, deadline)
+                        outcomes |= self._download(missing, cancellation, meter, deadline)
                 pending = [target for target in pending if target not in noted]
                 if pending and not claimed:
                     cancellation.wait_a_moment(deadline)
@@ -115,7 +112,7 @@ class Downloader:
         return outcomes
 
     def _download(
-        self, targets: list[Target], cancellation: Cancellation, meter: Meter, place: Place, deadline: float
+        self, targets: list[Target], cancellation: Cancellation, meter: Meter, deadline: float
     ) -> dict[Target, DownloadResult]:
         is_last_try = False
         while True:
@@ -130,7 +127,6 @@ class Downloader:
                     Path(scratch),
                     Path(self._fetch_cache.root),
                     lane,
-                    place,
                     self._raise_if_failed,
                     meter,
                     until_noted,

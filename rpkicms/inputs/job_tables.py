@@ -99,7 +99,11 @@ def _joins_rows(cells: list[str], index: int, header: Header) -> bool:
         return False
     first, *between, last = (line.count(header.separator) for line in cell.split("\n"))
     enough = header.least_cells - 1
-    if index in header.report_columns or any(0 < enough <= count for count in between):  # No result has a line end.
+    if any(0 < enough <= count for count in between) or ((index, "id") in header.keys and header.separator in cell):
+        return True
+    # Rows that have been joined may spill into the results of a report, which have no line end and begin with a word.
+    results = [cells[at].strip() for at in header.report_columns if at < len(cells)]
+    if index in header.report_columns or (any(results) and not results[0]):
         return True
     later = [at for at in range(index + 1, len(header.cells)) if at not in header.report_columns]
     # Empty columns on the right must not be all that makes a row of the last line.

@@ -216,6 +216,8 @@ def test_no_row_vanishes_between_two_stray_quotes(command, rows):
         (",Note,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,Rack 19",198.51.100.0/24,loa.txt,b,'),
         (",Note,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2,Rack 19",198.51.100.0/24,,,'),
         (",,,,,", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent\n2",Rack 19,198.51.100.0/24,loa.txt,b'),
+        (f",Note{RESULT_HEADERS}", '1,A,192.0.2.0/24,loa.txt,a.sig,"urgent,valid,,,,\n2",,198.51.100.0/24,loa.txt,b,'),
+        ("", '"1,A,198.51.100.0/24,loa.txt\n2",B,192.0.2.0/24,loa.txt,a.sig'),
         (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,valid,"call,,,\n2,Rack 19",,loa.txt,b'),
         (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,"valid,,,,\n2",Rack 19,,loa.txt,b'),
         (RESULT_HEADERS, '1,A,192.0.2.0/24,loa.txt,a.sig,valid,,"ok,,\n2,Rack 19,,loa.txt,b,invalid,x,19",,'),
@@ -226,6 +228,7 @@ def test_nor_between_the_quotes_of_rows_that_differ_in_length(command, more, row
     for _ in range(2):
         assert run(*command(to="sheet.csv"), "--json").reasons == ["job.syntax"]
         assert Path("sheet.csv").read_text().count("\n2") == 1
+        assert Path("sheet.csv").read_text().count("loa.txt,") >= rows.count("loa.txt,")
 
 
 @pytest.mark.parametrize("blank", range(7))
