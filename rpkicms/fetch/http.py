@@ -104,7 +104,7 @@ def _read_body(response: http.client.HTTPResponse, pace: Pace, count: Callable[[
             return too_large
     # `length` now counts the announced bytes that did not come. Past the deadline, we may have cut the body.
     # http.client takes a head that was cut for a whole one with no length and no body.
-    if response.length or pace.is_late or (response.length is None and not data):
+    if response.length or pace.is_late or (response.length is None and not response.chunked and not data):
         raise http.client.IncompleteRead(b"")
     return bytes(data)
 

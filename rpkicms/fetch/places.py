@@ -1,7 +1,7 @@
 """Bounds the connections of one process at 64, which take under 800 file descriptors.
 
 They are shared out among three pools. So a sender who names silent servers in one call can fill only the last two, and
-every other call can still run one download, and try a second address for it.
+every other call can still run one download.
 """
 
 import os
@@ -9,12 +9,12 @@ from weakref import WeakSet
 
 from ..support.locks import brief_lock
 
+CONNECTIONS_OF_A_DOWNLOAD = 2  # Its place is good for these, so that it can always try both IPv6 and IPv4.
+
 
 class Pool:
-    """It has `size` places, each good for this many `connections`."""
-
-    def __init__(self, size: int, connections: int) -> None:
-        self.size, self.connections = size, connections
+    def __init__(self, size: int) -> None:
+        self.size = size
         # A place that is dropped comes free too, so none is lost if an alarm rings just as it is taken.
         self.taken: WeakSet[Place] = WeakSet()
         os.register_at_fork(after_in_child=self.taken.clear)
@@ -36,6 +36,6 @@ class Place:
             self.pool.taken.discard(self)
 
 
-FIRST_DOWNLOADS = Pool(16, connections=2)  # A call takes at most one of these.
-FURTHER_DOWNLOADS = Pool(24, connections=1)
-FURTHER_ADDRESSES = Pool(8, connections=1)  # for any download that is to try more addresses at once
+FIRST_DOWNLOADS = Pool(16)  # A call takes at most one of these.
+FURTHER_DOWNLOADS = Pool(14)
+FURTHER_ADDRESSES = Pool(4)  # Each is one more connection, for any download.

@@ -14,7 +14,7 @@ from ..support.interruptions import unless_alarm
 from .addresses import DownloadError, Target, connection_error, no_answer_error, plain_address
 from .http import Proxy
 from .lanes import Lane
-from .places import FURTHER_ADDRESSES, Place
+from .places import CONNECTIONS_OF_A_DOWNLOAD, FURTHER_ADDRESSES, Place
 
 HEAD_START_SECONDS = 2.0  # the longest that the RFC advises, since a greeting takes two round trips
 _POLL_SECONDS = 0.05
@@ -31,7 +31,7 @@ class Connection(NamedTuple):
 class Race:
     """Each connection has the whole `timeout` from its own start. A race must be closed.
 
-    Beyond what its `place` is good for, an address needs a further place, or waits until a connection has ended.
+    An address beyond the download's own connections takes a further place, or waits until one of them has ended.
     `on_turn` is called when a lane has been taken, and raises if there is no need to connect.
     """
 
@@ -42,12 +42,10 @@ class Race:
         proxy: Proxy | None,
         timeout: float,
         lane: Lane,
-        place: Place,
         on_turn: Callable[[], None],
     ) -> None:
         self.deadlines: dict[str, float] = {}  # the time.monotonic() at which each address's latest connection is late
         self._target, self._proxy, self._timeout, self._lane, self._on_turn = target, proxy, timeout, lane, on_turn
-        self._own_connections = place.pool.connections
         self._further_places: list[Place] = []
         self._head_start = min(HEAD_START_SECONDS, timeout / (2 * len(addresses)))
         # Of all that we connect to, only an rsync daemon speaks first. It may look up our name before it does.
@@ -89,14 +87,14 @@ class Race:
     def _may_start(self, now: float) -> bool:
         if self._open and now < self._next_start:
             return False
-        if len(self._open) < self._own_connections:
+        if len(self._open) < CONNECTIONS_OF_A_DOWNLOAD:
             return True
         if place := FURTHER_ADDRESSES.take():
             self._further_places.append(place)
         return place is not None
 
     def _return_spare_places(self) -> None:
-        while len(self._further_places) > max(len(self._open) - self._own_connections, 0):
+        while len(self._further_places) > max(len(self._open) - CONNECTIONS_OF_A_DOWNLOAD, 0):
             self._further_places.pop().release()
 
     def _start(self, address: str) -> DownloadError | None:

@@ -93,7 +93,11 @@ class Rounds:
                     if not (place := self._take_a_place()):
                         return
                     by_server[one.source.server] += 1
-                    self._start(_Connection(one, wanted, place))
+                    try:
+                        self._start(_Connection(one, wanted, place))
+                    except BaseException:  # There may be no room for a thread.
+                        place.release()
+                        raise
                 one.sets.popleft()
             if not (one.sets or one.running):
                 del self._rounds[one.source]
@@ -115,7 +119,7 @@ class Rounds:
     def _start(self, connection: _Connection) -> None:
         def run() -> None:
             try:
-                connection.outcomes = source.fetch(connection.wanted, self._cancellation, meter, connection.place)
+                connection.outcomes = source.fetch(connection.wanted, self._cancellation, meter)
             except BaseException as error:
                 connection.error = error
             connection.place.release()

@@ -18,7 +18,6 @@ from .budgets import Meter
 from .http import Proxy
 from .lanes import Lane
 from .pace import Pace
-from .places import Place
 from .race import Connection, Race
 
 TIMEOUTS_OF_PATIENCE = 10  # Whatever is bounded by time, and is more than one wait, gets this many timeouts.
@@ -39,7 +38,6 @@ class Request(NamedTuple):
     scratch: Path  # an empty folder for them
     stored: Path  # a mirror that may have earlier copies of them
     lane: Lane
-    place: Place
     on_turn: Callable[[], None]  # is called after each wait for the lane, and raises if there is no need to connect
     meter: Meter
     until_noted: ExitStack  # The caller closes this when it has noted the outcome.
@@ -73,9 +71,7 @@ class _Download:
         self._first = request.targets[0]
         found = _resolve(self._first, options, proxy)
         self._addresses = sorted(found, key=lambda address: attempts.has_current(self._dead(address)))
-        self._race = Race(
-            self._first, self._addresses, proxy, options.timeout, request.lane, request.place, request.on_turn
-        )
+        self._race = Race(self._first, self._addresses, proxy, options.timeout, request.lane, request.on_turn)
         request.until_noted.callback(self._race.close)
         self._pauses = {address: iter(RETRY_PAUSES if retry else ()) for address in found}
         self._later_pauses = iter(LATER_PAUSES if retry else ())

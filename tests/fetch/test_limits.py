@@ -85,26 +85,25 @@ def places_taken():
 def test_a_process_has_64_connections_and_silent_hosts_leave_room_for_another_call(daemon, folder, names, sockets):
     names[HOST] = ["127.0.0.2", daemon.address]
     with ThreadPoolExecutor(20) as pool, ExitStack() as stack:
-        uris = list(silent_hosts(stack, names, 44, addresses=3))
-        junk = [pool.submit(fetch, folder, uris[:26], timeout=LONG)]
-        until(lambda: len(sockets.open) == 2 + 24 + 8)
-        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[26:40]]
+        uris = list(silent_hosts(stack, names, 34, addresses=3))
+        junk = [pool.submit(fetch, folder, uris[:16], timeout=LONG)]
+        until(lambda: len(sockets.open) == 2 * 15 + 4)
+        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[16:30]]
         until(lambda: len(sockets.open) == 62)
         with black_hole("127.0.0.2", daemon.port):
             assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=LONG) == [ANCHOR]
         assert not any(one.done() for one in junk) and len(sockets.open) == 62
-        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[40:]]
+        junk += [pool.submit(fetch, folder, [uri], timeout=LONG) for uri in uris[30:]]
         until(lambda: len(sockets.open) >= 64)
         assert not wait(junk, 0.5).done
     assert sockets.most == 64 and places_taken() == [0, 0, 0] and all(one.result() for one in junk)
 
 
-def test_every_address_is_tried_even_if_there_is_no_place_for_a_second(daemon, folder, names, sockets, monkeypatch):
-    monkeypatch.setattr(places.FIRST_DOWNLOADS, "size", 0)
+def test_every_address_is_tried_even_if_there_is_no_place_for_a_third(daemon, folder, names, sockets, monkeypatch):
     monkeypatch.setattr(places.FURTHER_ADDRESSES, "size", 0)
-    names[HOST] = ["127.0.0.2", daemon.address]
-    with black_hole("127.0.0.2", daemon.port):
-        assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=2) == [ANCHOR] and sockets.most == 1
+    names[HOST] = ["127.0.0.2", "127.0.0.3", daemon.address]
+    with black_hole("127.0.0.2", daemon.port), black_hole("127.0.0.3", daemon.port):
+        assert fetch(folder, [daemon.uri("ta.cer", HOST)], timeout=2) == [ANCHOR] and sockets.most == 2
 
 
 def test_no_place_is_lost_to_an_interruption_or_kept_by_a_fork(daemon, folder, monkeypatch):
@@ -116,9 +115,9 @@ def test_no_place_is_lost_to_an_interruption_or_kept_by_a_fork(daemon, folder, m
         raise KeyboardInterrupt
 
     monkeypatch.setattr(rounds, "Meter", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as kept:
         fetch(folder, [daemon.uri("ta.cer")])
-    assert places_taken() == [0, 0, 0]
+    assert places_taken() == [0, 0, 0] and kept.traceback
 
 
 @pytest.mark.parametrize("scheme", ["daemon", "web"])
