@@ -75,13 +75,13 @@ test-lowest:
 	cd build/lowest && .venv/bin/python -m rpkicms --version | grep -F "$$(/usr/bin/openssl version | cut -d ' ' -f 1,2) "
 	cd build/lowest && $(IN_A_COPY) .venv/bin/pytest --quiet --numprocesses auto $(LOWEST_TESTS)
 
-# The whole suite on each of these Pythons from conda-forge.
+# The whole suite on each of these Pythons from conda-forge. Its free-threaded one may be a release behind.
 test-pythons:
 	set -e; for python in $(PYTHONS); do \
 		folder=$(CURDIR)/build/pythons/$$(echo $$python | tr = -); $(call COPY,$$folder/copy); \
 		micromamba create --quiet --yes --prefix $$folder/python --override-channels --channel conda-forge $$python pip; \
-		(cd $$folder/copy && ../python/bin/pip install --quiet --editable '.[test]' && ../python/bin/python -VV && \
-			$(IN_A_COPY) ../python/bin/pytest --quiet --numprocesses auto --dist worksteal); \
+		(cd $$folder/copy && ../python/bin/pip install --quiet --ignore-requires-python --editable '.[test]' && \
+			../python/bin/python -VV && $(IN_A_COPY) ../python/bin/pytest --quiet --numprocesses auto --dist worksteal); \
 	done
 
 test-hosts: .venv/developed
