@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import os
 import pickle
+import queue
 import select
 import signal
 import socket
@@ -17,6 +18,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from ..errors import InternalError
@@ -109,23 +111,38 @@ class WorkerPool(Executor):
 
 
 class WorkerThreads(Executor):
-    """Unlike a ThreadPoolExecutor's, its threads do not keep the program from ending. Each task gets its own."""
+    """Unlike a ThreadPoolExecutor's, its threads do not keep the program from ending.
+
+    They last until `shutdown`, because a free-threaded Python takes long to clear up the memory of one that has ended.
+    """
 
     def __init__(self, count: int) -> None:
-        self._turns = threading.Semaphore(count)
+        self._count, self._started = count, 0
+        self._tasks: queue.Queue[Callable[[], None] | None] = queue.Queue()  # A SimpleQueue would block eventlet.
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         def run() -> None:
-            with self._turns:
-                if future.set_running_or_notify_cancel():
-                    try:
-                        future.set_result(fn(*args, **kwargs))
-                    except BaseException as error:
-                        future.set_exception(error)
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(fn(*args, **kwargs))
+                except BaseException as error:
+                    future.set_exception(error)
 
         future: Future[Any] = Future()
-        threading.Thread(target=contextvars.copy_context().run, args=[run], name="rpkicms", daemon=True).start()
+        if self._started < self._count:
+            threading.Thread(target=self._serve, name="rpkicms", daemon=True).start()
+            self._started += 1
+        self._tasks.put(partial(contextvars.copy_context().run, run))
         return future
+
+    def _serve(self) -> None:
+        while task := self._tasks.get():
+            task()
+        self._tasks.put(None)  # for the next thread
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Never waits. Each thread ends when no task is left."""
+        self._tasks.put(None)
 
 
 def _end_with_parent(connection: socket.socket) -> None:

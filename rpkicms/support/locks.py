@@ -10,7 +10,10 @@ from weakref import WeakValueDictionary
 
 
 class _AlarmProofLock(_thread.RLock):  # type: ignore[misc]
-    """Python 3.14 alone runs signal handlers between a C `__enter__` and its block, which would leave the lock held."""
+    """Python 3.14 alone runs signal handlers between a C `__enter__` and its block, which would leave the lock held.
+
+    That is the release on which free-threading is tested.
+    """
 
     def __enter__(self) -> bool:  # type: ignore[override]
         try:

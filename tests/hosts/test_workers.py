@@ -11,6 +11,7 @@ import sys
 import threading
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
+from itertools import islice
 
 import pytest
 
@@ -78,6 +79,20 @@ def test_what_is_not_python_is_never_started_and_threads_do_the_work(verifier, m
     with caplog.at_level(logging.INFO, "rpkicms"):
         assert [verdict.reason for verdict in verifier.verify_many(OBJECTS, processes=2, executor=executor)] == REASONS
     assert caplog.text.count("is not Python") == 1 and threads and threading.get_ident() not in threads
+
+
+@pytest.mark.parametrize("taken", [1, None])
+def test_the_same_threads_serve_a_whole_batch_and_end_with_it(verifier, monkeypatch, taken):
+    threads, run_chunk = set(), dispatcher.run_chunk
+    monkeypatch.setattr(
+        dispatcher, "run_chunk", lambda *its: threads.add(threading.current_thread()) or run_chunk(*its)
+    )
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    with closing(verifier.verify_many(OBJECTS * 10, processes=2)) as verdicts:
+        assert [verdict.reason for verdict in islice(verdicts, taken)] == (REASONS * 10)[:taken]
+    for thread in list(threads):
+        thread.join(60)
+    assert len(threads) in (1, 2) and not any(thread.is_alive() for thread in threads)
 
 
 def test_where_no_process_can_start_a_cursor_is_read_in_the_callers_thread(verifier, monkeypatch, caplog):
