@@ -9,19 +9,21 @@ import contextlib
 import contextvars
 import os
 import pickle
-import queue
 import select
 import signal
 import socket
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 from ..errors import InternalError
+from ..support.interruptions import unless_alarm
+from ..support.locks import brief_lock
 from .worker import tune_collector
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from rpkicms.batch.pool import serve; serve(int(sys.argv[1]))"
@@ -113,12 +115,12 @@ class WorkerPool(Executor):
 class WorkerThreads(Executor):
     """Unlike a ThreadPoolExecutor's, its threads do not keep the program from ending.
 
-    They last until `shutdown`, because a free-threaded Python takes long to clear up the memory of one that has ended.
+    Each goes on while tasks are waiting, because a free-threaded Python takes long to clear up after a thread.
     """
 
     def __init__(self, count: int) -> None:
-        self._count, self._started = count, 0
-        self._tasks: queue.Queue[Callable[[], None] | None] = queue.Queue()  # A SimpleQueue would block eventlet.
+        self._count, self._running = count, 0
+        self._tasks: deque[Callable[[], None]] = deque()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         def run() -> None:
@@ -129,20 +131,28 @@ class WorkerThreads(Executor):
                     future.set_exception(error)
 
         future: Future[Any] = Future()
-        if self._started < self._count:
+        with brief_lock():
+            self._tasks.append(partial(contextvars.copy_context().run, run))
+            if self._running == self._count:
+                return future
+            self._running += 1
+        try:
             threading.Thread(target=self._serve, name="rpkicms", daemon=True).start()
-            self._started += 1
-        self._tasks.put(partial(contextvars.copy_context().run, run))
+        except unless_alarm(RuntimeError):  # There is no room for a thread, so the others must do without it.
+            with brief_lock():
+                self._running -= 1
+                if self._tasks and not self._running:
+                    raise
         return future
 
     def _serve(self) -> None:
-        while task := self._tasks.get():
+        while True:
+            with brief_lock():
+                if not self._tasks:
+                    self._running -= 1
+                    return
+                task = self._tasks.popleft()
             task()
-        self._tasks.put(None)  # for the next thread
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """Never waits. Each thread ends when no task is left."""
-        self._tasks.put(None)
 
 
 def _end_with_parent(connection: socket.socket) -> None:

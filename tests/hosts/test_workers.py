@@ -11,11 +11,11 @@ import sys
 import threading
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
-from itertools import islice
 
 import pytest
 
 from rpkicms.batch import dispatcher
+from rpkicms.batch.pool import WorkerThreads
 from vectors import lab
 
 from ..fetch.servers import RsyncServer
@@ -81,18 +81,26 @@ def test_what_is_not_python_is_never_started_and_threads_do_the_work(verifier, m
     assert caplog.text.count("is not Python") == 1 and threads and threading.get_ident() not in threads
 
 
-@pytest.mark.parametrize("taken", [1, None])
-def test_the_same_threads_serve_a_whole_batch_and_end_with_it(verifier, monkeypatch, taken):
-    threads, run_chunk = set(), dispatcher.run_chunk
-    monkeypatch.setattr(
-        dispatcher, "run_chunk", lambda *its: threads.add(threading.current_thread()) or run_chunk(*its)
-    )
-    monkeypatch.setattr(sys, "frozen", True, raising=False)
-    with closing(verifier.verify_many(OBJECTS * 10, processes=2)) as verdicts:
-        assert [verdict.reason for verdict in islice(verdicts, taken)] == (REASONS * 10)[:taken]
-    for thread in list(threads):
+@pytest.mark.parametrize("room", [2, 1])
+def test_worker_threads_take_task_after_task_and_end_when_none_is_left(monkeypatch, room):
+    started, start, go = [], threading.Thread.start, threading.Event()
+
+    def start_if_there_is_room(thread):
+        if len(started) == room:
+            raise RuntimeError("can't start new thread")
+        started.append(thread)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start_if_there_is_room)
+    workers = WorkerThreads(2)
+    futures = [workers.submit(lambda number: go.wait(60) and number, number) for number in range(9)]
+    go.set()
+    assert [future.result(60) for future in futures] == list(range(9)) and len(started) == room
+    for thread in started:
         thread.join(60)
-    assert len(threads) in (1, 2) and not any(thread.is_alive() for thread in threads)
+        assert not thread.is_alive()
+    with pytest.raises(RuntimeError):
+        workers.submit(int)
 
 
 def test_where_no_process_can_start_a_cursor_is_read_in_the_callers_thread(verifier, monkeypatch, caplog):
