@@ -15,6 +15,7 @@ from ..support.text import quoted, without_formula_guards
 from . import job_lines
 from .columns import (
     MEND_THIS_ROW,
+    REPORT_COLUMNS,
     SEPARATORS,
     Columns,
     Header,
@@ -101,9 +102,9 @@ def _joins_rows(cells: list[str], index: int, header: Header) -> bool:
     enough = header.least_cells - 1
     if any(0 < enough <= count for count in between) or ((index, "id") in header.keys and header.separator in cell):
         return True
-    # Rows that have been joined may spill into the results of a report, which have no line end and begin with a word.
-    results = [cells[at].strip() for at in header.report_columns if at < len(cells)]
-    if index in header.report_columns or (any(results) and not results[0]):
+    # Rows that have been joined may spill into the results of a report, which have an outcome and no line end.
+    results = {name: cells[at].strip() for at, name in header.report_columns.items() if at < len(cells)}
+    if index in header.report_columns or (any(results.values()) and results.get(REPORT_COLUMNS[0]) == ""):
         return True
     later = [at for at in range(index + 1, len(header.cells)) if at not in header.report_columns]
     # Empty columns on the right must not be all that makes a row of the last line.

@@ -251,6 +251,12 @@ def test_no_key_lets_one_row_pass_on_the_signature_of_the_next(command, key):
     assert record["reason"] in ("job.syntax", "input.unreadable")
 
 
+@pytest.mark.parametrize("results", [{1: "", 0: "valid", 2: "old"}, {1: "", 2: "old"}])
+def test_a_report_whose_results_were_moved_or_deleted_may_have_a_note_of_two_lines(command, results):
+    save([[*HEADER, "Note", *(REPORT_COLUMNS[at] for at in results)], [*ROWS[0], "two\nlines", *results.values()]])
+    assert run(*command()).status == 0
+
+
 def test_no_row_vanishes_into_a_title(command):
     above = f'"March\n{",".join(HEADER)}\n1,A,198.51.100.0/24,loa.txt,a.sig\nRacks of 19"\n'
     Path("sheet.csv").write_text(above + text_of([HEADER, ROWS[0]]))

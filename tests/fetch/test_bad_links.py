@@ -79,9 +79,10 @@ def test_an_https_response_that_is_cut_is_no_file(web, get, said):
     assert get(web.uri("ta.cer"))[:2] == (None, "the connection was cut short")
 
 
-def test_a_chunked_response_is_whole_without_a_close_notify(web, get):
-    web.trouble = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n6\r\nanchor\r\n0\r\n\r\n"
-    assert get(web.uri("ta.cer")) == ANCHOR
+@pytest.mark.parametrize(("chunks", "data"), [(b"6\r\nanchor\r\n", b"anchor"), (b"", b"")])
+def test_a_chunked_response_is_whole_without_a_close_notify(web, get, chunks, data):
+    web.trouble = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + chunks + b"0\r\n\r\n"
+    assert get(web.uri("ta.cer"))[:2] == (data, "")
 
 
 def test_a_host_that_is_slow_to_greet_at_every_address_is_waited_for(daemon, twins, get):
