@@ -210,7 +210,8 @@ def _lay_basis(stored: Path, file: Path) -> None:
 def _transfer(relay: Relay, targets: Sequence[Target], relative: bool, folder: Path, log: IO[bytes]) -> int:
     """Runs rsync, and returns its exit status."""
     arguments = ["--no-motd", "--chmod=D700,F600", f"--max-size={limits.REPOSITORY_FILE_BYTES}"]
-    arguments.append(f"--compare-dest={_BASIS_FOLDER}")  # rsync keeps this option to itself.
+    if os.listdir(folder / _BASIS_FOLDER):  # With this option, rsync looks there several times for every file.
+        arguments.append(f"--compare-dest={_BASIS_FOLDER}")  # It does not tell the daemon of it.
     if relative:
         arguments.append("--relative")
     with _listen() as listener:
