@@ -104,7 +104,7 @@ def _joins_rows(cells: list[str], index: int, header: Header) -> bool:
         return True
     # Rows that have been joined may spill into the results of a report, which have an outcome and no line end.
     results = {name: cells[at].strip() for at, name in header.report_columns.items() if at < len(cells)}
-    if index in header.report_columns or (any(results.values()) and results.get(REPORT_COLUMNS[0]) == ""):
+    if index in header.report_columns or (any(results.values()) and not results.get(REPORT_COLUMNS[0])):
         return True
     later = [at for at in range(index + 1, len(header.cells)) if at not in header.report_columns]
     # Empty columns on the right must not be all that makes a row of the last line.

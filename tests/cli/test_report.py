@@ -251,10 +251,12 @@ def test_no_key_lets_one_row_pass_on_the_signature_of_the_next(command, key):
     assert record["reason"] in ("job.syntax", "input.unreadable")
 
 
-@pytest.mark.parametrize("results", [{1: "", 0: "valid", 2: "old"}, {1: "", 2: "old"}])
-def test_a_report_whose_results_were_moved_or_deleted_may_have_a_note_of_two_lines(command, results):
+@pytest.mark.parametrize(
+    ("results", "reason"), [({1: "", 0: "valid", 2: "old"}, None), ({1: "", 2: ""}, None), ({2: "b.sig"}, "job.syntax")]
+)
+def test_only_an_outcome_shows_that_what_follows_a_note_of_two_lines_is_a_result(command, results, reason):
     save([[*HEADER, "Note", *(REPORT_COLUMNS[at] for at in results)], [*ROWS[0], "two\nlines", *results.values()]])
-    assert run(*command()).status == 0
+    assert run(*command(), "--json").reasons == [reason]
 
 
 def test_no_row_vanishes_into_a_title(command):
